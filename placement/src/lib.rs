@@ -1,0 +1,23 @@
+//! Where copies go: scale units, probes, the planner and the partition map.
+//!
+//! Everything here is a pure function of its arguments. There is no I/O, clock or Kubernetes.
+#![forbid(unsafe_code)]
+
+mod ids;
+mod keys;
+mod map;
+pub mod planner;
+pub mod probe;
+mod report;
+pub mod safety;
+mod scale_unit;
+mod settings;
+pub mod stored;
+pub mod weights;
+
+pub use ids::{CacheId, Epoch, MemberId, PartitionId, Shard, Time};
+pub use keys::{Region, Route};
+pub use map::{Cache, ClusterMap, Member, MemberState, Owners, Partition, Role};
+pub use report::{Load, Report, STANDING};
+pub use scale_unit::{Level, Magnitude, Position, ScaleUnit, Topology};
+pub use settings::{CacheSettings, Placement, ReadFrom, Replication, StoreWrites, Strategy};

@@ -1,0 +1,170 @@
+//! The partition map: all that the members of a cluster agree on.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use crate::{CacheId, CacheSettings, Epoch, MemberId, PartitionId, Position, Region, Shard, Topology};
+
+/// Members that hold one partition, the primary first.
+pub type Owners = SmallVec<[MemberId; 3]>;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ClusterMap {
+    pub epoch: Epoch,
+    pub failure_timeout: Duration,
+    pub topology: Topology,
+    /// Sorted by id.
+    pub members: Vec<Member>,
+    pub caches: Vec<Cache>,
+}
+
+impl ClusterMap {
+    pub fn member_index(&self, id: MemberId) -> Option<usize> {
+        self.members.binary_search_by_key(&id, |member| member.id).ok()
+    }
+
+    pub fn member(&self, id: MemberId) -> Option<&Member> {
+        self.member_index(id).map(|index| &self.members[index])
+    }
+
+    pub fn is_live(&self, id: MemberId) -> bool {
+        self.member(id).is_some_and(Member::is_live)
+    }
+
+    pub fn cache(&self, id: CacheId) -> Option<&Cache> {
+        self.caches.iter().find(|cache| cache.id == id)
+    }
+
+    pub fn cache_named(&self, name: &str) -> Option<&Cache> {
+        self.caches.iter().find(|cache| cache.name == name)
+    }
+
+    pub fn partition(&self, shard: Shard) -> Option<(&Cache, &Partition)> {
+        let cache = self.cache(shard.cache)?;
+        Some((cache, cache.partitions.get(shard.partition.index())?))
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Member {
+    pub id: MemberId,
+    /// The pod's name.
+    pub name: String,
+    /// The pod's UID.
+    pub uid: String,
+    pub node: String,
+    /// Where peers reach it, as `host:port`.
+    pub address: String,
+    pub role: Role,
+    pub state: MemberState,
+    /// It has been live in every map from this one on.
+    pub since: Epoch,
+    pub position: Position,
+    /// The container's memory limit in bytes, which sets its share of copies.
+    pub memory: u64,
+    /// How many steps the load balancer has taken to relieve it.
+    pub relief: u8,
+}
+
+impl Member {
+    pub fn is_live(&self) -> bool {
+        matches!(self.state, MemberState::Up | MemberState::Draining)
+    }
+
+    pub fn stores(&self) -> bool {
+        self.role == Role::Storage
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Role {
+    #[default]
+    Storage,
+    /// Routes for its application and holds no partition.
+    Client,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum MemberState {
+    #[default]
+    Up,
+    /// Serving while it hands its copies over.
+    Draining,
+    /// Out of reach from the map of `since` on, but perhaps still running on a map no older than `knew`.
+    Down { since: Epoch, knew: Epoch },
+    /// Its process is known to have ended.
+    Ended,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Cache {
+    /// Also the key of the cache's hash.
+    pub id: CacheId,
+    pub name: String,
+    pub settings: CacheSettings,
+    pub regions: Vec<Region>,
+    /// Key prefixes that are about to change partition. Their keys are purged, and operations on them wait.
+    pub fenced: Vec<String>,
+    /// Kept apart from the rest in the stored form.
+    #[serde(skip)]
+    pub partitions: Vec<Partition>,
+}
+
+impl Cache {
+    pub fn shards(&self) -> impl Iterator<Item = (Shard, &Partition)> {
+        (0..).zip(&self.partitions).map(|(number, partition)| (self.shard(PartitionId(number)), partition))
+    }
+
+    /// How many partitions have lost every copy since the cache was `before`.
+    pub fn restarted_since(&self, before: &Self) -> usize {
+        let pairs = self.partitions.iter().zip(&before.partitions);
+        pairs.filter(|(now, before)| now.origin != before.origin && !before.in_sync.is_empty()).count()
+    }
+
+    pub fn shard(&self, partition: PartitionId) -> Shard {
+        Shard { cache: self.id, partition }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Partition {
+    pub epoch: Epoch,
+    /// The epoch in which it last started from nothing. A copy of another origin is worthless.
+    pub origin: Epoch,
+    /// Copies that have every acknowledged write, the primary first. Only these are ever promoted.
+    pub in_sync: Owners,
+    /// Copies that writes already wait for, but which are not yet known to have every earlier write.
+    pub joining: Owners,
+    /// Copies that are being sent a snapshot. Writes do not wait for them.
+    pub filling: Owners,
+    /// Replicate synchronously even in an `Async` cache, because the primary is about to change.
+    pub strict: bool,
+}
+
+impl Partition {
+    pub fn primary(&self) -> Option<MemberId> {
+        self.in_sync.first().copied()
+    }
+
+    /// The copies that a write waits for.
+    pub fn voters(&self) -> impl Iterator<Item = MemberId> + '_ {
+        self.in_sync.iter().chain(&self.joining).copied()
+    }
+
+    pub fn holders(&self) -> impl Iterator<Item = MemberId> + '_ {
+        self.voters().chain(self.filling.iter().copied())
+    }
+
+    pub fn has_voter(&self, member: MemberId) -> bool {
+        self.in_sync.contains(&member) || self.joining.contains(&member)
+    }
+
+    pub fn has_holder(&self, member: MemberId) -> bool {
+        self.has_voter(member) || self.filling.contains(&member)
+    }
+}

@@ -1,0 +1,73 @@
+//! Decides which members should hold each partition of one cache.
+//!
+//! In order of rank: copies are spread as well as the topology allows, members hold their fair share, and as few
+//! copies as possible move. Among equal choices it takes a member that a probe finds.
+
+mod balance;
+mod board;
+
+mod layout;
+mod lowest;
+mod paths;
+mod primaries;
+mod spread;
+
+use std::collections::BTreeMap;
+
+use crate::{CacheId, MemberId, Owners, PartitionId, Position, Strategy, weights::Weights};
+use board::Board;
+use layout::Layout;
+
+pub const MAX_LEVELS: usize = 16;
+pub const MAX_COPIES: usize = 16;
+
+/// A member that may hold copies.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Candidate {
+    pub id: MemberId,
+    pub position: Position,
+    pub weights: Weights,
+    /// A rollout is about to replace it, so it gets a copy only when no other member spreads it as well.
+    pub outgoing: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Rules {
+    pub cache: CacheId,
+    /// `None` puts a copy on every candidate.
+    pub copies: Option<usize>,
+    pub strategy: Strategy,
+    /// The index of a level.
+    pub min_separation: Option<usize>,
+    pub probes: usize,
+    pub domain_depth: usize,
+    /// The members among which a partition's primary must be.
+    pub pins: BTreeMap<PartitionId, Vec<MemberId>>,
+    /// Whether a copy may be moved for balance alone. During a rollout it would soon have to move again.
+    pub rebalance: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Plan {
+    pub partitions: Vec<Owners>,
+    /// The pending queue: a partition stands here once for each copy that fits nowhere.
+    pub pending: Vec<PartitionId>,
+}
+
+/// `previous` has the present holders of each partition. Those that are not candidates lose their copy.
+pub fn plan(candidates: &[Candidate], rules: &Rules, previous: &[Owners]) -> Plan {
+    let layout = Layout::new(candidates, rules);
+    let mut board = Board::new(&layout, rules, previous);
+    match rules.copies.map(|copies| copies.min(MAX_COPIES)) {
+        Some(copies) => {
+            spread::place(&mut board, copies);
+            balance::balance(&mut board, copies);
+        }
+        None => spread::replicate(&mut board),
+    }
+    let partitions = primaries::choose(&board);
+    let wanted = rules.copies.unwrap_or(candidates.len().max(1));
+    let short =
+        (0..).zip(&partitions).map(|(number, owners)| (PartitionId(number), wanted.saturating_sub(owners.len())));
+    Plan { pending: short.flat_map(|(partition, count)| std::iter::repeat_n(partition, count)).collect(), partitions }
+}

@@ -1,0 +1,40 @@
+//! What a member tells the coordinator.
+
+use std::time::Duration;
+
+use crate::{CacheId, Epoch, MemberId, Shard};
+
+/// How long one word from the operator, or from a majority of members, lets a member go on serving.
+pub const STANDING: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Report {
+    /// The map that the member acts on. The other fields speak of that map.
+    pub epoch: Epoch,
+    /// Partitions that it leads and whose copies have not all caught up. All others that it leads have.
+    pub unsettled: Vec<Shard>,
+    /// Caches in whose fenced prefixes it no longer holds a key as primary.
+    pub purged: Vec<CacheId>,
+    /// Peers that have not answered for the failure timeout.
+    pub silent: Vec<MemberId>,
+    /// Peers that refuse connections.
+    pub refused: Vec<MemberId>,
+    /// Changes that it has yet to commit to a store.
+    pub dirty: u64,
+    /// The size of the items that it holds.
+    pub bytes: u64,
+    /// Its process has been told to stop.
+    pub leaving: bool,
+    pub load: Load,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Load {
+    /// Share of the data budget in use.
+    pub memory: f64,
+    /// Share of one core in use.
+    pub cpu: f64,
+    pub requests_per_second: f64,
+    /// The median round trip to its peers.
+    pub latency: Duration,
+}
