@@ -1,0 +1,95 @@
+//! Enumeration in hash order, lowest bit first. That order does not depend on the table's shape, so a position in it
+//! survives growth and compaction, and means the same in every copy.
+
+use crate::{
+    Guard, ItemRef,
+    slot::{Entry, Slot},
+};
+
+/// A position in hash order. The default is the start.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Cursor(pub u64);
+
+impl Cursor {
+    pub fn of(item: ItemRef) -> Self {
+        Self(item.hash().reverse_bits())
+    }
+}
+
+struct Frame<'g, const WIDTH: usize> {
+    slots: &'g [Slot<WIDTH>],
+    prefix: u64,
+    shift: u32,
+    visited: usize,
+}
+
+pub struct Iter<'g, const WIDTH: usize> {
+    stack: Vec<Frame<'g, WIDTH>>,
+    conflicting: Vec<ItemRef<'g>>,
+    from: Cursor,
+    guard: &'g Guard,
+}
+
+impl<'g, const WIDTH: usize> Iter<'g, WIDTH> {
+    pub(crate) fn new(root: &'g [Slot<WIDTH>], from: Cursor, guard: &'g Guard) -> Self {
+        Self {
+            stack: vec![Frame { slots: root, prefix: 0, shift: 0, visited: 0 }],
+            conflicting: Vec::new(),
+            from,
+            guard,
+        }
+    }
+
+    /// Hands items to `take` until it returns false, and gives the position of the rest. Items with the same hash
+    /// share a position, so a batch never ends between them.
+    pub fn batch(self, mut take: impl FnMut(ItemRef<'g>) -> bool) -> Option<Cursor> {
+        let mut last = None;
+        for item in self {
+            if last.is_some_and(|last| last != Cursor::of(item)) {
+                return Some(Cursor::of(item));
+            }
+            if !take(item) {
+                last = Some(Cursor::of(item));
+            }
+        }
+        None
+    }
+}
+
+impl<'g, const WIDTH: usize> Iterator for Iter<'g, WIDTH> {
+    type Item = ItemRef<'g>;
+
+    fn next(&mut self) -> Option<ItemRef<'g>> {
+        loop {
+            if let Some(item) = self.conflicting.pop() {
+                return Some(item);
+            }
+            let frame = self.stack.last_mut()?;
+            if frame.visited == frame.slots.len() {
+                self.stack.pop();
+                continue;
+            }
+            let bits = frame.slots.len().ilog2();
+            let index = frame.visited.reverse_bits() >> (usize::BITS - bits);
+            frame.visited += 1;
+            let first = (frame.prefix | (index as u64) << frame.shift).reverse_bits();
+            if first | u64::MAX.unbounded_shr(frame.shift + bits) < self.from.0 {
+                continue;
+            }
+            let (slots, from) = (frame.slots, self.from);
+            match slots[index].read(self.guard).1 {
+                Entry::Item(item) if Cursor::of(item) >= from => return Some(item),
+                Entry::Conflict(all) => self.conflicting.extend(all.items().filter(|&item| Cursor::of(item) >= from)),
+                Entry::Directory(below) => {
+                    self.stack.push(Frame {
+                        slots: &below.slots,
+                        prefix: below.prefix,
+                        shift: below.shift,
+                        visited: 0,
+                    });
+                }
+                Entry::Item(_) | Entry::Empty => {}
+            }
+        }
+    }
+}
