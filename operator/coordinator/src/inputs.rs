@@ -1,0 +1,51 @@
+//! What the coordinator is told of the world, in terms that Kubernetes and files can both supply.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use larder_placement::{CacheId, CacheSettings, Role, Topology};
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Inputs {
+    pub topology: Topology,
+    pub failure_timeout: Duration,
+    pub caches: Vec<CacheSpec>,
+    /// By UID. A pod that has finished, or whose object is gone, is left out.
+    pub pods: BTreeMap<String, Pod>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct CacheSpec {
+    pub id: CacheId,
+    pub name: String,
+    pub partitions: usize,
+    pub settings: CacheSettings,
+    /// No two have the same prefix.
+    pub regions: Vec<RegionSpec>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct RegionSpec {
+    pub name: String,
+    pub prefix: String,
+    pub ttl: Option<Duration>,
+    pub colocate: bool,
+    pub domain: Vec<(String, String)>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Pod {
+    pub name: String,
+    pub node: String,
+    /// The node's label for each level. `None` while the node is not known.
+    pub labels: Option<Vec<Option<String>>>,
+    pub failure_probability: f64,
+    pub role: Role,
+    /// The sidecar's memory limit in bytes.
+    pub memory: u64,
+    /// Its grace period, once it is marked for deletion.
+    pub leaving: Option<Duration>,
+    /// Its workload has a newer revision.
+    pub outgoing: bool,
+    /// It was made so lately that its sidecar may be about to join.
+    pub young: bool,
+}

@@ -1,0 +1,138 @@
+//! Where each partition should end up: the planner's answer, kept until one of its inputs changes.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use larder_placement::{
+    Cache, CacheId, ClusterMap, Member, MemberId, Owners, Partition,
+    planner::{self, Candidate, Plan, Rules},
+    weights::{Admission, Condition, Weights},
+};
+
+use crate::{
+    Inputs, caches,
+    members::{self, Prospect, Prospects},
+    sessions::Loads,
+};
+
+struct Target {
+    candidates: Vec<Candidate>,
+    rules: Rules,
+    plan: Plan,
+}
+
+#[derive(Default)]
+pub(crate) struct Targets(BTreeMap<CacheId, Target>);
+
+impl Targets {
+    pub fn plan(&self, cache: CacheId) -> Option<&Plan> {
+        self.0.get(&cache).map(|target| &target.plan)
+    }
+
+    pub fn update(&mut self, map: &ClusterMap, inputs: &Inputs, prospects: &Prospects, loads: &Loads) {
+        self.0.retain(|&id, _| map.cache(id).is_some());
+        for cache in &map.caches {
+            let candidates = candidates(map, cache, inputs, prospects, loads);
+            let rules = rules(map, cache, &candidates);
+            let old = self.0.get(&cache.id);
+            if old.is_some_and(|old| (&old.candidates, &old.rules) == (&candidates, &rules)) {
+                continue;
+            }
+            let previous = |(shard, partition): (larder_placement::Shard, &Partition)| {
+                let intended = old.and_then(|old| old.plan.partitions.get(shard.partition.index()));
+                holders(partition, intended, rules.copies, prospects)
+            };
+            let plan = planner::plan(&candidates, &rules, &cache.shards().map(previous).collect::<Vec<_>>());
+            self.0.insert(cache.id, Target { candidates, rules, plan });
+        }
+    }
+}
+
+/// The holders that the planner should try to keep. While a move is under way there is one too many, and the last
+/// plan knows which was meant to go.
+fn holders(partition: &Partition, intended: Option<&Owners>, copies: Option<usize>, prospects: &Prospects) -> Owners {
+    let all = partition.holders().filter(|id| prospects.contains_key(id));
+    let Some(intended) = intended else { return all.collect() };
+    let kept = intended.iter().copied().filter(|&id| partition.has_holder(id) && prospects.contains_key(&id));
+    kept.chain(all.filter(|id| !intended.contains(id))).take(copies.unwrap_or(usize::MAX)).collect()
+}
+
+fn candidates(
+    map: &ClusterMap,
+    cache: &Cache,
+    inputs: &Inputs,
+    prospects: &Prospects,
+    loads: &Loads,
+) -> Vec<Candidate> {
+    let mut latencies: Vec<Duration> = loads.values().map(|&(_, latency)| latency).collect();
+    latencies.sort_unstable();
+    let usual = latencies.get(latencies.len() / 2).copied().unwrap_or_default();
+    let candidate = |member: &Member| {
+        let prospect = *prospects.get(&member.id)?;
+        let (load, latency) = loads.get(&member.id).copied().unwrap_or_default();
+        let failure_probability = inputs.pods.get(&member.uid).map_or(0.0, |pod| pod.failure_probability);
+        let condition = Condition { memory: member.memory, load, latency, failure_probability, relief: member.relief };
+        let mut weights = Weights::of(&condition, &cache.settings.placement, usual);
+        if prospect == Prospect::Held && weights.admission == Admission::Open {
+            weights.admission = Admission::Closed;
+        }
+        Some(Candidate {
+            id: member.id,
+            position: member.position.clone(),
+            weights,
+            outgoing: prospect != Prospect::Stays,
+        })
+    };
+    map.members.iter().filter_map(candidate).collect()
+}
+
+/// Whether `member` has each of the labels that `domain` gives by level name.
+pub(crate) fn is_in(map: &ClusterMap, member: &Member, domain: &[(String, String)]) -> bool {
+    domain.iter().all(|(level, value)| {
+        map.topology.level(level).and_then(|level| member.position.labels.get(level)?.as_ref()) == Some(value)
+    })
+}
+
+fn rules(map: &ClusterMap, cache: &Cache, candidates: &[Candidate]) -> Rules {
+    let (settings, placement) = (&cache.settings, &cache.settings.placement);
+    let pins = cache.regions.iter().filter(|region| !region.domain.is_empty()).filter_map(|region| {
+        let within = |id: &MemberId| map.member(*id).is_some_and(|member| is_in(map, member, &region.domain));
+        Some((region.home?, candidates.iter().map(|candidate| candidate.id).filter(within).collect()))
+    });
+    Rules {
+        cache: cache.id,
+        copies: (!settings.replicated).then_some(settings.copies),
+        strategy: placement.strategy,
+        min_separation: placement.min_separation.as_ref().and_then(|name| map.topology.level(name)),
+        probes: placement.probes,
+        domain_depth: map.topology.domain_depth(),
+        pins: pins.collect(),
+        rebalance: candidates.iter().all(|candidate| !candidate.outgoing),
+    }
+}
+
+/// The map that a cluster would settle on if it began as `previous` and had one member in each pod of `inputs`.
+/// A member's id is that of its pod's UID with incarnation 0.
+pub fn plan_offline(inputs: &Inputs, previous: &ClusterMap) -> ClusterMap {
+    let member = |(uid, pod): (&String, &crate::Pod)| {
+        let id = MemberId::of(uid, 0);
+        let position = previous.member(id).map(|member| member.position.clone()).unwrap_or_default();
+        Member { id, name: pod.name.clone(), uid: uid.clone(), node: pod.node.clone(), position, ..Member::default() }
+    };
+    let mut map = ClusterMap { members: inputs.pods.iter().map(member).collect(), ..previous.clone() };
+    map.members.sort_by_key(|member| member.id);
+    let prospects = map.members.iter().map(|member| (member.id, Prospect::Stays)).collect();
+    members::position(&mut map, inputs, &prospects);
+    map.caches = inputs.caches.iter().map(caches::new).collect();
+    for cache in &mut map.caches {
+        if let Some(old) = previous.cache(cache.id).filter(|old| old.partitions.len() == cache.partitions.len()) {
+            cache.partitions.clone_from(&old.partitions);
+        }
+    }
+    let mut targets = Targets::default();
+    targets.update(&map, inputs, &prospects, &Loads::new());
+    for (cache, target) in map.caches.iter_mut().filter_map(|cache| targets.0.remove(&cache.id).map(|t| (cache, t))) {
+        cache.partitions =
+            target.plan.partitions.into_iter().map(|in_sync| Partition { in_sync, ..Partition::default() }).collect();
+    }
+    map
+}

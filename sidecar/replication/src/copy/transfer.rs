@@ -1,0 +1,108 @@
+//! Filling a new copy while writes go on.
+//!
+//! The table is sent in hash order, a chunk at a time, beside the log. A chunk may show a later state than the
+//! follower has applied, but entries carry whole items, so applying them again ends in the same place.
+
+use larder_engine::{Cursor, pin};
+use larder_placement::MemberId;
+use rustc_hash::FxHashMap;
+
+use super::{
+    Primary, Scope,
+    log::{self, Log},
+    primary::Progress,
+};
+use crate::{Record, context::Context, message::Body};
+
+/// The most chunks that are unanswered by one peer.
+const WINDOW: usize = 16;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Fill {
+    Wanted,
+    /// `rest` is `None` once the last chunk is sent.
+    Running {
+        attempt: u64,
+        sent: u64,
+        acked: u64,
+        rest: Option<Cursor>,
+    },
+    Done,
+}
+
+impl Fill {
+    /// Until the first chunk is answered, an acknowledgement may stem from the copy that the snapshot replaces.
+    pub fn has_begun(self) -> bool {
+        matches!(self, Self::Done | Self::Running { acked: 1.., .. })
+    }
+
+    pub fn handle_ack(&mut self, of: u64) {
+        if let Self::Running { attempt, sent, acked, rest } = self
+            && *attempt == of
+        {
+            *acked = *sent;
+            if rest.is_none() {
+                *self = Self::Done;
+            }
+        }
+    }
+}
+
+impl Progress {
+    pub fn start_over(&mut self) {
+        (self.fill, self.confirmed, self.sent) = (Fill::Wanted, false, None);
+    }
+}
+
+/// What all of a member's snapshots may send now.
+#[derive(Default)]
+pub(crate) struct Allowance {
+    pub bytes: isize,
+    pub unanswered: FxHashMap<MemberId, usize>,
+    attempts: u64,
+}
+
+impl Primary {
+    pub fn is_filling(&self) -> bool {
+        self.followers.iter().any(|follower| follower.fill != Fill::Done)
+    }
+
+    pub fn count_unanswered(&self, allowance: &mut Allowance) {
+        for follower in &self.followers {
+            if let Fill::Running { sent, acked, .. } = follower.fill {
+                *allowance.unanswered.entry(follower.member).or_default() += usize::from(sent > acked);
+            }
+        }
+    }
+
+    /// Sends each follower that is ready for it one chunk. Returns whether any snapshot began.
+    pub(crate) fn send_chunks(&mut self, cx: &mut Context, scope: Scope, log: &Log, allowance: &mut Allowance) -> bool {
+        let mut began = false;
+        for follower in self.followers.iter_mut().filter(|follower| follower.fill != Fill::Done) {
+            let unanswered = allowance.unanswered.entry(follower.member).or_default();
+            if *unanswered >= WINDOW || allowance.bytes <= 0 || !cx.reaches(follower.member, scope.partition.epoch) {
+                continue;
+            }
+            if follower.fill == Fill::Wanted {
+                allowance.attempts += 1;
+                let (attempt, start) = (allowance.attempts, self.commit);
+                scope.tell(cx, follower.member, Body::Snapshot { attempt, start, done: log.answers.all() });
+                follower.fill = Fill::Running { attempt, sent: 0, acked: 0, rest: Some(Cursor::default()) };
+                (follower.has, follower.sent, began) = (start, None, true);
+            }
+            let Fill::Running { attempt, sent, acked, rest } = &mut follower.fill else { continue };
+            let Some(cursor) = rest.filter(|_| sent == acked) else { continue };
+            let (mut items, mut bytes) = (Vec::<Record>::new(), 0);
+            *rest = log.items.table.iter(cursor, &pin()).batch(|item| {
+                items.push(log::record(item));
+                bytes += item.size();
+                bytes < cx.config.chunk
+            });
+            scope.tell(cx, follower.member, Body::Chunk { attempt: *attempt, index: *sent, items });
+            *sent += 1;
+            *unanswered += 1;
+            allowance.bytes -= bytes as isize;
+        }
+        began
+    }
+}

@@ -1,0 +1,21 @@
+//! The copy protocol of one member, as a state machine: `handle_*` takes input, [`Member::poll`] gives output, and
+//! time is passed in. `docs/replication.md` describes the protocol and why it is safe.
+#![forbid(unsafe_code)]
+
+mod command;
+mod context;
+mod copy;
+mod member;
+mod message;
+mod operation;
+mod peers;
+mod router;
+mod upkeep;
+mod view;
+
+pub use command::integer;
+pub use context::{Config, Now, Output};
+pub use member::{Member, Totals};
+pub use message::{Body, Commit, LoadTicket, Message, PROTOCOL, Record, Request, RequestId, Seq};
+pub use operation::{Command, Condition, ExpireIf, Expiry, Failure, MAX_KEY, MAX_VALUE, Operation, Reply, Ttl};
+pub use view::View;

@@ -1,0 +1,351 @@
+//! One member: its router and all its copies, driven from outside.
+
+use std::{collections::VecDeque, sync::Arc};
+
+use bytes::Bytes;
+use larder_placement::{CacheId, ClusterMap, MemberId, MemberState, Report, Shard, Time, stored};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::{
+    Commit, Config, LoadTicket, Message, Now, Operation, Output, RequestId, View,
+    context::Context,
+    copy::{Copy, Scope},
+    message::Body,
+    peers::Peers,
+    router::Router,
+    upkeep::Upkeep,
+};
+
+/// Give it the time with [`Member::set_time`], then any number of inputs, then [`Member::poll`] until that gives
+/// `None`. The more inputs go into one such turn, the more is batched. The time must be read after they arrived.
+pub struct Member {
+    pub(crate) cx: Context,
+    pub(crate) router: Router,
+    pub(crate) copies: FxHashMap<Shard, Copy>,
+    /// Copies that have had input, and those that wait for a heartbeat or for time to pass.
+    pub(crate) touched: Vec<Shard>,
+    pub(crate) stalled: FxHashSet<Shard>,
+    pub(crate) upkeep: Upkeep,
+    stored_map: Bytes,
+    served: u64,
+}
+
+/// Sums over the copies of one cache.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Totals {
+    pub copies: usize,
+    pub primaries: usize,
+    pub items: usize,
+    pub bytes: usize,
+    /// As primary: changes that the store does not have.
+    pub dirty: usize,
+    /// As primary of an `Async` cache: acknowledged writes that a secondary does not have.
+    pub lag: u64,
+}
+
+pub(crate) fn scope(map: &ClusterMap, shard: Shard) -> Option<Scope<'_>> {
+    map.partition(shard).map(|(cache, partition)| Scope { shard, cache, partition })
+}
+
+impl Member {
+    pub fn new(me: MemberId, config: Config, now: Now) -> Self {
+        let cx = Context {
+            me,
+            config,
+            now,
+            map: Arc::default(),
+            peers: Peers::default(),
+            out: VecDeque::new(),
+            loopback: VecDeque::new(),
+            floor: RequestId::default(),
+            table_bytes: 0,
+            log_bytes: 0,
+            report_due: false,
+            commits_due: false,
+            view_due: false,
+        };
+        Self {
+            cx,
+            router: Router::default(),
+            copies: FxHashMap::default(),
+            touched: Vec::new(),
+            stalled: FxHashSet::default(),
+            upkeep: Upkeep::new(now.time),
+            stored_map: Bytes::new(),
+            served: 0,
+        }
+    }
+
+    pub fn set_time(&mut self, now: Now) {
+        self.cx.now = Now { time: now.time.max(self.cx.now.time), ..now };
+    }
+
+    pub fn map(&self) -> &Arc<ClusterMap> {
+        &self.cx.map
+    }
+
+    /// Exactly one [`Output::Reply`] follows, by the deadline at the latest.
+    pub fn submit(&mut self, cache: CacheId, operation: Operation) -> RequestId {
+        self.router.submit(&mut self.cx, cache, operation)
+    }
+
+    /// `stored` is the same map in its stored form, to be passed on to peers.
+    pub fn handle_map(&mut self, map: Arc<ClusterMap>, stored: Bytes) {
+        if map.epoch <= self.cx.map.epoch {
+            return;
+        }
+        let before = std::mem::replace(&mut self.cx.map, map.clone());
+        self.stored_map = stored;
+        let me = self.cx.me;
+        self.copies.retain(|&shard, copy| {
+            map.partition(shard)
+                .is_some_and(|(_, partition)| partition.has_holder(me) && partition.origin == copy.origin)
+        });
+        for cache in &map.caches {
+            for (shard, partition) in cache.shards().filter(|(_, partition)| partition.has_holder(me)) {
+                let before = before.partition(shard).map(|(_, before)| before);
+                if before.is_none_or(|before| before.epoch != partition.epoch) {
+                    let copy = self.copies.entry(shard).or_insert_with(|| Copy::new(partition.origin));
+                    copy.enter_epoch(&mut self.cx, Scope { shard, cache, partition }, before);
+                    self.touched.push(shard);
+                }
+            }
+        }
+        self.cx.peers.forget(&map, self.cx.now.time);
+        self.cx.peers.count_majority(me, &map, self.cx.now.time);
+        self.upkeep.handle_map(&map, &before, me);
+        self.router.handle_map(&mut self.cx);
+        for peer in self.cx.peers.known().collect::<Vec<_>>() {
+            self.cx.ping(peer, false);
+        }
+        self.retry_stalled();
+        (self.cx.report_due, self.cx.view_due) = (true, true);
+    }
+
+    /// The operator has answered the report that was made at `sent`, and counts this member as live.
+    pub fn handle_standing(&mut self, sent: Time) {
+        self.cx.peers.handle_operator(sent.min(self.cx.now.time));
+        self.retry_stalled();
+    }
+
+    pub fn handle_message(&mut self, from: MemberId, message: Message) {
+        let (now, cx) = (self.cx.now.time, &mut self.cx);
+        match message {
+            Message::Ping { sent, lease, news } => {
+                let learned = news.epoch > cx.peers.epoch(from);
+                let lease = cx.peers.handle_ping(from, lease, news, &cx.map, now);
+                cx.send(from, Message::Pong { sent, lease, vouches: cx.map.is_live(from), news: cx.news() });
+                if learned {
+                    self.retry_stalled();
+                }
+            }
+            Message::Pong { sent, lease, vouches, news } => {
+                cx.peers.handle_pong(from, sent, lease, vouches, news, now);
+                if !cx.has_standing() {
+                    cx.peers.count_majority(cx.me, &cx.map, now);
+                }
+                self.retry_stalled();
+            }
+            Message::WantMap => cx.send(from, Message::Map(self.stored_map.clone())),
+            Message::Map(bytes) => {
+                // A map that this release cannot read comes from the operator too, where the error is logged.
+                if let Ok(map) = stored::decode(&bytes) {
+                    self.handle_map(Arc::new(map), bytes);
+                }
+            }
+            Message::Response { shard, epoch, id, outcome } => {
+                self.router.handle_response(cx, shard, epoch, id, outcome)
+            }
+            Message::Partition { shard, epoch, body } => {
+                let map = cx.map.clone();
+                let Some(scope) = scope(&map, shard).filter(|scope| scope.partition.epoch == epoch) else {
+                    // The sender is behind, and learns so from the ping.
+                    return if from != cx.me {
+                        cx.ping(from, false)
+                    };
+                };
+                if let Body::Request(request) = &body {
+                    let known = map.member(from).is_some_and(|sender| sender.state != MemberState::Ended);
+                    if !known || request.id < cx.peers.floor(from) || request.operation.check_limits().is_err() {
+                        return;
+                    }
+                    self.served += 1;
+                }
+                if let Some(copy) = self.copies.get_mut(&shard) {
+                    copy.handle(cx, scope, from, body);
+                    self.touch(shard);
+                }
+            }
+        }
+    }
+
+    /// Messages to or from `peer` may have been lost. None from before this call may be delivered after it.
+    pub fn handle_link_reset(&mut self, peer: MemberId) {
+        let map = self.cx.map.clone();
+        self.router.handle_link_reset(peer);
+        for (&shard, copy) in &mut self.copies {
+            if let Some(scope) = scope(&map, shard).filter(|scope| scope.partition.has_holder(peer)) {
+                copy.handle_link_reset(scope, peer);
+                self.touched.push(shard);
+            }
+        }
+        if map.member(peer).is_some() {
+            self.cx.peers.handle_reset(peer);
+            self.cx.ping(peer, false);
+        }
+    }
+
+    /// Nothing at `peer`'s address answers as that member.
+    pub fn handle_refusal(&mut self, peer: MemberId) {
+        self.cx.report_due |= self.cx.peers.handle_refusal(peer);
+    }
+
+    /// `result` has the stored value with its expiry in Unix milliseconds, or why it could not be read.
+    pub fn handle_loaded(&mut self, ticket: &LoadTicket, result: Result<Option<(Bytes, Option<u64>)>, String>) {
+        let map = self.cx.map.clone();
+        if let Some(scope) = scope(&map, ticket.shard).filter(|scope| scope.partition.epoch == ticket.epoch)
+            && let Some((primary, log)) = self.copies.get_mut(&ticket.shard).and_then(Copy::as_primary)
+        {
+            primary.handle_loaded(&mut self.cx, scope, log, &ticket.key, result);
+            self.touch(ticket.shard);
+        }
+    }
+
+    /// About `room` bytes of a cache's dirty items. Answer for each with [`Member::handle_committed`] before asking
+    /// again, so that no key has two commits in flight.
+    pub fn take_commits(&mut self, cache: CacheId, mut room: usize) -> Vec<Commit> {
+        let (map, mut batch) = (self.cx.map.clone(), Vec::new());
+        let Some(cache) = map.cache(cache).filter(|_| self.cx.has_standing()) else { return batch };
+        // Starting elsewhere each time gives every partition its turn under a backlog.
+        let start = self.upkeep.next_turn() % cache.partitions.len().max(1);
+        for (shard, partition) in cache.shards().skip(start).chain(cache.shards().take(start)) {
+            if let Some((primary, log)) = self.copies.get_mut(&shard).and_then(Copy::as_primary)
+                && primary.is_current()
+            {
+                primary.take_commits(Scope { shard, cache, partition }, log, &mut batch, &mut room);
+            }
+        }
+        batch
+    }
+
+    pub fn handle_committed(&mut self, commit: Commit, stored: bool) {
+        let map = self.cx.map.clone();
+        if let Some(scope) = scope(&map, commit.shard).filter(|scope| scope.partition.epoch == commit.epoch)
+            && let Some((primary, log)) = self.copies.get_mut(&commit.shard).and_then(Copy::as_primary)
+        {
+            primary.handle_committed(&mut self.cx, scope, log, commit.record, stored);
+            self.touch(commit.shard);
+        }
+    }
+
+    pub fn poll(&mut self) -> Option<Output> {
+        while self.cx.out.is_empty() && self.step() {}
+        self.cx.out.pop_front()
+    }
+
+    /// Returns whether there was anything to do.
+    fn step(&mut self) -> bool {
+        self.router.flush(&mut self.cx);
+        while let Some(message) = self.cx.loopback.pop_front() {
+            self.handle_message(self.cx.me, message);
+        }
+        if self.touched.is_empty() {
+            self.router.flush(&mut self.cx);
+            return self.send_chunks() || !self.cx.loopback.is_empty();
+        }
+        let map = self.cx.map.clone();
+        for shard in self.touched.drain(..) {
+            let (Some(scope), Some(copy)) = (scope(&map, shard), self.copies.get_mut(&shard)) else { continue };
+            if copy.advance(&mut self.cx, scope) {
+                self.stalled.insert(shard);
+            }
+            if copy.primary().is_some_and(|primary| primary.is_filling()) {
+                self.upkeep.wants_chunks(scope, !copy.log.dirty.is_empty());
+            }
+        }
+        true
+    }
+
+    fn touch(&mut self, shard: Shard) {
+        if self.touched.last() != Some(&shard) {
+            self.touched.push(shard);
+        }
+    }
+
+    pub(crate) fn retry_stalled(&mut self) {
+        self.touched.extend(self.stalled.drain());
+        self.router.retry_stalled();
+        self.upkeep.chunks_due = true;
+    }
+
+    /// A new view, if the last one is out of date.
+    pub fn poll_view(&mut self) -> Option<View> {
+        let map = &self.cx.map;
+        let table =
+            |(&shard, copy): (&Shard, &Copy)| Some((shard, (map.partition(shard)?.1.epoch, copy.log.items.clone())));
+        std::mem::take(&mut self.cx.view_due)
+            .then(|| View { map: map.clone(), tables: self.copies.iter().filter_map(table).collect() })
+    }
+
+    /// Whether the coordinator should have a report now, without waiting for the next regular one.
+    pub fn poll_report_due(&mut self) -> bool {
+        std::mem::take(&mut self.cx.report_due)
+    }
+
+    /// Whether [`Member::take_commits`] has something new.
+    pub fn poll_commits_due(&mut self) -> bool {
+        std::mem::take(&mut self.cx.commits_due)
+    }
+
+    /// All of a report that the state machine knows.
+    pub fn report(&self) -> Report {
+        let (map, peers) = (&self.cx.map, &self.cx.peers);
+        let unsettled =
+            self.copies.iter().filter(|(_, copy)| copy.primary().is_some_and(|primary| !primary.is_settled()));
+        let mut report = Report {
+            epoch: map.epoch,
+            unsettled: unsettled.map(|(&shard, _)| shard).collect(),
+            purged: self.upkeep.purged(map),
+            silent: peers.silent(map, self.cx.now.time),
+            refused: peers.refused(),
+            ..Report::default()
+        };
+        for totals in map.caches.iter().map(|cache| self.totals(cache.id)) {
+            report.dirty += totals.dirty as u64;
+            report.bytes += totals.bytes as u64;
+        }
+        report.load.memory = report.bytes as f64 / self.cx.config.budget as f64;
+        report.load.latency = peers.median_round_trip();
+        report
+    }
+
+    pub fn totals(&self, cache: CacheId) -> Totals {
+        let stored = self.cx.map.cache(cache).is_some_and(|cache| cache.settings.store.is_some());
+        let mut totals = Totals::default();
+        for (_, copy) in self.copies.iter().filter(|(shard, _)| shard.cache == cache) {
+            totals.copies += 1;
+            totals.items += copy.log.items.table.len();
+            totals.bytes += copy.log.items.table.bytes();
+            if let Some(primary) = copy.primary() {
+                totals.primaries += 1;
+                totals.dirty += if stored { copy.log.dirty.len() } else { 0 };
+                totals.lag += primary.lag(&copy.log);
+            }
+        }
+        totals
+    }
+
+    /// How many requests have come to its copies.
+    pub fn served(&self) -> u64 {
+        self.served
+    }
+
+    pub fn holds_copies(&self) -> bool {
+        !self.copies.is_empty()
+    }
+
+    /// Whether it has the operator's word, or a majority's, that it may serve.
+    pub fn has_standing(&self) -> bool {
+        self.cx.has_standing()
+    }
+}

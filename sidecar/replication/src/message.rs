@@ -1,0 +1,195 @@
+//! What members say to each other.
+//!
+//! The encoding is postcard, which knows a variant or field by its position. So an existing variant never changes:
+//! a change is a new variant at the end and a new [`PROTOCOL`], sent only to peers that have announced it.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use larder_placement::{Epoch, MemberId, Shard, Time};
+use serde::{Deserialize, Serialize};
+
+use crate::{Operation, Reply};
+
+pub const PROTOCOL: u32 = 1;
+
+/// A position in a partition's log. An item's version is the position of the entry that wrote it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Seq(pub u64);
+
+impl Seq {
+    pub(crate) fn next(self) -> Self {
+        Self(self.0.saturating_add(1))
+    }
+}
+
+/// Numbers one member's operations, in rising order.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct RequestId(pub u64);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Message {
+    /// A heartbeat, and a request for a lease unless that is zero.
+    Ping {
+        sent: Time,
+        lease: Duration,
+        news: News,
+    },
+    /// `vouches` says that the sender counts the receiver as live.
+    Pong {
+        sent: Time,
+        lease: Duration,
+        vouches: bool,
+        news: News,
+    },
+    WantMap,
+    /// The map in its stored form.
+    Map(Bytes),
+    /// Ignored unless the receiver has the partition at the same epoch.
+    Partition {
+        shard: Shard,
+        epoch: Epoch,
+        body: Body,
+    },
+    Response {
+        shard: Shard,
+        epoch: Epoch,
+        id: RequestId,
+        outcome: Outcome,
+    },
+}
+
+impl Message {
+    pub fn encode(&self, buffer: &mut Vec<u8>) {
+        postcard::to_io(self, buffer).expect("writing to memory cannot fail");
+    }
+
+    /// The first message of `bytes`, and what follows it.
+    pub fn decode(bytes: &[u8]) -> Result<(Self, &[u8]), postcard::Error> {
+        postcard::take_from_bytes(bytes)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct News {
+    /// The sender's map.
+    pub epoch: Epoch,
+    /// The sender will never again send a request below this.
+    pub floor: RequestId,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Body {
+    Request(Request),
+    /// With `whole`, the entries reach to the end of the primary's log, and may replace what the follower has.
+    Append {
+        first: Seq,
+        entries: Vec<Entry>,
+        commit: Seq,
+        whole: bool,
+    },
+    Ack(Seq),
+    /// The follower has missed something. With `lost`, it has nothing that entries could be added to.
+    Gap {
+        lost: bool,
+    },
+    /// Starts a new copy. The log goes on from `start`, and the items come in chunks alongside it.
+    Snapshot {
+        attempt: u64,
+        start: Seq,
+        done: Vec<Answer>,
+    },
+    Chunk {
+        attempt: u64,
+        index: u64,
+        items: Vec<Record>,
+    },
+    ChunkAck {
+        attempt: u64,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Request {
+    pub id: RequestId,
+    /// The sender's oldest unanswered request to this partition.
+    pub floor: RequestId,
+    /// An earlier attempt may have been applied.
+    pub retry: bool,
+    pub operation: Operation,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Outcome {
+    Reply(Reply),
+    /// A secondary cannot answer this read.
+    AskPrimary,
+    /// The key is no longer this partition's, and the request was not applied.
+    Moved,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Entry {
+    pub key: Bytes,
+    pub change: Change,
+    /// Every copy keeps the reply to a write, so that whichever is promoted can answer a retry with it.
+    pub answer: Option<Answer>,
+}
+
+impl Entry {
+    pub(crate) fn size(&self) -> usize {
+        let value = if let Change::Put { value: Some(value), .. } = &self.change { value.len() } else { 0 };
+        let reply = if let Some(Answer { reply: Reply::Value(Some(old)), .. }) = &self.answer { old.len() } else { 0 };
+        size_of::<Self>() + self.key.len() + value + reply
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Answer {
+    pub origin: MemberId,
+    pub id: RequestId,
+    pub floor: RequestId,
+    pub reply: Reply,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Change {
+    None,
+    /// Without a value it is a tombstone, which hides the stored item until the delete is committed.
+    Put {
+        value: Option<Bytes>,
+        expires_at: Option<u64>,
+        dirty: bool,
+    },
+    Drop,
+    /// The store has that version.
+    Stored(Seq),
+}
+
+/// An item outside a table.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Record {
+    pub key: Bytes,
+    /// `None` for a deleted item.
+    pub value: Option<Bytes>,
+    /// Unix milliseconds.
+    pub expires_at: Option<u64>,
+    pub version: Seq,
+    pub dirty: bool,
+}
+
+/// A dirty item on its way to the store, which must not let it replace one of a later epoch and version.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Commit {
+    pub shard: Shard,
+    pub epoch: Epoch,
+    pub record: Record,
+}
+
+/// Names a load from the store. Its result is ignored if the partition has changed meanwhile.
+#[derive(Clone, Debug, PartialEq)]
+pub struct LoadTicket {
+    pub shard: Shard,
+    pub(crate) epoch: Epoch,
+    pub key: Bytes,
+}

@@ -1,0 +1,184 @@
+//! Sends this member's operations to the copies that can answer them, and again after each failover or move.
+
+use std::collections::VecDeque;
+
+use larder_placement::{Cache, CacheId, Epoch, MemberId, Partition, ReadFrom, Replication, Shard, Time};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::{
+    Failure, Operation, Output, Reply, Request, RequestId,
+    context::Context,
+    message::{Body, Outcome},
+};
+
+struct Pending {
+    id: RequestId,
+    cache: CacheId,
+    operation: Operation,
+    deadline: Time,
+    /// Where the present attempt went, and in which epoch.
+    sent: Option<(MemberId, Epoch)>,
+    /// A write that may have been applied stays with its partition until that has answered.
+    tried: bool,
+    ask_primary: bool,
+}
+
+/// Every queue is in the order of ids, which keeps the writes to one key in order.
+#[derive(Default)]
+pub(crate) struct Router {
+    next: u64,
+    queues: FxHashMap<Shard, VecDeque<Pending>>,
+    /// Operations on keys that are changing partition.
+    held: Vec<Pending>,
+    /// Queues with something to send, and those that wait for a peer to learn the map.
+    ready: Vec<Shard>,
+    stalled: FxHashSet<Shard>,
+}
+
+impl Router {
+    pub fn submit(&mut self, cx: &mut Context, cache: CacheId, operation: Operation) -> RequestId {
+        let id = RequestId(self.next);
+        self.next += 1;
+        match operation.check_limits() {
+            Ok(()) => {
+                let deadline = cx.now.time + cx.config.deadline;
+                self.route(
+                    cx,
+                    Pending { id, cache, operation, deadline, sent: None, tried: false, ask_primary: false },
+                );
+            }
+            Err(failure) => fail(cx, id, failure),
+        }
+        id
+    }
+
+    fn route(&mut self, cx: &mut Context, mut pending: Pending) {
+        (pending.sent, pending.tried) = (None, false);
+        match cx.map.cache(pending.cache) {
+            None => fail(cx, pending.id, Failure::CacheDeleted),
+            Some(cache) if cache.is_fenced(&pending.operation.key) => self.held.push(pending),
+            Some(cache) => self.enqueue(cache.shard(cache.route(&pending.operation.key).partition), pending),
+        }
+    }
+
+    fn enqueue(&mut self, shard: Shard, pending: Pending) {
+        let queue = self.queues.entry(shard).or_default();
+        queue.insert(queue.partition_point(|earlier| earlier.id < pending.id), pending);
+        if self.ready.last() != Some(&shard) {
+            self.ready.push(shard);
+        }
+    }
+
+    pub fn handle_response(&mut self, cx: &mut Context, shard: Shard, epoch: Epoch, id: RequestId, outcome: Outcome) {
+        let Some(queue) = self.queues.get_mut(&shard) else { return };
+        let Ok(at) = queue.binary_search_by_key(&id, |pending| pending.id) else { return };
+        match outcome {
+            Outcome::Reply(reply) => {
+                queue.remove(at);
+                cx.out.push_back(Output::Reply(id, reply));
+            }
+            // The other two speak of one attempt, and a later one may be under way.
+            _ if queue[at].sent.is_none_or(|(_, sent_in)| sent_in != epoch) => {}
+            Outcome::AskPrimary => {
+                (queue[at].sent, queue[at].ask_primary) = (None, true);
+                self.ready.push(shard);
+            }
+            Outcome::Moved => queue.remove(at).into_iter().for_each(|pending| self.route(cx, pending)),
+        }
+    }
+
+    pub fn handle_map(&mut self, cx: &mut Context) {
+        let mut again = std::mem::take(&mut self.held);
+        for (shard, queue) in std::mem::take(&mut self.queues) {
+            let epoch = cx.map.partition(shard).map(|(_, partition)| partition.epoch);
+            for mut pending in queue {
+                pending.sent = pending.sent.filter(|&(_, sent_in)| Some(sent_in) == epoch);
+                if pending.sent.is_some() || (epoch.is_some() && pending.tried) {
+                    self.enqueue(shard, pending);
+                } else {
+                    again.push(pending);
+                }
+            }
+        }
+        again.into_iter().for_each(|pending| self.route(cx, pending));
+    }
+
+    pub fn handle_link_reset(&mut self, peer: MemberId) {
+        for (&shard, queue) in &mut self.queues {
+            queue.iter_mut().for_each(|pending| pending.sent = pending.sent.filter(|&(to, _)| to != peer));
+            self.ready.push(shard);
+        }
+    }
+
+    pub fn is_stalled(&self) -> bool {
+        !self.stalled.is_empty()
+    }
+
+    pub fn retry_stalled(&mut self) {
+        self.ready.extend(self.stalled.drain());
+    }
+
+    /// Fails what is past its deadline, and moves the floor up.
+    pub fn expire(&mut self, cx: &mut Context) {
+        let mut floor = RequestId(self.next);
+        let mut keep = |pending: &Pending| {
+            let in_time = cx.now.time < pending.deadline;
+            if in_time {
+                floor = floor.min(pending.id);
+            } else {
+                fail(cx, pending.id, Failure::TimedOut);
+            }
+            in_time
+        };
+        self.held.retain(&mut keep);
+        self.queues.retain(|_, queue| {
+            queue.retain(&mut keep);
+            !queue.is_empty()
+        });
+        cx.floor = floor;
+    }
+
+    pub fn flush(&mut self, cx: &mut Context) {
+        if self.ready.is_empty() {
+            return;
+        }
+        let map = cx.map.clone();
+        // A copy ignores a member that its map does not have yet.
+        let joined = map.member(cx.me).map_or(map.epoch, |me| me.since);
+        for shard in self.ready.drain(..) {
+            let (Some(queue), Some((cache, partition))) = (self.queues.get_mut(&shard), map.partition(shard)) else {
+                continue;
+            };
+            let Some(floor) = queue.front().map(|pending| pending.id) else { continue };
+            for pending in queue.iter_mut().filter(|pending| pending.sent.is_none()) {
+                let is_read = pending.operation.command.is_read();
+                let copy =
+                    if is_read && !pending.ask_primary { nearest(cx, cache, partition) } else { partition.primary() };
+                let Some(copy) = copy else { break };
+                if !cx.reaches(copy, partition.epoch.max(joined)) {
+                    self.stalled.insert(shard);
+                    continue;
+                }
+                let request =
+                    Request { id: pending.id, floor, retry: pending.tried, operation: pending.operation.clone() };
+                cx.tell(copy, shard, partition.epoch, Body::Request(request));
+                (pending.sent, pending.tried) = (Some((copy, partition.epoch)), !is_read);
+            }
+        }
+    }
+}
+
+fn fail(cx: &mut Context, id: RequestId, failure: Failure) {
+    cx.out.push_back(Output::Reply(id, Reply::Failed(failure)));
+}
+
+/// Whether secondaries answer reads. Those of an `Async` cache lag, so they never do.
+pub(crate) fn reads_from_secondaries(cache: &Cache) -> bool {
+    cache.settings.read_from == ReadFrom::Nearest && cache.settings.replication == Replication::Sync
+}
+
+fn nearest(cx: &Context, cache: &Cache, partition: &Partition) -> Option<MemberId> {
+    let Some(me) = cx.map.member(cx.me).filter(|_| reads_from_secondaries(cache)) else { return partition.primary() };
+    let copies = partition.in_sync.iter().filter_map(|&id| cx.map.member(id));
+    copies.min_by_key(|copy| me.position.unit.magnitude(&copy.position.unit)).map(|copy| copy.id)
+}

@@ -1,0 +1,106 @@
+//! Reads that need no lock: a copy's table, behind a gate that the state machine opens while its leases hold.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::SeqCst},
+};
+
+use larder_engine::{ItemRef, Table, pin};
+use larder_placement::{Cache, CacheId, ClusterMap, Epoch, Shard, StoreWrites, Time};
+use rustc_hash::FxHashMap;
+
+use crate::{Now, Operation, Reply, command::Current};
+
+pub(crate) const DIRTY: u8 = 1;
+pub(crate) const DELETED: u8 = 2;
+
+/// A copy's committed items. A copy that starts over makes a new one, and this one's gate stays shut.
+pub(crate) struct Items {
+    pub table: Table,
+    /// The time until which the table may be read without asking.
+    open_until: AtomicU64,
+    /// The partition's epoch. A view from another one may route keys wrongly.
+    epoch: AtomicU64,
+    /// One bit for each class of hashes that has an uncommitted change.
+    staged: AtomicU64,
+}
+
+fn class(hash: u64) -> u64 {
+    1 << (hash % 64)
+}
+
+impl Items {
+    pub fn new() -> Self {
+        Self { table: Table::new(5), open_until: 0.into(), epoch: 0.into(), staged: 0.into() }
+    }
+
+    pub fn open_until(&self, time: Time) {
+        self.open_until.store(time.0, SeqCst);
+    }
+
+    pub fn shut(&self) {
+        self.open_until(Time::default());
+    }
+
+    pub fn enter(&self, epoch: Epoch) {
+        self.shut();
+        self.epoch.store(epoch.0, SeqCst);
+    }
+
+    pub fn stage(&self, hash: u64) {
+        self.staged.fetch_or(class(hash), SeqCst);
+    }
+
+    pub fn unstage_all(&self) {
+        self.staged.store(0, SeqCst);
+    }
+
+    /// The reply to a read, unless it takes the primary: to load the key, expire it, or wait for the store.
+    pub fn read(&self, cache: &Cache, hash: u64, operation: &Operation, unix_millis: u64) -> Option<Reply> {
+        let guard = pin();
+        let current = match self.table.get(hash, &operation.key, &guard) {
+            None if cache.settings.store.is_some() => return None,
+            None => None,
+            Some(item) if is_dirty(item) && cache.settings.store == Some(StoreWrites::Through) => return None,
+            Some(item) if expiry(item).is_some_and(|at| at <= unix_millis) => return None,
+            Some(item) => value(item).map(|value| Current { value, expires_at: expiry(item) }),
+        };
+        Some(operation.command.run(current, unix_millis, None).0)
+    }
+}
+
+pub(crate) fn is_dirty(item: ItemRef) -> bool {
+    item.meta().flags & DIRTY != 0
+}
+
+pub(crate) fn expiry(item: ItemRef) -> Option<u64> {
+    Some(item.meta().expires_at).filter(|&at| at != 0)
+}
+
+pub(crate) fn value(item: ItemRef<'_>) -> Option<&[u8]> {
+    (item.meta().flags & DELETED == 0).then(|| item.value())
+}
+
+/// The map and this member's tables at one moment. An old view is safe to use: it only answers less.
+#[derive(Default)]
+pub struct View {
+    pub map: Arc<ClusterMap>,
+    pub(crate) tables: FxHashMap<Shard, (Epoch, Arc<Items>)>,
+}
+
+impl View {
+    /// Answers a read from a local copy if that is as good as asking the primary. `now` must have been taken after
+    /// the operation arrived.
+    pub fn read(&self, cache: CacheId, operation: &Operation, now: Now) -> Option<Reply> {
+        let cache =
+            self.map.cache(cache).filter(|cache| operation.command.is_read() && !cache.is_fenced(&operation.key))?;
+        let route = cache.route(&operation.key);
+        let (epoch, items) = self.tables.get(&cache.shard(route.partition))?;
+        // The checks come before the lookup: a change that is staged after them cannot have been acknowledged
+        // before this read began.
+        let open = now.time.0 < items.open_until.load(SeqCst)
+            && items.epoch.load(SeqCst) == epoch.0
+            && items.staged.load(SeqCst) & class(route.hash) == 0;
+        open.then(|| items.read(cache, route.hash, operation, now.unix_millis))?
+    }
+}
