@@ -22,6 +22,11 @@ pub struct ClusterMap {
 }
 
 impl ClusterMap {
+    /// How often members ping each other and report to the operator.
+    pub fn heartbeat(&self) -> Duration {
+        (self.failure_timeout / 4).clamp(Duration::from_millis(20), crate::STANDING / 4)
+    }
+
     pub fn member_index(&self, id: MemberId) -> Option<usize> {
         self.members.binary_search_by_key(&id, |member| member.id).ok()
     }

@@ -48,10 +48,6 @@ pub(crate) struct Peers {
     majority_standing: Time,
 }
 
-pub(crate) fn heartbeat(map: &ClusterMap) -> Duration {
-    map.failure_timeout.min(STANDING) / 4
-}
-
 impl Peers {
     pub fn epoch(&self, peer: MemberId) -> Epoch {
         self.peers.get(&peer).map_or(Epoch::default(), |peer| peer.epoch)
@@ -98,7 +94,7 @@ impl Peers {
             return None;
         }
         peer.pinged = Some((now, for_lease, map.epoch, peer.epoch));
-        let watched = now.since(peer.answered) < 2 * heartbeat(map);
+        let watched = now.since(peer.answered) < 2 * map.heartbeat();
         peer.quiet_since.get_or_insert(if watched { peer.answered } else { now });
         Some(if for_lease { LEASE.max(4 * peer.round_trip) } else { Duration::ZERO })
     }
@@ -107,7 +103,7 @@ impl Peers {
     pub fn heartbeat_due(&self, id: MemberId, wanted: bool, map: &ClusterMap, now: Time) -> bool {
         let peer = self.peers.get(&id);
         (wanted || peer.is_some_and(|peer| peer.quiet_since.is_some()))
-            && peer.and_then(|peer| peer.pinged).is_none_or(|(at, ..)| now >= at + heartbeat(map))
+            && peer.and_then(|peer| peer.pinged).is_none_or(|(at, ..)| now >= at + map.heartbeat())
     }
 
     /// Returns the lease granted.

@@ -12,7 +12,6 @@ use crate::{
     Member, Message, RequestId,
     copy::{Allowance, Copy, Scope},
     member::scope,
-    peers,
 };
 
 const BUSY_TICK: Duration = Duration::from_millis(5);
@@ -116,7 +115,7 @@ impl Member {
         *allowance = (*allowance as f64 + rate * gap.as_secs_f64()).min(rate * 4.0 * BUSY_TICK.as_secs_f64()) as isize;
         self.fetch_map(&map, now);
         if now >= self.upkeep.next_round {
-            self.upkeep.next_round = now + IDLE_TICK.min(peers::heartbeat(&map).max(BUSY_TICK));
+            self.upkeep.next_round = now + IDLE_TICK.min(map.heartbeat());
             self.router.expire(&mut self.cx);
             self.watch_peers(&map, now);
             self.cx.table_bytes = self.copies.values().map(|copy| copy.log.items.table.bytes()).sum();

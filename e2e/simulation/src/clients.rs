@@ -1,0 +1,104 @@
+//! The applications beside the members, and the record of what they saw.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use larder_placement::{CacheId, MemberId};
+use larder_replication::{Command, Condition, Expiry, Operation, Reply, RequestId, integer};
+
+use crate::{
+    history::{Call, Event, Seen},
+    process::Process,
+};
+
+pub const CACHE: CacheId = CacheId(1);
+pub const KEYS: usize = 12;
+/// A third of the keys fall under the prefix of the region that some runs create and delete.
+pub const REGION_PREFIX: &str = "r0:";
+
+pub fn key(number: usize) -> Bytes {
+    format!("r{}:{number}", number % 3).into()
+}
+
+#[derive(Default)]
+pub struct Clients {
+    /// By key.
+    pub events: [Vec<Event>; KEYS],
+    /// Orders events that happen within one simulated millisecond.
+    pub moment: u64,
+    pub errors: usize,
+    /// The longest that an answered write took, in milliseconds.
+    pub longest_write: u64,
+    /// For each unanswered request: its key, its event and when it was made.
+    waiting: BTreeMap<(MemberId, RequestId), (usize, usize, u64)>,
+}
+
+impl Clients {
+    pub fn next_moment(&mut self) -> u64 {
+        self.moment += 1;
+        self.moment
+    }
+
+    pub fn unanswered(&self, member: MemberId) -> impl Iterator<Item = Call> + '_ {
+        let requests = self.waiting.range((member, RequestId(0))..=(member, RequestId(u64::MAX)));
+        requests.map(|(_, &(key, event, _))| self.events[key][event].call)
+    }
+
+    /// A reader and a writer act side by side, so reads go on while writes are held up.
+    pub fn act(&mut self, process: &mut Process, now: u64, rng: &mut fastrand::Rng) {
+        let reads = self.unanswered(process.id).filter(|&call| call == Call::Get).count();
+        let value = self.moment as i64 * 1000;
+        let call = match rng.u8(..20) {
+            0..10 if reads < 3 => Call::Get,
+            _ if self.unanswered(process.id).count() > reads => return,
+            0..10 => return,
+            10..15 => Call::Increment,
+            15..18 => Call::Set(value),
+            18 => Call::SetIfAbsent(value),
+            _ => Call::Delete,
+        };
+        self.call(process, rng.usize(..KEYS), call, now);
+    }
+
+    pub fn call(&mut self, process: &mut Process, number: usize, call: Call, now: u64) {
+        let set = |value: i64, condition| Command::Set {
+            value: value.to_string().into(),
+            condition,
+            expiry: Expiry::Default,
+            get: false,
+        };
+        let command = match call {
+            Call::Get => Command::Get,
+            Call::Set(value) => set(value, Condition::Always),
+            Call::SetIfAbsent(value) => set(value, Condition::IfAbsent),
+            Call::Increment => Command::Increment(1),
+            Call::Delete | Call::Loss => Command::Delete,
+        };
+        let operation = Operation { key: key(number), command };
+        let began = self.next_moment();
+        self.events[number].push(Event { call, began, ended: None });
+        let request = (number, self.events[number].len() - 1, now);
+        match process.view.read(CACHE, &operation, process.clock.read(now)) {
+            Some(reply) => self.finish(request, &reply, now),
+            None => _ = self.waiting.insert((process.id, process.member.submit(CACHE, operation)), request),
+        }
+    }
+
+    pub fn handle_reply(&mut self, member: MemberId, id: RequestId, reply: &Reply, now: u64) {
+        let request = self.waiting.remove(&(member, id)).expect("each request is answered once");
+        self.finish(request, reply, now);
+    }
+
+    fn finish(&mut self, (key, event, made): (usize, usize, u64), reply: &Reply, now: u64) {
+        let seen = match reply {
+            Reply::Value(value) => Seen::Value(value.as_deref().and_then(integer)),
+            Reply::Integer(sum) => Seen::Value(Some(*sum)),
+            Reply::Flag(flag) => Seen::Flag(*flag),
+            Reply::Ttl(_) | Reply::Failed(_) => return self.errors += 1,
+        };
+        if self.events[key][event].call != Call::Get {
+            self.longest_write = self.longest_write.max(now - made);
+        }
+        self.events[key][event].ended = Some((self.next_moment(), seen));
+    }
+}

@@ -1,0 +1,160 @@
+//! Checks that what clients saw of one key is linearizable.
+
+use std::{collections::BTreeSet, time::Duration};
+
+use porcupine_rs::{CheckResult, Model, Operation};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Call {
+    Get,
+    Set(i64),
+    SetIfAbsent(i64),
+    Increment,
+    Delete,
+    /// Not a client's doing: every copy was lost.
+    Loss,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Seen {
+    Value(Option<i64>),
+    Flag(bool),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Event {
+    pub call: Call,
+    pub began: u64,
+    /// When it was answered, and how. `None` if it failed or its client died: it may take effect at any later time.
+    pub ended: Option<(u64, Seen)>,
+}
+
+/// Stands for every written value that no one saw, even with increments added. Such values are all alike.
+const UNSEEN: i64 = i64::MIN;
+
+#[derive(Clone)]
+struct Register;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+struct State {
+    value: Option<i64>,
+    /// How many unanswered calls of each kind have taken effect.
+    unanswered: [usize; 4],
+    over: bool,
+}
+
+/// Each unanswered call doubles the search, so two rules cut out orders that could show nothing new: such a call
+/// happens before the end only if it changes the value, and equal ones happen in the order in which they were made.
+#[derive(Clone, Copy, Debug)]
+enum Step {
+    Answered(Call, Seen),
+    /// With how many like it were made earlier.
+    Unanswered(Call, usize),
+    End,
+}
+
+impl Call {
+    fn on(self, value: Option<i64>) -> (Seen, Option<i64>) {
+        let sum = Some(value.unwrap_or(0) + 1);
+        match self {
+            Self::Get => (Seen::Value(value), value),
+            Self::Set(new) => (Seen::Flag(true), Some(new)),
+            Self::SetIfAbsent(new) => (Seen::Flag(value.is_none()), value.or(Some(new))),
+            Self::Increment => (Seen::Value(sum), sum),
+            Self::Delete => (Seen::Flag(value.is_some()), None),
+            Self::Loss => (Seen::Flag(true), None),
+        }
+    }
+
+    fn kind(self) -> Option<usize> {
+        [Self::Increment, Self::Delete, Self::Set(UNSEEN), Self::SetIfAbsent(UNSEEN)]
+            .iter()
+            .position(|&call| call == self)
+    }
+}
+
+impl Model for Register {
+    type State = State;
+    type Op = Step;
+    type Metadata = ();
+
+    fn init() -> State {
+        State::default()
+    }
+
+    fn step(&state: &State, step: &Step) -> (bool, State) {
+        match *step {
+            Step::Answered(call, seen) => {
+                let (expected, value) = call.on(state.value);
+                (seen == expected, State { value, ..state })
+            }
+            Step::Unanswered(..) if state.over => (true, state),
+            Step::Unanswered(call, earlier) => {
+                let mut next = State { value: call.on(state.value).1, ..state };
+                call.kind().inspect(|&kind| next.unanswered[kind] += 1);
+                (next.value != state.value && call.kind().is_none_or(|kind| state.unanswered[kind] == earlier), next)
+            }
+            Step::End => (true, State { over: true, ..state }),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Linearizable,
+    Violation,
+    /// The search did not end within a minute.
+    Undecided,
+}
+
+pub fn check(events: &[Event]) -> Verdict {
+    let operation = |call_time, return_time, op| Operation::<Register> {
+        client_id: None,
+        call_time,
+        return_time,
+        op,
+        metadata: None,
+    };
+    let mut events: Vec<&Event> =
+        events.iter().filter(|event| event.ended.is_some() || event.call != Call::Get).collect();
+    events.sort_by_key(|event| event.began);
+    let mut operations = vec![operation(i64::MAX - 2, i64::MAX - 1, Step::End)];
+    let mut unanswered = [0; 4];
+    let increments = events.iter().filter(|event| event.call == Call::Increment).count() as i64;
+    let value = |event: &&Event| if let Some((_, Seen::Value(value))) = event.ended { value } else { None };
+    let seen: BTreeSet<i64> = events.iter().filter_map(value).collect();
+    let as_seen = |value: i64| if seen.range(value..=value + increments).next().is_some() { value } else { UNSEEN };
+    for &Event { call, began, ended } in events {
+        let call = match call {
+            Call::Set(value) => Call::Set(as_seen(value)),
+            Call::SetIfAbsent(value) => Call::SetIfAbsent(as_seen(value)),
+            other => other,
+        };
+        operations.push(if let Some((at, seen)) = ended {
+            operation(began as i64, at as i64, Step::Answered(call, seen))
+        } else {
+            let earlier = call.kind().map_or(0, |kind| unanswered[kind]);
+            call.kind().inspect(|&kind| unanswered[kind] += 1);
+            operation(began as i64, i64::MAX, Step::Unanswered(call, earlier))
+        });
+    }
+    match porcupine_rs::check_operations_timeout(&operations, Duration::from_secs(60)) {
+        CheckResult::Ok => Verdict::Linearizable,
+        CheckResult::Illegal => Verdict::Violation,
+        CheckResult::Unknown => Verdict::Undecided,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_read_may_miss_a_write_only_until_that_is_acknowledged() {
+        let write = Event { call: Call::Set(1), began: 0, ended: Some((10, Seen::Flag(true))) };
+        let miss = |began| Event { call: Call::Get, began, ended: Some((20, Seen::Value(None))) };
+        assert_eq!(check(&[write, miss(5)]), Verdict::Linearizable);
+        assert_eq!(check(&[write, miss(11)]), Verdict::Violation);
+        assert_eq!(check(&[Event { ended: None, ..write }, miss(11)]), Verdict::Linearizable);
+    }
+}

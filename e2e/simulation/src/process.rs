@@ -1,0 +1,74 @@
+//! One sidecar: the member state machine with a clock of its own.
+
+use std::collections::BTreeMap;
+
+use larder_placement::{MemberId, Time};
+use larder_replication::{Config, Member, Message, Now, View};
+
+use crate::network::{Host, Link};
+
+pub const UNIX_START: u64 = 1_800_000_000_000;
+
+#[derive(Clone, Copy)]
+pub struct Clock {
+    offset: u64,
+    /// Its microseconds in a true millisecond.
+    rate: u64,
+}
+
+impl Clock {
+    /// Any two such clocks run at rates less than a tenth apart, which is what the protocol assumes.
+    pub fn drifting(rng: &mut fastrand::Rng) -> Self {
+        Self { offset: rng.u64(1..1 << 40), rate: rng.u64(955..=1045) }
+    }
+
+    pub fn read(self, millis: u64) -> Now {
+        Now { time: Time(self.offset + millis * self.rate), unix_millis: UNIX_START + millis }
+    }
+}
+
+pub enum Packet {
+    /// The first thing on a stream that replaces a broken one.
+    Reopened,
+    Message(Message),
+}
+
+pub struct Process {
+    pub id: MemberId,
+    pub member: Member,
+    pub view: View,
+    pub clock: Clock,
+    pub paused_until: u64,
+    /// What is on its way here, by sender.
+    pub inbound: BTreeMap<(Host, MemberId), Link<Packet>>,
+    /// It has had SIGTERM.
+    pub leaving: bool,
+    pub dismissed: bool,
+    pub committing: bool,
+}
+
+impl Process {
+    pub fn new(id: MemberId, config: Config, clock: Clock, now: u64) -> Self {
+        Self {
+            id,
+            member: Member::new(id, config, clock.read(now)),
+            view: View::default(),
+            clock,
+            paused_until: 0,
+            inbound: BTreeMap::new(),
+            leaving: false,
+            dismissed: false,
+            committing: false,
+        }
+    }
+
+    pub fn has_joined(&self) -> bool {
+        self.member.map().member(self.id).is_some()
+    }
+
+    pub fn may_exit(&self) -> bool {
+        let map = self.member.map();
+        let draining = map.member(self.id).is_none_or(|me| me.state != larder_placement::MemberState::Up);
+        self.leaving && (self.dismissed || (draining && !self.member.holds_copies()))
+    }
+}

@@ -1,0 +1,119 @@
+//! One seeded run: a random cluster, random faults, then calm and the verdict.
+
+use std::time::Duration;
+
+use larder_coordinator::RegionSpec;
+use larder_placement::{CacheSettings, ReadFrom, Replication, Role, StoreWrites};
+use larder_replication::Config;
+
+use crate::{
+    Sabotage, Setup, World,
+    clients::REGION_PREFIX,
+    network::{Host, OPERATOR},
+};
+
+const FAULTS: usize = 14;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Stats {
+    pub operations: usize,
+    pub maps: usize,
+    pub restarts: usize,
+}
+
+fn setup(rng: &mut fastrand::Rng, sabotage: Option<Sabotage>) -> Setup {
+    let settings = CacheSettings {
+        replicated: rng.u8(..12) == 0,
+        copies: [1, 2, 2, 2, 3, 3][rng.usize(..6)],
+        replication: if rng.u8(..8) == 0 { Replication::Async } else { Replication::Sync },
+        read_from: if rng.u8(..4) == 0 { ReadFrom::Primary } else { ReadFrom::Nearest },
+        store: [None, None, Some(StoreWrites::Behind), Some(StoreWrites::Through)][rng.usize(..4)],
+        ..CacheSettings::default()
+    };
+    // Tiny chunks and logs make the paths common that are otherwise rare.
+    let config = if rng.bool() { Config { chunk: 1, log_limit: 300, ..Config::default() } } else { Config::default() };
+    // Short timeouts make false alarms common.
+    let failure_timeout = Duration::from_millis([100, 300, 1000, 2000][rng.usize(..4)]);
+    Setup { settings, partitions: rng.usize(1..=6), failure_timeout, config, sabotage }
+}
+
+pub fn run_seed(seed: u64, sabotage: Option<Sabotage>) -> Result<Stats, String> {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let mut world = World::new(setup(&mut rng, sabotage), rng.u64(..));
+    (0..rng.usize(2..=6)).for_each(|number| _ = world.add(number % 3));
+    world.clients_active = true;
+    for _ in 0..FAULTS {
+        world.run([rng.u64(..30), rng.u64(..300), rng.u64(..2000)][rng.usize(..3)]);
+        fault(&mut world, &mut rng);
+    }
+    world.run(rng.u64(..3000));
+    heal(&mut world);
+    for host in world.pods() {
+        if !world.processes.contains_key(&host) {
+            world.start(host);
+        }
+    }
+    world.add(0);
+    world.run(300);
+    world.verify().map_err(|failure| format!("{failure}\n{:?}", world.setup))?;
+    Ok(Stats {
+        operations: world.clients.events.iter().map(Vec::len).sum(),
+        maps: world.maps,
+        restarts: world.restarts,
+    })
+}
+
+fn heal(world: &mut World) {
+    world.wires = Default::default();
+    world.store.troubled = false;
+}
+
+fn fault(world: &mut World, rng: &mut fastrand::Rng) {
+    let pods = world.pods();
+    let Some([one, other]) = rng.choice(&pods).zip(rng.choice(&pods)).map(|(&a, &b)| [a, b]) else {
+        world.add(0);
+        return;
+    };
+    let span = [rng.u64(..300), rng.u64(..5000)][rng.usize(..2)];
+    match rng.u8(..22) {
+        0 => world.kill(one),
+        1 | 2 => world.start(one),
+        3 | 4 => world.pause(if rng.u8(..6) == 0 { OPERATOR } else { one }, span),
+        5 => world.wires.cut.extend((one != other).then_some((one, other))),
+        6 => world.wires.cut.extend([(one, OPERATOR), (OPERATOR, one)].into_iter().filter(|_| rng.u8(..4) > 0)),
+        7 | 8 => {
+            let (mut apart, mut rest): (Vec<Host>, Vec<Host>) =
+                pods.iter().partition(|&&host| host == one || rng.u8(..4) == 0);
+            if rng.u8(..5) == 0 { &mut apart } else { &mut rest }.push(OPERATOR);
+            world.wires.cut.extend(apart.iter().flat_map(|&a| rest.iter().flat_map(move |&b| [(a, b), (b, a)])));
+        }
+        9 | 10 => heal(world),
+        11 => _ = world.wires.slow.insert([one, OPERATOR][rng.usize(..2)], rng.u64(..400)),
+        12 => {
+            for _ in 0..12 {
+                world.reset_link(pods[rng.usize(..pods.len())], pods[rng.usize(..pods.len())]);
+                world.run(rng.u64(..15));
+            }
+        }
+        13 => world.stop_operator(span),
+        14 => _ = world.add(rng.usize(..3)),
+        15 => {
+            let host = world.create_pod(rng.usize(..3), Role::Client);
+            world.start(host);
+        }
+        16 => world.delete(one, span),
+        17 => {
+            world.delete(one, 0);
+            world.add(rng.usize(..3));
+        }
+        18 => world.store.troubled = true,
+        19 | 20 => world.wall_off(one),
+        // With a store, moving a region's keys loses nothing.
+        _ if world.setup.settings.store.is_some() && rng.bool() => world.edit(|inputs| {
+            let region = RegionSpec { prefix: REGION_PREFIX.into(), colocate: true, ..RegionSpec::default() };
+            let regions = &mut inputs.caches[0].regions;
+            *regions = if regions.is_empty() { vec![region] } else { Vec::new() };
+        }),
+        _ => world.edit(|inputs| inputs.caches[0].settings.copies = rng.usize(1..=3)),
+    }
+}

@@ -1,0 +1,382 @@
+//! A cluster that moves on one millisecond at a time.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use larder_coordinator::{CacheSpec, Health, Inputs, Pod};
+use larder_placement::{CacheSettings, ClusterMap, Level, MemberId, Replication, Role, StoreWrites, Topology};
+use larder_replication::{Config, Output};
+
+use crate::{
+    Sabotage,
+    clients::{self, CACHE, Clients, KEYS},
+    control::Control,
+    history::{self, Call, Event, Seen, Verdict},
+    network::{Host, OPERATOR, Wires},
+    process::{Clock, Packet, Process},
+    store::{Job, Store},
+};
+
+const GRACE: u64 = 30_000;
+
+#[derive(Clone, Debug)]
+pub struct Setup {
+    pub settings: CacheSettings,
+    pub partitions: usize,
+    pub failure_timeout: Duration,
+    pub config: Config,
+    pub sabotage: Option<Sabotage>,
+}
+
+impl Default for Setup {
+    fn default() -> Self {
+        let (settings, config) = Default::default();
+        Self { settings, partitions: 16, failure_timeout: Duration::from_secs(2), config, sabotage: None }
+    }
+}
+
+pub struct World {
+    /// In milliseconds.
+    pub now: u64,
+    pub inputs: Inputs,
+    pub wires: Wires,
+    pub clients: Clients,
+    pub clients_active: bool,
+    /// How many copies have been begun, and how many maps stored.
+    pub copies_made: usize,
+    pub maps: usize,
+    pub restarts: usize,
+    pub(crate) setup: Setup,
+    pub(crate) rng: fastrand::Rng,
+    pub(crate) processes: BTreeMap<Host, Process>,
+    pub(crate) control: Control,
+    pub(crate) store: Store,
+    hosts: BTreeMap<MemberId, Host>,
+    pods_made: usize,
+    /// When each deleted pod gets SIGTERM, and when SIGKILL.
+    deleted: BTreeMap<Host, (u64, u64)>,
+    /// For each key: the moments at which its partition restarted, and from which nothing more is promised of it.
+    losses: [Vec<u64>; KEYS],
+    unpromised: [Option<u64>; KEYS],
+}
+
+impl World {
+    pub fn new(setup: Setup, seed: u64) -> Self {
+        let cache = CacheSpec {
+            id: CACHE,
+            name: "cache".into(),
+            partitions: setup.partitions,
+            settings: setup.settings.clone(),
+            regions: Vec::new(),
+        };
+        let topology = Topology(vec![Level { name: "zone".into(), node_label: "zone".into() }]);
+        Self {
+            now: 0,
+            inputs: Inputs {
+                topology,
+                failure_timeout: setup.failure_timeout,
+                caches: vec![cache],
+                pods: BTreeMap::new(),
+            },
+            wires: Wires::default(),
+            clients: Clients::default(),
+            clients_active: false,
+            copies_made: 0,
+            maps: 0,
+            restarts: 0,
+            setup,
+            rng: fastrand::Rng::with_seed(seed),
+            processes: BTreeMap::new(),
+            control: Control::default(),
+            store: Store::default(),
+            hosts: BTreeMap::new(),
+            pods_made: 0,
+            deleted: BTreeMap::new(),
+            losses: Default::default(),
+            unpromised: Default::default(),
+        }
+    }
+
+    pub fn map(&self) -> &Arc<ClusterMap> {
+        &self.control.stored
+    }
+
+    pub fn edit(&mut self, change: impl FnOnce(&mut Inputs)) {
+        change(&mut self.inputs);
+        self.control.handle_inputs(&self.inputs);
+    }
+
+    /// Makes a pod whose sidecar has yet to [`World::start`].
+    pub fn create_pod(&mut self, zone: usize, role: Role) -> Host {
+        let host = self.pods_made;
+        self.pods_made += 1;
+        let labels = Some(vec![Some(zone.to_string())]);
+        let pod = Pod { name: format!("pod-{host}"), labels, role, memory: 256 << 20, young: true, ..Pod::default() };
+        self.edit(|inputs| _ = inputs.pods.insert(host.to_string(), pod));
+        host
+    }
+
+    pub fn add(&mut self, zone: usize) -> Host {
+        let host = self.create_pod(zone, Role::Storage);
+        self.start(host);
+        host
+    }
+
+    /// Starts the pod's sidecar, ending the one that runs there.
+    pub fn start(&mut self, host: Host) {
+        self.kill(host);
+        let id = MemberId::of(&host.to_string(), self.rng.u64(..));
+        self.hosts.insert(id, host);
+        self.processes
+            .insert(host, Process::new(id, self.setup.config.clone(), Clock::drifting(&mut self.rng), self.now));
+    }
+
+    pub fn kill(&mut self, host: Host) {
+        if let Some(process) = self.processes.remove(&host) {
+            self.control.hang_up(host, process.id, self.now);
+            for other in self.processes.values_mut() {
+                other.inbound.entry((host, process.id)).and_modify(|link| link.break_after(self.rng.usize(..4)));
+            }
+        }
+    }
+
+    /// Marks the pod for deletion. Its application goes on for `lingers` milliseconds.
+    pub fn delete(&mut self, host: Host, lingers: u64) {
+        self.deleted.entry(host).or_insert((self.now + lingers, self.now + GRACE));
+        self.edit(|inputs| {
+            inputs.pods.entry(host.to_string()).and_modify(|pod| pod.leaving = Some(Duration::from_millis(GRACE)));
+        });
+    }
+
+    pub fn pause(&mut self, host: Host, millis: u64) {
+        if host == OPERATOR {
+            self.control.away_until = self.now + millis;
+        }
+        self.processes.entry(host).and_modify(|process| process.paused_until = self.now + millis);
+    }
+
+    /// Cuts a living member off as a firewall that rejects would, so that it seems to have died.
+    pub fn wall_off(&mut self, host: Host) {
+        let others = self.processes.keys().copied().chain([OPERATOR]).filter(|&other| other != host);
+        self.wires.cut.extend(others.flat_map(|other| [(host, other), (other, host)]));
+        self.wires.rejecting.insert(host);
+        self.processes.get(&host).inspect(|process| self.control.break_stream(host, process.id));
+    }
+
+    pub fn stop_operator(&mut self, millis: u64) {
+        if let Some(map) = self.control.stop(self.now + millis).filter(|_| self.rng.bool()) {
+            let before = std::mem::replace(&mut self.control.stored, Arc::new(map));
+            self.account(&before);
+        }
+    }
+
+    pub fn reset_link(&mut self, from: Host, to: Host) {
+        let (Some(sender), Some(receiver)) = (self.processes.get(&from), self.processes.get(&to)) else { return };
+        let (sender, receiver) = (sender.id, receiver.id);
+        if from == to || self.processes[&from].paused_until > self.now {
+            return;
+        }
+        let link = self.processes.get_mut(&to).expect("it was there").inbound.entry((from, sender)).or_default();
+        link.break_after(self.rng.usize(..3));
+        link.send(self.now + self.rng.u64(..50), Packet::Reopened);
+        self.processes.entry(from).and_modify(|process| process.member.handle_link_reset(receiver));
+    }
+
+    /// The pods that are not marked for deletion.
+    pub fn pods(&self) -> Vec<Host> {
+        let all = self.inputs.pods.keys().filter_map(|uid| uid.parse().ok());
+        all.filter(|host| !self.deleted.contains_key(host)).collect()
+    }
+
+    pub fn has_joined(&self, host: Host) -> bool {
+        self.processes.get(&host).is_some_and(Process::has_joined)
+    }
+
+    pub fn health(&self) -> Option<Health> {
+        Some(self.control.coordinator()?.health(self.map().caches.first()?))
+    }
+
+    pub fn is_settled(&self) -> bool {
+        let is_calm = |process: &Process| {
+            process.member.map().epoch == self.map().epoch
+                && self.map().is_live(process.id)
+                && process.member.report().dirty == 0
+        };
+        self.deleted.is_empty()
+            && self.map().members.len() == self.processes.len()
+            && self.map().caches.iter().all(|cache| cache.fenced.is_empty())
+            && self.processes.values().all(is_calm)
+            && self.health().is_some_and(|health| health.is_settled())
+    }
+
+    pub fn run(&mut self, millis: u64) {
+        (0..millis).for_each(|_| self.step());
+    }
+
+    /// Returns whether `done` came true within a minute.
+    pub fn run_until(&mut self, done: impl Fn(&Self) -> bool) -> bool {
+        (0..1200).any(|_| {
+            self.run(50);
+            done(self)
+        })
+    }
+
+    fn step(&mut self) {
+        self.now += 1;
+        self.store.work(self.now, &mut self.rng);
+        if let Some(before) = self.control.step(&self.inputs, &self.wires, self.setup.sabotage, self.now, &mut self.rng)
+        {
+            self.account(&before);
+        }
+        let mut next = 0;
+        while let Some((&host, _)) = self.processes.range(next..).next() {
+            next = host + 1;
+            self.step_process(host);
+        }
+        let has_ended = |host: &Host, (_, killed_at): &mut (u64, u64)| {
+            self.now >= *killed_at || self.processes.get(host).is_none_or(Process::may_exit)
+        };
+        for (host, _) in self.deleted.extract_if(.., has_ended).collect::<Vec<_>>() {
+            self.kill(host);
+            self.edit(|inputs| _ = inputs.pods.remove(&host.to_string()));
+        }
+    }
+
+    fn step_process(&mut self, host: Host) {
+        let (now, rng) = (self.now, &mut self.rng);
+        let Some(process) = self.processes.get_mut(&host).filter(|process| process.paused_until <= now) else { return };
+        let (id, time) = (process.id, process.clock.read(now));
+        process.member.set_time(time);
+        // The application ends with its requests answered, and only then does the sidecar get SIGTERM.
+        let ending = self.deleted.get(&host).is_some_and(|&(at, _)| now >= at);
+        process.leaving = ending && self.clients.unanswered(id).next().is_none();
+        // Clients come first: after a pause, a read may arrive before any news does.
+        let resumed = process.paused_until == now;
+        if self.clients_active && !ending && process.has_joined() && (resumed || rng.u8(..12) == 0) {
+            self.clients.act(process, now, rng);
+        }
+        if time.time >= process.member.next_tick() {
+            process.member.handle_tick();
+        }
+        for (&(from_host, from), link) in process.inbound.iter_mut().filter(|(_, link)| !link.is_empty()) {
+            while !self.wires.cut.contains(&(from_host, host))
+                && let Some(packet) = link.receive(now)
+            {
+                match packet {
+                    Packet::Reopened => process.member.handle_link_reset(from),
+                    Packet::Message(message) => process.member.handle_message(from, message),
+                }
+            }
+        }
+        self.control.serve_member(host, process, &self.wires, now, rng);
+        if self.setup.settings.store.is_some() {
+            process.committing &= !self.store.answer(id, &mut process.member, now);
+            if !process.committing && rng.u8(..10) == 0 {
+                let batch = process.member.take_commits(CACHE, 8192);
+                process.committing = !batch.is_empty();
+                if process.committing {
+                    self.store.submit(id, Job::Commit(batch), now, rng);
+                }
+            }
+        }
+        let outputs: Vec<Output> = std::iter::from_fn(|| process.member.poll()).collect();
+        if let Some(view) = process.member.poll_view() {
+            process.view = view;
+        }
+        outputs.into_iter().for_each(|output| self.carry_out(host, id, output));
+    }
+
+    fn carry_out(&mut self, host: Host, id: MemberId, output: Output) {
+        match output {
+            Output::Reply(request, reply) => self.clients.handle_reply(id, request, &reply, self.now),
+            Output::Load(ticket) => self.store.submit(id, Job::Load(ticket), self.now, &mut self.rng),
+            Output::Send(to, mut message) => {
+                self.setup.sabotage.inspect(|sabotage| sabotage.tamper(&mut message));
+                let there = self.hosts[&to];
+                let mut refused = !self.wires.cut.contains(&(host, there)) && !self.wires.cut.contains(&(there, host));
+                if let Some(receiver) = self.processes.get_mut(&there).filter(|receiver| receiver.id == to) {
+                    let due = self.now + self.wires.delay(host, there, &mut self.rng);
+                    receiver.inbound.entry((host, id)).or_default().send(due, Packet::Message(message));
+                    refused = !refused && self.wires.rejecting.contains(&there);
+                }
+                if refused {
+                    self.processes.entry(host).and_modify(|sender| sender.member.handle_refusal(to));
+                }
+            }
+        }
+    }
+
+    /// Notes what the map that has just been stored means for the promises.
+    fn account(&mut self, before: &ClusterMap) {
+        self.maps += 1;
+        let (map, moment) = (self.map().clone(), self.clients.next_moment());
+        let (Some(cache), Some(old)) = (map.caches.first(), before.caches.first()) else { return };
+        self.restarts += cache.restarted_since(old);
+        for (now, was) in cache.partitions.iter().zip(&old.partitions) {
+            self.copies_made += now.holders().filter(|&id| !was.has_holder(id)).count();
+        }
+        for number in 0..KEYS {
+            let partition = old.route(&clients::key(number)).partition.index();
+            let (now, was) = (&cache.partitions[partition], &old.partitions[partition]);
+            let restarted = now.origin != was.origin && !was.in_sync.is_empty();
+            let failed_over =
+                was.primary().is_some_and(|primary| !map.is_live(primary) && now.primary() != Some(primary));
+            if (failed_over && cache.settings.replication == Replication::Async)
+                || (restarted && cache.settings.store == Some(StoreWrites::Behind))
+            {
+                self.unpromised[number].get_or_insert(moment);
+            } else if restarted {
+                self.losses[number].push(moment);
+            }
+        }
+    }
+
+    /// Reads every key at every member and from the store, then judges each key's history.
+    pub fn verify(&mut self) -> Result<(), String> {
+        self.clients_active = false;
+        let answered = |world: &Self| world.processes.values().all(|p| world.clients.unanswered(p.id).next().is_none());
+        if !self.run_until(|world| world.is_settled() && answered(world)) {
+            return Err(format!("the cluster did not settle: {:?}\n{:?}", self.health(), self.map()));
+        }
+        let (errors, began) = (self.clients.errors, self.clients.next_moment());
+        for process in self.processes.values_mut() {
+            (0..KEYS).for_each(|number| self.clients.call(process, number, Call::Get, self.now));
+        }
+        if !self.run_until(answered) || self.clients.errors > errors {
+            return Err("a read failed in a settled cluster".into());
+        }
+        (0..KEYS).try_for_each(|number| match history::check(&self.promised(number, began)) {
+            Verdict::Linearizable => Ok(()),
+            verdict => Err(format!("{verdict:?} in the history of {:?}", clients::key(number))),
+        })
+    }
+
+    /// The key's history, as far as the cache's settings promise it to be linearizable.
+    fn promised(&self, number: usize, settled_at: u64) -> Vec<Event> {
+        let mut events = self.clients.events[number].clone();
+        let stored = self.setup.settings.store.is_some();
+        if stored {
+            let value = self.store.value(&clients::key(number)).as_deref().and_then(larder_replication::integer);
+            events.push(Event {
+                call: Call::Get,
+                began: settled_at,
+                ended: Some((self.clients.moment, Seen::Value(value))),
+            });
+        }
+        for &loss in &self.losses[number] {
+            // The memory of applied requests is lost with the partition, so one that spans the loss may apply twice.
+            let spans = |event: &&Event| event.began < loss && event.ended.is_none_or(|(at, _)| at > loss);
+            events
+                .extend(self.clients.events[number].iter().filter(spans).map(|&event| Event { ended: None, ..event }));
+            events.extend((!stored).then_some(Event {
+                call: Call::Loss,
+                began: loss,
+                ended: Some((loss, Seen::Flag(true))),
+            }));
+        }
+        if let Some(end) = self.unpromised[number] {
+            events.retain(|event| event.began < end);
+            events.iter_mut().for_each(|event| event.ended = event.ended.filter(|&(at, _)| at < end));
+        }
+        events
+    }
+}
