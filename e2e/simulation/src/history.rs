@@ -1,6 +1,9 @@
 //! Checks that what clients saw of one key is linearizable.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use porcupine_rs::{CheckResult, Model, Operation};
 
@@ -31,6 +34,7 @@ pub struct Event {
 
 /// Stands for every written value that no one saw, even with increments added. Such values are all alike.
 const UNSEEN: i64 = i64::MIN;
+const QUICK: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
 struct Register;
@@ -107,7 +111,43 @@ pub enum Verdict {
     Undecided,
 }
 
+/// In the order in which they began, without the reads that prove nothing: those that were not answered, and those
+/// that span another read of the same value, beside which they can always be placed.
+fn telling(events: &[Event]) -> Vec<&Event> {
+    let mut events: Vec<&Event> = events.iter().collect();
+    events.sort_by_key(|event| std::cmp::Reverse(event.began));
+    let mut soonest_end = BTreeMap::new();
+    events.retain(|event| match (event.call, event.ended) {
+        (Call::Get, Some((at, Seen::Value(value)))) => {
+            let soonest = soonest_end.entry(value).or_insert(u64::MAX);
+            at < std::mem::replace(soonest, at.min(*soonest))
+        }
+        (call, ended) => call != Call::Get || ended.is_some(),
+    });
+    events.reverse();
+    events
+}
+
 pub fn check(events: &[Event]) -> Verdict {
+    let first = search(events, QUICK);
+    if first != Verdict::Undecided {
+        return first;
+    }
+    // An unanswered call may never have happened, and mostly none or one did. Those searches are much shorter.
+    let unanswered =
+        (0..events.len()).filter(|&index| events[index].ended.is_none() && events[index].call != Call::Get);
+    let explains = |kept: Option<usize>| {
+        let fewer = events.iter().enumerate().filter(|&(index, event)| event.ended.is_some() || Some(index) == kept);
+        search(&fewer.map(|(_, &event)| event).collect::<Vec<_>>(), QUICK) == Verdict::Linearizable
+    };
+    if [None].into_iter().chain(unanswered.map(Some)).any(explains) {
+        Verdict::Linearizable
+    } else {
+        search(events, 30 * QUICK)
+    }
+}
+
+fn search(events: &[Event], limit: Duration) -> Verdict {
     let operation = |call_time, return_time, op| Operation::<Register> {
         client_id: None,
         call_time,
@@ -115,9 +155,7 @@ pub fn check(events: &[Event]) -> Verdict {
         op,
         metadata: None,
     };
-    let mut events: Vec<&Event> =
-        events.iter().filter(|event| event.ended.is_some() || event.call != Call::Get).collect();
-    events.sort_by_key(|event| event.began);
+    let events = telling(events);
     let mut operations = vec![operation(i64::MAX - 2, i64::MAX - 1, Step::End)];
     let mut unanswered = [0; 4];
     let increments = events.iter().filter(|event| event.call == Call::Increment).count() as i64;
@@ -138,7 +176,7 @@ pub fn check(events: &[Event]) -> Verdict {
             operation(began as i64, i64::MAX, Step::Unanswered(call, earlier))
         });
     }
-    match porcupine_rs::check_operations_timeout(&operations, Duration::from_secs(60)) {
+    match porcupine_rs::check_operations_timeout(&operations, limit) {
         CheckResult::Ok => Verdict::Linearizable,
         CheckResult::Illegal => Verdict::Violation,
         CheckResult::Unknown => Verdict::Undecided,

@@ -75,7 +75,9 @@ fn fault(world: &mut World, rng: &mut fastrand::Rng) {
         return;
     };
     let span = [rng.u64(..300), rng.u64(..5000)][rng.usize(..2)];
-    match rng.u8(..22) {
+    let kind = rng.u8(..22);
+    world.trace(|| format!("fault {kind} on pod {one}, with pod {other} and {span} ms"));
+    match kind {
         0 => world.kill(one),
         1 | 2 => world.start(one),
         3 | 4 => world.pause(if rng.u8(..6) == 0 { OPERATOR } else { one }, span),

@@ -52,6 +52,7 @@ pub struct World {
     pub(crate) store: Store,
     hosts: BTreeMap<MemberId, Host>,
     pods_made: usize,
+    traced: bool,
     /// When each deleted pod gets SIGTERM, and when SIGKILL.
     deleted: BTreeMap<Host, (u64, u64)>,
     /// For each key: the moments at which its partition restarted, and from which nothing more is promised of it.
@@ -90,6 +91,7 @@ impl World {
             store: Store::default(),
             hosts: BTreeMap::new(),
             pods_made: 0,
+            traced: std::env::var_os("LARDER_TRACE").is_some(),
             deleted: BTreeMap::new(),
             losses: Default::default(),
             unpromised: Default::default(),
@@ -98,6 +100,13 @@ impl World {
 
     pub fn map(&self) -> &Arc<ClusterMap> {
         &self.control.stored
+    }
+
+    /// Prints a line if `LARDER_TRACE` is set, with the time and the moment by which histories are ordered.
+    pub(crate) fn trace(&self, line: impl FnOnce() -> String) {
+        if self.traced {
+            println!("{} ms, moment {}: {}", self.now, self.clients.moment, line());
+        }
     }
 
     pub fn edit(&mut self, change: impl FnOnce(&mut Inputs)) {
@@ -311,6 +320,13 @@ impl World {
         let (map, moment) = (self.map().clone(), self.clients.next_moment());
         let (Some(cache), Some(old)) = (map.caches.first(), before.caches.first()) else { return };
         self.restarts += cache.restarted_since(old);
+        self.trace(|| {
+            let hosts = |owners: &[MemberId]| owners.iter().map(|id| self.hosts[id]).collect::<Vec<_>>();
+            let members: Vec<_> = map.members.iter().map(|member| (self.hosts[&member.id], member.state)).collect();
+            let partitions: Vec<_> =
+                cache.partitions.iter().map(|p| [hosts(&p.in_sync), hosts(&p.joining), hosts(&p.filling)]).collect();
+            format!("map {}: {members:?}; in sync, joining and filling: {partitions:?}", map.epoch)
+        });
         for (now, was) in cache.partitions.iter().zip(&old.partitions) {
             self.copies_made += now.holders().filter(|&id| !was.has_holder(id)).count();
         }
@@ -346,7 +362,14 @@ impl World {
         }
         (0..KEYS).try_for_each(|number| match history::check(&self.promised(number, began)) {
             Verdict::Linearizable => Ok(()),
-            verdict => Err(format!("{verdict:?} in the history of {:?}", clients::key(number))),
+            verdict => {
+                let key = clients::key(number);
+                self.promised(number, began).iter().for_each(|event| self.trace(|| format!("{event:?}")));
+                Err(format!(
+                    "{verdict:?} in the history of {key:?}, of {:?}",
+                    self.map().caches[0].route(&key).partition
+                ))
+            }
         })
     }
 

@@ -16,7 +16,7 @@ use crate::{Inputs, sessions::Sessions};
 const DISPUTE: Duration = Duration::from_millis(600);
 /// A member that is silent only to us goes on serving under its peers' word, so it gets this many timeouts.
 const UNACCUSED: u32 = 5;
-/// Outlasts any standing that was granted before, whatever the clocks' rates.
+/// Outlasts any standing or lease that was granted before, whatever the clocks' rates.
 const STANDING_ENDED: Duration = STANDING.saturating_add(Duration::from_millis(250));
 
 /// Since when something has been true of each member without a break.
@@ -95,7 +95,7 @@ impl Liveness {
         }
     }
 
-    /// The members of the stored `map` that are down and can have no standing.
+    /// The members of the stored `map` that can have no standing, and whose leases to others have run out.
     ///
     /// We give them none. Nor does a peer whose map has them down, so what is left is a majority, in whichever map
     /// such a member has, made of peers that have not confirmed ours. That is ruled out when these are no more than
@@ -103,11 +103,11 @@ impl Liveness {
     pub fn surely_stopped(&mut self, map: &ClusterMap, sessions: &Sessions, now: Time) -> BTreeSet<MemberId> {
         let storage = || map.members.iter().filter(|member| member.stores() && member.state != MemberState::Ended);
         let is_outvoted = |suspect: &&Member| {
-            let MemberState::Down { since, knew } = suspect.state else { return false };
+            let MemberState::Down { since, knew } = suspect.state else { return suspect.state == MemberState::Ended };
             let knows = |member: &&Member| sessions.of(member.id).is_some_and(|s| s.report.epoch >= since);
             let unaware = storage().filter(|member| !knows(member)).count();
             unaware <= storage().filter(knows).filter(|member| member.is_live() && member.since <= knew).count()
         };
-        self.outvoted.lasted(storage().filter(is_outvoted).map(|member| member.id), STANDING_ENDED, now)
+        self.outvoted.lasted(map.members.iter().filter(is_outvoted).map(|member| member.id), STANDING_ENDED, now)
     }
 }

@@ -11,8 +11,18 @@ use crate::{sessions::Sessions, targets::Targets};
 
 pub(crate) fn advance(map: &mut ClusterMap, targets: &Targets, sessions: &Sessions, stopped: &BTreeSet<MemberId>) {
     let mut caches = std::mem::take(&mut map.caches);
-    let has_ended = |id: &MemberId| map.member(*id).is_none_or(|member| member.state == MemberState::Ended);
-    let has_stopped = |id: &MemberId| has_ended(id) || (stopped.contains(id) && !map.is_live(*id));
+    let has_ended = |id: MemberId| map.member(id).is_none_or(|member| member.state == MemberState::Ended);
+    let running = map.members.iter().filter(|member| member.stores() && member.state != MemberState::Ended);
+    let oldest_map =
+        running.map(|member| sessions.of(member.id).map_or(member.since, |s| s.report.epoch.max(member.since))).min();
+    let may_restart = |partition: &Partition, target: &Owners| {
+        // A copy that was dropped, and does not know it, may hold a lease from a member that has ended.
+        let is_known = oldest_map.is_none_or(|oldest| oldest >= partition.epoch);
+        partition.in_sync.iter().all(|&id| {
+            // With nowhere to restart it, a member that is only down may as well keep the partition.
+            if has_ended(id) { is_known || stopped.contains(&id) } else { stopped.contains(&id) && !target.is_empty() }
+        })
+    };
     for cache in &mut caches {
         let Some(plan) = targets.plan(cache.id) else { continue };
         let is_async = cache.settings.replication == Replication::Async;
@@ -25,12 +35,7 @@ pub(crate) fn advance(map: &mut ClusterMap, targets: &Targets, sessions: &Sessio
                     let settled = next == *partition && sessions.is_settled(shard, partition);
                     approach(&mut next, target, settled, is_async);
                 }
-            } else if partition.in_sync.iter().all(if target.is_empty() {
-                &has_ended as &dyn Fn(_) -> _
-            } else {
-                &has_stopped
-            }) && partition.in_sync != *target
-            {
+            } else if may_restart(partition, target) && partition.in_sync != *target {
                 next = Partition { origin: map.epoch, in_sync: target.clone(), ..Partition::default() };
             }
             if next != *partition {

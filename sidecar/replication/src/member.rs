@@ -36,6 +36,8 @@ pub struct Totals {
     pub copies: usize,
     pub primaries: usize,
     pub items: usize,
+    /// Items that have a TTL.
+    pub expiring: usize,
     pub bytes: usize,
     /// As primary: changes that the store does not have.
     pub dirty: usize,
@@ -140,7 +142,8 @@ impl Member {
                 }
             }
             Message::Pong { sent, lease, vouches, news } => {
-                cx.peers.handle_pong(from, sent, lease, vouches, news, now);
+                // A member that stays behind its peers' map must not serve on their word.
+                cx.peers.handle_pong(from, sent, lease, vouches && news.epoch <= cx.map.epoch, news, now);
                 if !cx.has_standing() {
                     cx.peers.count_majority(cx.me, &cx.map, now);
                 }
@@ -324,6 +327,7 @@ impl Member {
         let mut totals = Totals::default();
         for (_, copy) in self.copies.iter().filter(|(shard, _)| shard.cache == cache) {
             totals.copies += 1;
+            totals.expiring += copy.log.expiring;
             totals.items += copy.log.items.table.len();
             totals.bytes += copy.log.items.table.bytes();
             if let Some(primary) = copy.primary() {

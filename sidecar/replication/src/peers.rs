@@ -109,7 +109,7 @@ impl Peers {
     /// Returns the lease granted.
     pub fn handle_ping(&mut self, id: MemberId, lease: Duration, news: News, map: &ClusterMap, now: Time) -> Duration {
         let peer = self.learn(id, news);
-        let lease = lease.min(map.failure_timeout.max(LEASE));
+        let lease = lease.min(map.failure_timeout.clamp(LEASE, STANDING));
         peer.granted_until = peer.granted_until.max(now + lease);
         lease
     }
@@ -122,7 +122,7 @@ impl Peers {
         let sample = now.since(sent).min(4 * peer.round_trip + LEASE);
         peer.round_trip = (3 * peer.round_trip + sample) / 4;
         if !lease.is_zero() {
-            let lease = discounted(lease.min(Duration::from_secs(3600)));
+            let lease = discounted(lease.min(STANDING));
             peer.lease = Some(Lease { epoch: news.epoch, renew_at: sent + lease / 2, until: sent + lease });
         }
         if vouches {

@@ -165,7 +165,8 @@ impl Log {
             let meta = Meta { version: new.version.0, expires_at: new.expires_at.unwrap_or(0), flags };
             self.expiring += usize::from(meta.expires_at != 0);
             if new.dirty {
-                self.dirty.insert(new.version, new.key);
+                // A copy, or the key would keep alive the whole buffer that it arrived in.
+                self.dirty.insert(new.version, Bytes::copy_from_slice(key));
             }
             Update::Put(Item::new(hash, key, new.value.as_deref().unwrap_or_default(), meta))
         });
