@@ -1,1 +1,109 @@
-fn main() {}
+//! The `larder` command.
+#![forbid(unsafe_code)]
+
+mod dev;
+mod documents;
+mod manifest;
+mod plan;
+mod show;
+mod source;
+
+use std::{io::Write, process::ExitCode};
+
+use clap::{Args, Parser, Subcommand, ValueEnum};
+
+use crate::source::Source;
+
+/// Larder turns an application's own pods into a distributed cache
+#[derive(Parser)]
+#[command(version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a cluster of real sidecars on this machine, without Kubernetes
+    Dev(dev::Args),
+    /// Show where copies would go, without a cluster
+    Plan(plan::Args),
+    /// Show a cluster's topology and how safe each cache is
+    Status(Query),
+    /// Show where a key lives, and why
+    Locate {
+        key: std::ffi::OsString,
+        /// Only in this cache
+        #[arg(long)]
+        cache: Option<String>,
+        #[command(flatten)]
+        query: Query,
+    },
+    /// Show what losing a zone, rack, host or member would cost
+    WhatIf {
+        /// The unit, as in zone=a or member=shop-0. Give several to narrow it down: zone=a rack=r1
+        #[arg(required = true, value_name = "LEVEL=VALUE")]
+        unit: Vec<String>,
+        #[command(flatten)]
+        query: Query,
+    },
+}
+
+#[derive(Args)]
+struct Query {
+    #[command(flatten)]
+    source: Source,
+    #[arg(short, long, default_value = "text")]
+    output: Format,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Format {
+    Text,
+    Json,
+}
+
+/// An answer in both forms.
+struct Shown {
+    text: String,
+    json: serde_json::Value,
+}
+
+impl Shown {
+    fn print(self, format: Format) -> anyhow::Result<()> {
+        // Names come from files and labels, and must not drive the terminal.
+        let text = self.text.replace(|c: char| c.is_control() && c != '\n', "\u{fffd}");
+        let written = match format {
+            Format::Text => write!(std::io::stdout(), "{text}"),
+            Format::Json => writeln!(std::io::stdout(), "{}", self.json),
+        };
+        match written {
+            Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => Ok(()),
+            written => Ok(written?),
+        }
+    }
+}
+
+async fn run(command: Command) -> anyhow::Result<()> {
+    match command {
+        Command::Dev(args) => dev::run(args).await,
+        Command::Plan(args) => plan::run(&args)?.print(args.output),
+        Command::Status(query) => show::status(&query.source.map().await?).print(query.output),
+        Command::Locate { key, cache, query } => {
+            show::locate(&query.source.map().await?, key.as_encoded_bytes(), cache.as_deref())?.print(query.output)
+        }
+        Command::WhatIf { unit, query } => show::what_if(&query.source.map().await?, &unit)?.print(query.output),
+    }
+}
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    larder_proto::tls::install_provider();
+    match run(Cli::parse().command).await {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("larder: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,1 +1,40 @@
+//! Larder's four resources. Their doc comments are what `kubectl explain` shows.
+//!
+//! The API server checks them by the schema and its CEL rules. [`Validate`] makes the same checks for resources that
+//! are read from files.
+#![forbid(unsafe_code)]
 
+mod cache;
+mod cluster;
+mod region;
+mod status;
+mod tier;
+mod units;
+mod validate;
+
+pub use cache::{Mode, NamedCache, NamedCacheSpec, Placement, ReadFrom, Replication, Strategy};
+pub use cluster::{CacheCluster, CacheClusterSpec, Level, NodeRule, Topology};
+use kube::CustomResourceExt;
+pub use region::{CacheRegion, CacheRegionSpec};
+pub use status::{CacheClusterStatus, CacheRegionStatus, Common, NamedCacheStatus, TierPolicyStatus};
+pub use tier::{ObjectStore, Postgres, SecretRef, Tier, TierMode, TierPolicy, TierPolicySpec, Write};
+pub use units::{Quantity, Span};
+pub use validate::{Invalid, Validate};
+
+pub const GROUP: &str = "larder.dev";
+/// On a pod: the cluster that it joins.
+pub const CLUSTER_LABEL: &str = "larder.dev/cluster";
+/// On a Secret: lets a `TierPolicy` read it.
+pub const CREDENTIALS_LABEL: &str = "larder.dev/credentials";
+/// On a pod: `storage` or `client`.
+pub const ROLE_ANNOTATION: &str = "larder.dev/role";
+/// On a pod, set by the operator.
+pub const SCALE_UNIT_ANNOTATION: &str = "larder.dev/scale-unit";
+
+/// Each CustomResourceDefinition's file name and YAML.
+pub fn manifests() -> Vec<(String, String)> {
+    let crds = [CacheCluster::crd(), NamedCache::crd(), CacheRegion::crd(), TierPolicy::crd()];
+    let yaml = |crd| serde_saphyr::to_string(crd).expect("a definition is plain data");
+    let file = |crd| format!("# Generated from the Rust types by `make crds`.\n{}", yaml(crd));
+    crds.iter().map(|crd| (format!("{}.yaml", crd.spec.names.plural), file(crd))).collect()
+}

@@ -1,1 +1,67 @@
+//! What the black-box tests and the benchmarks share.
+#![forbid(unsafe_code)]
 
+pub mod dev;
+pub mod keys;
+pub mod servers;
+pub mod workload;
+
+use std::{
+    net::TcpListener,
+    path::PathBuf,
+    process::{Command, Output},
+    sync::atomic::{AtomicU16, Ordering::Relaxed},
+    time::{Duration, Instant},
+};
+
+/// How long any condition is waited for.
+pub const PATIENCE: Duration = Duration::from_secs(120);
+
+/// A program of this workspace, built with the same profile as the caller.
+pub fn program(name: &str) -> PathBuf {
+    let path = std::env::current_exe().unwrap().parent().unwrap().with_file_name(name);
+    assert!(path.exists(), "{} is not built; use `make test`", path.display());
+    path
+}
+
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
+    let began = Instant::now();
+    loop {
+        if let Some(result) = attempt() {
+            return result;
+        }
+        assert!(began.elapsed() < PATIENCE, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(50));
+    }
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    wait_for(what, || holds().then_some(()));
+}
+
+/// What a program printed: its standard output if it succeeded, and otherwise its errors.
+pub fn outcome(Output { status, stdout, stderr }: Output) -> Result<String, String> {
+    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).trim_end().to_owned();
+    if status.success() { Ok(text(&stdout)) } else { Err(text(&stderr)) }
+}
+
+pub fn run(command: &mut Command) -> Result<String, String> {
+    outcome(command.output().unwrap_or_else(|error| panic!("cannot run {:?}: {error}", command.get_program())))
+}
+
+/// The first of `count` free ports in a row. They lie below those that the system hands out by itself.
+pub fn free_ports(count: u16) -> u16 {
+    static TAKEN: AtomicU16 = AtomicU16::new(0);
+    loop {
+        let first = 20_000 + (std::process::id() % 50) as u16 * 200 + TAKEN.fetch_add(count, Relaxed);
+        if (first..first + count).all(|port| TcpListener::bind(("127.0.0.1", port)).is_ok()) {
+            return first;
+        }
+    }
+}
+
+pub fn block_on<T>(future: impl Future<Output = T>) -> T {
+    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(future)
+}

@@ -33,7 +33,7 @@ impl Cache {
 
     pub fn route(&self, key: &[u8]) -> Route {
         let hash = self.hash(key);
-        let partition = self.innermost(key, |region| region.home).unwrap_or_else(|| {
+        let partition = self.colocated(key).and_then(|region| region.home).unwrap_or_else(|| {
             // The table indexes by the low bits, so the partition comes from the high ones.
             let high = hash_tag(key).map_or(hash, |tag| self.hash(tag)) >> 32;
             PartitionId(((high * self.partitions.len() as u64) >> 32) as u16)
@@ -44,6 +44,11 @@ impl Cache {
     /// The region with the longest prefix that `key` starts with.
     pub fn region(&self, key: &[u8]) -> Option<&Region> {
         self.innermost(key, Some)
+    }
+
+    /// The co-located region that decides the partition of `key`, if one does.
+    pub fn colocated(&self, key: &[u8]) -> Option<&Region> {
+        self.innermost(key, |region| region.home.map(|_| region))
     }
 
     /// The lifetime of a write that gives none.
@@ -63,7 +68,7 @@ impl Cache {
 }
 
 /// As in Redis Cluster: what stands between the first `{` and the next `}`, unless that is nothing.
-fn hash_tag(key: &[u8]) -> Option<&[u8]> {
+pub fn hash_tag(key: &[u8]) -> Option<&[u8]> {
     let rest = &key[key.iter().position(|&byte| byte == b'{')? + 1..];
     Some(&rest[..rest.iter().position(|&byte| byte == b'}')?]).filter(|tag| !tag.is_empty())
 }

@@ -16,7 +16,7 @@ pub mod stored;
 pub mod weights;
 
 pub use ids::{CacheId, Epoch, MemberId, PartitionId, Shard, Time};
-pub use keys::{Region, Route};
+pub use keys::{Region, Route, hash_tag};
 pub use map::{Cache, ClusterMap, Member, MemberState, Owners, Partition, Role};
 pub use report::{Load, Report, STANDING};
 pub use scale_unit::{Level, Magnitude, Position, ScaleUnit, Topology};

@@ -1,1 +1,13 @@
+//! Larder's gRPC contracts, and the TLS that the internal ones run over.
+#![forbid(unsafe_code)]
 
+pub mod control;
+pub mod tls;
+
+pub mod cache {
+    tonic::include_proto!("larder.v1");
+}
+
+pub mod peer {
+    tonic::include_proto!("larder.peer.v1");
+}

@@ -1,1 +1,95 @@
-fn main() {}
+//! The member process. One thread serves the front ends and the peer links, and drives the replication state machine.
+#![forbid(unsafe_code)]
+
+mod admin;
+mod args;
+mod clock;
+mod control;
+mod driver;
+mod grpc;
+mod http;
+mod identity;
+mod links;
+mod metrics;
+mod resp;
+mod shutdown;
+mod stores;
+
+use std::{io::IsTerminal, net::SocketAddr, process::ExitCode, sync::Arc};
+
+use anyhow::Context;
+use clap::Parser;
+use tokio::net::TcpListener;
+use tracing_subscriber::EnvFilter;
+
+use crate::{args::Args, control::Control, driver::Driver, shutdown::Shutdown};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    larder_proto::tls::install_provider();
+    let args = Args::parse();
+    let filter = EnvFilter::try_from_env("LARDER_LOG").unwrap_or_else(|_| "info".into());
+    tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_ansi(std::io::stderr().is_terminal())
+        .with_writer(std::io::stderr)
+        .init();
+    // A panic in a task would leave the state machine half changed, and the other copies are better than that.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+    let code = run(args).await.unwrap_or_else(|error| {
+        eprintln!("larder-sidecar: {error:#}");
+        ExitCode::FAILURE
+    });
+    // Dropping the runtime would wait for every blocking task, and free each item one by one.
+    std::process::exit(i32::from(code != ExitCode::SUCCESS))
+}
+
+async fn listen(flag: &str, address: SocketAddr) -> anyhow::Result<TcpListener> {
+    TcpListener::bind(address)
+        .await
+        .with_context(|| format!("cannot listen on {address}; choose another address with --{flag}"))
+}
+
+async fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let mut shutdown = Shutdown::listen(args.supervised)?;
+    // All are bound before joining, so that a member in the map never refuses a peer.
+    let redis = listen("redis", args.redis).await?;
+    let grpc = listen("grpc", args.grpc).await?;
+    let http = listen("http", args.http).await?;
+    let peer = listen("peer-port", (args.address, args.peer_port).into()).await?;
+    let admin = listen("admin-port", (args.address, args.admin_port).into()).await?;
+    if args.supervised {
+        println!("{} {} {} {}", redis.local_addr()?, grpc.local_addr()?, http.local_addr()?, admin.local_addr()?);
+    }
+    let joined = Arc::new(std::sync::OnceLock::new());
+    tokio::spawn(admin::serve(admin, Arc::clone(&joined)));
+    let control = Control::new(&args, peer.local_addr()?)?;
+    let (stream, identity) = tokio::select! {
+        first = control.join() => first,
+        () = shutdown.requested() => return Ok(ExitCode::SUCCESS),
+    };
+    tracing::info!(member = %identity.id, cluster = identity.cluster, "joined");
+    let driver = Driver::start(identity, args.budget());
+    joined.get_or_init(|| driver.clone());
+    tokio::spawn(control.run(stream, driver.clone()));
+    tokio::spawn(links::serve(peer, driver.clone()));
+    tokio::select! {
+        () = driver.in_map() => {}
+        () = shutdown.requested() => return Ok(shutdown::leave(&driver).await),
+    }
+    tokio::spawn(resp::serve(redis, driver.clone()));
+    tokio::spawn(grpc::serve(grpc, driver.clone()));
+    tokio::spawn(http::serve(http, driver.clone()));
+    shutdown.requested().await;
+    tokio::select! {
+        code = shutdown::leave(&driver) => Ok(code),
+        () = shutdown.requested() => Ok(shutdown::report_unstored(&driver)),
+    }
+}

@@ -6,8 +6,9 @@ use std::{
 };
 
 use porcupine_rs::{CheckResult, Model, Operation};
+use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Call {
     Get,
     Set(i64),
@@ -18,7 +19,7 @@ pub enum Call {
     Loss,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Seen {
     Value(Option<i64>),
     Flag(bool),

@@ -1,0 +1,8 @@
+apiVersion: v2
+name: larder
+description: Turns an application's own pods into a distributed cache
+type: application
+version: 0.1.0
+appVersion: 0.1.0
+# Native sidecars, and optional fields in validation rules.
+kubeVersion: ">=1.30.0-0"

@@ -1,0 +1,169 @@
+# Generated from the Rust types by `make crds`.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: cacheregions.larder.dev
+spec:
+  group: larder.dev
+  names:
+    categories:
+    - larder
+    kind: CacheRegion
+    plural: cacheregions
+    singular: cacheregion
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.cache
+      name: Cache
+      type: string
+    - jsonPath: .spec.keyPrefix
+      name: Prefix
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.phase
+      name: Phase
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: A group of a cache's keys with settings of its own.
+        properties:
+          spec:
+            description: Which keys belong to the region, and what is different for them.
+            properties:
+              cache:
+                description: The name of the NamedCache. Immutable.
+                maxLength: 253
+                minLength: 1
+                type: string
+                x-kubernetes-validations:
+                - message: cannot be changed
+                  rule: self == oldSelf
+              colocate:
+                default: false
+                description: |-
+                  Keep the whole region in one partition, so keep it small. Creating or deleting such a region drops its keys
+                  from memory, each once the store has it. Immutable.
+                type: boolean
+                x-kubernetes-validations:
+                - message: cannot be changed
+                  rule: self == oldSelf
+              domain:
+                additionalProperties:
+                  type: string
+                description: "Pins the primary of a co-located region to nodes with these labels, given by level: `{zone: eu-west-1a}`."
+                type: object
+              keyPrefix:
+                description: >-
+                  Keys that start with this are in the region. Of several prefixes that match,
+                  the longest counts. Immutable.
+                maxLength: 256
+                minLength: 1
+                type: string
+                x-kubernetes-validations:
+                - message: cannot be changed
+                  rule: self == oldSelf
+              ttl:
+                description: The lifetime of a write that gives none. Without it, that of the cache.
+                maxLength: 32
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration such as 500ms, 2s or 1h30m
+                  rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$')
+            required:
+            - cache
+            - keyPrefix
+            type: object
+            x-kubernetes-validations:
+            - fieldPath: .ttl
+              message: must be at least 1ms
+              rule: "!has(self.ttl) || duration(self.ttl) >= duration('1ms')"
+            - fieldPath: .domain
+              message: "needs colocate: true, since other keys lie in every partition"
+              rule: "!has(self.domain) || size(self.domain) == 0 || self.colocate"
+          status:
+            description: What the operator sees.
+            nullable: true
+            properties:
+              conditions:
+                description: "`Ready`, and others that say what falls short and why."
+                items:
+                  description: >-
+                    Condition contains details for one aspect of the current state of this API
+                    Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: >-
+                        lastTransitionTime is the last time the condition transitioned from one status
+                        to another. This should be when the underlying condition changed.  If that is not
+                        known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: >-
+                        message is a human readable message indicating details about the transition.
+                        This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: >-
+                        observedGeneration represents the .metadata.generation that the condition was
+                        set based upon. For instance, if .metadata.generation is currently 12, but the
+                        .status.conditions[x].observedGeneration is 9, the condition is out of date with
+                        respect to the current state of the instance.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: >-
+                        reason contains a programmatic identifier indicating the reason for the
+                        condition's last transition. Producers of specific condition types may define expected
+                        values and meanings for this field, and whether the values are considered a
+                        guaranteed API. The value should be a CamelCase string. This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              observedGeneration:
+                description: The generation of the spec that this status speaks of.
+                format: int64
+                nullable: true
+                type: integer
+              partition:
+                description: The partition that holds a co-located region.
+                format: uint32
+                minimum: 0.0
+                nullable: true
+                type: integer
+              phase:
+                description: How things stand, in a few words for people. Tools should read the conditions.
+                nullable: true
+                type: string
+            type: object
+        required:
+        - spec
+        title: CacheRegion
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}

@@ -1,0 +1,22 @@
+{{- define "larder.selector" -}}
+app.kubernetes.io/name: larder
+app.kubernetes.io/instance: {{ .Release.Name }}
+{{- end }}
+
+{{- define "larder.labels" -}}
+labels:
+  {{- include "larder.selector" . | nindent 2 }}
+  app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
+  app.kubernetes.io/managed-by: {{ .Release.Service }}
+{{- end }}
+
+{{/* The metadata of a namespaced object. All have the release's name. */}}
+{{- define "larder.metadata" -}}
+name: {{ .Release.Name }}
+namespace: {{ .Release.Namespace }}
+{{ include "larder.labels" . }}
+{{- end }}
+
+{{- define "larder.image" -}}
+{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
+{{- end }}

@@ -1,0 +1,59 @@
+//! What stands in for the API server: a folder for the map, and a table of tokens.
+
+use std::{collections::HashMap, sync::Arc};
+
+use async_trait::async_trait;
+use larder_operator::{
+    cluster::{Backend, Cluster, Summary},
+    control::Gate,
+    resolve::Resolved,
+};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tonic::Status;
+
+use super::folder::{Folder, MAP};
+
+/// The folder's lock makes this the only writer, so every write is a successful compare-and-swap.
+pub struct FolderBackend {
+    pub folder: Folder,
+    pub inputs: watch::Sender<Arc<Resolved>>,
+    pub summary: Mutex<Arc<Summary>>,
+}
+
+#[async_trait]
+impl Backend for FolderBackend {
+    fn inputs(&self) -> watch::Receiver<Arc<Resolved>> {
+        self.inputs.subscribe()
+    }
+
+    async fn load(&self) -> anyhow::Result<Option<Vec<u8>>> {
+        self.folder.0.join(MAP).exists().then(|| self.folder.read_map()).transpose()
+    }
+
+    async fn store(&self, map: &[u8]) -> anyhow::Result<()> {
+        self.folder.write(MAP, map).map(drop)
+    }
+
+    fn is_leader(&self) -> bool {
+        true
+    }
+
+    fn publish(&self, summary: Arc<Summary>) {
+        *self.summary.lock() = summary;
+    }
+}
+
+pub struct Tokens {
+    pub cluster: Arc<Cluster>,
+    /// Each member's name, by its token.
+    pub members: Mutex<HashMap<String, String>>,
+}
+
+#[async_trait]
+impl Gate for Tokens {
+    async fn admit(&self, token: &str) -> Result<(Arc<Cluster>, String), Status> {
+        let name = self.members.lock().get(token).cloned();
+        Ok((self.cluster.clone(), name.ok_or_else(|| Status::unauthenticated("the token is not one of this cluster"))?))
+    }
+}

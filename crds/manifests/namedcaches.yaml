@@ -1,0 +1,313 @@
+# Generated from the Rust types by `make crds`.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: namedcaches.larder.dev
+spec:
+  group: larder.dev
+  names:
+    categories:
+    - larder
+    kind: NamedCache
+    plural: namedcaches
+    singular: namedcache
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.cluster
+      name: Cluster
+      type: string
+    - jsonPath: .status.redisDatabase
+      name: Database
+      type: integer
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.survives
+      name: Survives
+      type: string
+    - jsonPath: .status.phase
+      name: Phase
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: >-
+          A cache that lives in the pods of a cluster, and that each of them reaches on
+          localhost.
+        properties:
+          spec:
+            description: What the cache holds and how safely.
+            properties:
+              cluster:
+                description: >-
+                  The value of the label `larder.dev/cluster` on the pods that hold and use this
+                  cache. Immutable.
+                maxLength: 63
+                type: string
+                x-kubernetes-validations:
+                - message: must be at most 63 lower-case letters, digits and hyphens
+                  rule: self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
+                - message: cannot be changed
+                  rule: self == oldSelf
+              copies:
+                default: 2
+                description: How many members hold each partition, the primary included.
+                format: uint32
+                maximum: 16.0
+                minimum: 1.0
+                type: integer
+              mode:
+                default: Partitioned
+                description: "`Partitioned` keeps `copies` copies of each key. `Replicated` keeps one on every member."
+                enum:
+                - Partitioned
+                - Replicated
+                type: string
+              partitions:
+                default: 1024
+                description: >-
+                  Into how many parts the keys are divided. Have several for each member.
+                  Immutable.
+                format: uint32
+                maximum: 16384.0
+                minimum: 1.0
+                type: integer
+                x-kubernetes-validations:
+                - message: cannot be changed
+                  rule: self == oldSelf
+              placement:
+                default:
+                  probes: 8
+                  strategy: Farthest
+                  weights: true
+                description: Where copies go.
+                properties:
+                  maxFailureProbability:
+                    description: >-
+                      A member whose node is likelier to fail than this, by the cluster's
+                      `nodeRules`, holds no copies.
+                    format: double
+                    maximum: 1.0
+                    minimum: 0.0
+                    nullable: true
+                    type: number
+                  maxLatency:
+                    description: >-
+                      A member whose median round trip to its peers is above this takes no more
+                      copies.
+                    maxLength: 32
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 500ms, 2s or 1h30m
+                      rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$')
+                  maxLoad:
+                    description: A member whose memory, CPU or request load is above this takes no more copies.
+                    format: double
+                    maximum: 1.0
+                    minimum: 0.0
+                    nullable: true
+                    type: number
+                  minSeparation:
+                    description: |-
+                      The level at which a partition's copies should all differ. Where that cannot be had, they go as far apart as
+                      they can, and the condition `Separated` says so.
+                    maxLength: 63
+                    minLength: 1
+                    nullable: true
+                    type: string
+                  probes:
+                    default: 8
+                    description: >-
+                      How many members of a domain a partition probes before a copy becomes an
+                      exception.
+                    format: uint32
+                    maximum: 32.0
+                    minimum: 1.0
+                    type: integer
+                  strategy:
+                    default: Farthest
+                    description: |-
+                      `Farthest` puts a partition's copies as far apart as the topology allows. `Nearest` puts them as close
+                      together as `minSeparation` allows.
+                    enum:
+                    - Farthest
+                    - Nearest
+                    type: string
+                  weights:
+                    default: true
+                    description: >-
+                      Whether load, latency and failure probability lower a member's share of copies
+                      and primaries.
+                    type: boolean
+                type: object
+              readFrom:
+                default: Nearest
+                description: |-
+                  `Nearest` reads from the closest copy that is in sync, and `Primary` always from the primary. Both are
+                  linearizable. The secondaries of an `Async` cache lag, so it is always read from the primary.
+                enum:
+                - Nearest
+                - Primary
+                type: string
+              redisDatabase:
+                description: |-
+                  The number by which `SELECT` reaches this cache. The cluster's oldest cache without one gets 0, unless another
+                  asks for that.
+                format: uint32
+                maximum: 65535.0
+                minimum: 0.0
+                nullable: true
+                type: integer
+              replication:
+                default: Sync
+                description: |-
+                  `Sync` acknowledges a write when every copy has it. `Async` does so at once, and a failover may lose the
+                  newest writes.
+                enum:
+                - Sync
+                - Async
+                type: string
+              tierPolicy:
+                description: The name of the TierPolicy that gives this cache a store. Immutable.
+                maxLength: 253
+                minLength: 1
+                nullable: true
+                type: string
+              ttl:
+                description: The lifetime of a write that gives none. Without it, such items stay.
+                maxLength: 32
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration such as 500ms, 2s or 1h30m
+                  rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$')
+            required:
+            - cluster
+            type: object
+            x-kubernetes-validations:
+            - fieldPath: .ttl
+              message: must be at least 1ms
+              rule: "!has(self.ttl) || duration(self.ttl) >= duration('1ms')"
+            - fieldPath: .tierPolicy
+              message: "cannot be changed: what is cached would not match the new store"
+              rule: self.?tierPolicy == oldSelf.?tierPolicy
+          status:
+            description: What the operator sees.
+            nullable: true
+            properties:
+              conditions:
+                description: "`Ready`, and others that say what falls short and why."
+                items:
+                  description: >-
+                    Condition contains details for one aspect of the current state of this API
+                    Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: >-
+                        lastTransitionTime is the last time the condition transitioned from one status
+                        to another. This should be when the underlying condition changed.  If that is not
+                        known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: >-
+                        message is a human readable message indicating details about the transition.
+                        This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: >-
+                        observedGeneration represents the .metadata.generation that the condition was
+                        set based upon. For instance, if .metadata.generation is currently 12, but the
+                        .status.conditions[x].observedGeneration is 9, the condition is out of date with
+                        respect to the current state of the instance.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: >-
+                        reason contains a programmatic identifier indicating the reason for the
+                        condition's last transition. Producers of specific condition types may define expected
+                        values and meanings for this field, and whether the values are considered a
+                        guaranteed API. The value should be a CamelCase string. This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              copiesInSync:
+                description: Copies of partitions that are in sync.
+                format: uint32
+                minimum: 0.0
+                nullable: true
+                type: integer
+              copiesPending:
+                description: Copies that fit on no member.
+                format: uint32
+                minimum: 0.0
+                nullable: true
+                type: integer
+              copiesWanted:
+                description: How many there should be.
+                format: uint32
+                minimum: 0.0
+                nullable: true
+                type: integer
+              exceptions:
+                description: Copies on a member that none of their probes finds.
+                format: uint32
+                minimum: 0.0
+                nullable: true
+                type: integer
+              observedGeneration:
+                description: The generation of the spec that this status speaks of.
+                format: int64
+                nullable: true
+                type: integer
+              partitionsMoving:
+                description: Partitions that are not yet where they are planned to be.
+                format: uint32
+                minimum: 0.0
+                nullable: true
+                type: integer
+              phase:
+                description: How things stand, in a few words for people. Tools should read the conditions.
+                nullable: true
+                type: string
+              redisDatabase:
+                description: The number by which `SELECT` reaches the cache.
+                format: uint32
+                minimum: 0.0
+                nullable: true
+                type: integer
+              survives:
+                description: >-
+                  The widest level of which one unit can be lost right now without losing data;
+                  or `member`, or `none`.
+                nullable: true
+                type: string
+            type: object
+        required:
+        - spec
+        title: NamedCache
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}

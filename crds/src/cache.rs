@@ -1,0 +1,152 @@
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::{NamedCacheStatus, Span};
+
+/// What the cache holds and how safely.
+#[derive(Clone, Debug, PartialEq, CustomResource, JsonSchema, Serialize, Deserialize)]
+#[kube(
+    group = "larder.dev",
+    version = "v1alpha1",
+    kind = "NamedCache",
+    namespaced,
+    category = "larder",
+    status = "NamedCacheStatus",
+    doc = "A cache that lives in the pods of a cluster, and that each of them reaches on localhost.",
+    printcolumn = r#"{"name": "Cluster", "type": "string", "jsonPath": ".spec.cluster"}"#,
+    printcolumn = r#"{"name": "Database", "type": "integer", "jsonPath": ".status.redisDatabase"}"#,
+    printcolumn = r#"{"name": "Ready", "type": "string", "jsonPath": ".status.conditions[?(@.type==\"Ready\")].status"}"#,
+    printcolumn = r#"{"name": "Survives", "type": "string", "jsonPath": ".status.survives"}"#,
+    printcolumn = r#"{"name": "Phase", "type": "string", "jsonPath": ".status.phase"}"#,
+    printcolumn = r#"{"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"}"#
+)]
+#[serde(rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [
+    {"rule": "!has(self.ttl) || duration(self.ttl) >= duration('1ms')", "fieldPath": ".ttl", "message": "must be at least 1ms"},
+    {"rule": "self.?tierPolicy == oldSelf.?tierPolicy", "fieldPath": ".tierPolicy",
+     "message": "cannot be changed: what is cached would not match the new store"},
+]))]
+pub struct NamedCacheSpec {
+    /// The value of the label `larder.dev/cluster` on the pods that hold and use this cache. Immutable.
+    #[schemars(length(max = 63), extend("x-kubernetes-validations" = [
+        {"rule": "self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')", "message": "must be at most 63 lower-case letters, digits and hyphens"},
+        {"rule": "self == oldSelf", "message": "cannot be changed"},
+    ]))]
+    pub cluster: String,
+    /// The number by which `SELECT` reaches this cache. The cluster's oldest cache without one gets 0, unless another
+    /// asks for that.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(max = 65535))]
+    pub redis_database: Option<u32>,
+    /// `Partitioned` keeps `copies` copies of each key. `Replicated` keeps one on every member.
+    #[serde(default)]
+    pub mode: Mode,
+    /// Into how many parts the keys are divided. Have several for each member. Immutable.
+    #[serde(default = "default_partitions")]
+    #[schemars(range(min = 1, max = 16384), extend("x-kubernetes-validations" = [
+        {"rule": "self == oldSelf", "message": "cannot be changed"},
+    ]))]
+    pub partitions: u32,
+    /// How many members hold each partition, the primary included.
+    #[serde(default = "default_copies")]
+    #[schemars(range(min = 1, max = 16))]
+    pub copies: u32,
+    /// `Sync` acknowledges a write when every copy has it. `Async` does so at once, and a failover may lose the
+    /// newest writes.
+    #[serde(default)]
+    pub replication: Replication,
+    /// `Nearest` reads from the closest copy that is in sync, and `Primary` always from the primary. Both are
+    /// linearizable. The secondaries of an `Async` cache lag, so it is always read from the primary.
+    #[serde(default)]
+    pub read_from: ReadFrom,
+    /// The lifetime of a write that gives none. Without it, such items stay.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ttl: Option<Span>,
+    /// Where copies go.
+    #[serde(default)]
+    pub placement: Placement,
+    /// The name of the TierPolicy that gives this cache a store. Immutable.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 253))]
+    pub tier_policy: Option<String>,
+}
+
+fn default_partitions() -> u32 {
+    1024
+}
+
+fn default_copies() -> u32 {
+    2
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, JsonSchema, Serialize, Deserialize)]
+pub enum Mode {
+    #[default]
+    Partitioned,
+    Replicated,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, JsonSchema, Serialize, Deserialize)]
+pub enum Replication {
+    #[default]
+    Sync,
+    Async,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, JsonSchema, Serialize, Deserialize)]
+pub enum ReadFrom {
+    #[default]
+    Nearest,
+    Primary,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, JsonSchema, Serialize, Deserialize)]
+pub enum Strategy {
+    #[default]
+    Farthest,
+    Nearest,
+}
+
+#[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Placement {
+    /// `Farthest` puts a partition's copies as far apart as the topology allows. `Nearest` puts them as close
+    /// together as `minSeparation` allows.
+    pub strategy: Strategy,
+    /// The level at which a partition's copies should all differ. Where that cannot be had, they go as far apart as
+    /// they can, and the condition `Separated` says so.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 63))]
+    pub min_separation: Option<String>,
+    /// A member whose memory, CPU or request load is above this takes no more copies.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 0, max = 1))]
+    pub max_load: Option<f64>,
+    /// A member whose median round trip to its peers is above this takes no more copies.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_latency: Option<Span>,
+    /// A member whose node is likelier to fail than this, by the cluster's `nodeRules`, holds no copies.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 0, max = 1))]
+    pub max_failure_probability: Option<f64>,
+    /// Whether load, latency and failure probability lower a member's share of copies and primaries.
+    pub weights: bool,
+    /// How many members of a domain a partition probes before a copy becomes an exception.
+    #[schemars(range(min = 1, max = 32))]
+    pub probes: u32,
+}
+
+impl Default for Placement {
+    fn default() -> Self {
+        Self {
+            strategy: Strategy::default(),
+            min_separation: None,
+            max_load: None,
+            max_latency: None,
+            max_failure_probability: None,
+            weights: true,
+            probes: 8,
+        }
+    }
+}

@@ -1,0 +1,53 @@
+use std::collections::BTreeMap;
+
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::{CacheRegionStatus, Span};
+
+/// Which keys belong to the region, and what is different for them.
+#[derive(Clone, Debug, PartialEq, CustomResource, JsonSchema, Serialize, Deserialize)]
+#[kube(
+    group = "larder.dev",
+    version = "v1alpha1",
+    kind = "CacheRegion",
+    namespaced,
+    category = "larder",
+    status = "CacheRegionStatus",
+    doc = "A group of a cache's keys with settings of its own.",
+    printcolumn = r#"{"name": "Cache", "type": "string", "jsonPath": ".spec.cache"}"#,
+    printcolumn = r#"{"name": "Prefix", "type": "string", "jsonPath": ".spec.keyPrefix"}"#,
+    printcolumn = r#"{"name": "Ready", "type": "string", "jsonPath": ".status.conditions[?(@.type==\"Ready\")].status"}"#,
+    printcolumn = r#"{"name": "Phase", "type": "string", "jsonPath": ".status.phase"}"#,
+    printcolumn = r#"{"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"}"#
+)]
+#[serde(rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [
+    {"rule": "!has(self.ttl) || duration(self.ttl) >= duration('1ms')", "fieldPath": ".ttl", "message": "must be at least 1ms"},
+    {"rule": "!has(self.domain) || size(self.domain) == 0 || self.colocate", "fieldPath": ".domain",
+     "message": "needs colocate: true, since other keys lie in every partition"},
+]))]
+pub struct CacheRegionSpec {
+    /// The name of the NamedCache. Immutable.
+    #[schemars(length(min = 1, max = 253), extend("x-kubernetes-validations" = [
+        {"rule": "self == oldSelf", "message": "cannot be changed"},
+    ]))]
+    pub cache: String,
+    /// Keys that start with this are in the region. Of several prefixes that match, the longest counts. Immutable.
+    #[schemars(length(min = 1, max = 256), extend("x-kubernetes-validations" = [
+        {"rule": "self == oldSelf", "message": "cannot be changed"},
+    ]))]
+    pub key_prefix: String,
+    /// Keep the whole region in one partition, so keep it small. Creating or deleting such a region drops its keys
+    /// from memory, each once the store has it. Immutable.
+    #[serde(default)]
+    #[schemars(extend("x-kubernetes-validations" = [{"rule": "self == oldSelf", "message": "cannot be changed"}]))]
+    pub colocate: bool,
+    /// The lifetime of a write that gives none. Without it, that of the cache.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ttl: Option<Span>,
+    /// Pins the primary of a co-located region to nodes with these labels, given by level: `{zone: eu-west-1a}`.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub domain: BTreeMap<String, String>,
+}

@@ -1,0 +1,69 @@
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Default, PartialEq, JsonSchema, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Common {
+    /// The generation of the spec that this status speaks of.
+    pub observed_generation: Option<i64>,
+    /// How things stand, in a few words for people. Tools should read the conditions.
+    pub phase: Option<String>,
+    /// `Ready`, and others that say what falls short and why.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
+    pub conditions: Vec<Condition>,
+}
+
+/// What the operator sees.
+#[derive(Clone, Debug, Default, PartialEq, JsonSchema, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct CacheClusterStatus {
+    #[serde(flatten)]
+    pub common: Common,
+    /// Members that are serving, clients included.
+    pub members: Option<u32>,
+    /// Members that are handing their copies over.
+    pub draining: Option<u32>,
+    /// Members that are out of reach.
+    pub down: Option<u32>,
+}
+
+/// What the operator sees.
+#[derive(Clone, Debug, Default, PartialEq, JsonSchema, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct NamedCacheStatus {
+    #[serde(flatten)]
+    pub common: Common,
+    /// The number by which `SELECT` reaches the cache.
+    pub redis_database: Option<u32>,
+    /// The widest level of which one unit can be lost right now without losing data; or `member`, or `none`.
+    pub survives: Option<String>,
+    /// Copies of partitions that are in sync.
+    pub copies_in_sync: Option<u32>,
+    /// How many there should be.
+    pub copies_wanted: Option<u32>,
+    /// Copies that fit on no member.
+    pub copies_pending: Option<u32>,
+    /// Partitions that are not yet where they are planned to be.
+    pub partitions_moving: Option<u32>,
+    /// Copies on a member that none of their probes finds.
+    pub exceptions: Option<u32>,
+}
+
+/// What the operator sees.
+#[derive(Clone, Debug, Default, PartialEq, JsonSchema, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct CacheRegionStatus {
+    #[serde(flatten)]
+    pub common: Common,
+    /// The partition that holds a co-located region.
+    pub partition: Option<u32>,
+}
+
+/// What the operator sees.
+#[derive(Clone, Debug, Default, PartialEq, JsonSchema, Serialize, Deserialize)]
+pub struct TierPolicyStatus {
+    #[serde(flatten)]
+    pub common: Common,
+}

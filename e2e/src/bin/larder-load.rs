@@ -1,0 +1,61 @@
+//! The application in the pods of the Kubernetes tests, and the pod that collects what those saw.
+//!
+//!   larder-load collect FILE
+//!   larder-load work all|writes SECONDS    (goes on for that long after SIGTERM)
+
+use std::{
+    fs::File,
+    io::{BufRead, BufReader, Write},
+    net::{TcpListener, TcpStream},
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    time::Duration,
+};
+
+use larder_e2e::{block_on, wait_for, workload};
+use tokio::signal::unix::{SignalKind, signal};
+
+fn collect(path: &str) {
+    let file = File::options().create(true).append(true).open(path).unwrap();
+    std::thread::scope(|scope| {
+        for stream in TcpListener::bind("0.0.0.0:9000").unwrap().incoming().flatten() {
+            let lines = BufReader::new(stream).lines().map_while(Result::ok);
+            scope.spawn(|| lines.for_each(|line| (&file).write_all((line + "\n").as_bytes()).unwrap()));
+        }
+    });
+}
+
+/// SIGUSR1 ends the work but not the process, so that a test can have the last word on every key.
+fn work(writes_only: bool, linger: Duration) {
+    static STOP: AtomicBool = AtomicBool::new(false);
+    block_on(async {
+        let (mut terminate, mut quiet) =
+            (signal(SignalKind::terminate()).unwrap(), signal(SignalKind::user_defined1()).unwrap());
+        let worker = std::thread::spawn(move || {
+            let mut collector = wait_for("the collector", || TcpStream::connect("collector:9000").ok());
+            let mut send = |line: String| collector.write_all((line + "\n").as_bytes()).unwrap();
+            let pod = std::env::var("HOSTNAME").unwrap();
+            workload::work(&pod, "127.0.0.1:6379", writes_only, &STOP, |record| {
+                send(serde_json::to_string(&record).unwrap())
+            });
+            send(format!("done {pod}"));
+        });
+        loop {
+            tokio::select! {
+                _ = quiet.recv() => STOP.store(true, Relaxed),
+                _ = terminate.recv() => break,
+            }
+        }
+        tokio::time::sleep(linger).await;
+        STOP.store(true, Relaxed);
+        worker.join().unwrap();
+    });
+}
+
+fn main() {
+    let args: Vec<String> = std::env::args().skip(1).collect();
+    match args.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        ["collect", path] => collect(path),
+        ["work", calls, linger] => work(calls == "writes", Duration::from_secs(linger.parse().unwrap())),
+        _ => panic!("see the usage at the top of larder-load.rs"),
+    }
+}

@@ -1,0 +1,183 @@
+//! A `larder dev` that a test owns.
+
+use std::{
+    fs,
+    io::{Read, Write},
+    net::TcpStream,
+    path::PathBuf,
+    process::{Child, Command, ExitStatus},
+    sync::Arc,
+};
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde::Deserialize;
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::{PATIENCE, program, run, wait_for, wait_until};
+
+/// A NamedCache of the cluster `shop`. `spec` is the rest of its spec, in YAML's flow style.
+pub fn cache(name: &str, spec: &str) -> String {
+    resource("NamedCache", name, &format!("cluster: shop, {spec}"))
+}
+
+pub fn resource(kind: &str, name: &str, spec: &str) -> String {
+    format!("---\n{{apiVersion: larder.dev/v1alpha1, kind: {kind}, metadata: {{name: {name}}}, spec: {{{spec}}}}}\n")
+}
+
+pub fn larder() -> Command {
+    Command::new(program("larder"))
+}
+
+pub fn connect(address: &str) -> redis::RedisResult<redis::Connection> {
+    let connection = redis::Client::open(format!("redis://{address}"))?.get_connection_with_timeout(PATIENCE)?;
+    connection.set_read_timeout(Some(PATIENCE))?;
+    Ok(connection)
+}
+
+/// The status and body of the answer to one HTTP request. `head` is the request line and any headers.
+pub fn http(address: &str, head: &str, body: &[u8]) -> (u16, String) {
+    let mut stream = TcpStream::connect(address).unwrap();
+    let host = if head.contains("Host:") { "" } else { "\r\nHost: localhost" };
+    write!(stream, "{head}{host}\r\nConnection: close\r\nContent-Length: {}\r\n\r\n", body.len()).unwrap();
+    // The server may answer and close before it has read a body that is too large.
+    _ = stream.write_all(body);
+    let mut answer = String::new();
+    _ = stream.read_to_string(&mut answer);
+    (answer[9..12].parse().unwrap(), answer.split_once("\r\n\r\n").unwrap().1.into())
+}
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct Member {
+    pub name: String,
+    pub pid: i32,
+    pub zone: String,
+    pub redis: String,
+    pub grpc: String,
+    pub http: String,
+    pub admin: String,
+}
+
+impl Member {
+    pub fn connect(&self) -> redis::Connection {
+        connect(&self.redis).unwrap()
+    }
+
+    pub fn cli(&self, args: &[&str]) -> String {
+        run(Command::new("redis-cli").args(["-u", &format!("redis://{}", self.redis)]).args(args)).unwrap()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_raw(self.pid).unwrap(), signal).unwrap();
+    }
+
+    /// The sum of the series that start with `prefix`.
+    pub fn metric(&self, prefix: &str) -> f64 {
+        let (_, text) = http(&self.admin, "GET /metrics HTTP/1.1", b"");
+        text.lines()
+            .filter(|line| line.starts_with(prefix))
+            .map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap())
+            .sum()
+    }
+}
+
+pub struct Dev {
+    pub child: Child,
+    pub folder: Arc<TempDir>,
+}
+
+impl Dev {
+    pub fn start(resources: &str, flags: &[&str]) -> Self {
+        Self::spawn(Arc::new(TempDir::new().unwrap()), resources, flags).ready()
+    }
+
+    pub fn spawn(folder: Arc<TempDir>, resources: &str, flags: &[&str]) -> Self {
+        fs::write(folder.path().join("resources.yaml"), resources).unwrap();
+        let log = fs::File::create(folder.path().join("output")).unwrap();
+        let mut command = larder();
+        command.current_dir(folder.path()).args(["dev", "-f", "resources.yaml", "--state-dir", "state"]).args(flags);
+        command.args(if flags.contains(&"--port") { None } else { Some("--port=0") });
+        Self { child: command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap(), folder }
+    }
+
+    pub fn ready(mut self) -> Self {
+        wait_until("larder dev to be ready", || {
+            assert!(self.child.try_wait().unwrap().is_none(), "larder dev ended");
+            self.output().contains("Ready. Try: redis-cli")
+        });
+        self
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn output(&self) -> String {
+        fs::read_to_string(self.path("output")).unwrap()
+    }
+
+    pub fn members(&self) -> Vec<Member> {
+        serde_json::from_slice(&fs::read(self.path("state/members.json")).unwrap()).unwrap()
+    }
+
+    /// Runs `larder` with these arguments against this cluster.
+    pub fn ask(&self, args: &[&str]) -> Result<String, String> {
+        run(larder().args(args).arg("--state-dir").arg(self.path("state")))
+    }
+
+    pub fn json(&self, args: &[&str]) -> Value {
+        serde_json::from_str(&self.ask(&[args, &["-o", "json"]].concat()).unwrap()).unwrap()
+    }
+
+    /// Saves the file anew, and returns what `larder dev` says to that.
+    pub fn edit(&self, resources: &str) -> String {
+        let before = self.output().len();
+        fs::write(self.path("resources.yaml"), resources).unwrap();
+        let is_verdict =
+            |said: &String| said.ends_with('\n') && (said.contains("Applied") || said.contains("not applied"));
+        wait_for("the edit to be judged", || Some(self.output()[before..].to_owned()).filter(is_verdict))
+    }
+
+    /// Kills every member of the zone at once, and returns the others.
+    pub fn kill_zone(&self, zone: &str) -> Vec<Member> {
+        let (killed, others): (Vec<_>, Vec<_>) = self.members().into_iter().partition(|member| member.zone == zone);
+        assert!(!killed.is_empty());
+        killed.iter().for_each(|member| member.signal(Signal::KILL));
+        others
+    }
+
+    /// Waits until exactly that many members are up and every copy is in sync on them.
+    pub fn wait_healed(&self, members: usize) {
+        wait_until("the copies to be rebuilt", || {
+            let status = self.json(&["status"]);
+            let is_whole =
+                |cache: &Value| cache["copiesInSync"] == cache["copiesWanted"] && cache["partitionsMoving"] == 0;
+            status["members"].as_array().unwrap().iter().filter(|member| member["state"] == "up").count() == members
+                && status["caches"].as_array().unwrap().iter().all(is_whole)
+                && self.members().len() == members
+        });
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    pub fn interrupt(&mut self) -> ExitStatus {
+        self.signal(Signal::INT);
+        self.child.wait().unwrap()
+    }
+}
+
+impl Drop for Dev {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let logs = fs::read_dir(self.path("state/logs")).into_iter().flatten().flatten().map(|entry| entry.path());
+            for path in logs.chain([self.path("output")]) {
+                eprintln!("--- {}\n{}", path.display(), fs::read_to_string(&path).unwrap_or_default());
+            }
+        }
+        // Its members end with it. One that a test has stopped is woken by the system once it is an orphan.
+        _ = self.child.kill();
+        _ = self.child.wait();
+    }
+}

@@ -1,0 +1,37 @@
+//! A set of keys whose values can be told from their names.
+
+use std::ops::Range;
+
+use redis::Connection;
+
+const BATCH: usize = 500;
+
+pub fn name(number: usize) -> String {
+    format!("key:{number}")
+}
+
+pub fn value(number: usize) -> String {
+    format!("value-{number:094}")
+}
+
+fn batches(keys: Range<usize>) -> impl Iterator<Item = Range<usize>> {
+    keys.clone().step_by(BATCH).map(move |first| first..keys.end.min(first + BATCH))
+}
+
+pub fn write(connection: &mut Connection, keys: Range<usize>) {
+    for batch in batches(keys) {
+        let mut pipeline = redis::pipe();
+        batch.for_each(|number| _ = pipeline.set(name(number), value(number)));
+        pipeline.exec(connection).unwrap();
+    }
+}
+
+#[track_caller]
+pub fn assert_intact(connection: &mut Connection, keys: Range<usize>) {
+    for batch in batches(keys) {
+        let values: Vec<Option<String>> =
+            redis::cmd("MGET").arg(batch.clone().map(name).collect::<Vec<_>>()).query(connection).unwrap();
+        assert_eq!(values.len(), batch.len());
+        batch.zip(values).for_each(|(number, found)| assert_eq!(found, Some(value(number)), "{}", name(number)));
+    }
+}

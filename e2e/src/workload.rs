@@ -1,0 +1,184 @@
+//! A Redis client that keeps a record of all it does, and what can be concluded from such records.
+
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+        mpsc,
+    },
+    thread::JoinHandle,
+    time::{Duration, SystemTime},
+};
+
+use larder_simulation::history::{self, Call, Event, Seen, Verdict};
+use redis::{Connection, TypedCommands};
+use serde::{Deserialize, Serialize};
+
+use crate::{dev, wait_until};
+
+/// Enough keys that every member leads some. Key 0 is only ever incremented.
+const KEYS: usize = 64;
+pub const COUNTER: &str = "register:0";
+
+/// Unix microseconds. All clients run on one machine, so they share this clock.
+pub fn now() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap().as_micros() as u64
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Record {
+    pub client: String,
+    pub key: usize,
+    pub call: Call,
+    pub began: u64,
+    pub ended: u64,
+    pub seen: Result<Seen, String>,
+}
+
+fn call(connection: &mut Connection, client: &str, key: usize, call: Call) -> (Record, bool) {
+    let (name, began) = (format!("register:{key}"), now());
+    let seen = match call {
+        Call::Get | Call::Loss => redis::cmd("GET").arg(name).query(connection).map(Seen::Value),
+        Call::Set(value) => connection.set(name, value).map(|()| Seen::Flag(true)),
+        Call::SetIfAbsent(value) => connection.set_nx(name, value).map(Seen::Flag),
+        Call::Increment => connection.incr(name, 1).map(|sum| Seen::Value(Some(sum as i64))),
+        Call::Delete => connection.del(name).map(|count| Seen::Flag(count == 1)),
+    };
+    let broken = seen.as_ref().is_err_and(|error| error.code().is_none());
+    (
+        Record { client: client.into(), key, call, began, ended: now(), seen: seen.map_err(|error| error.to_string()) },
+        broken,
+    )
+}
+
+/// Works until `stop` is set, one call at a time. After a broken connection it connects again.
+pub fn work(client: &str, address: &str, writes_only: bool, stop: &AtomicBool, mut record: impl FnMut(Record)) {
+    let mut connection = None;
+    while !stop.load(Relaxed) {
+        // The pause leaves most of a small machine to the cluster.
+        std::thread::sleep(Duration::from_millis(3));
+        connection = connection.or_else(|| dev::connect(address).ok());
+        let Some(open) = &mut connection else { continue };
+        let (key, value) = (fastrand::usize(1..KEYS), fastrand::i64(1..1 << 40) << 20);
+        let (key, what) = match fastrand::u8(if writes_only { 8..20 } else { 0..20 }) {
+            0..8 => (key, Call::Get),
+            8..12 => (0, Call::Increment),
+            12..15 => (key, Call::Increment),
+            15..18 => (key, Call::Set(value)),
+            18 => (key, Call::SetIfAbsent(value)),
+            _ => (key, Call::Delete),
+        };
+        let (done, broken) = call(open, client, key, what);
+        connection = connection.filter(|_| !broken);
+        record(done);
+    }
+}
+
+#[derive(Default)]
+pub struct Records(pub Vec<Record>);
+
+impl Records {
+    /// Adds a last read of every key, so that a write that was lost and never read shows too.
+    pub fn read_all(&mut self, connection: &mut Connection) {
+        self.0.extend((0..KEYS).map(|key| call(connection, "last", key, Call::Get).0));
+        assert!(self.0.iter().rev().take(KEYS).all(|record| record.seen.is_ok()));
+    }
+
+    #[track_caller]
+    pub fn assert_linearizable(&self) {
+        let mut keys: BTreeMap<usize, Vec<Event>> = BTreeMap::new();
+        for Record { key, call, began, ended, seen, .. } in &self.0 {
+            keys.entry(*key).or_default().push(Event {
+                call: *call,
+                began: *began,
+                ended: seen.clone().ok().map(|seen| (*ended, seen)),
+            });
+        }
+        assert_eq!(keys.len(), KEYS);
+        for (key, events) in keys {
+            assert!(history::check(&events) == Verdict::Linearizable, "register:{key} is not linearizable: {events:?}");
+        }
+    }
+
+    pub fn errors(&self) -> Vec<&Record> {
+        self.0.iter().filter(|record| record.seen.is_err()).collect()
+    }
+
+    /// Every call succeeded, the history is linearizable, and the counter equals its acknowledgements.
+    #[track_caller]
+    pub fn assert_flawless(&self) {
+        assert!(self.errors().is_empty(), "{:?}", &self.errors()[..self.errors().len().min(5)]);
+        self.assert_linearizable();
+        let counter = || self.0.iter().filter(|record| record.key == 0);
+        let acknowledged = counter().filter(|record| record.call == Call::Increment).count() as i64;
+        let last = counter().rfind(|record| record.call == Call::Get).expect("the keys were read at the end");
+        assert_eq!(last.seen, Ok(Seen::Value(Some(acknowledged))));
+    }
+
+    /// The longest write that ended after `since`, by a client other than `except`.
+    pub fn longest_write(&self, since: u64, except: &str) -> Duration {
+        let writes =
+            self.0.iter().filter(|record| record.ended >= since && record.client != except && record.call != Call::Get);
+        Duration::from_micros(writes.map(|record| record.ended - record.began).max().expect("there were writes"))
+    }
+
+    /// How many calls by `client` began after `since` and succeeded.
+    pub fn successes(&self, client: &str, since: u64) -> usize {
+        self.0.iter().filter(|record| record.client == client && record.began >= since && record.seen.is_ok()).count()
+    }
+}
+
+/// A client thread for each of some members of a `larder dev`.
+pub struct Clients {
+    stop: Arc<AtomicBool>,
+    threads: Vec<JoinHandle<()>>,
+    incoming: mpsc::Receiver<Record>,
+    pub records: Records,
+}
+
+impl Clients {
+    pub fn start(members: &[dev::Member], writes_only: bool) -> Self {
+        let (stop, (sender, incoming)) = (Arc::new(AtomicBool::new(false)), mpsc::channel());
+        let spawn = |member: &dev::Member| {
+            let (member, stop, sender) = (member.clone(), stop.clone(), sender.clone());
+            std::thread::spawn(move || {
+                work(&member.name, &member.redis, writes_only, &stop, |record| _ = sender.send(record))
+            })
+        };
+        let mut clients =
+            Self { threads: members.iter().map(spawn).collect(), stop, incoming, records: Records::default() };
+        clients.wait_for_progress(members);
+        clients
+    }
+
+    /// Waits until the clients of `members` have each made a good many calls from now on.
+    pub fn wait_for_progress(&mut self, members: &[dev::Member]) {
+        let since = now();
+        wait_until("the clients to make progress", || {
+            self.records.0.extend(self.incoming.try_iter());
+            members.iter().all(|member| self.records.successes(&member.name, since) >= 150)
+        });
+    }
+
+    pub fn finish(mut self, reader: &dev::Member) -> Records {
+        self.stop.store(true, Relaxed);
+        self.threads.drain(..).for_each(|thread| thread.join().unwrap());
+        self.records.0.extend(self.incoming.try_iter());
+        self.records.read_all(&mut reader.connect());
+        std::mem::take(&mut self.records)
+    }
+}
+
+impl Drop for Clients {
+    fn drop(&mut self) {
+        self.stop.store(true, Relaxed);
+    }
+}
+
+/// Runs `trial` five times and prints the median and every run.
+pub fn report_median(name: &str, target: Duration, trial: impl FnMut() -> Duration) {
+    let mut runs: Vec<u128> = std::iter::repeat_with(trial).take(5).map(|wait| wait.as_millis()).collect();
+    runs.sort_unstable();
+    println!("{name:<10} median {:>5} ms   target {:>5} ms   runs {runs:?}", runs[2], target.as_millis());
+}

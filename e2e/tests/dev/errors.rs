@@ -1,0 +1,81 @@
+use std::{
+    io::{Read, Write},
+    net::TcpStream,
+};
+
+use larder_e2e::{
+    block_on,
+    dev::{Dev, cache, http, resource},
+};
+use larder_proto::cache::{GetRequest, PutRequest, cache_client::CacheClient};
+use redis::TypedCommands;
+use tonic::Code;
+
+const TOO_LARGE: usize = (8 << 20) + 1;
+
+#[test]
+fn bad_input_gets_an_error_that_names_the_cause_and_the_member_lives_on() {
+    let dev = Dev::start(&cache("sessions", "copies: 2"), &["--members", "2"]);
+    let member = &dev.members()[0];
+    let mut connection = member.connect();
+    connection.set("kept", vec![7u8; TOO_LARGE - 1]).unwrap();
+
+    let raw = |request: &[u8]| {
+        let (mut stream, mut answer) = (TcpStream::connect(&member.redis).unwrap(), String::new());
+        stream.write_all(request).unwrap();
+        stream.read_to_string(&mut answer).unwrap();
+        answer
+    };
+    assert_eq!(raw(b"PING\r\n*1\r\n+GET\r\n"), "+PONG\r\n-ERR Protocol error: expected '$', got '+'\r\n");
+    assert!(
+        raw(b"*2\r\n$3\r\nGET\r\n$536870912\r\n").contains("the value has 536870912 bytes, and the limit is 8388608")
+    );
+    let error = member.connect().set("large", vec![0u8; TOO_LARGE]).unwrap_err();
+    assert!(error.to_string().contains("the limit is 8388608"), "{error}");
+    assert!(member.cli(&["GET", &"k".repeat(40_000)]).contains("the key has 40000 bytes"));
+    assert!(member.cli(&["SELECT", "5"]).contains("no NamedCache of this cluster has redisDatabase 5"));
+
+    block_on(async {
+        let mut client = CacheClient::connect(format!("http://{}", member.grpc)).await.unwrap();
+        let unknown = client.get(GetRequest { cache: "sesions".into(), key: "a".into() }).await.unwrap_err();
+        assert_eq!(
+            (unknown.code(), unknown.message().contains("no NamedCache called \"sesions\"")),
+            (Code::NotFound, true)
+        );
+        let put =
+            PutRequest { cache: "sessions".into(), key: "a".into(), value: vec![0; TOO_LARGE].into(), ttl_millis: 0 };
+        let large = client.put(put).await.unwrap_err();
+        assert_eq!((large.code(), large.message().contains("the limit is 8388608")), (Code::InvalidArgument, true));
+    });
+
+    let (status, body) = http(&member.http, "GET /v1/caches/sesions/keys/a HTTP/1.1", b"");
+    assert_eq!((status, body.contains("no NamedCache called \"sesions\"")), (404, true));
+    assert_eq!(http(&member.http, "PUT /v1/caches/sessions/keys/a HTTP/1.1", &vec![0; TOO_LARGE]).0, 413);
+    for from_a_page in ["Origin: http://example.com", "Host: example.com"] {
+        assert_eq!(
+            http(&member.http, &format!("PUT /v1/caches/sessions/keys/a HTTP/1.1\r\n{from_a_page}"), b"1").0,
+            403
+        );
+    }
+
+    let said = dev.edit(&cache("sessions", "copeis: 3"));
+    assert!(said.contains("resources.yaml: NamedCache sessions: spec.copeis: unknown field"), "{said}");
+    assert!(dev.edit(&cache("sessions", "partitions: 7")).contains("spec.partitions: cannot be changed"));
+    assert!(dev.edit("").contains("has no NamedCache"));
+
+    let kept: Vec<u8> = redis::cmd("GET").arg("kept").query(&mut dev.members()[1].connect()).unwrap();
+    assert!(kept == vec![7; TOO_LARGE - 1] && !connection.exists("a").unwrap());
+}
+
+#[test]
+fn a_full_member_refuses_writes_and_goes_on_serving() {
+    let resources = cache("sessions", "copies: 1") + &resource("CacheCluster", "shop", "memory: 64Mi");
+    let dev = Dev::start(&resources, &["--members", "1"]);
+    let mut connection = dev.members()[0].connect();
+    let refusal =
+        (0..64).find_map(|number| connection.set(number, vec![0u8; 1 << 20]).err().map(|error| (number, error)));
+    let (written, error) = refusal.expect("the limit was passed");
+    assert!(written >= 16 && error.code() == Some("OOM"), "after {written}: {error}");
+    assert_eq!(connection.del((0..written).collect::<Vec<_>>()).unwrap(), written);
+    larder_e2e::wait_until("there to be room again", || connection.set("again", 1).is_ok());
+}

@@ -1,0 +1,10 @@
+//! The built programs on loopback, with real Redis clients, Postgres and signals.
+
+mod command;
+mod errors;
+mod faults;
+mod identity;
+mod plan;
+mod redis;
+mod stores;
+mod story;

@@ -1,0 +1,74 @@
+use larder_e2e::{
+    dev::{cache, resource},
+    wait_until,
+};
+use serde_json::json;
+
+use crate::harness::{IDLE, Namespace, pod_spec};
+
+#[test]
+fn the_api_server_refuses_a_bad_resource_and_names_the_cause() {
+    let namespace = Namespace::new("validation");
+    namespace.apply(include_str!("../../../examples/shop.yaml")).unwrap();
+    let policy = |spec| resource("TierPolicy", "catalog-store", spec);
+    for (manifest, cause) in [
+        (cache("a", "copeis: 3"), r#"unknown field "spec.copeis""#),
+        (cache("a", "ttl: 1d"), "must be a duration such as"),
+        (cache("a", "copies: 0"), "spec.copies"),
+        (cache("sessions", "partitions: 64"), "spec.partitions: Invalid value: 64: cannot be changed"),
+        (cache("sessions", "tierPolicy: late"), "what is cached would not match the new store"),
+        (resource("CacheCluster", "b", "memory: 1Mi"), "must be at least 64Mi"),
+        (resource("CacheCluster", "b", "failureTimeout: 1ms"), "must be from 200ms to 5m"),
+        (
+            resource("CacheCluster", "b", "topology: {levels: [{name: a, nodeLabel: a}, {name: a, nodeLabel: b}]}"),
+            "a name of its own",
+        ),
+        (resource("CacheRegion", "c", "cache: a, keyPrefix: p, domain: {zone: a}"), "needs colocate: true"),
+        (resource("TierPolicy", "d", "tiers: [{}]"), "give exactly one of postgres and objectStore"),
+        (policy("tiers: [{objectStore: {url: 'file://elsewhere'}}]"), "what is cached would not match the new store"),
+    ] {
+        let said = namespace.apply(&manifest).unwrap_err();
+        assert!(said.contains(cause), "{said:?} lacks {cause:?}");
+    }
+    namespace.wait_condition("tierpolicy/catalog-store", "Ready", "StoreNotShared");
+    namespace.wait_condition("cacheregion/admins", "Ready", "Applied");
+}
+
+#[test]
+fn resources_come_in_any_order_and_status_says_what_is_missing() {
+    let namespace = Namespace::new("order");
+    namespace.apply(&(cache("plain", "copies: 2") + &cache("stored", "tierPolicy: store, redisDatabase: 1"))).unwrap();
+    namespace.wait_condition("namedcache/plain", "Ready", "NoMembers");
+    namespace.wait_condition("namedcache/stored", "Ready", "TierPolicyMissing");
+    wait_until("a default CacheCluster", || {
+        namespace.kubectl(&["get", "cachecluster/shop", "-o=jsonpath={.spec.memory}"]) == Ok("256Mi".into())
+    });
+
+    namespace
+        .apply(&resource("TierPolicy", "store", "tiers: [{postgres: {secretRef: {name: db}, table: t}}]"))
+        .unwrap();
+    namespace
+        .kubectl(&["create", "secret", "generic", "db", "--from-literal=url=postgres://shop@postgres/postgres"])
+        .unwrap();
+    namespace.wait_condition("namedcache/stored", "Ready", "SecretMissing");
+    namespace.kubectl(&["label", "secret", "db", "larder.dev/credentials=true"]).unwrap();
+    namespace.wait_condition("tierpolicy/store", "Ready", "Resolved");
+    namespace.kubectl(&["delete", "namedcache", "stored"]).unwrap();
+
+    namespace.deploy("app", 1, IDLE, None);
+    namespace.wait_condition("namedcache/plain", "Settled", "CopiesPending");
+    namespace.kubectl(&["scale", "deployment/app", "--replicas=2"]).unwrap();
+    namespace.wait_settled(2);
+
+    let mut spec = pod_spec("redis-cli SET from-a-job 1");
+    spec["restartPolicy"] = "Never".into();
+    let template = json!({"metadata": {"labels": {"larder.dev/cluster": "shop"}}, "spec": spec});
+    namespace.apply(&json!({"apiVersion": "batch/v1", "kind": "Job", "metadata": {"name": "job"}, "spec": {"template": template}}).to_string()).unwrap();
+    namespace.kubectl(&["wait", "--for=condition=Complete", "--timeout=2m", "job/job"]).unwrap();
+    assert_eq!(namespace.exec("deployment/app", &["redis-cli", "GET", "from-a-job"]).unwrap(), "1");
+
+    namespace.kubectl(&["scale", "deployment/app", "--replicas=0"]).unwrap();
+    wait_until("an Event to say that the data is gone", || {
+        namespace.kubectl(&["get", "events"]).unwrap().contains("partitions lost every copy")
+    });
+}

@@ -1,0 +1,61 @@
+# Two caches for a shop, as `make run` starts them. Values in brackets are the defaults.
+apiVersion: larder.dev/v1alpha1
+kind: CacheCluster
+metadata:
+  name: shop
+spec:
+  memory: 256Mi                 # each sidecar's limit [256Mi]
+  failureTimeout: 2s            # [2s]
+  topology:
+    levels:                     # outermost first [region, zone, host]
+      - {name: region, nodeLabel: topology.kubernetes.io/region}
+      - {name: zone, nodeLabel: topology.kubernetes.io/zone}
+      - {name: rack, nodeLabel: example.com/rack}
+      - {name: host, nodeLabel: kubernetes.io/hostname}
+    nodeRules:
+      - matchLabels: {karpenter.sh/capacity-type: spot}
+        failureProbability: 0.05
+---
+apiVersion: larder.dev/v1alpha1
+kind: NamedCache
+metadata:
+  name: sessions
+spec:
+  cluster: shop
+  redisDatabase: 0
+  copies: 2                     # the primary included [2]
+  ttl: 30m                      # for writes that give none
+  placement:
+    minSeparation: zone
+    maxLoad: 0.9
+---
+apiVersion: larder.dev/v1alpha1
+kind: CacheRegion
+metadata:
+  name: admins
+spec:
+  cache: sessions
+  keyPrefix: "admin:"
+  colocate: true                # one partition holds all of it
+  ttl: 2h
+---
+apiVersion: larder.dev/v1alpha1
+kind: NamedCache
+metadata:
+  name: catalog
+spec:
+  cluster: shop
+  redisDatabase: 1
+  copies: 3
+  tierPolicy: catalog-store
+---
+apiVersion: larder.dev/v1alpha1
+kind: TierPolicy
+metadata:
+  name: catalog-store
+spec:
+  write: Behind                 # or Through [Behind]
+  maxDelay: 2s                  # [2s]
+  tiers:
+    - objectStore:
+        url: file://catalog     # a folder under .larder; on Kubernetes use postgres, as in kubernetes.yaml

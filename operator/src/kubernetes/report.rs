@@ -1,0 +1,189 @@
+//! Writes what the coordinators know to the API server: statuses, Events and the pods' annotation. Nothing is
+//! written unless it differs.
+
+use std::{collections::BTreeMap, fmt::Debug, sync::Arc};
+
+use k8s_openapi::{NamespaceResourceScope, api::core::v1::Pod};
+use kube::{
+    Api, Client, Resource, ResourceExt,
+    api::{Patch, PatchParams, PostParams},
+    runtime::events::{self, Event, EventType, Recorder},
+};
+use larder_crds::{CacheCluster, Common, NamedCache, NamedCacheStatus, SCALE_UNIT_ANNOTATION};
+use larder_placement::{Cache, CacheId, ClusterMap};
+use serde::{Serialize, de::DeserializeOwned};
+use serde_json::json;
+
+use super::{MANAGER, backend::ConfigMapBackend, leader::Key, pods, watches::Namespace};
+use crate::{
+    cluster::Summary,
+    resolve::{Resolved, Resources, cache_id},
+    status,
+};
+
+pub struct Reporter {
+    client: Client,
+    recorder: Recorder,
+    /// For each cache: the map up to which its losses have been announced.
+    announced: BTreeMap<CacheId, Arc<ClusterMap>>,
+}
+
+/// A resource that is gone, or was just written by someone else, is put right in the next round.
+fn log_failure<T>(what: &str, result: kube::Result<T>) {
+    match result {
+        Err(kube::Error::Api(status)) if [404, 409].contains(&status.code) => {}
+        Err(error) => tracing::warn!(%error, "cannot write {what}"),
+        Ok(_) => {}
+    }
+}
+
+/// The cache as the map has it, once the map has taken in the resource's present spec.
+fn applied<'a>(cache: &NamedCache, resolved: &Resolved, summary: &'a Summary) -> Option<&'a Cache> {
+    let wanted = resolved.inputs.caches.iter().find(|spec| spec.id == cache_id(cache))?;
+    summary.map.cache(wanted.id).filter(|found| found.settings == wanted.settings)
+}
+
+impl Reporter {
+    pub fn new(client: Client, pod: String) -> Self {
+        let recorder =
+            Recorder::new(client.clone(), events::Reporter { controller: MANAGER.into(), instance: Some(pod) });
+        Self { client, recorder, announced: BTreeMap::new() }
+    }
+
+    pub async fn report(
+        &mut self,
+        namespaces: &BTreeMap<String, Namespace>,
+        backends: &BTreeMap<Key, Arc<ConfigMapBackend>>,
+    ) {
+        let before = std::mem::take(&mut self.announced);
+        for (namespace, Namespace { resources, pods }) in namespaces {
+            for ((_, name), backend) in backends.iter().filter(|((other, _), _)| other == namespace) {
+                let Some(summary) = backend.summary.lock().clone() else { continue };
+                let pods = pods.get(name).map_or(&[][..], Vec::as_slice);
+                let resolved = resources.resolve(name, None);
+                self.cluster(namespace, name, resources, pods, &summary).await;
+                for cache in resources.caches.iter().filter(|cache| cache.spec.cluster == *name) {
+                    self.announce_losses(cache, &summary.map, before.get(&cache_id(cache))).await;
+                    let Some(found) = applied(cache, &resolved, &summary) else { continue };
+                    self.cache(cache, status::of_cache(name, found, &resolved, &summary)).await;
+                    for region in resources.regions.iter().filter(|region| region.spec.cache == found.name) {
+                        let status = status::of_region(&region.name_any(), Some((found, &resolved, &summary)));
+                        self.write(&**region, region.status.clone(), status, |status| &mut status.common).await;
+                    }
+                }
+                self.annotate(pods, &summary.map).await;
+            }
+            for region in resources
+                .regions
+                .iter()
+                .filter(|region| resources.caches.iter().all(|c| c.name_any() != region.spec.cache))
+            {
+                self.write(&**region, region.status.clone(), status::of_region("", None), |status| &mut status.common)
+                    .await;
+            }
+            for policy in &resources.policies {
+                let status = status::of_policy(resources.store_kind(policy, None).map(drop));
+                self.write(&**policy, policy.status.clone(), status, |status| &mut status.common).await;
+            }
+        }
+    }
+
+    async fn cluster(&self, namespace: &str, name: &str, resources: &Resources, pods: &[Arc<Pod>], summary: &Summary) {
+        if let Some(cluster) = resources.clusters.iter().find(|cluster| cluster.name_any() == name) {
+            let graces: BTreeMap<_, _> = pods.iter().filter_map(|pod| Some((pod.uid()?, pods::grace(pod)))).collect();
+            let status = status::of_cluster(name, summary, |member| graces.get(&member.uid).copied());
+            return self.write(&**cluster, cluster.status.clone(), status, |status| &mut status.common).await;
+        }
+        // Waiting a little lets a CacheCluster that is applied in the same breath come first.
+        let age = |cache: &NamedCache| {
+            cache.creation_timestamp().map(|made| k8s_openapi::jiff::Timestamp::now().duration_since(made.0))
+        };
+        if resources
+            .caches
+            .iter()
+            .any(|cache| cache.spec.cluster == name && age(cache).is_some_and(|age| age.as_secs() >= 2))
+        {
+            // The API server fills in the defaults, so that the operator owns no field that a user may apply later.
+            let types = kube::api::ApiResource::erase::<CacheCluster>(&());
+            let object = kube::api::DynamicObject::new(name, &types).data(json!({"spec": {}}));
+            let created = Api::namespaced_with(self.client.clone(), namespace, &types)
+                .create(&PostParams::default(), &object)
+                .await;
+            match created {
+                // The namespace is being deleted.
+                Err(kube::Error::Api(status)) if status.code == 403 && status.message.contains("being terminated") => {}
+                created => log_failure("a default CacheCluster", created),
+            }
+        }
+    }
+
+    async fn cache(&self, cache: &NamedCache, status: NamedCacheStatus) {
+        let failing =
+            |common: &Common| common.conditions.iter().find(|c| c.type_ == "Probed" && c.status == "False").cloned();
+        if let Some(condition) = failing(&status.common)
+            && cache.status.as_ref().and_then(|old| failing(&old.common)).is_none()
+        {
+            self.warn(cache, &condition.reason, condition.message).await;
+        }
+        self.write(cache, cache.status.clone(), status, |status| &mut status.common).await;
+    }
+
+    async fn announce_losses(&mut self, cache: &NamedCache, map: &Arc<ClusterMap>, before: Option<&Arc<ClusterMap>>) {
+        let id = cache_id(cache);
+        self.announced.insert(id, map.clone());
+        let lost = map
+            .cache(id)
+            .zip(before.and_then(|before| before.cache(id)))
+            .map_or(0, |(now, before)| now.restarted_since(before));
+        if lost > 0 {
+            let outcome = if cache.spec.tier_policy.is_some() { "from the store" } else { "empty" };
+            self.warn(cache, "PartitionsLost", format!("{lost} partitions lost every copy and start over {outcome}."))
+                .await;
+        }
+    }
+
+    async fn warn(&self, cache: &NamedCache, reason: &str, note: String) {
+        let event = Event {
+            type_: EventType::Warning,
+            reason: reason.into(),
+            note: Some(note),
+            action: "Place".into(),
+            secondary: None,
+        };
+        log_failure("an Event", self.recorder.publish(&event, &cache.object_ref(&())).await);
+    }
+
+    async fn annotate(&self, pods: &[Arc<Pod>], map: &ClusterMap) {
+        let units: BTreeMap<&str, _> =
+            map.members.iter().filter(|m| m.is_live()).map(|m| (m.uid.as_str(), &m.position.unit)).collect();
+        for pod in pods {
+            let unit = pod.metadata.uid.as_deref().and_then(|uid| units.get(uid)).map(ToString::to_string);
+            if unit.is_some() && unit.as_ref() != pod.annotations().get(SCALE_UNIT_ANNOTATION) {
+                let patch =
+                    Patch::Merge(json!({"metadata": {"uid": pod.uid(), "annotations": {SCALE_UNIT_ANNOTATION: unit}}}));
+                let api = Api::<Pod>::namespaced(self.client.clone(), &pod.namespace().unwrap_or_default());
+                log_failure(
+                    "a pod's annotation",
+                    api.patch_metadata(&pod.name_any(), &PatchParams::default(), &patch).await,
+                );
+            }
+        }
+    }
+
+    async fn write<K, S>(&self, resource: &K, mut old: Option<S>, mut status: S, common: fn(&mut S) -> &mut Common)
+    where
+        K: Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + Debug + DeserializeOwned,
+        S: PartialEq + Serialize,
+    {
+        status::stamp(common(&mut status), old.as_mut().map(|old| &*common(old)), resource.meta().generation);
+        if old.as_ref() != Some(&status) {
+            let patch =
+                Patch::Apply(json!({"apiVersion": K::api_version(&()), "kind": K::kind(&()), "status": status}));
+            let api = Api::<K>::namespaced(self.client.clone(), &resource.namespace().unwrap_or_default());
+            log_failure(
+                "a status",
+                api.patch_status(&resource.name_any(), &PatchParams::apply(MANAGER).force(), &patch).await,
+            );
+        }
+    }
+}

@@ -1,0 +1,242 @@
+//! From one namespace's resources to what a cluster's coordinator and members need to know.
+
+use std::{collections::BTreeMap, path::Path, sync::Arc, time::Duration};
+
+use k8s_openapi::api::core::v1::Secret;
+use kube::{Resource, ResourceExt};
+use larder_coordinator::{CacheSpec, Inputs, Pod, RegionSpec};
+use larder_crds::{
+    self as crds, CREDENTIALS_LABEL, CacheCluster, CacheClusterSpec, CacheRegion, NamedCache, Span, TierPolicy, Write,
+};
+use larder_placement::{
+    CacheId, CacheSettings, Level, Placement, ReadFrom, Replication, StoreWrites, Strategy, Topology,
+};
+use larder_proto::control::{Postgres, Store, store::Kind};
+
+#[derive(Clone, Default)]
+pub struct Resources {
+    pub clusters: Vec<Arc<CacheCluster>>,
+    pub caches: Vec<Arc<NamedCache>>,
+    pub regions: Vec<Arc<CacheRegion>>,
+    pub policies: Vec<Arc<TierPolicy>>,
+    pub secrets: Vec<Arc<Secret>>,
+}
+
+/// Why a resource is not Ready.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Problem {
+    pub reason: &'static str,
+    pub message: String,
+}
+
+pub(crate) fn problem(reason: &'static str, message: String) -> Problem {
+    Problem { reason, message }
+}
+
+/// One cluster, without its pods.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Resolved {
+    pub spec: CacheClusterSpec,
+    pub inputs: Inputs,
+    pub stores: Vec<Store>,
+    /// By the cache's name, and by the region's.
+    pub cache_problems: BTreeMap<String, Problem>,
+    pub region_problems: BTreeMap<String, Problem>,
+}
+
+/// Where two resources ask for the same thing, the older has it. Those from files have no age and keep their order.
+fn oldest_first<'a, K: Resource>(resources: impl Iterator<Item = &'a Arc<K>>) -> Vec<&'a Arc<K>> {
+    let mut resources: Vec<_> = resources.collect();
+    resources.sort_by_key(|resource| resource.creation_timestamp().map(|created| (created.0, resource.name_any())));
+    resources
+}
+
+fn span(span: Option<&Span>) -> Option<Duration> {
+    span.and_then(Span::parse)
+}
+
+/// A resource from a file has no UID.
+pub fn cache_id(cache: &NamedCache) -> CacheId {
+    CacheId::of(&cache.uid().unwrap_or_else(|| cache.name_any()))
+}
+
+impl Resources {
+    pub fn cluster_spec(&self, cluster: &str) -> CacheClusterSpec {
+        self.clusters
+            .iter()
+            .find(|found| found.name_any() == cluster)
+            .map(|found| found.spec.clone())
+            .unwrap_or_default()
+    }
+
+    /// `folder` is where a relative `file://` URL lies. Without one, no directory can be a store.
+    pub fn resolve(&self, cluster: &str, folder: Option<&Path>) -> Resolved {
+        let spec = self.cluster_spec(cluster);
+        let level = |level: &crds::Level| Level { name: level.name.clone(), node_label: level.node_label.clone() };
+        let inputs = Inputs {
+            topology: Topology(spec.topology.levels.iter().map(level).collect()),
+            failure_timeout: spec.failure_timeout.parse().unwrap_or(Duration::from_secs(2)),
+            ..Inputs::default()
+        };
+        let mut out = Resolved { spec, inputs, ..Resolved::default() };
+        let caches = oldest_first(self.caches.iter().filter(|cache| cache.spec.cluster == cluster));
+        let mut databases = BTreeMap::new();
+        let numbered = caches.iter().filter_map(|cache| Some((cache.spec.redis_database?, cache)));
+        for (number, cache) in
+            numbered.chain(caches.iter().filter(|cache| cache.spec.redis_database.is_none()).map(|cache| (0, cache)))
+        {
+            databases.entry(number).or_insert_with(|| cache.name_any());
+        }
+        for cache in caches {
+            let (name, mut settings) = (cache.name_any(), settings(&cache.spec));
+            let number = cache.spec.redis_database.unwrap_or(0);
+            settings.redis_database = (databases[&number] == name).then_some(number);
+            if settings.redis_database.is_none() && cache.spec.redis_database.is_some() {
+                let message = format!(
+                    "The NamedCache {} already has redisDatabase {number}; choose another.",
+                    databases[&number]
+                );
+                out.cache_problems.insert(name.clone(), problem("DatabaseTaken", message));
+            }
+            if let Some(policy) = &cache.spec.tier_policy {
+                let (writes, store, trouble) = self.store(cache, policy, folder);
+                settings.store = Some(writes);
+                out.stores.push(store);
+                out.cache_problems.extend(trouble.map(|trouble| (name.clone(), trouble)));
+            }
+            let regions = self.regions(&name, &mut out);
+            out.inputs.caches.push(CacheSpec {
+                id: cache_id(cache),
+                name,
+                partitions: cache.spec.partitions as usize,
+                settings,
+                regions,
+            });
+        }
+        out
+    }
+
+    fn regions(&self, cache: &str, out: &mut Resolved) -> Vec<RegionSpec> {
+        let mut regions: Vec<RegionSpec> = Vec::new();
+        for region in oldest_first(self.regions.iter().filter(|region| region.spec.cache == cache)) {
+            let (name, spec) = (region.name_any(), &region.spec);
+            if let Some(other) = regions.iter().find(|other| other.prefix == spec.key_prefix) {
+                let message = format!("The CacheRegion {} already has this keyPrefix.", other.name);
+                out.region_problems.insert(name, problem("PrefixTaken", message));
+                continue;
+            }
+            if let Some(level) = spec.domain.keys().find(|level| out.inputs.topology.level(level).is_none()) {
+                let message =
+                    format!("The domain names the level {level:?}, which the cluster's topology does not have.");
+                out.region_problems.insert(name.clone(), problem("UnknownLevel", message));
+            }
+            let (prefix, domain) = (spec.key_prefix.clone(), spec.domain.clone().into_iter().collect());
+            regions.push(RegionSpec { name, prefix, ttl: span(spec.ttl.as_ref()), colocate: spec.colocate, domain });
+        }
+        regions
+    }
+
+    /// While the policy is missing, writes wait for the store, so that none is acknowledged on a promise it may not make.
+    fn store(&self, cache: &NamedCache, name: &str, folder: Option<&Path>) -> (StoreWrites, Store, Option<Problem>) {
+        let policy = self.policies.iter().find(|policy| policy.name_any() == name);
+        let missing =
+            || problem("TierPolicyMissing", format!("There is no TierPolicy called {name} in this namespace."));
+        let kind = policy.ok_or_else(missing).and_then(|policy| self.store_kind(policy, folder));
+        let store = Store {
+            cache: cache_id(cache).0,
+            name: cache.name_any(),
+            max_delay_millis: span(policy.map(|policy| &policy.spec.max_delay)).unwrap_or_default().as_millis() as u64,
+            kind: Some(kind.clone().unwrap_or_else(|problem| Kind::Unusable(problem.message))),
+        };
+        let behind = policy.is_some_and(|policy| policy.spec.write == Write::Behind);
+        (if behind { StoreWrites::Behind } else { StoreWrites::Through }, store, kind.err())
+    }
+
+    pub fn store_kind(&self, policy: &TierPolicy, folder: Option<&Path>) -> Result<Kind, Problem> {
+        let tier = policy.spec.tiers.first();
+        if let Some(postgres) = tier.and_then(|tier| tier.postgres.as_ref()) {
+            return Ok(Kind::Postgres(Postgres {
+                connection: self.connection(&postgres.secret_ref.name)?,
+                table: postgres.table.clone(),
+            }));
+        }
+        let path = tier.and_then(|tier| tier.object_store.as_ref()?.url.strip_prefix("file://"));
+        let path = folder.zip(path).map(|(folder, path)| folder.join(path).to_string_lossy().into_owned());
+        let message = "A file:// store works only under `larder dev`, since pods share no directory. Use postgres.";
+        path.map(Kind::Directory).ok_or_else(|| problem("StoreNotShared", message.into()))
+    }
+
+    fn connection(&self, name: &str) -> Result<String, Problem> {
+        let secret = self
+            .secrets
+            .iter()
+            .find(|secret| secret.name_any() == name && secret.labels().contains_key(CREDENTIALS_LABEL));
+        let secret = secret.ok_or_else(|| {
+            problem(
+                "SecretMissing",
+                format!("There is no Secret called {name} with the label {CREDENTIALS_LABEL} in this namespace."),
+            )
+        })?;
+        let value = |key: &str| {
+            let plain = secret.string_data.as_ref().and_then(|data| data.get(key).cloned());
+            plain.or_else(|| String::from_utf8(secret.data.as_ref()?.get(key)?.0.clone()).ok())
+        };
+        if let Some(url) = value("url") {
+            return Ok(url.trim().into());
+        }
+        let settings =
+            [("host", "host"), ("port", "port"), ("dbname", "dbname"), ("user", "username"), ("password", "password")];
+        let quote =
+            |(setting, key)| Some(format!("{setting}='{}'", value(key)?.replace('\\', r"\\").replace('\'', r"\'")));
+        let complete = value("host").and(value("username")).is_some();
+        let incomplete = || {
+            problem("SecretIncomplete", format!("The Secret {name} needs the key url, or the keys host and username."))
+        };
+        complete.then(|| settings.into_iter().filter_map(quote).collect::<Vec<_>>().join(" ")).ok_or_else(incomplete)
+    }
+}
+
+fn settings(spec: &crds::NamedCacheSpec) -> CacheSettings {
+    let placement = &spec.placement;
+    CacheSettings {
+        redis_database: None,
+        replicated: spec.mode == crds::Mode::Replicated,
+        copies: spec.copies as usize,
+        replication: if spec.replication == crds::Replication::Sync { Replication::Sync } else { Replication::Async },
+        read_from: if spec.read_from == crds::ReadFrom::Nearest { ReadFrom::Nearest } else { ReadFrom::Primary },
+        ttl: span(spec.ttl.as_ref()),
+        store: None,
+        placement: Placement {
+            strategy: if placement.strategy == crds::Strategy::Farthest {
+                Strategy::Farthest
+            } else {
+                Strategy::Nearest
+            },
+            min_separation: placement.min_separation.clone(),
+            max_load: placement.max_load,
+            max_latency: span(placement.max_latency.as_ref()),
+            max_failure_probability: placement.max_failure_probability,
+            weights: placement.weights,
+            probes: placement.probes as usize,
+        },
+    }
+}
+
+impl Resolved {
+    /// A storage pod with the cluster's memory, on a node that has those labels if it is known.
+    pub fn pod(&self, name: &str, node: &str, labels: Option<&BTreeMap<String, String>>) -> Pod {
+        let topology = &self.spec.topology;
+        let label = |level: &crds::Level| labels?.get(&level.node_label).filter(|value| !value.is_empty()).cloned();
+        let matches = |rule: &&crds::NodeRule| {
+            rule.match_labels.iter().all(|(key, value)| labels.and_then(|l| l.get(key)) == Some(value))
+        };
+        Pod {
+            name: name.into(),
+            node: node.into(),
+            labels: labels.map(|_| topology.levels.iter().map(label).collect()),
+            failure_probability: topology.node_rules.iter().find(matches).map_or(0.0, |rule| rule.failure_probability),
+            memory: self.spec.memory.parse().unwrap_or_default(),
+            ..Pod::default()
+        }
+    }
+}

@@ -1,0 +1,229 @@
+//! Puts a cluster's state into words: the status of each resource.
+
+use std::{collections::BTreeSet, time::Duration};
+
+use k8s_openapi::{
+    apimachinery::pkg::apis::meta::v1::{Condition, Time},
+    jiff::Timestamp,
+};
+use larder_coordinator::Health;
+use larder_crds::{CacheClusterStatus, CacheRegionStatus, Common, NamedCacheStatus, TierPolicyStatus};
+use larder_placement::{Cache, ClusterMap, Member, MemberState};
+
+use crate::{
+    cluster::Summary,
+    resolve::{Problem, Resolved, problem},
+};
+
+/// More exceptions than one copy in this many is worth a warning.
+const EXCEPTION_SHARE: usize = 10;
+/// The rate that a handover is reckoned at: a quarter of what snapshots are allowed.
+const HANDOVER_RATE: f64 = (50 << 20) as f64;
+
+type Verdict = Result<(), Problem>;
+
+fn unless(is_wrong: bool, reason: &'static str, message: impl FnOnce() -> String) -> Verdict {
+    if is_wrong { Err(problem(reason, message())) } else { Ok(()) }
+}
+
+/// Each check is a condition's type, its reason when it holds, and its verdict. The phase is the first that fails.
+fn common<const N: usize>(checks: [(&str, &str, Verdict); N]) -> Common {
+    let phase = checks.iter().find_map(|(.., verdict)| verdict.as_ref().err());
+    let phase = phase.map_or("Healthy".into(), |problem| {
+        problem.message.split(". ").next().unwrap_or_default().trim_end_matches('.').into()
+    });
+    let condition = |(kind, fine, verdict): (&str, &str, Verdict)| Condition {
+        type_: kind.into(),
+        status: if verdict.is_ok() { "True" } else { "False" }.into(),
+        reason: verdict.as_ref().err().map_or(fine, |problem| problem.reason).into(),
+        message: verdict.err().map(|problem| problem.message).unwrap_or_default(),
+        last_transition_time: Time(Timestamp::UNIX_EPOCH),
+        observed_generation: None,
+    };
+    Common { observed_generation: None, phase: Some(phase), conditions: checks.map(condition).to_vec() }
+}
+
+/// Dates the conditions, keeping the time of each that has not changed since `before`.
+pub fn stamp(common: &mut Common, before: Option<&Common>, generation: Option<i64>) {
+    common.observed_generation = generation;
+    let now = Time(Timestamp::from_second(Timestamp::now().as_second()).unwrap_or_default());
+    for condition in &mut common.conditions {
+        let mut earlier = before.into_iter().flat_map(|before| &before.conditions);
+        let same = earlier.find(|old| (&old.type_, &old.status) == (&condition.type_, &condition.status));
+        condition.last_transition_time = same.map_or(&now, |old| &old.last_transition_time).clone();
+        condition.observed_generation = generation;
+    }
+}
+
+pub fn survives<'a>(map: &'a ClusterMap, health: &Health) -> &'a str {
+    health.survives.map_or("none", |level| map.topology.name(level))
+}
+
+fn storage(map: &ClusterMap) -> impl Iterator<Item = &Member> {
+    map.members.iter().filter(|member| member.stores() && member.is_live())
+}
+
+fn has_members(map: &ClusterMap, cluster: &str) -> Verdict {
+    unless(storage(map).next().is_none(), "NoMembers", || {
+        format!("No pod holds data yet. Give a workload's pods the label larder.dev/cluster: {cluster}.")
+    })
+}
+
+/// Whether the cache is as safe as it asks to be.
+pub fn separated(map: &ClusterMap, cache: &Cache, health: &Health) -> Verdict {
+    let survives = survives(map, health);
+    let Some(name) = &cache.settings.placement.min_separation else {
+        return unless(health.survives.is_none() && cache.settings.copies > 1, "OneCopy", || {
+            "Some partitions have one copy. They do not survive the loss of a member.".into()
+        });
+    };
+    let level = map.topology.level(name).ok_or_else(|| {
+        problem(
+            "UnknownLevel",
+            format!("minSeparation names the level {name:?}, which the cluster's topology does not have."),
+        )
+    })?;
+    if health.too_near == 0 && health.survives.is_some_and(|widest| widest <= level) {
+        return Ok(());
+    }
+    let labelled = storage(map).filter(|member| member.position.labels.get(level).is_some_and(Option::is_some));
+    let units = labelled.map(|member| member.position.unit.prefix(level + 1)).collect::<BTreeSet<_>>().len();
+    let lead = if health.survives.is_some_and(|widest| widest <= level) {
+        format!("{} partitions have two copies in one {name}", health.too_near)
+    } else {
+        format!("The loss of a {name} is not survived")
+    };
+    let (reason, why) = if cache.settings.copies == 1 && !cache.settings.replicated {
+        ("OneCopy", "The cache has one copy; raise copies.".into())
+    } else if units < cache.settings.copies.max(2) {
+        let label = &map.topology.0[level].node_label;
+        (
+            "TooFewUnits",
+            format!(
+                "The members' nodes have {units} distinct {label}; run pods in more, as with topologySpreadConstraints."
+            ),
+        )
+    } else if health.moving > 0 {
+        ("CopiesMoving", "Copies are on their way.".into())
+    } else {
+        (
+            "MembersExcluded",
+            "The members that are far enough away are over a placement threshold, or lack the label.".into(),
+        )
+    };
+    Err(problem(reason, format!("{lead}. {why} The widest loss that is survived now: {survives}.")))
+}
+
+pub fn of_cache(cluster: &str, cache: &Cache, resolved: &Resolved, summary: &Summary) -> NamedCacheStatus {
+    let (map, health) = (&*summary.map, summary.health.get(&cache.id).cloned().unwrap_or_default());
+    let serving = unless(health.unavailable > 0, "PartitionsUnavailable", || {
+        format!(
+            "{} partitions have no live copy. They restart once their members are known to have stopped.",
+            health.unavailable
+        )
+    });
+    let ready = resolved
+        .cache_problems
+        .get(&cache.name)
+        .cloned()
+        .map_or(Ok(()), Err)
+        .and(has_members(map, cluster))
+        .and(serving);
+    let pending = unless(health.pending > 0, "CopiesPending", || {
+        format!(
+            "{} copies fit on no member. Add pods, lower copies, or relax the placement thresholds.",
+            health.pending
+        )
+    });
+    let moving = unless(health.moving > 0 || health.copies < health.wanted, "CopiesMoving", || {
+        format!("Moving copies. {} of {} are in sync.", health.copies, health.wanted)
+    });
+    let exceptions = unless(health.exceptions * EXCEPTION_SHARE > health.wanted, "ManyExceptions", || {
+        "Over a tenth of the copies are exceptions. Their probed members are full or excluded; raise placement.probes."
+            .into()
+    });
+    let count = |count: usize| Some(count as u32);
+    NamedCacheStatus {
+        common: common([
+            ("Ready", "Serving", ready),
+            ("Settled", "AsPlanned", pending.and(moving)),
+            ("Separated", "AsAsked", separated(map, cache, &health)),
+            ("Probed", "FewExceptions", exceptions),
+        ]),
+        redis_database: cache.settings.redis_database,
+        survives: Some(survives(map, &health).into()),
+        copies_in_sync: count(health.copies),
+        copies_wanted: count(health.wanted),
+        copies_pending: count(health.pending),
+        partitions_moving: count(health.moving),
+        exceptions: count(health.exceptions),
+    }
+}
+
+/// `grace` gives a member's grace period, where that is known.
+pub fn of_cluster(cluster: &str, summary: &Summary, grace: impl Fn(&Member) -> Option<Duration>) -> CacheClusterStatus {
+    let map = &*summary.map;
+
+    let unlabelled = map.topology.0.iter().enumerate().find_map(|(index, level)| {
+        Some((level, &storage(map).find(|member| member.position.labels.get(index).is_none_or(Option::is_none))?.node))
+    });
+    let labelled = unlabelled.map_or(Ok(()), |(level, node)| {
+        let (name, label) = (&level.name, &level.node_label);
+        Err(problem("LabelMissing", format!("Some nodes have no {name}. The node {node} lacks the label {label}; all such nodes count as one unknown {name}.")))
+    });
+    let too_full = storage(map).find(|member| {
+        let bytes = summary.reports.get(&member.id).map_or(0, |report| report.bytes);
+        // A third of the grace period may pass in waiting for new pods.
+        grace(member).is_some_and(|grace| bytes as f64 > HANDOVER_RATE * grace.as_secs_f64() * 2.0 / 3.0)
+    });
+    let in_time = too_full.map_or(Ok(()), |member| {
+        let message = format!(
+            "{} holds more than it could hand over. Raise terminationGracePeriodSeconds, or add pods.",
+            member.name
+        );
+        Err(problem("GracePeriodTooShort", message))
+    });
+    let no_one_stays =
+        storage(map).next().is_some() && storage(map).all(|member| member.state == MemberState::Draining);
+    let has_heirs = unless(no_one_stays, "NoMemberStays", || {
+        "Every member is leaving. Only what is in a store will be kept.".into()
+    });
+    let count = |is: fn(&Member) -> bool| Some(map.members.iter().filter(|member| is(member)).count() as u32);
+    CacheClusterStatus {
+        common: common([
+            ("Ready", "Serving", has_members(map, cluster)),
+            ("CanHandOver", "InTime", has_heirs.and(in_time)),
+            ("NodesLabelled", "AllLevels", labelled),
+        ]),
+        members: count(Member::is_live),
+        draining: count(|member| member.state == MemberState::Draining),
+        down: count(|member| matches!(member.state, MemberState::Down { .. })),
+    }
+}
+
+/// `cache` is `None` when the region's NamedCache does not exist.
+pub fn of_region(name: &str, cache: Option<(&Cache, &Resolved, &Summary)>) -> CacheRegionStatus {
+    let region = cache.and_then(|(cache, ..)| cache.regions.iter().find(|region| region.name == name));
+    let ready = cache.ok_or_else(|| problem("CacheMissing", "Its NamedCache does not exist.".into())).and_then(
+        |(cache, resolved, summary)| {
+            resolved.region_problems.get(name).cloned().map_or(Ok(()), Err)?;
+            unless(region.is_none(), "Applying", || {
+                "Waiting for its keys to be stored and dropped from their old partitions.".into()
+            })?;
+            let unpinned =
+                summary.health.get(&cache.id).is_some_and(|health| health.unpinned.iter().any(|other| other == name));
+            unless(unpinned, "OutsideDomain", || {
+                "Its primary is outside its domain. No member there can take it yet.".into()
+            })
+        },
+    );
+    let partition = region.and_then(|region| region.home).map(|home| home.0.into());
+    CacheRegionStatus { common: common([("Ready", "Applied", ready)]), partition }
+}
+
+pub fn of_policy(verdict: Verdict) -> TierPolicyStatus {
+    let mut common = common([("Ready", "Resolved", verdict)]);
+    // Whether the store answers is known only to the members.
+    common.phase = common.phase.map(|phase| phase.replace("Healthy", "Resolved"));
+    TierPolicyStatus { common }
+}

@@ -1,0 +1,72 @@
+//! The control stream's messages.
+
+use std::{collections::BTreeMap, fmt, time::Duration};
+
+use larder_placement::{self as placement, CacheId, Epoch, Load, MemberId, PartitionId, Shard, Time};
+
+tonic::include_proto!("larder.control.v1");
+
+/// The largest message on the stream. A stored map is limited to 1 MiB by the API server.
+pub const MAX_MESSAGE: usize = 8 << 20;
+
+impl fmt::Debug for Hello {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Hello").field("address", &self.address).finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for Postgres {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Postgres").field("table", &self.table).finish_non_exhaustive()
+    }
+}
+
+impl Report {
+    pub fn new(report: placement::Report, sent: Time) -> Self {
+        let mut unsettled: BTreeMap<u64, Vec<u32>> = BTreeMap::new();
+        for shard in report.unsettled {
+            unsettled.entry(shard.cache.0).or_default().push(shard.partition.0.into());
+        }
+        Self {
+            sent: sent.0,
+            epoch: report.epoch.0,
+            unsettled: unsettled.into_iter().map(|(cache, partitions)| Partitions { cache, partitions }).collect(),
+            purged: report.purged.iter().map(|cache| cache.0).collect(),
+            silent: report.silent.iter().map(|member| member.0).collect(),
+            refused: report.refused.iter().map(|member| member.0).collect(),
+            dirty: report.dirty,
+            bytes: report.bytes,
+            leaving: report.leaving,
+            memory: report.load.memory,
+            cpu: report.load.cpu,
+            requests_per_second: report.load.requests_per_second,
+            latency_micros: report.load.latency.as_micros() as u64,
+        }
+    }
+}
+
+impl From<Report> for placement::Report {
+    fn from(report: Report) -> Self {
+        let shards = |Partitions { cache, partitions }| {
+            let numbers = partitions.into_iter().filter_map(|number| u16::try_from(number).ok());
+            numbers.map(move |number| Shard { cache: CacheId(cache), partition: PartitionId(number) })
+        };
+        let sane = |figure: f64| if figure.is_finite() { figure.max(0.0) } else { 0.0 };
+        Self {
+            epoch: Epoch(report.epoch),
+            unsettled: report.unsettled.into_iter().flat_map(shards).collect(),
+            purged: report.purged.into_iter().map(CacheId).collect(),
+            silent: report.silent.into_iter().map(MemberId).collect(),
+            refused: report.refused.into_iter().map(MemberId).collect(),
+            dirty: report.dirty,
+            bytes: report.bytes,
+            leaving: report.leaving,
+            load: Load {
+                memory: sane(report.memory),
+                cpu: sane(report.cpu),
+                requests_per_second: sane(report.requests_per_second),
+                latency: Duration::from_micros(report.latency_micros),
+            },
+        }
+    }
+}

@@ -1,0 +1,37 @@
+//! `/metrics`, `/livez` and `/readyz`, on the pod's address. Nothing here shows a key or a value.
+
+use std::sync::{Arc, OnceLock};
+
+use axum::{
+    Router,
+    extract::State,
+    http::{StatusCode, header::CONTENT_TYPE},
+    response::IntoResponse,
+    routing::get,
+};
+use tokio::net::TcpListener;
+
+use crate::driver::Driver;
+
+type Joined = Arc<OnceLock<Arc<Driver>>>;
+type Refusal = (StatusCode, &'static str);
+
+const NOT_JOINED: Refusal = (StatusCode::SERVICE_UNAVAILABLE, "waiting for the operator\n");
+
+pub async fn serve(listener: TcpListener, joined: Joined) {
+    let routes =
+        Router::new().route("/livez", get("ok\n")).route("/readyz", get(ready)).route("/metrics", get(metrics));
+    if let Err(error) = axum::serve(listener, routes.with_state(joined)).await {
+        tracing::error!(%error, "the admin server stopped");
+    }
+}
+
+async fn ready(State(joined): State<Joined>) -> Result<&'static str, Refusal> {
+    joined.get().filter(|driver| driver.view().map.member(driver.id()).is_some()).map(|_| "ok\n").ok_or(NOT_JOINED)
+}
+
+async fn metrics(State(joined): State<Joined>) -> Result<impl IntoResponse, Refusal> {
+    let driver = joined.get().ok_or(NOT_JOINED)?;
+    let text = driver.turn(|state| driver.metrics.render(&state.member, driver.budget));
+    Ok(([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text))
+}

@@ -1,0 +1,50 @@
+use std::{
+    net::{IpAddr, SocketAddr},
+    path::PathBuf,
+};
+
+/// A member of a Larder cluster. The operator injects it into pods, and `larder dev` starts it locally.
+#[derive(clap::Parser)]
+#[command(version)]
+pub struct Args {
+    /// The operator's control address, as host:port
+    #[arg(long, env = "LARDER_OPERATOR")]
+    pub operator: String,
+    /// The certificate of the operator's authority, in PEM
+    #[arg(long, env = "LARDER_AUTHORITY", hide_env_values = true, allow_hyphen_values = true)]
+    pub authority: String,
+    /// The file with the token that proves which pod this is
+    #[arg(long, env = "LARDER_TOKEN_FILE")]
+    pub token_file: PathBuf,
+    /// The pod's IP address, on which peers and probes are served
+    #[arg(long, env = "LARDER_ADDRESS")]
+    pub address: IpAddr,
+    /// The container's memory limit, in bytes
+    #[arg(long, env = "LARDER_MEMORY")]
+    pub memory: usize,
+    /// Where to serve the Redis protocol
+    #[arg(long, default_value = "127.0.0.1:6379")]
+    pub redis: SocketAddr,
+    /// Where to serve the gRPC API
+    #[arg(long, default_value = "127.0.0.1:7600")]
+    pub grpc: SocketAddr,
+    /// Where to serve the HTTP API
+    #[arg(long, default_value = "127.0.0.1:7601")]
+    pub http: SocketAddr,
+    /// The port for peers
+    #[arg(long, default_value_t = 7602)]
+    pub peer_port: u16,
+    /// The port for /metrics, /livez and /readyz
+    #[arg(long, default_value_t = 7603)]
+    pub admin_port: u16,
+    /// Print the Redis, gRPC, HTTP and admin addresses, and end when standard input does
+    #[arg(long)]
+    pub supervised: bool,
+}
+
+impl Args {
+    /// The bytes that items may take. The rest is for buffers, the allocator, and the copies of a member that fails.
+    pub fn budget(&self) -> usize {
+        self.memory / 2
+    }
+}

@@ -1,0 +1,198 @@
+//! Owns the replication state machine and carries out what it asks for. Every other task goes through here.
+
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use larder_placement::{CacheId, MemberId, Time};
+use larder_replication::{Config, Failure, Member, Operation, Output, Reply, RequestId, View};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, oneshot, watch};
+
+use crate::{clock, identity::Identity, links::Links, metrics::Metrics, stores::Stores};
+
+/// The most bytes of operations that may be unanswered at once. Further callers wait.
+const IN_FLIGHT: usize = 16 << 20;
+
+pub struct Driver {
+    pub identity: Identity,
+    pub budget: usize,
+    pub metrics: Metrics,
+    pub stores: Stores,
+    /// The process has been told to stop.
+    pub leaving: AtomicBool,
+    pub dismissed: AtomicBool,
+    pub report_due: Notify,
+    view: watch::Sender<Arc<View>>,
+    /// Held only within [`Driver::turn`], and so never across an await.
+    state: Mutex<State>,
+    room: Arc<Semaphore>,
+    tick_sooner: Notify,
+}
+
+pub struct State {
+    pub member: Member,
+    pub links: Links,
+    callers: HashMap<RequestId, (oneshot::Sender<Reply>, OwnedSemaphorePermit)>,
+    /// When the ticking task will wake.
+    tick_at: Time,
+}
+
+/// A reply that is here, or on its way.
+pub enum Answer {
+    Ready(Reply),
+    Later(oneshot::Receiver<Reply>),
+}
+
+impl Answer {
+    pub async fn get(self) -> Reply {
+        match self {
+            Self::Ready(reply) => reply,
+            Self::Later(receiver) => receiver.await.unwrap_or(Reply::Failed(Failure::TimedOut)),
+        }
+    }
+}
+
+impl Driver {
+    pub fn start(identity: Identity, budget: usize) -> Arc<Self> {
+        let member = Member::new(identity.id, Config { budget, ..Config::default() }, clock::now());
+        let driver = Arc::new(Self {
+            identity,
+            budget,
+            metrics: Metrics::default(),
+            stores: Stores::default(),
+            leaving: false.into(),
+            dismissed: false.into(),
+            report_due: Notify::new(),
+            view: watch::Sender::default(),
+            state: Mutex::new(State {
+                member,
+                links: Links::default(),
+                callers: HashMap::new(),
+                tick_at: Time::default(),
+            }),
+            room: Arc::new(Semaphore::new(IN_FLIGHT)),
+            tick_sooner: Notify::new(),
+        });
+        tokio::spawn(driver.clone().tick());
+        driver
+    }
+
+    pub fn id(&self) -> MemberId {
+        self.identity.id
+    }
+
+    pub fn view(&self) -> Arc<View> {
+        self.view.borrow().clone()
+    }
+
+    pub async fn in_map(&self) {
+        _ = self.view.subscribe().wait_for(|view| view.map.member(self.id()).is_some()).await;
+    }
+
+    /// Runs `input` on the state machine, then carries out all that follows from it.
+    pub fn turn<T>(self: &Arc<Self>, input: impl FnOnce(&mut State) -> T) -> T {
+        let state = &mut *self.state.lock();
+        state.member.set_time(clock::now());
+        let result = input(state);
+        while let Some(output) = state.member.poll() {
+            match output {
+                Output::Send(to, message) => state.links.send(self, state.member.map(), to, &message),
+                Output::Reply(id, reply) => _ = state.callers.remove(&id).map(|(caller, _)| caller.send(reply)),
+                Output::Load(ticket) => self.stores.load(self, ticket),
+            }
+        }
+        if let Some(view) = state.member.poll_view() {
+            let map = view.map.clone();
+            let before = self.view.send_replace(Arc::new(view));
+            if before.map.epoch != map.epoch {
+                state.links.handle_map(&map, &before.map);
+                self.metrics.handle_map(&map, &before.map);
+            }
+        }
+        if state.member.poll_report_due() {
+            self.report_due.notify_one();
+        }
+        if state.member.poll_commits_due() {
+            self.stores.wake();
+        }
+        if state.member.next_tick() < state.tick_at {
+            state.tick_at = Time::default();
+            self.tick_sooner.notify_one();
+        }
+        result
+    }
+
+    async fn tick(self: Arc<Self>) {
+        loop {
+            let wait = self.turn(|state| {
+                if state.member.next_tick() <= clock::time() {
+                    state.member.handle_tick();
+                }
+                state.tick_at = state.member.next_tick();
+                state.tick_at.since(clock::time())
+            });
+            _ = tokio::time::timeout(wait.max(Duration::from_millis(1)), self.tick_sooner.notified()).await;
+        }
+    }
+
+    /// Starts the operations together. Writes to one key keep their order; a read keeps none with a write.
+    pub async fn start_all(self: &Arc<Self>, operations: Vec<(CacheId, Operation)>) -> Vec<Answer> {
+        let (view, now) = (self.view(), clock::now());
+        let (mut answers, mut slow, mut bytes) = (Vec::with_capacity(operations.len()), Vec::new(), 0);
+        for (cache, operation) in operations {
+            answers.push(view.read(cache, &operation, now).map_or_else(
+                || {
+                    let (caller, answer) = oneshot::channel();
+                    bytes += operation.size();
+                    slow.push((cache, operation, caller));
+                    Answer::Later(answer)
+                },
+                Answer::Ready,
+            ));
+        }
+        self.metrics.count_operations(answers.len(), answers.len() - slow.len());
+        if !slow.is_empty()
+            && let Ok(mut room) = self.room.clone().acquire_many_owned(bytes.min(IN_FLIGHT) as u32).await
+        {
+            self.turn(|state| {
+                for (cache, operation, caller) in slow {
+                    let share = room.split(operation.size().min(room.num_permits()));
+                    state.callers.extend(share.map(|share| (state.member.submit(cache, operation), (caller, share))));
+                }
+            });
+        }
+        answers
+    }
+
+    /// Runs one operation on the cache of that name.
+    pub async fn run(self: &Arc<Self>, cache: &str, operation: Operation) -> Result<Reply, RunError> {
+        let map = self.view().map.clone();
+        let unknown = || RunError::UnknownCache {
+            name: cache.chars().take(253).collect(),
+            cluster: self.identity.cluster.clone(),
+        };
+        let cache = map.cache_named(cache).ok_or_else(unknown)?.id;
+        match self.start_all(vec![(cache, operation)]).await.swap_remove(0).get().await {
+            Reply::Failed(failure) => Err(RunError::Failed(failure)),
+            reply => Ok(reply),
+        }
+    }
+
+    pub fn is_leaving(&self) -> bool {
+        self.leaving.load(Relaxed)
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum RunError {
+    #[error("the cluster {cluster} has no NamedCache called {name:?}")]
+    UnknownCache { name: String, cluster: String },
+    #[error(transparent)]
+    Failed(Failure),
+}

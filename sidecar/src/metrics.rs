@@ -1,0 +1,107 @@
+//! Prometheus metrics. Labels name caches and levels, never keys or members.
+
+use larder_placement::ClusterMap;
+use larder_replication::{Member, Totals};
+use prometheus_client::{
+    metrics::{counter::Counter, family::Family, gauge::Gauge},
+    registry::Registry,
+};
+
+type Labels = Vec<(&'static str, String)>;
+
+#[derive(Default)]
+pub struct Metrics {
+    pub operations: Counter,
+    pub local_reads: Counter,
+    peer_bytes: Family<Labels, Counter>,
+    peer_requests: Family<Labels, Counter>,
+    store_items: Family<Labels, Counter>,
+    partitions_lost: Family<Labels, Counter>,
+}
+
+/// The counters for what is sent across one level.
+pub struct Traffic {
+    pub bytes: Counter,
+    pub requests: Counter,
+}
+
+/// The text format has no escaping of its own in this library, and a level's name is a user's text.
+fn label(name: &'static str, value: &str) -> Labels {
+    vec![(name, value.replace(|c: char| c.is_control() || c == '"' || c == '\\', "_"))]
+}
+
+impl Metrics {
+    pub fn count_operations(&self, all: usize, local_reads: usize) {
+        self.operations.inc_by(all as u64);
+        self.local_reads.inc_by(local_reads as u64);
+    }
+
+    pub fn count_store(&self, action: &str, succeeded: bool, items: usize) {
+        let labels = [label("action", action), label("result", if succeeded { "ok" } else { "error" })].concat();
+        self.store_items.get_or_create(&labels).inc_by(items as u64);
+    }
+
+    pub fn traffic(&self, level: &str) -> Traffic {
+        let level = label("level", level);
+        Traffic {
+            bytes: self.peer_bytes.get_or_create_owned(&level),
+            requests: self.peer_requests.get_or_create_owned(&level),
+        }
+    }
+
+    pub fn handle_map(&self, map: &ClusterMap, before: &ClusterMap) {
+        for cache in &map.caches {
+            let lost = before.cache(cache.id).map_or(0, |before| cache.restarted_since(before));
+            self.partitions_lost.get_or_create(&label("cache", &cache.name)).inc_by(lost as u64);
+        }
+    }
+
+    pub fn render(&self, member: &Member, budget: usize) -> String {
+        let mut registry = Registry::with_prefix("larder");
+        registry.register("operations", "Operations from this pod's clients", self.operations.clone());
+        registry.register("local_reads", "Reads answered from a local copy without a lock", self.local_reads.clone());
+        let families = [
+            ("peer_sent_bytes", "Bytes sent to peers, by the outermost level crossed", &self.peer_bytes),
+            (
+                "peer_sent_requests",
+                "Operations forwarded to peers, by the outermost level crossed",
+                &self.peer_requests,
+            ),
+            ("store_items", "Items loaded from and committed to stores", &self.store_items),
+            ("partitions_lost", "Partitions that lost every copy and started over", &self.partitions_lost),
+        ];
+        families.into_iter().for_each(|(name, help, family)| registry.register(name, help, family.clone()));
+        let plain = [
+            ("budget_bytes", "Bytes that items may take", budget as i64),
+            ("map_epoch", "The epoch of this member's map", member.map().epoch.0 as i64),
+            (
+                "standing",
+                "1 while the operator or a majority of members lets this member serve",
+                member.has_standing().into(),
+            ),
+        ];
+        for (name, help, value) in plain {
+            let gauge: Gauge = Gauge::default();
+            gauge.set(value);
+            registry.register(name, help, gauge);
+        }
+        let totals: Vec<_> =
+            member.map().caches.iter().map(|cache| (label("cache", &cache.name), member.totals(cache.id))).collect();
+        let mut by_cache = |name: &str, help: &str, figure: fn(&Totals) -> usize| {
+            let family = Family::<Labels, Gauge>::default();
+            totals.iter().for_each(|(cache, totals)| _ = family.get_or_create(cache).set(figure(totals) as i64));
+            registry.register(name, help, family);
+        };
+        by_cache("copies", "Copies of partitions held here", |totals| totals.copies);
+        by_cache("primaries", "Partitions led from here", |totals| totals.primaries);
+        by_cache("items", "Items in all copies held here", |totals| totals.items);
+        by_cache("item_bytes", "Bytes in all copies held here", |totals| totals.bytes);
+        by_cache("dirty_items", "Changes that the store does not have yet", |totals| totals.dirty);
+        by_cache("replication_lag_writes", "Acknowledged Async writes that a secondary lacks", |totals| {
+            totals.lag as usize
+        });
+        let mut text = String::new();
+        _ = prometheus_client::encoding::text::encode(&mut text, &registry);
+        text
+    }
+}

@@ -1,0 +1,149 @@
+//! INFO, CONFIG GET and COMMAND: what clients ask to learn which server they have.
+
+use std::{fmt::Write, sync::atomic::Ordering::Relaxed};
+
+use bytes::Bytes;
+use larder_placement::ClusterMap;
+use larder_replication::MAX_VALUE;
+
+use super::{
+    MAX_CLIENTS, Server,
+    data::{self, wrong_arity},
+    frame::Frame,
+    session::{self, unknown_subcommand},
+};
+
+/// The release whose replies and errors ours follow. Clients choose their commands by it.
+pub const REDIS_VERSION: &str = "7.0.15";
+
+pub fn info(server: &Server, wanted: &[Bytes]) -> Frame {
+    let driver = &server.driver;
+    let (mut used, mut keyspace) = (0, String::new());
+    driver.turn(|state| {
+        for cache in &state.member.map().caches {
+            let totals = state.member.totals(cache.id);
+            used += totals.bytes;
+            if let Some(number) = cache.settings.redis_database.filter(|_| totals.items > 0) {
+                _ = write!(keyspace, "db{number}:keys={},expires={},avg_ttl=0\r\n", totals.items, totals.expiring);
+            }
+        }
+    });
+    let server_section = format!(
+        "redis_version:{REDIS_VERSION}\r\nlarder_version:{}\r\nredis_mode:standalone\r\narch_bits:{}\r\nprocess_id:{}\r\n\
+         run_id:{:040x}\r\ntcp_port:{}\r\nuptime_in_seconds:{}\r\n",
+        env!("CARGO_PKG_VERSION"),
+        usize::BITS,
+        std::process::id(),
+        driver.id().0,
+        server.port,
+        server.started.elapsed().as_secs(),
+    );
+    let (connections, commands) = (server.connections.load(Relaxed), server.commands.load(Relaxed));
+    let sections = [
+        ("Server", server_section),
+        (
+            "Clients",
+            format!(
+                "connected_clients:{}\r\nmaxclients:{MAX_CLIENTS}\r\nblocked_clients:0\r\n",
+                server.clients.load(Relaxed)
+            ),
+        ),
+        ("Memory", format!("used_memory:{used}\r\nmaxmemory:{}\r\nmaxmemory_policy:noeviction\r\n", driver.budget)),
+        (
+            "Persistence",
+            "loading:0\r\nrdb_bgsave_in_progress:0\r\naof_enabled:0\r\naof_rewrite_in_progress:0\r\n".into(),
+        ),
+        ("Stats", format!("total_connections_received:{connections}\r\ntotal_commands_processed:{commands}\r\n")),
+        ("Replication", "role:master\r\nconnected_slaves:0\r\n".into()),
+        ("Cluster", "cluster_enabled:0\r\n".into()),
+        ("Keyspace", keyspace),
+    ];
+    let is_wanted = |title: &str| {
+        let names = [title, "all", "default", "everything"];
+        wanted.is_empty()
+            || wanted.iter().any(|word| names.iter().any(|name| word.eq_ignore_ascii_case(name.as_bytes())))
+    };
+    let chosen = sections.iter().filter(|(title, _)| is_wanted(title));
+    Frame::Text(chosen.map(|(title, body)| format!("# {title}\r\n{body}")).collect::<Vec<_>>().join("\r\n"))
+}
+
+/// `*` stands for any run of characters and `?` for one, in any case.
+fn matches(pattern: &[u8], name: &[u8]) -> bool {
+    let mut reached = vec![false; name.len() + 1];
+    reached[0] = true;
+    for symbol in pattern.iter().map(u8::to_ascii_lowercase) {
+        if symbol == b'*' {
+            (1..reached.len()).for_each(|at| reached[at] |= reached[at - 1]);
+        } else {
+            (1..reached.len())
+                .rev()
+                .for_each(|at| reached[at] = reached[at - 1] && [b'?', name[at - 1]].contains(&symbol));
+            reached[0] = false;
+        }
+    }
+    reached[name.len()]
+}
+
+pub fn config(server: &Server, map: &ClusterMap, action: &[u8], patterns: &[Bytes]) -> Result<Frame, Frame> {
+    if !action.eq_ignore_ascii_case(b"get") {
+        return Err(unknown_subcommand("CONFIG", action));
+    }
+    if patterns.is_empty() {
+        return Err(wrong_arity("config|get"));
+    }
+    let databases =
+        map.caches.iter().filter_map(|cache| cache.settings.redis_database).max().map_or(1, |last| last + 1);
+    let settings = [
+        ("databases", databases.to_string()),
+        ("maxclients", MAX_CLIENTS.to_string()),
+        ("maxmemory", server.driver.budget.to_string()),
+        ("maxmemory-policy", "noeviction".into()),
+        ("proto-max-bulk-len", MAX_VALUE.to_string()),
+        ("timeout", "0".into()),
+        ("save", String::new()),
+        ("appendonly", "no".into()),
+        ("notify-keyspace-events", String::new()),
+    ];
+    let asked =
+        |name: &str| patterns.iter().take(64).any(|pattern| pattern.len() <= 128 && matches(pattern, name.as_bytes()));
+    Ok(Frame::Map(
+        settings.into_iter().filter(|(name, _)| asked(name)).map(|(name, value)| (name, Frame::bulk(value))).collect(),
+    ))
+}
+
+pub fn command(args: &[Bytes]) -> Frame {
+    let all = || data::COMMANDS.iter().chain(session::COMMANDS);
+    let named = |word: &Bytes| all().find(|(name, _)| word.eq_ignore_ascii_case(name.as_bytes()));
+    let describe = |entry: &(&'static str, i64)| {
+        let keys = match entry.0 {
+            "mget" | "del" | "unlink" | "exists" => [1, -1, 1],
+            "mset" => [1, -1, 2],
+            _ if data::COMMANDS.contains(entry) => [1, 1, 1],
+            _ => [0, 0, 0],
+        };
+        let none = || Frame::Array(Vec::new());
+        let head = [Frame::bulk(entry.0), Frame::Integer(entry.1), none()];
+        Frame::Array(head.into_iter().chain(keys.map(Frame::Integer)).chain([none(), none(), none(), none()]).collect())
+    };
+    let Some((action, names)) = args.split_first() else { return Frame::Array(all().map(describe).collect()) };
+    match &*action.to_ascii_lowercase() {
+        b"count" => Frame::Integer(all().count() as i64),
+        b"info" if names.is_empty() => command(&[]),
+        b"info" => {
+            Frame::Array(names.iter().take(1024).map(|word| named(word).map_or(Frame::Null, describe)).collect())
+        }
+        b"docs" => {
+            let asked = all().filter(|&entry| names.is_empty() || names.iter().any(|word| named(word) == Some(entry)));
+            let docs = |entry| {
+                let group = if data::COMMANDS.contains(entry) { "generic" } else { "connection" };
+                Frame::Map(vec![
+                    ("summary", Frame::bulk("As in Redis 7.0.")),
+                    ("since", Frame::bulk("1.0.0")),
+                    ("group", Frame::bulk(group)),
+                ])
+            };
+            Frame::Map(asked.map(|entry| (entry.0, docs(entry))).collect())
+        }
+        _ => unknown_subcommand("COMMAND", action),
+    }
+}
