@@ -4,5 +4,5 @@ description: Turns an application's own pods into a distributed cache
 type: application
 version: 0.1.0
 appVersion: 0.1.0
-# Native sidecars, and optional fields in validation rules.
+# Native sidecars, and quantities in validation rules.
 kubeVersion: ">=1.30.0-0"

@@ -108,7 +108,7 @@ struct Previous {
 struct PreviousMember {
     name: String,
     scale_unit: String,
-    labels: Option<BTreeMap<String, Option<String>>>,
+    labels: Option<BTreeMap<String, String>>,
     seat: Option<u32>,
 }
 
@@ -129,7 +129,7 @@ fn previous(path: &Path, inputs: &Inputs) -> anyhow::Result<ClusterMap> {
         let unit =
             ScaleUnit(ordinals.with_context(|| format!("member {}: scaleUnit: must be like 1.2.1", member.name))?);
         let labels = match &member.labels {
-            Some(labels) => map.topology.0.iter().map(|level| labels.get(&level.name).cloned()).collect(),
+            Some(labels) => Some(map.topology.0.iter().map(|level| labels.get(&level.name).cloned()).collect()),
             None => inputs.pods.get(&member.name).and_then(|pod| pod.labels.clone()),
         };
         let position = labels.map(|labels| Position { labels, unit, seat: member.seat }).unwrap_or_default();

@@ -129,12 +129,10 @@ spec:
             x-kubernetes-validations:
             - fieldPath: .memory
               message: must be at least 64Mi
-              rule: "!isQuantity(self.memory) || !quantity(self.memory).isLessThan(quantity('64Mi'))"
+              rule: "!has(self.memory) || !isQuantity(self.memory) || !quantity(self.memory).isLessThan(quantity('64Mi'))"
             - fieldPath: .failureTimeout
               message: must be from 200ms to 5m
-              rule: >-
-                duration(self.failureTimeout) >= duration('200ms') &&
-                duration(self.failureTimeout) <= duration('5m')
+              rule: "!has(self.failureTimeout) || (duration(self.failureTimeout) >= duration('200ms') && duration(self.failureTimeout) <= duration('5m'))"
           status:
             description: What the operator sees.
             nullable: true
@@ -192,19 +190,19 @@ spec:
                 x-kubernetes-list-type: map
               down:
                 description: Members that are out of reach.
-                format: uint32
+                format: int32
                 minimum: 0.0
                 nullable: true
                 type: integer
               draining:
                 description: Members that are handing their copies over.
-                format: uint32
+                format: int32
                 minimum: 0.0
                 nullable: true
                 type: integer
               members:
                 description: Members that are serving, clients included.
-                format: uint32
+                format: int32
                 minimum: 0.0
                 nullable: true
                 type: integer

@@ -56,7 +56,7 @@ spec:
               copies:
                 default: 2
                 description: How many members hold each partition, the primary included.
-                format: uint32
+                format: int32
                 maximum: 16.0
                 minimum: 1.0
                 type: integer
@@ -72,7 +72,7 @@ spec:
                 description: >-
                   Into how many parts the keys are divided. Have several for each member.
                   Immutable.
-                format: uint32
+                format: int32
                 maximum: 16384.0
                 minimum: 1.0
                 type: integer
@@ -125,7 +125,7 @@ spec:
                     description: >-
                       How many members of a domain a partition probes before a copy becomes an
                       exception.
-                    format: uint32
+                    format: int32
                     maximum: 32.0
                     minimum: 1.0
                     type: integer
@@ -158,7 +158,7 @@ spec:
                 description: |-
                   The number by which `SELECT` reaches this cache. The cluster's oldest cache without one gets 0, unless another
                   asks for that.
-                format: uint32
+                format: int32
                 maximum: 65535.0
                 minimum: 0.0
                 nullable: true
@@ -195,7 +195,7 @@ spec:
               rule: "!has(self.ttl) || duration(self.ttl) >= duration('1ms')"
             - fieldPath: .tierPolicy
               message: "cannot be changed: what is cached would not match the new store"
-              rule: self.?tierPolicy == oldSelf.?tierPolicy
+              rule: "has(self.tierPolicy) ? has(oldSelf.tierPolicy) && self.tierPolicy == oldSelf.tierPolicy : !has(oldSelf.tierPolicy)"
           status:
             description: What the operator sees.
             nullable: true
@@ -253,25 +253,25 @@ spec:
                 x-kubernetes-list-type: map
               copiesInSync:
                 description: Copies of partitions that are in sync.
-                format: uint32
+                format: int32
                 minimum: 0.0
                 nullable: true
                 type: integer
               copiesPending:
                 description: Copies that fit on no member.
-                format: uint32
+                format: int32
                 minimum: 0.0
                 nullable: true
                 type: integer
               copiesWanted:
                 description: How many there should be.
-                format: uint32
+                format: int32
                 minimum: 0.0
                 nullable: true
                 type: integer
               exceptions:
                 description: Copies on a member that none of their probes finds.
-                format: uint32
+                format: int32
                 minimum: 0.0
                 nullable: true
                 type: integer
@@ -282,7 +282,7 @@ spec:
                 type: integer
               partitionsMoving:
                 description: Partitions that are not yet where they are planned to be.
-                format: uint32
+                format: int32
                 minimum: 0.0
                 nullable: true
                 type: integer
@@ -292,7 +292,7 @@ spec:
                 type: string
               redisDatabase:
                 description: The number by which `SELECT` reaches the cache.
-                format: uint32
+                format: int32
                 minimum: 0.0
                 nullable: true
                 type: integer

@@ -24,7 +24,7 @@ use crate::{NamedCacheStatus, Span};
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [
     {"rule": "!has(self.ttl) || duration(self.ttl) >= duration('1ms')", "fieldPath": ".ttl", "message": "must be at least 1ms"},
-    {"rule": "self.?tierPolicy == oldSelf.?tierPolicy", "fieldPath": ".tierPolicy",
+    {"rule": "has(self.tierPolicy) ? has(oldSelf.tierPolicy) && self.tierPolicy == oldSelf.tierPolicy : !has(oldSelf.tierPolicy)", "fieldPath": ".tierPolicy",
      "message": "cannot be changed: what is cached would not match the new store"},
 ]))]
 pub struct NamedCacheSpec {

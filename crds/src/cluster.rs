@@ -25,9 +25,9 @@ use crate::{CacheClusterStatus, Quantity, Span};
 )]
 #[serde(default, rename_all = "camelCase")]
 #[schemars(extend("default" = {}, "x-kubernetes-validations" = [
-    {"rule": "!isQuantity(self.memory) || !quantity(self.memory).isLessThan(quantity('64Mi'))",
+    {"rule": "!has(self.memory) || !isQuantity(self.memory) || !quantity(self.memory).isLessThan(quantity('64Mi'))",
      "fieldPath": ".memory", "message": "must be at least 64Mi"},
-    {"rule": "duration(self.failureTimeout) >= duration('200ms') && duration(self.failureTimeout) <= duration('5m')",
+    {"rule": "!has(self.failureTimeout) || (duration(self.failureTimeout) >= duration('200ms') && duration(self.failureTimeout) <= duration('5m'))",
      "fieldPath": ".failureTimeout", "message": "must be from 200ms to 5m"},
 ]))]
 pub struct CacheClusterSpec {

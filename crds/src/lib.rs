@@ -35,6 +35,12 @@ pub const SCALE_UNIT_ANNOTATION: &str = "larder.dev/scale-unit";
 pub fn manifests() -> Vec<(String, String)> {
     let crds = [CacheCluster::crd(), NamedCache::crd(), CacheRegion::crd(), TierPolicy::crd()];
     let yaml = |crd| serde_saphyr::to_string(crd).expect("a definition is plain data");
-    let file = |crd| format!("# Generated from the Rust types by `make crds`.\n{}", yaml(crd));
+    // Kubernetes has no unsigned formats, and warns of each.
+    let file = |crd| {
+        format!(
+            "# Generated from the Rust types by `make crds`.\n{}",
+            yaml(crd).replace("format: uint32", "format: int32")
+        )
+    };
     crds.iter().map(|crd| (format!("{}.yaml", crd.spec.names.plural), file(crd))).collect()
 }

@@ -38,7 +38,9 @@ pub struct TierPolicySpec {
     pub max_delay: Span,
     /// The store. Immutable, except for the Secret that it names.
     #[schemars(length(min = 1, max = 1), extend("x-kubernetes-validations" = [{
-        "rule": "self[0].?postgres.?table == oldSelf[0].?postgres.?table && self[0].?objectStore.?url == oldSelf[0].?objectStore.?url",
+        "rule": "self.all(new, oldSelf.all(old, \
+            (has(new.postgres) && has(old.postgres) && new.postgres.table == old.postgres.table) || \
+            (has(new.objectStore) && has(old.objectStore) && new.objectStore.url == old.objectStore.url)))",
         "message": "cannot be changed: what is cached would not match the new store",
     }]))]
     pub tiers: Vec<Tier>,

@@ -150,7 +150,7 @@ spec:
                 type: integer
               partition:
                 description: The partition that holds a co-located region.
-                format: uint32
+                format: int32
                 minimum: 0.0
                 nullable: true
                 type: integer

@@ -104,8 +104,9 @@ spec:
                 x-kubernetes-validations:
                 - message: "cannot be changed: what is cached would not match the new store"
                   rule: >-
-                    self[0].?postgres.?table == oldSelf[0].?postgres.?table &&
-                    self[0].?objectStore.?url == oldSelf[0].?objectStore.?url
+                    self.all(new, oldSelf.all(old, (has(new.postgres) && has(old.postgres) &&
+                    new.postgres.table == old.postgres.table) || (has(new.objectStore) &&
+                    has(old.objectStore) && new.objectStore.url == old.objectStore.url)))
               write:
                 default: Behind
                 description: |-

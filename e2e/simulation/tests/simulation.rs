@@ -125,3 +125,22 @@ fn of_two_members_that_cannot_hear_each_other_one_is_set_aside_until_they_can() 
     world.wires.cut.clear();
     assert_eq!(world.verify(), Ok(()));
 }
+
+#[test]
+fn a_write_that_timed_out_behind_a_cut_is_not_applied_when_that_heals() {
+    for seed in 0..10 {
+        let mut world = settled(6, Setup::default(), seed);
+        world.clients_active = false;
+        world.run(500);
+        world.wall_off(0);
+        world.clients_active = true;
+        world.run(15_000);
+        world.clients_active = false;
+        world.run(12_000);
+        assert!(world.clients.errors > 0);
+        // With the failed calls struck out, the history must still explain every value.
+        world.clients.events.iter_mut().for_each(|events| events.retain(|event| event.ended.is_some()));
+        world.wires = Default::default();
+        assert_eq!(world.verify(), Ok(()), "seed {seed}");
+    }
+}

@@ -50,3 +50,12 @@ fn a_damaged_or_newer_map_is_an_error() {
     }
     assert!(matches!(decode(b"LRDM\x02"), Err(DecodeError::Format(2))));
 }
+
+/// Probes, the key hash and the layout are all part of format 1, and stored maps must open in every later release.
+#[test]
+fn a_map_of_format_one_still_names_the_same_owners() {
+    let map = decode(include_bytes!("data/format-1.map")).unwrap();
+    let owners = map.caches[0].partitions.iter().flat_map(|partition| partition.holders());
+    assert_eq!(owners.fold(0u64, |sum, id| sum.wrapping_mul(31).wrapping_add(id.0)), 14_637_189_311_333_914_452);
+    assert_eq!(["key", "{tag}key"].map(|key| map.caches[0].route(key.as_bytes()).partition.0), [4, 70]);
+}

@@ -92,7 +92,7 @@ impl Context {
     }
 
     pub fn news(&self) -> News {
-        News { epoch: self.map.epoch, floor: self.floor }
+        News { epoch: self.map.epoch, time: self.now.time, floor: self.floor }
     }
 
     /// Pings `peer`, unless it was asked the same a moment ago.

@@ -74,6 +74,8 @@ impl Message {
 pub struct News {
     /// The sender's map.
     pub epoch: Epoch,
+    /// The sender's clock.
+    pub time: Time,
     /// The sender will never again send a request below this.
     pub floor: RequestId,
 }
@@ -116,6 +118,9 @@ pub struct Request {
     pub floor: RequestId,
     /// An earlier attempt may have been applied.
     pub retry: bool,
+    /// When, by the receiver's clock, the sender gives up. A write that was held up until then, as behind a cut, would
+    /// replace newer ones.
+    pub expires: Time,
     pub operation: Operation,
 }
 
@@ -126,6 +131,8 @@ pub enum Outcome {
     AskPrimary,
     /// The key is no longer this partition's, and the request was not applied.
     Moved,
+    /// The write had expired, and this attempt was not applied. The receiver's clock shows this time.
+    Late(Time),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -28,6 +28,8 @@ pub(crate) struct Lease {
 struct Peer {
     epoch: Epoch,
     floor: RequestId,
+    /// Its clock, and ours when we heard that.
+    clock: (Time, Time),
     /// What we hold from it, and until when it may hold one from us.
     lease: Option<Lease>,
     granted_until: Time,
@@ -63,6 +65,15 @@ impl Peers {
 
     pub fn lease(&self, peer: MemberId, epochs: RangeInclusive<Epoch>) -> Option<Lease> {
         self.peers.get(&peer)?.lease.filter(|lease| epochs.contains(&lease.epoch))
+    }
+
+    /// What the peer's clock will show at our `time`, or less by the time that its last word was on the way.
+    pub fn on_clock_of(&self, peer: MemberId, time: Time) -> Time {
+        self.peers.get(&peer).map_or(time, |peer| peer.clock.0 + time.since(peer.clock.1))
+    }
+
+    pub fn handle_clock(&mut self, peer: MemberId, theirs: Time, now: Time) {
+        self.peers.entry(peer).and_modify(|peer| peer.clock = (theirs, now));
     }
 
     pub fn standing(&self) -> Time {
@@ -108,14 +119,14 @@ impl Peers {
 
     /// Returns the lease granted.
     pub fn handle_ping(&mut self, id: MemberId, lease: Duration, news: News, map: &ClusterMap, now: Time) -> Duration {
-        let peer = self.learn(id, news);
+        let peer = self.learn(id, news, now);
         let lease = lease.min(map.failure_timeout.clamp(LEASE, STANDING));
         peer.granted_until = peer.granted_until.max(now + lease);
         lease
     }
 
     pub fn handle_pong(&mut self, id: MemberId, sent: Time, lease: Duration, vouches: bool, news: News, now: Time) {
-        let peer = self.learn(id, news);
+        let peer = self.learn(id, news, now);
         let sent = sent.min(now);
         (peer.answered, peer.quiet_since, peer.refused) = (now, None, false);
         // One answer after a pause must not make the leases long for minutes.
@@ -130,8 +141,9 @@ impl Peers {
         }
     }
 
-    fn learn(&mut self, id: MemberId, news: News) -> &mut Peer {
+    fn learn(&mut self, id: MemberId, news: News, now: Time) -> &mut Peer {
         let peer = self.peers.entry(id).or_default();
+        peer.clock = (news.time, now);
         (peer.epoch, peer.floor) = (peer.epoch.max(news.epoch), peer.floor.max(news.floor));
         peer
     }

@@ -1,6 +1,6 @@
 //! Sends this member's operations to the copies that can answer them, and again after each failover or move.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, time::Duration};
 
 use larder_placement::{Cache, CacheId, Epoch, MemberId, Partition, ReadFrom, Replication, Shard, Time};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -10,6 +10,9 @@ use crate::{
     context::Context,
     message::{Body, Outcome},
 };
+
+/// A write that came too late is not sent again this close to its deadline.
+const LAST_TRY: Duration = Duration::from_secs(1);
 
 struct Pending {
     id: RequestId,
@@ -72,16 +75,24 @@ impl Router {
     pub fn handle_response(&mut self, cx: &mut Context, shard: Shard, epoch: Epoch, id: RequestId, outcome: Outcome) {
         let Some(queue) = self.queues.get_mut(&shard) else { return };
         let Ok(at) = queue.binary_search_by_key(&id, |pending| pending.id) else { return };
+        let deadline = queue[at].deadline;
         match outcome {
             Outcome::Reply(reply) => {
                 queue.remove(at);
                 cx.out.push_back(Output::Reply(id, reply));
             }
-            // The other two speak of one attempt, and a later one may be under way.
+            // The others speak of one attempt, and a later one may be under way.
             _ if queue[at].sent.is_none_or(|(_, sent_in)| sent_in != epoch) => {}
             Outcome::AskPrimary => {
                 (queue[at].sent, queue[at].ask_primary) = (None, true);
                 self.ready.push(shard);
+            }
+            // If it is in time by our clock, we had the peer's wrong.
+            Outcome::Late(theirs) => {
+                if let Some((peer, _)) = queue[at].sent.take_if(|_| cx.now.time + LAST_TRY < deadline) {
+                    cx.peers.handle_clock(peer, theirs, cx.now.time);
+                    self.ready.push(shard);
+                }
             }
             Outcome::Moved => queue.remove(at).into_iter().for_each(|pending| self.route(cx, pending)),
         }
@@ -159,8 +170,13 @@ impl Router {
                     self.stalled.insert(shard);
                     continue;
                 }
-                let request =
-                    Request { id: pending.id, floor, retry: pending.tried, operation: pending.operation.clone() };
+                let request = Request {
+                    id: pending.id,
+                    floor,
+                    retry: pending.tried,
+                    expires: cx.peers.on_clock_of(copy, pending.deadline),
+                    operation: pending.operation.clone(),
+                };
                 cx.tell(copy, shard, partition.epoch, Body::Request(request));
                 (pending.sent, pending.tried) = (Some((copy, partition.epoch)), !is_read);
             }

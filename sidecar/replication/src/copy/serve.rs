@@ -73,6 +73,9 @@ impl Primary {
         if !scope.owns(key) {
             return scope.respond(cx, from, request.id, Outcome::Moved);
         }
+        if cx.now.time > request.expires {
+            return scope.respond(cx, from, request.id, Outcome::Late(cx.now.time));
+        }
         if self.store.is_overwhelmed() {
             return scope.respond(cx, from, request.id, Outcome::Reply(Reply::Failed(Failure::Busy)));
         }
