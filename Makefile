@@ -1,12 +1,13 @@
 SEED ?= 0
 SEEDS ?= 100000
+TARGET := $(or $(CARGO_TARGET_DIR),target)
 
 .PHONY: run test e2e lint crds simulate bench bench-kubernetes
 
 # Further flags go in ARGS, as in: make run ARGS='--port 7379'
 run:
 	cargo build --locked -p larder -p larder-sidecar
-	$${CARGO_TARGET_DIR:-target}/debug/larder dev -f examples/shop.yaml $(ARGS)
+	$(TARGET)/debug/larder dev -f examples/shop.yaml $(ARGS)
 
 test:
 	scripts/need redis-cli=redis-tools 'initdb,/usr/lib/postgresql/*/bin/initdb=postgresql'
@@ -31,10 +32,14 @@ crds:
 simulate:
 	cargo run --locked --profile simulation -p larder-simulation -- --seed $(SEED) --count $(SEEDS) $(ARGS)
 
+# For hit ratios too, give a folder of traces in TRACES.
 bench:
 	scripts/need nft=nftables ss=iproute2
-	cargo build --locked --release --workspace --bins --benches
+	cargo build --locked --release --workspace --bins --bench '*'
 	cargo bench --locked --workspace --bench '*'
+	$(TARGET)/release/larder-engine-bench throughput
+	$(TARGET)/release/larder-engine-bench growth
+	$(if $(TRACES),$(TARGET)/release/larder-engine-bench hits $(TRACES))
 
 bench-kubernetes:
 	e2e/run bench

@@ -154,6 +154,7 @@ pub fn check_levels(path: &Path, resolved: &larder_operator::resolve::Resolved) 
         let domains = cache
             .regions
             .iter()
+            .map(|spec| &spec.region)
             .flat_map(|r| r.domain.iter().map(move |(level, _)| ("CacheRegion", &r.name, "domain", level)));
         if let Some((kind, name, field, level)) =
             separation.chain(domains).find(|(.., level)| topology.level(level).is_none())

@@ -59,18 +59,46 @@ spec:
                   type: string
                 description: "Pins the primary of a co-located region to nodes with these labels, given by level: `{zone: eu-west-1a}`."
                 type: object
+              eviction:
+                description: Which of its items make room. Without it, as in the parent or the cache.
+                enum:
+                - Adaptive
+                - LRU
+                - LFU
+                - None
+                - null
+                nullable: true
+                type: string
               keyPrefix:
-                description: >-
-                  Keys that start with this are in the region. Of several prefixes that match,
-                  the longest counts. Immutable.
+                description: |-
+                  Keys that start with this are in the region. Of several prefixes that match, the longest counts. Without one,
+                  the region is reached only by its name, through gRPC. Immutable.
                 maxLength: 256
                 minLength: 1
+                nullable: true
+                type: string
+              maxMemory:
+                description: >-
+                  The most that it may take in any one member, with its secondary copies and the
+                  regions nested in it.
+                maxLength: 32
+                nullable: true
                 type: string
                 x-kubernetes-validations:
-                - message: cannot be changed
-                  rule: self == oldSelf
+                - message: must be a size such as 256Mi or 1Gi
+                  rule: self.matches('^[0-9]+([.][0-9]+)?([KMGT]i|[kMGT])?$')
+              parent:
+                description: |-
+                  The region of the same cache that this one is nested in, and inherits from. Without it, the region whose
+                  `keyPrefix` is the longest beginning of this one's, if there is one.
+                maxLength: 253
+                minLength: 1
+                nullable: true
+                type: string
               ttl:
-                description: The lifetime of a write that gives none. Without it, that of the cache.
+                description: >-
+                  The lifetime of a write that gives none. Without it, that of the parent or the
+                  cache.
                 maxLength: 32
                 nullable: true
                 type: string
@@ -79,12 +107,17 @@ spec:
                   rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$')
             required:
             - cache
-            - keyPrefix
             type: object
             x-kubernetes-validations:
             - fieldPath: .ttl
               message: must be at least 1ms
               rule: "!has(self.ttl) || duration(self.ttl) >= duration('1ms')"
+            - fieldPath: .keyPrefix
+              message: cannot be changed
+              rule: "has(self.keyPrefix) ? has(oldSelf.keyPrefix) && self.keyPrefix == oldSelf.keyPrefix : !has(oldSelf.keyPrefix)"
+            - fieldPath: .maxMemory
+              message: must be at least 64Ki
+              rule: "!has(self.maxMemory) || !isQuantity(self.maxMemory) || !quantity(self.maxMemory).isLessThan(quantity('64Ki'))"
             - fieldPath: .domain
               message: "needs colocate: true, since other keys lie in every partition"
               rule: "!has(self.domain) || size(self.domain) == 0 || self.colocate"

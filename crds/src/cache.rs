@@ -63,6 +63,10 @@ pub struct NamedCacheSpec {
     /// The lifetime of a write that gives none. Without it, such items stay.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ttl: Option<Span>,
+    /// Which items make room when a member is full. `Adaptive` blends recency and frequency, and resists scans. With
+    /// `None`, a full member refuses writes.
+    #[serde(default)]
+    pub eviction: Eviction,
     /// Where copies go.
     #[serde(default)]
     pub placement: Placement,
@@ -99,6 +103,17 @@ pub enum ReadFrom {
     #[default]
     Nearest,
     Primary,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, JsonSchema, Serialize, Deserialize)]
+pub enum Eviction {
+    #[default]
+    Adaptive,
+    #[serde(rename = "LRU")]
+    Lru,
+    #[serde(rename = "LFU")]
+    Lfu,
+    None,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, JsonSchema, Serialize, Deserialize)]

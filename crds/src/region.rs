@@ -4,7 +4,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{CacheRegionStatus, Span};
+use crate::{CacheRegionStatus, Eviction, Quantity, Span};
 
 /// Which keys belong to the region, and what is different for them.
 #[derive(Clone, Debug, PartialEq, CustomResource, JsonSchema, Serialize, Deserialize)]
@@ -25,6 +25,10 @@ use crate::{CacheRegionStatus, Span};
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [
     {"rule": "!has(self.ttl) || duration(self.ttl) >= duration('1ms')", "fieldPath": ".ttl", "message": "must be at least 1ms"},
+    {"rule": "has(self.keyPrefix) ? has(oldSelf.keyPrefix) && self.keyPrefix == oldSelf.keyPrefix : !has(oldSelf.keyPrefix)",
+     "fieldPath": ".keyPrefix", "message": "cannot be changed"},
+    {"rule": "!has(self.maxMemory) || !isQuantity(self.maxMemory) || !quantity(self.maxMemory).isLessThan(quantity('64Ki'))",
+     "fieldPath": ".maxMemory", "message": "must be at least 64Ki"},
     {"rule": "!has(self.domain) || size(self.domain) == 0 || self.colocate", "fieldPath": ".domain",
      "message": "needs colocate: true, since other keys lie in every partition"},
 ]))]
@@ -34,19 +38,30 @@ pub struct CacheRegionSpec {
         {"rule": "self == oldSelf", "message": "cannot be changed"},
     ]))]
     pub cache: String,
-    /// Keys that start with this are in the region. Of several prefixes that match, the longest counts. Immutable.
-    #[schemars(length(min = 1, max = 256), extend("x-kubernetes-validations" = [
-        {"rule": "self == oldSelf", "message": "cannot be changed"},
-    ]))]
-    pub key_prefix: String,
+    /// Keys that start with this are in the region. Of several prefixes that match, the longest counts. Without one,
+    /// the region is reached only by its name, through gRPC. Immutable.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 256))]
+    pub key_prefix: Option<String>,
+    /// The region of the same cache that this one is nested in, and inherits from. Without it, the region whose
+    /// `keyPrefix` is the longest beginning of this one's, if there is one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 253))]
+    pub parent: Option<String>,
     /// Keep the whole region in one partition, so keep it small. Creating or deleting such a region drops its keys
     /// from memory, each once the store has it. Immutable.
     #[serde(default)]
     #[schemars(extend("x-kubernetes-validations" = [{"rule": "self == oldSelf", "message": "cannot be changed"}]))]
     pub colocate: bool,
-    /// The lifetime of a write that gives none. Without it, that of the cache.
+    /// The lifetime of a write that gives none. Without it, that of the parent or the cache.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ttl: Option<Span>,
+    /// Which of its items make room. Without it, as in the parent or the cache.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub eviction: Option<Eviction>,
+    /// The most that it may take in any one member, with its secondary copies and the regions nested in it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_memory: Option<Quantity>,
     /// Pins the primary of a co-located region to nodes with these labels, given by level: `{zone: eu-west-1a}`.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub domain: BTreeMap<String, String>,

@@ -108,7 +108,12 @@ impl Validate for NamedCacheSpec {
 impl Validate for CacheRegionSpec {
     fn validate(&self) -> Result<(), Invalid> {
         text(&self.cache, 253, "cache")?;
-        text(&self.key_prefix, 256, "keyPrefix")?;
+        self.key_prefix.iter().try_for_each(|prefix| text(prefix, 256, "keyPrefix"))?;
+        self.parent.iter().try_for_each(|parent| text(parent, 253, "parent"))?;
+        if let Some(bytes) = self.max_memory.as_ref().map(Quantity::parse) {
+            require(bytes.is_some(), "maxMemory", Quantity::FORM)?;
+            require(bytes >= Some(64 << 10), "maxMemory", "must be at least 64Ki")?;
+        }
         span(self.ttl.as_ref(), MILLI..=Duration::MAX, "ttl", "at least 1ms")?;
         require(
             self.domain.is_empty() || self.colocate,

@@ -2,6 +2,7 @@
 #![forbid(unsafe_code)]
 
 pub mod dev;
+pub mod flood;
 pub mod keys;
 pub mod servers;
 pub mod workload;

@@ -5,19 +5,28 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::{Cache, PartitionId};
+use crate::{Cache, Eviction, PartitionId};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Region {
     pub name: String,
     pub prefix: String,
+    /// The name of the region that it is nested in.
+    pub parent: Option<String>,
     pub ttl: Option<Duration>,
-    /// The one partition that holds a co-located region.
+    pub eviction: Option<Eviction>,
+    /// The bytes that it may take in one member, with all that is nested in it.
+    pub max_memory: Option<u64>,
+    /// The one partition that holds a co-located region, and those nested in it.
     pub home: Option<PartitionId>,
     /// Level names and label values that the primary of `home` must match.
     pub domain: Vec<(String, String)>,
 }
+
+/// A cache's keys fall into groups: 0 for those in no region, and then one for each region.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Group(pub usize);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Route {
@@ -43,27 +52,45 @@ impl Cache {
 
     /// The region with the longest prefix that `key` starts with.
     pub fn region(&self, key: &[u8]) -> Option<&Region> {
-        self.innermost(key, Some)
+        self.lineage(self.group(key)).next()
     }
 
-    /// The co-located region that decides the partition of `key`, if one does.
+    pub fn group(&self, key: &[u8]) -> Group {
+        let matching = (1..).zip(&self.regions).filter(|(_, region)| key.starts_with(region.prefix.as_bytes()));
+        Group(matching.max_by_key(|(_, region)| region.prefix.len()).map_or(0, |(number, _)| number))
+    }
+
+    pub fn groups(&self) -> impl Iterator<Item = Group> + use<> {
+        (0..=self.regions.len()).map(Group)
+    }
+
+    /// The group's region, then each that it is nested in.
+    pub fn lineage(&self, group: Group) -> impl Iterator<Item = &Region> {
+        let first = group.0.checked_sub(1).and_then(|index| self.regions.get(index));
+        let parent = |region: &&Region| self.regions.iter().find(|other| Some(&other.name) == region.parent.as_ref());
+        std::iter::successors(first, parent).take(self.regions.len())
+    }
+
+    pub fn is_within(&self, group: Group, region: &str) -> bool {
+        self.lineage(group).any(|outer| outer.name == region)
+    }
+
+    /// The region of `key`, if that decides its partition.
     pub fn colocated(&self, key: &[u8]) -> Option<&Region> {
-        self.innermost(key, |region| region.home.map(|_| region))
+        self.region(key).filter(|region| region.home.is_some())
     }
 
     /// The lifetime of a write that gives none.
     pub fn default_ttl(&self, key: &[u8]) -> Option<Duration> {
-        self.innermost(key, |region| region.ttl).or(self.settings.ttl)
+        self.lineage(self.group(key)).find_map(|region| region.ttl).or(self.settings.ttl)
+    }
+
+    pub fn eviction(&self, group: Group) -> Eviction {
+        self.lineage(group).find_map(|region| region.eviction).unwrap_or(self.settings.eviction)
     }
 
     pub fn is_fenced(&self, key: &[u8]) -> bool {
         self.fenced.iter().any(|prefix| key.starts_with(prefix.as_bytes()))
-    }
-
-    fn innermost<'a, T>(&'a self, key: &[u8], setting: impl Fn(&'a Region) -> Option<T>) -> Option<T> {
-        let matching = self.regions.iter().filter(|region| key.starts_with(region.prefix.as_bytes()));
-        let set = matching.filter_map(|region| Some((region.prefix.len(), setting(region)?)));
-        set.max_by_key(|(length, _)| *length).map(|(_, value)| value)
     }
 }
 
@@ -90,14 +117,20 @@ mod tests {
     }
 
     #[test]
-    fn a_longer_prefix_inherits_what_it_does_not_set() {
-        let minute = Some(Duration::from_secs(60));
+    fn the_longest_prefix_decides_and_a_region_inherits_what_it_does_not_set() {
+        let (minute, lru) = (Some(Duration::from_secs(60)), Some(Eviction::Lru));
         let cache = cache(vec![
-            Region { prefix: "a:".into(), home: Some(PartitionId(9)), ..Region::default() },
-            Region { prefix: "a:b:".into(), ttl: minute, ..Region::default() },
+            Region {
+                name: "inner".into(),
+                prefix: "a:b:".into(),
+                parent: Some("outer".into()),
+                ttl: minute,
+                ..Region::default()
+            },
+            Region { name: "outer".into(), prefix: "a:".into(), eviction: lru, ..Region::default() },
         ]);
-        assert_eq!(cache.route(b"a:b:1").partition, PartitionId(9));
-        assert_eq!(cache.default_ttl(b"a:b:1"), minute);
-        assert_eq!(cache.default_ttl(b"a:1"), None);
+        assert_eq!([cache.default_ttl(b"a:b:1"), cache.default_ttl(b"a:1")], [minute, None]);
+        assert_eq!([b"a:b:", b"b:a:"].map(|key| cache.eviction(cache.group(key))), [Eviction::Lru, Eviction::Adaptive]);
+        assert!(cache.is_within(cache.group(b"a:b:1"), "outer") && !cache.is_within(cache.group(b"a:1"), "inner"));
     }
 }

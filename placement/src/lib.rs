@@ -16,8 +16,8 @@ pub mod stored;
 pub mod weights;
 
 pub use ids::{CacheId, Epoch, MemberId, PartitionId, Shard, Time};
-pub use keys::{Region, Route, hash_tag};
+pub use keys::{Group, Region, Route, hash_tag};
 pub use map::{Cache, ClusterMap, Member, MemberState, Owners, Partition, Role};
 pub use report::{Load, Report, STANDING};
 pub use scale_unit::{Level, Magnitude, Position, ScaleUnit, Topology};
-pub use settings::{CacheSettings, Placement, ReadFrom, Replication, StoreWrites, Strategy};
+pub use settings::{CacheSettings, Eviction, Placement, ReadFrom, Replication, StoreWrites, Strategy};

@@ -14,6 +14,7 @@ pub struct CacheSettings {
     pub replication: Replication,
     pub read_from: ReadFrom,
     pub ttl: Option<Duration>,
+    pub eviction: Eviction,
     /// `None` for a cache without a store.
     pub store: Option<StoreWrites>,
     pub placement: Placement,
@@ -28,6 +29,7 @@ impl Default for CacheSettings {
             replication: Replication::Sync,
             read_from: ReadFrom::Nearest,
             ttl: None,
+            eviction: Eviction::Adaptive,
             store: None,
             placement: Placement::default(),
         }
@@ -44,6 +46,14 @@ pub enum Replication {
 pub enum ReadFrom {
     Nearest,
     Primary,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Eviction {
+    Adaptive,
+    Lru,
+    Lfu,
+    None,
 }
 
 /// Whether a reply waits for the store.

@@ -19,9 +19,9 @@ pub struct Args {
     /// The pod's IP address, on which peers and probes are served
     #[arg(long, env = "LARDER_ADDRESS")]
     pub address: IpAddr,
-    /// The container's memory limit, in bytes
+    /// A memory limit in bytes, if lower than that of the process's cgroup
     #[arg(long, env = "LARDER_MEMORY")]
-    pub memory: usize,
+    pub memory: Option<usize>,
     /// Where to serve the Redis protocol
     #[arg(long, default_value = "127.0.0.1:6379")]
     pub redis: SocketAddr,
@@ -40,11 +40,4 @@ pub struct Args {
     /// Print the Redis, gRPC, HTTP and admin addresses, and end when standard input does
     #[arg(long)]
     pub supervised: bool,
-}
-
-impl Args {
-    /// The bytes that items may take. The rest is for buffers, the allocator, and the copies of a member that fails.
-    pub fn budget(&self) -> usize {
-        self.memory / 2
-    }
 }

@@ -9,19 +9,23 @@ use std::{
     time::Duration,
 };
 
-use larder_placement::{CacheId, MemberId, Time};
-use larder_replication::{Config, Failure, Member, Operation, Output, Reply, RequestId, View};
+use larder_placement::{Cache, CacheId, ClusterMap, MemberId, Time};
+use larder_replication::{Failure, MAX_VALUE, Member, Operation, Output, Reply, RequestId, View};
 use parking_lot::Mutex;
-use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, oneshot, watch};
+use tokio::sync::{Notify, oneshot, watch};
 
-use crate::{clock, identity::Identity, links::Links, metrics::Metrics, stores::Stores};
-
-/// The most bytes of operations that may be unanswered at once. Further callers wait.
-const IN_FLIGHT: usize = 16 << 20;
+use crate::{
+    clock,
+    identity::Identity,
+    links::Links,
+    memory::{Memory, Share},
+    metrics::Metrics,
+    stores::Stores,
+};
 
 pub struct Driver {
     pub identity: Identity,
-    pub budget: usize,
+    pub memory: Memory,
     pub metrics: Metrics,
     pub stores: Stores,
     /// The process has been told to stop.
@@ -31,14 +35,14 @@ pub struct Driver {
     view: watch::Sender<Arc<View>>,
     /// Held only within [`Driver::turn`], and so never across an await.
     state: Mutex<State>,
-    room: Arc<Semaphore>,
+
     tick_sooner: Notify,
 }
 
 pub struct State {
     pub member: Member,
     pub links: Links,
-    callers: HashMap<RequestId, (oneshot::Sender<Reply>, OwnedSemaphorePermit)>,
+    callers: HashMap<RequestId, (oneshot::Sender<Reply>, Share)>,
     /// When the ticking task will wake.
     tick_at: Time,
 }
@@ -59,11 +63,11 @@ impl Answer {
 }
 
 impl Driver {
-    pub fn start(identity: Identity, budget: usize) -> Arc<Self> {
-        let member = Member::new(identity.id, Config { budget, ..Config::default() }, clock::now());
+    pub fn start(identity: Identity, memory: Memory) -> Arc<Self> {
+        let member = Member::new(identity.id, memory.config(), clock::now());
         let driver = Arc::new(Self {
             identity,
-            budget,
+            memory,
             metrics: Metrics::default(),
             stores: Stores::default(),
             leaving: false.into(),
@@ -76,7 +80,7 @@ impl Driver {
                 callers: HashMap::new(),
                 tick_at: Time::default(),
             }),
-            room: Arc::new(Semaphore::new(IN_FLIGHT)),
+
             tick_sooner: Notify::new(),
         });
         tokio::spawn(driver.clone().tick());
@@ -146,7 +150,10 @@ impl Driver {
         let (view, now) = (self.view(), clock::now());
         let (mut answers, mut slow, mut bytes) = (Vec::with_capacity(operations.len()), Vec::new(), 0);
         for (cache, operation) in operations {
-            answers.push(view.read(cache, &operation, now).map_or_else(
+            let (size, limit) = (operation.value_len(), self.memory.max_value());
+            let refusal = (limit < size && size <= MAX_VALUE)
+                .then_some(Reply::Failed(Failure::TooLargeForMember { size, limit }));
+            answers.push(refusal.or_else(|| view.read(cache, &operation, now)).map_or_else(
                 || {
                     let (caller, answer) = oneshot::channel();
                     bytes += operation.size();
@@ -157,27 +164,29 @@ impl Driver {
             ));
         }
         self.metrics.count_operations(answers.len(), answers.len() - slow.len());
-        if !slow.is_empty()
-            && let Ok(mut room) = self.room.clone().acquire_many_owned(bytes.min(IN_FLIGHT) as u32).await
-        {
+        // The view holds tables that may be dropped meanwhile.
+        drop(view);
+        if !slow.is_empty() {
+            let mut room = self.memory.operations.take(bytes).await;
             self.turn(|state| {
                 for (cache, operation, caller) in slow {
-                    let share = room.split(operation.size().min(room.num_permits()));
-                    state.callers.extend(share.map(|share| (state.member.submit(cache, operation), (caller, share))));
+                    let share = room.split(operation.size());
+                    state.callers.insert(state.member.submit(cache, operation), (caller, share));
                 }
             });
         }
         answers
     }
 
-    /// Runs one operation on the cache of that name.
-    pub async fn run(self: &Arc<Self>, cache: &str, operation: Operation) -> Result<Reply, RunError> {
-        let map = self.view().map.clone();
+    pub fn cache<'a>(&self, map: &'a ClusterMap, name: &str) -> Result<&'a Cache, RunError> {
         let unknown = || RunError::UnknownCache {
-            name: cache.chars().take(253).collect(),
+            name: name.chars().take(253).collect(),
             cluster: self.identity.cluster.clone(),
         };
-        let cache = map.cache_named(cache).ok_or_else(unknown)?.id;
+        map.cache_named(name).ok_or_else(unknown)
+    }
+
+    pub async fn run(self: &Arc<Self>, cache: CacheId, operation: Operation) -> Result<Reply, RunError> {
         match self.start_all(vec![(cache, operation)]).await.swap_remove(0).get().await {
             Reply::Failed(failure) => Err(RunError::Failed(failure)),
             reply => Ok(reply),

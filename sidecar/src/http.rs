@@ -4,16 +4,19 @@ use std::sync::Arc;
 
 use axum::{
     Router,
-    body::{Body, to_bytes},
+    body::{Body, HttpBody, to_bytes},
     extract::State,
     http::{HeaderMap, Method, StatusCode, Uri, header, uri::Authority},
     response::{IntoResponse, Response},
 };
 use larder_replication::{Command, Expiry, Failure, MAX_VALUE, Operation, Reply};
 use percent_encoding::percent_decode_str;
-use tokio::net::TcpListener;
+use tokio::{net::TcpListener, time::timeout};
 
-use crate::driver::{Driver, RunError};
+use crate::{
+    driver::{Driver, RunError},
+    memory::{SLOW_CLIENT, Share},
+};
 
 type Refusal = (StatusCode, String);
 
@@ -61,6 +64,10 @@ async fn handle(
     if uri.query().is_some() {
         return Err(refuse(StatusCode::BAD_REQUEST, "there are no query parameters; write a ? in a key as %3F"));
     }
+    let cache = driver.cache(&driver.view().map, &percent_decode_str(cache).decode_utf8_lossy()).map(|cache| cache.id);
+    let cache = cache.map_err(|error| refuse(status(&error), error))?;
+    let length = body.size_hint().upper().map_or(MAX_VALUE, |length| length as usize);
+    let _share = if length > 0 { driver.memory.requests.take(length).await } else { Share::default() };
     let command = match method {
         Method::GET | Method::HEAD => Command::Get,
         Method::DELETE => Command::Delete,
@@ -71,12 +78,18 @@ async fn handle(
                     format_args!("the value is incomplete, or over the limit of {MAX_VALUE} bytes"),
                 )
             };
-            Command::put(to_bytes(body, MAX_VALUE).await.map_err(too_large)?, Expiry::Default)
+            let too_slow = |_| {
+                refuse(StatusCode::REQUEST_TIMEOUT, format_args!("the value did not arrive within {SLOW_CLIENT:?}"))
+            };
+            Command::put(
+                timeout(SLOW_CLIENT, to_bytes(body, MAX_VALUE)).await.map_err(too_slow)?.map_err(too_large)?,
+                Expiry::Default,
+            )
         }
         _ => return Ok((StatusCode::METHOD_NOT_ALLOWED, [(header::ALLOW, "GET, HEAD, PUT, DELETE")]).into_response()),
     };
     let operation = Operation { key: percent_decode_str(key).collect(), command };
-    match driver.run(&percent_decode_str(cache).decode_utf8_lossy(), operation).await {
+    match driver.run(cache, operation).await {
         Ok(Reply::Value(Some(value))) => Ok(([(header::X_CONTENT_TYPE_OPTIONS, "nosniff")], value).into_response()),
         Ok(Reply::Flag(true)) => Ok(StatusCode::NO_CONTENT.into_response()),
         Ok(_) => Err(refuse(StatusCode::NOT_FOUND, "no such key")),
@@ -88,8 +101,13 @@ fn status(error: &RunError) -> StatusCode {
     match error {
         RunError::UnknownCache { .. } | RunError::Failed(Failure::CacheDeleted) => StatusCode::NOT_FOUND,
         RunError::Failed(Failure::KeyTooLarge(_)) => StatusCode::URI_TOO_LONG,
-        RunError::Failed(Failure::ValueTooLarge(_)) => StatusCode::PAYLOAD_TOO_LARGE,
-        RunError::Failed(Failure::NotAnInteger | Failure::Overflow) => StatusCode::CONFLICT,
+        RunError::Failed(Failure::ValueTooLarge(_) | Failure::TooLargeForMember { .. }) => {
+            StatusCode::PAYLOAD_TOO_LARGE
+        }
+        RunError::Failed(Failure::BadTags | Failure::BadCursor) => StatusCode::BAD_REQUEST,
+        RunError::Failed(
+            Failure::NotAnInteger | Failure::FieldNotAnInteger | Failure::Overflow | Failure::WrongKind,
+        ) => StatusCode::CONFLICT,
         RunError::Failed(Failure::OutOfMemory) => StatusCode::INSUFFICIENT_STORAGE,
         RunError::Failed(Failure::TimedOut) => StatusCode::GATEWAY_TIMEOUT,
         RunError::Failed(Failure::Busy | Failure::Store(_)) => StatusCode::SERVICE_UNAVAILABLE,

@@ -10,10 +10,12 @@ mod grpc;
 mod http;
 mod identity;
 mod links;
+mod memory;
 mod metrics;
 mod resp;
 mod shutdown;
 mod stores;
+mod walk;
 
 use std::{io::IsTerminal, net::SocketAddr, process::ExitCode, sync::Arc};
 
@@ -25,7 +27,7 @@ use tracing_subscriber::EnvFilter;
 use crate::{args::Args, control::Control, driver::Driver, shutdown::Shutdown};
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: larder_engine::memory::Allocator = larder_engine::memory::Allocator;
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
@@ -59,6 +61,8 @@ async fn listen(flag: &str, address: SocketAddr) -> anyhow::Result<TcpListener> 
 
 async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let mut shutdown = Shutdown::listen(args.supervised)?;
+    let limit = args.memory.into_iter().chain(memory::cgroup_limit("/".as_ref())).min();
+    let limit = limit.context("the process has no memory limit; give it one with --memory")?;
     // All are bound before joining, so that a member in the map never refuses a peer.
     let redis = listen("redis", args.redis).await?;
     let grpc = listen("grpc", args.grpc).await?;
@@ -75,8 +79,9 @@ async fn run(args: Args) -> anyhow::Result<ExitCode> {
         first = control.join() => first,
         () = shutdown.requested() => return Ok(ExitCode::SUCCESS),
     };
-    tracing::info!(member = %identity.id, cluster = identity.cluster, "joined");
-    let driver = Driver::start(identity, args.budget());
+    tracing::info!(member = %identity.id, cluster = identity.cluster, memory = limit, "joined");
+    let driver = Driver::start(identity, memory::Memory::new(limit));
+    tokio::spawn(memory::watch(driver.clone()));
     joined.get_or_init(|| driver.clone());
     tokio::spawn(control.run(stream, driver.clone()));
     tokio::spawn(links::serve(peer, driver.clone()));

@@ -56,10 +56,13 @@ impl Metrics {
         }
     }
 
-    pub fn render(&self, member: &Member, budget: usize) -> String {
+    pub fn render(&self, member: &Member) -> String {
         let mut registry = Registry::with_prefix("larder");
         registry.register("operations", "Operations from this pod's clients", self.operations.clone());
         registry.register("local_reads", "Reads answered from a local copy without a lock", self.local_reads.clone());
+        let evicted: Counter = Counter::default();
+        evicted.inc_by(member.evicted());
+        registry.register("evicted_items", "Items that this member has evicted as primary", evicted);
         let families = [
             ("peer_sent_bytes", "Bytes sent to peers, by the outermost level crossed", &self.peer_bytes),
             (
@@ -72,7 +75,8 @@ impl Metrics {
         ];
         families.into_iter().for_each(|(name, help, family)| registry.register(name, help, family.clone()));
         let plain = [
-            ("budget_bytes", "Bytes that items may take", budget as i64),
+            ("budget_bytes", "Bytes that items may take", member.budget() as i64),
+            ("resident_bytes", "The memory that the process takes", crate::memory::resident() as i64),
             ("map_epoch", "The epoch of this member's map", member.map().epoch.0 as i64),
             (
                 "standing",

@@ -4,7 +4,7 @@ use std::{collections::HashMap, path::Path, sync::Arc, time::Duration};
 
 use larder_placement::{CacheId, MemberState, StoreWrites};
 use larder_proto::control::{self, store::Kind};
-use larder_replication::{Commit, LoadTicket, MAX_VALUE};
+use larder_replication::{Commit, Content, Kind as ItemKind, LoadTicket, MAX_VALUE, Tags};
 use larder_tiering::{Backlog, Change, Objects, Pace, Postgres, Stamp, Store, StoreError, Stored, commit_forever};
 use parking_lot::Mutex;
 use tokio::{
@@ -15,10 +15,10 @@ use tokio::{
 
 use crate::driver::Driver;
 
-const BATCH_BYTES: usize = 2 << 20;
+const BATCH_BYTES: usize = 1 << 20;
 /// Shorter than an operation's deadline, so that the caller hears the cause.
 const LOAD_TIMEOUT: Duration = Duration::from_secs(8);
-const LOADS_AT_ONCE: usize = 16;
+const LOADS_AT_ONCE: usize = 4;
 /// How often the committer looks for what no wake-up announces: a drain, a fence, standing regained.
 const LOOK_AGAIN: Duration = Duration::from_millis(250);
 
@@ -57,6 +57,22 @@ fn open(config: &control::Store) -> Result<Arc<dyn Store>, StoreError> {
     }
 }
 
+fn content(Stored { value, is_hash, tags, expires_at, created_at }: Stored) -> Result<Content, String> {
+    let tags = Tags::new(&tags).map_err(|failure| failure.to_string())?;
+    Ok(Content { kind: if is_hash { ItemKind::Hash } else { ItemKind::String }, value, tags, expires_at, created_at })
+}
+
+fn stored(content: &Content) -> Stored {
+    let Content { kind, expires_at, created_at, .. } = *content;
+    Stored {
+        value: content.value.clone(),
+        is_hash: kind == ItemKind::Hash,
+        tags: content.tags.to_vec(),
+        expires_at,
+        created_at,
+    }
+}
+
 impl Stores {
     pub fn configure(&self, driver: &Arc<Driver>, configs: Vec<control::Store>) {
         let mut connected = self.connected.lock();
@@ -85,7 +101,7 @@ impl Stores {
                     Some(item) if item.value.len() > MAX_VALUE => {
                         Err(format!("the stored value has {} bytes, and the limit is {MAX_VALUE}", item.value.len()))
                     }
-                    item => Ok(item.map(|item| (item.value, item.expires_at))),
+                    item => item.map(content).transpose(),
                 }
             };
             let result = timeout(LOAD_TIMEOUT, load).await.unwrap_or_else(|_| Err(StoreError::TimedOut.to_string()));
@@ -132,13 +148,14 @@ impl Dirty {
         CacheId(self.config.cache)
     }
 
-    /// Whether someone is waiting for the store: a writer, a handover, or a region that is moving.
+    /// Whether someone is waiting for the store: a writer, a handover, a region that is moving, or eviction.
     fn is_urgent(&self) -> bool {
         let map = self.driver.view().map.clone();
         let waited_for = |cache: &larder_placement::Cache| {
             cache.settings.store == Some(StoreWrites::Through) || !cache.fenced.is_empty()
         };
         self.driver.is_leaving()
+            || self.driver.turn(|state| state.member.report().load.memory) > 0.25
             || map.member(self.driver.id()).is_some_and(|me| me.state == MemberState::Draining)
             || map.cache(self.cache()).is_some_and(waited_for)
     }
@@ -172,7 +189,7 @@ impl Backlog for Dirty {
         self.taken = self.driver.turn(|state| state.member.take_commits(cache, BATCH_BYTES));
         let change = |Commit { epoch, record, .. }: &Commit| Change {
             key: record.key.clone(),
-            item: record.value.clone().map(|value| Stored { value, expires_at: record.expires_at }),
+            item: record.content.as_ref().map(stored),
             stamp: Stamp { epoch: epoch.0, version: record.version.0 },
         };
         self.taken.iter().map(change).collect()

@@ -60,6 +60,17 @@ spec:
                 maximum: 16.0
                 minimum: 1.0
                 type: integer
+              eviction:
+                default: Adaptive
+                description: |-
+                  Which items make room when a member is full. `Adaptive` blends recency and frequency, and resists scans. With
+                  `None`, a full member refuses writes.
+                enum:
+                - Adaptive
+                - LRU
+                - LFU
+                - None
+                type: string
               mode:
                 default: Partitioned
                 description: "`Partitioned` keeps `copies` copies of each key. `Replicated` keeps one on every member."

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use larder_placement::{CacheId, MemberId};
-use larder_replication::{Command, Condition, Expiry, Operation, Reply, RequestId, integer};
+use larder_replication::{Command, Condition, Expiry, Failure, Operation, Reply, RequestId, integer};
 
 use crate::{
     history::{Call, Event, Seen},
@@ -94,7 +94,9 @@ impl Clients {
             Reply::Value(value) => Seen::Value(value.as_deref().and_then(integer)),
             Reply::Integer(sum) => Seen::Value(Some(*sum)),
             Reply::Flag(flag) => Seen::Flag(*flag),
-            Reply::Ttl(_) | Reply::Failed(_) => return self.errors += 1,
+            // A refusal is certain to have changed nothing, like a read that no one saw.
+            Reply::Failed(Failure::OutOfMemory) => return self.events[key][event].call = Call::Get,
+            _ => return self.errors += 1,
         };
         if self.events[key][event].call != Call::Get {
             self.longest_write = self.longest_write.max(now - made);

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use larder_coordinator::RegionSpec;
-use larder_placement::{CacheSettings, ReadFrom, Replication, Role, StoreWrites};
+use larder_placement::{CacheSettings, ReadFrom, Region, Replication, Role, StoreWrites};
 use larder_replication::Config;
 
 use crate::{
@@ -31,10 +31,16 @@ fn setup(rng: &mut fastrand::Rng, sabotage: Option<Sabotage>) -> Setup {
         ..CacheSettings::default()
     };
     // Tiny chunks and logs make the paths common that are otherwise rare.
-    let config = if rng.bool() { Config { chunk: 1, log_limit: 300, ..Config::default() } } else { Config::default() };
+    let tiny = Config { chunk: 1, log_limit: 300, waiting_limit: 200, ..Config::default() };
+    let mut config = if rng.bool() { tiny } else { Config::default() };
+    let partitions = rng.usize(1..=6);
+    // With a store, clients must not be able to tell that items are evicted.
+    if settings.store.is_some() && rng.bool() {
+        config.budget = 256 * partitions + rng.usize(400..1200);
+    }
     // Short timeouts make false alarms common.
     let failure_timeout = Duration::from_millis([100, 300, 1000, 2000][rng.usize(..4)]);
-    Setup { settings, partitions: rng.usize(1..=6), failure_timeout, config, sabotage }
+    Setup { settings, partitions, failure_timeout, config, sabotage }
 }
 
 pub fn run_seed(seed: u64, sabotage: Option<Sabotage>) -> Result<Stats, String> {
@@ -112,7 +118,8 @@ fn fault(world: &mut World, rng: &mut fastrand::Rng) {
         19 | 20 => world.wall_off(one),
         // With a store, moving a region's keys loses nothing.
         _ if world.setup.settings.store.is_some() && rng.bool() => world.edit(|inputs| {
-            let region = RegionSpec { prefix: REGION_PREFIX.into(), colocate: true, ..RegionSpec::default() };
+            let region =
+                RegionSpec { region: Region { prefix: REGION_PREFIX.into(), ..Region::default() }, colocate: true };
             let regions = &mut inputs.caches[0].regions;
             *regions = if regions.is_empty() { vec![region] } else { Vec::new() };
         }),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use larder_placement::{Epoch, MemberId};
-use larder_replication::{Commit, LoadTicket, Member, Seq};
+use larder_replication::{Commit, Content, LoadTicket, Member, Seq};
 
 pub enum Job {
     Load(LoadTicket),
@@ -12,13 +12,13 @@ pub enum Job {
 }
 
 pub enum Done {
-    Loaded(LoadTicket, Result<Option<Bytes>, String>),
+    Loaded(LoadTicket, Result<Option<Content>, String>),
     Committed(Vec<Commit>, bool),
 }
 
 #[derive(Default)]
 pub struct Store {
-    rows: BTreeMap<Bytes, ((Epoch, Seq), Option<Bytes>)>,
+    rows: BTreeMap<Bytes, ((Epoch, Seq), Option<Content>)>,
     pub troubled: bool,
     jobs: Vec<(u64, MemberId, Job)>,
     done: Vec<(u64, MemberId, Done)>,
@@ -29,7 +29,7 @@ impl Store {
         if self.troubled && rng.u8(..10) == 0 { rng.u64(..3000) } else { rng.u64(..8) }
     }
 
-    pub fn value(&self, key: &[u8]) -> Option<Bytes> {
+    pub fn value(&self, key: &[u8]) -> Option<Content> {
         self.rows.get(key).and_then(|(_, value)| value.clone())
     }
 
@@ -48,7 +48,7 @@ impl Store {
                     for Commit { epoch, record, .. } in batch.iter().filter(|_| !fails || rng.bool()) {
                         let row = self.rows.entry(record.key.clone()).or_default();
                         if row.0 < (*epoch, record.version) {
-                            *row = ((*epoch, record.version), record.value.clone());
+                            *row = ((*epoch, record.version), record.content.clone());
                         }
                     }
                     Done::Committed(batch, !fails)
@@ -64,7 +64,7 @@ impl Store {
         for (.., done) in self.done.extract_if(.., |(due, to, _)| *due <= now && *to == id) {
             match done {
                 Done::Loaded(ticket, result) => {
-                    member.handle_loaded(&ticket, result.map(|value| value.map(|value| (value, None))));
+                    member.handle_loaded(&ticket, result);
                 }
                 Done::Committed(batch, stored) => {
                     batch.into_iter().for_each(|commit| member.handle_committed(commit, stored));

@@ -378,7 +378,8 @@ impl World {
         let mut events = self.clients.events[number].clone();
         let stored = self.setup.settings.store.is_some();
         if stored {
-            let value = self.store.value(&clients::key(number)).as_deref().and_then(larder_replication::integer);
+            let value =
+                self.store.value(&clients::key(number)).and_then(|item| larder_replication::integer(&item.value));
             events.push(Event {
                 call: Call::Get,
                 began: settled_at,

@@ -1,6 +1,7 @@
 //! The application in the pods of the Kubernetes tests, and the pod that collects what those saw.
 //!
 //!   larder-load collect FILE
+//!   larder-load flood MEBIBYTES
 //!   larder-load work all|writes SECONDS    (goes on for that long after SIGTERM)
 
 use std::{
@@ -11,7 +12,7 @@ use std::{
     time::Duration,
 };
 
-use larder_e2e::{block_on, wait_for, workload};
+use larder_e2e::{block_on, flood::flood, wait_for, workload};
 use tokio::signal::unix::{SignalKind, signal};
 
 fn collect(path: &str) {
@@ -54,6 +55,9 @@ fn work(writes_only: bool, linger: Duration) {
 fn main() {
     let args: Vec<String> = std::env::args().skip(1).collect();
     match args.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        ["flood", mebibytes] => {
+            flood(&["127.0.0.1:6379".into()], 16, mebibytes.parse::<usize>().unwrap() << 20, &0.into())
+        }
         ["collect", path] => collect(path),
         ["work", calls, linger] => work(calls == "writes", Duration::from_secs(linger.parse().unwrap())),
         _ => panic!("see the usage at the top of larder-load.rs"),

@@ -15,7 +15,10 @@ const TOO_LARGE: usize = (8 << 20) + 1;
 
 #[test]
 fn bad_input_gets_an_error_that_names_the_cause_and_the_member_lives_on() {
-    let dev = Dev::start(&cache("sessions", "copies: 2"), &["--members", "2"]);
+    let dev = Dev::start(
+        &(cache("sessions", "copies: 2") + &resource("CacheCluster", "shop", "memory: 512Mi")),
+        &["--members", "2"],
+    );
     let member = &dev.members()[0];
     let mut connection = member.connect();
     connection.set("kept", vec![7u8; TOO_LARGE - 1]).unwrap();
@@ -37,13 +40,21 @@ fn bad_input_gets_an_error_that_names_the_cause_and_the_member_lives_on() {
 
     block_on(async {
         let mut client = CacheClient::connect(format!("http://{}", member.grpc)).await.unwrap();
-        let unknown = client.get(GetRequest { cache: "sesions".into(), key: "a".into() }).await.unwrap_err();
+        let unknown = client
+            .get(GetRequest { cache: "sesions".into(), key: "a".into(), ..Default::default() })
+            .await
+            .unwrap_err();
         assert_eq!(
             (unknown.code(), unknown.message().contains("no NamedCache called \"sesions\"")),
             (Code::NotFound, true)
         );
-        let put =
-            PutRequest { cache: "sessions".into(), key: "a".into(), value: vec![0; TOO_LARGE].into(), ttl_millis: 0 };
+        let put = PutRequest {
+            cache: "sessions".into(),
+            key: "a".into(),
+            value: vec![0; TOO_LARGE].into(),
+            ttl_millis: 0,
+            ..Default::default()
+        };
         let large = client.put(put).await.unwrap_err();
         assert_eq!((large.code(), large.message().contains("the limit is 8388608")), (Code::InvalidArgument, true));
     });
@@ -65,17 +76,4 @@ fn bad_input_gets_an_error_that_names_the_cause_and_the_member_lives_on() {
 
     let kept: Vec<u8> = redis::cmd("GET").arg("kept").query(&mut dev.members()[1].connect()).unwrap();
     assert!(kept == vec![7; TOO_LARGE - 1] && !connection.exists("a").unwrap());
-}
-
-#[test]
-fn a_full_member_refuses_writes_and_goes_on_serving() {
-    let resources = cache("sessions", "copies: 1") + &resource("CacheCluster", "shop", "memory: 64Mi");
-    let dev = Dev::start(&resources, &["--members", "1"]);
-    let mut connection = dev.members()[0].connect();
-    let refusal =
-        (0..64).find_map(|number| connection.set(number, vec![0u8; 1 << 20]).err().map(|error| (number, error)));
-    let (written, error) = refusal.expect("the limit was passed");
-    assert!(written >= 16 && error.code() == Some("OOM"), "after {written}: {error}");
-    assert_eq!(connection.del((0..written).collect::<Vec<_>>()).unwrap(), written);
-    larder_e2e::wait_until("there to be room again", || connection.set("again", 1).is_ok());
 }

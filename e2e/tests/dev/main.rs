@@ -4,6 +4,8 @@ mod command;
 mod errors;
 mod faults;
 mod identity;
+mod items;
+mod memory;
 mod plan;
 mod redis;
 mod stores;

@@ -11,7 +11,10 @@ use redis::TypedCommands;
 use rustix::process::Signal;
 
 async fn conforms(store: &dyn Store, neighbour: &dyn Store) {
-    let item = |value: &'static str, expires_at| Some(Stored { value: value.into(), expires_at });
+    let item = |value: &'static str, expires_at| {
+        let tags = ["NULL", "a/\"b\\, {c}'"].map(String::from).into_iter().take(value.len()).collect();
+        Some(Stored { value: value.into(), is_hash: value.len() > 3, tags, expires_at, created_at: 1_800_000_000_001 })
+    };
     let long: Bytes = std::iter::repeat_with(|| fastrand::u8(..)).take(32 << 10).collect();
     for key in ["".into(), "../'; DROP TABLE x; --\0\u{ff}".into(), long] {
         let write = async |epoch, version, item| {

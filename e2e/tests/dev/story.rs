@@ -20,16 +20,32 @@ fn a_write_is_read_everywhere_reaches_postgres_and_outlives_its_zone() {
     assert_eq!(http(&members[2].http, "GET /v1/caches/catalog/keys/sku%2D1 HTTP/1.1", b""), (200, "kettle".into()));
     block_on(async {
         let mut client = CacheClient::connect(format!("http://{}", members[5].grpc)).await.unwrap();
-        let (cache, get) =
-            ("catalog".to_owned(), |key: &'static str| GetRequest { cache: "catalog".into(), key: key.into() });
+        let (cache, get) = ("catalog".to_owned(), |key: &'static str| GetRequest {
+            cache: "catalog".into(),
+            key: key.into(),
+            ..Default::default()
+        });
         assert_eq!(client.get(get("sku-1")).await.unwrap().into_inner().value.unwrap(), "kettle");
         client
-            .put(PutRequest { cache: cache.clone(), key: "sku-2".into(), value: "".into(), ttl_millis: 500_000 })
+            .put(PutRequest {
+                cache: cache.clone(),
+                key: "sku-2".into(),
+                value: "".into(),
+                ttl_millis: 500_000,
+                ..Default::default()
+            })
             .await
             .unwrap();
         assert!((400..=500).contains(&members[1].cli(&["TTL", "sku-2"]).parse::<i64>().unwrap()));
         assert_eq!(client.get(get("sku-2")).await.unwrap().into_inner().value.unwrap(), "");
-        assert!(client.delete(DeleteRequest { cache, key: "sku-2".into() }).await.unwrap().into_inner().existed);
+        assert!(
+            client
+                .delete(DeleteRequest { cache, key: "sku-2".into(), ..Default::default() })
+                .await
+                .unwrap()
+                .into_inner()
+                .existed
+        );
         assert_eq!(client.get(get("sku-2")).await.unwrap().into_inner().value, None);
     });
 

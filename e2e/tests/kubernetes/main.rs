@@ -4,6 +4,7 @@ mod benchmark;
 mod bundled;
 mod harness;
 mod load;
+mod memory;
 mod resources;
 mod rollouts;
 mod story;

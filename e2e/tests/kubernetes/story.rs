@@ -35,7 +35,7 @@ fn kubectl_apply_gives_an_application_a_replicated_cache_on_localhost() {
     let grpc = namespace.forward(&c, 7600);
     let reply = block_on(async {
         let mut client = CacheClient::connect(format!("http://{}", grpc.address)).await.unwrap();
-        client.get(GetRequest { cache: "catalog".into(), key: "sku-1".into() }).await.unwrap()
+        client.get(GetRequest { cache: "catalog".into(), key: "sku-1".into(), ..Default::default() }).await.unwrap()
     });
     assert_eq!(reply.into_inner().value.unwrap(), "kettle");
     let stored = "SELECT convert_from(value, 'UTF8') FROM larder_catalog WHERE key = 'sku-1'";

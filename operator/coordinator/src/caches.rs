@@ -41,20 +41,20 @@ pub(crate) fn new(spec: &CacheSpec) -> Cache {
 /// is made only when no primary has such a key left, so neither a stale value nor a dirty one stays behind.
 fn update_regions(cache: &mut Cache, spec: &CacheSpec, sessions: &Sessions) {
     let wanted = regions(cache, spec);
-    let homed = |regions: &[Region]| -> BTreeSet<String> {
-        regions.iter().filter(|region| region.home.is_some()).map(|region| region.prefix.clone()).collect()
-    };
-    let (present, next) = (homed(&cache.regions), homed(&wanted));
-    let unfenced: Vec<_> =
-        present.symmetric_difference(&next).filter(|prefix| !cache.fenced.contains(prefix)).collect();
+    let next = Cache { regions: wanted, ..Cache::default() };
+    let home = |cache: &Cache, prefix: &str| cache.region(prefix.as_bytes()).and_then(|region| region.home);
+    let prefixes = cache.regions.iter().chain(&next.regions).map(|region| &region.prefix);
+    let moving: BTreeSet<&String> = prefixes.filter(|prefix| home(cache, prefix) != home(&next, prefix)).collect();
+    let unfenced: Vec<String> =
+        moving.iter().copied().filter(|prefix| !cache.fenced.contains(prefix)).cloned().collect();
     let is_purged = |partition: &Partition| {
         partition.in_sync.is_empty()
             || sessions.of_primary(partition).is_some_and(|s| s.report.purged.contains(&cache.id))
     };
     if !unfenced.is_empty() {
-        cache.fenced.extend(unfenced.into_iter().cloned());
-    } else if present == next || cache.partitions.iter().all(is_purged) {
-        (cache.regions, cache.fenced) = (wanted, Vec::new());
+        cache.fenced.extend(unfenced);
+    } else if moving.is_empty() || cache.partitions.iter().all(is_purged) {
+        (cache.regions, cache.fenced) = (next.regions, Vec::new());
     }
 }
 
@@ -71,12 +71,15 @@ fn regions(cache: &Cache, spec: &CacheSpec) -> Vec<Region> {
             },
         )
     };
-    let region = |region: &crate::RegionSpec| Region {
-        name: region.name.clone(),
-        prefix: region.prefix.clone(),
-        ttl: region.ttl,
-        home: region.colocate.then(|| home(&region.prefix)),
-        domain: region.domain.clone(),
+    let own = |spec: &crate::RegionSpec| Region {
+        home: spec.colocate.then(|| home(&spec.region.prefix)),
+        ..spec.region.clone()
     };
-    spec.regions.iter().map(region).collect()
+    let own = Cache { regions: spec.regions.iter().map(own).collect(), ..Cache::default() };
+    // One partition holds the whole of a co-located region, so the outermost decides.
+    let inherited = |(group, region): (_, &Region)| Region {
+        home: own.lineage(group).filter_map(|outer| outer.home).last(),
+        ..region.clone()
+    };
+    own.groups().skip(1).zip(&own.regions).map(inherited).collect()
 }

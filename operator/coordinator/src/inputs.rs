@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use larder_placement::{CacheId, CacheSettings, Role, Topology};
+use larder_placement::{CacheId, CacheSettings, Region, Role, Topology};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Inputs {
@@ -19,17 +19,15 @@ pub struct CacheSpec {
     pub name: String,
     pub partitions: usize,
     pub settings: CacheSettings,
-    /// No two have the same prefix.
+    /// No two have the same prefix, and none is nested in itself.
     pub regions: Vec<RegionSpec>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct RegionSpec {
-    pub name: String,
-    pub prefix: String,
-    pub ttl: Option<Duration>,
+    /// All but its home, which the coordinator chooses.
+    pub region: Region,
     pub colocate: bool,
-    pub domain: Vec<(String, String)>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]

@@ -114,6 +114,7 @@ impl Injector {
                 {"name": "LARDER_AUTHORITY", "value": self.authority},
                 {"name": "LARDER_TOKEN_FILE", "value": format!("{TOKEN_FOLDER}/token")},
                 {"name": "LARDER_ADDRESS", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}},
+                // For sandboxes that show no cgroup.
                 {"name": "LARDER_MEMORY", "valueFrom": {"resourceFieldRef": {"resource": "limits.memory"}}},
             ],
             "ports": [{"name": "larder-peer", "containerPort": 7602}, {"name": "larder-admin", "containerPort": 7603}],

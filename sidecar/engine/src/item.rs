@@ -1,18 +1,22 @@
-//! An immutable item in one allocation: a header, the key, the value.
+//! An item in one allocation: a header, the key, the value, the tags. Only its marks of use ever change.
 
 use std::{
     alloc::{self, Layout},
     marker::PhantomData,
     ptr::{self, NonNull},
     slice,
+    sync::atomic::{AtomicU8, AtomicU32, Ordering::Relaxed},
 };
 
-/// What the table keeps beside key and value, without reading it.
+use crate::memory;
+
+/// What the table keeps beside key, value and tags.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Meta {
     pub version: u64,
     /// Unix milliseconds, or 0 for never.
     pub expires_at: u64,
+    pub created_at: u64,
     pub flags: u8,
 }
 
@@ -21,42 +25,70 @@ pub(crate) struct Header {
     hash: u64,
     version: u64,
     expires_at: u64,
+    created_at: u64,
     value_len: u32,
     key_len: u16,
+    tags_len: u16,
+    /// The low bits of the clock at its last use, and how often it has been used again.
+    pub used_at: AtomicU32,
+    pub uses: AtomicU8,
     flags: u8,
 }
 
-fn layout(key_len: usize, value_len: usize) -> Layout {
-    Layout::from_size_align(size_of::<Header>() + key_len + value_len, align_of::<Header>())
-        .expect("both lengths fit 32 bits")
+fn layout(length: usize) -> Layout {
+    Layout::from_size_align(size_of::<Header>() + length, align_of::<Header>()).expect("the lengths fit 32 bits")
 }
 
 /// An item that is in no table yet.
 pub struct Item(NonNull<Header>);
 
 impl Item {
+    /// `tags` is each tag with a byte for its length before it.
+    ///
     /// # Panics
-    /// If the key is 64 KiB or longer, or the value 4 GiB or longer.
-    pub fn new(hash: u64, key: &[u8], value: &[u8], meta: Meta) -> Self {
-        let key_len = u16::try_from(key.len()).expect("the caller limits keys");
+    /// If the key or the tags take 64 KiB or more, or the value 4 GiB.
+    pub fn new(hash: u64, key: &[u8], value: &[u8], tags: &[u8], meta: Meta) -> Self {
+        let [key_len, tags_len] =
+            [key, tags].map(|part| u16::try_from(part.len()).expect("the caller limits keys and tags"));
         let value_len = u32::try_from(value.len()).expect("the caller limits values");
-        let Meta { version, expires_at, flags } = meta;
-        let layout = layout(key.len(), value.len());
+        let Meta { version, expires_at, created_at, flags } = meta;
+        let (used_at, uses) = Default::default();
+        let layout = layout(key.len() + value.len() + tags.len());
         // SAFETY: the layout is never empty, since it holds a header.
         let memory = unsafe { alloc::alloc(layout) };
         let header = NonNull::new(memory.cast::<Header>()).unwrap_or_else(|| alloc::handle_alloc_error(layout));
-        // SAFETY: the allocation is new, is aligned for a header, and has room for it, the key and the value.
+        // SAFETY: the allocation is new, is aligned for a header, and has room for it and the three parts.
         unsafe {
-            header.write(Header { hash, version, expires_at, value_len, key_len, flags });
-            let bytes = memory.add(size_of::<Header>());
-            ptr::copy_nonoverlapping(key.as_ptr(), bytes, key.len());
-            ptr::copy_nonoverlapping(value.as_ptr(), bytes.add(key.len()), value.len());
+            header.write(Header {
+                hash,
+                version,
+                expires_at,
+                created_at,
+                value_len,
+                key_len,
+                tags_len,
+                used_at,
+                uses,
+                flags,
+            });
+            let mut next = memory.add(size_of::<Header>());
+            for part in [key, value, tags] {
+                ptr::copy_nonoverlapping(part.as_ptr(), next, part.len());
+                next = next.add(part.len());
+            }
         }
         Self(header)
     }
 
     pub fn as_ref(&self) -> ItemRef<'_> {
         ItemRef(self.0, PhantomData)
+    }
+
+    /// Takes over the marks of the item that it replaces.
+    pub fn inherit(&self, old: ItemRef) {
+        let (new, old) = (self.as_ref().header(), old.header());
+        new.used_at.store(old.used_at.load(Relaxed), Relaxed);
+        new.uses.store(old.uses.load(Relaxed), Relaxed);
     }
 
     pub(crate) fn into_raw(self) -> NonNull<Header> {
@@ -72,7 +104,7 @@ impl Item {
 
 impl Drop for Item {
     fn drop(&mut self) {
-        let layout = layout(self.as_ref().key().len(), self.as_ref().value().len());
+        let layout = layout(self.as_ref().bytes().len());
         // SAFETY: `new` allocated it with this layout, and an `Item` is its only owner.
         unsafe { alloc::dealloc(self.0.as_ptr().cast(), layout) }
     }
@@ -92,36 +124,60 @@ impl<'a> ItemRef<'a> {
         self.0
     }
 
-    fn header(self) -> &'a Header {
-        // SAFETY: the item lives for `'a` and is never written again.
+    #[inline]
+    pub(crate) fn header(self) -> &'a Header {
+        // SAFETY: the item lives for `'a`, and only its atomics are written again.
         unsafe { self.0.as_ref() }
     }
 
+    #[inline]
     fn bytes(self) -> &'a [u8] {
-        let length = usize::from(self.header().key_len) + self.header().value_len as usize;
-        // SAFETY: key and value follow the header in the same allocation, which lives for `'a`.
+        let header = self.header();
+        let length = usize::from(header.key_len) + header.value_len as usize + usize::from(header.tags_len);
+        // SAFETY: the three parts follow the header in the same allocation, which lives for `'a`.
         unsafe { slice::from_raw_parts(self.0.add(1).cast().as_ptr(), length) }
     }
 
+    #[inline]
     pub fn hash(self) -> u64 {
         self.header().hash
     }
 
+    #[inline]
     pub fn key(self) -> &'a [u8] {
         &self.bytes()[..usize::from(self.header().key_len)]
     }
 
+    #[inline]
     pub fn value(self) -> &'a [u8] {
-        &self.bytes()[usize::from(self.header().key_len)..]
+        &self.bytes()[usize::from(self.header().key_len)..][..self.header().value_len as usize]
     }
 
+    /// As they were given to [`Item::new`].
+    pub fn packed_tags(self) -> &'a [u8] {
+        &self.bytes()[usize::from(self.header().key_len) + self.header().value_len as usize..]
+    }
+
+    pub fn tags(self) -> impl Iterator<Item = &'a [u8]> + Clone {
+        let mut rest = self.packed_tags();
+        std::iter::from_fn(move || {
+            let length = usize::from(*rest.split_off_first()?);
+            rest.split_off(..length)
+        })
+    }
+
+    #[inline]
     pub fn meta(self) -> Meta {
-        let &Header { version, expires_at, flags, .. } = self.header();
-        Meta { version, expires_at, flags }
+        let &Header { version, expires_at, created_at, flags, .. } = self.header();
+        Meta { version, expires_at, created_at, flags }
     }
 
-    /// The bytes allocated for it.
+    pub fn is_expired(self, unix_millis: u64) -> bool {
+        (1..=unix_millis).contains(&self.header().expires_at)
+    }
+
+    /// The memory that it takes.
     pub fn size(self) -> usize {
-        size_of::<Header>() + self.bytes().len()
+        memory::charge(size_of::<Header>() + self.bytes().len())
     }
 }

@@ -14,6 +14,11 @@ impl Cursor {
     pub fn of(item: ItemRef) -> Self {
         Self(item.hash().reverse_bits())
     }
+
+    /// The hash of the items at this position.
+    pub fn hash(self) -> u64 {
+        self.0.reverse_bits()
+    }
 }
 
 struct Frame<'g, const WIDTH: usize> {

@@ -1,21 +1,30 @@
-//! The multi-directory hash table that holds one partition's items.
+//! What holds one partition's items: a multi-directory hash table, its cleanup queues and its tag index.
 //!
-//! It grows one small directory at a time, so nothing is ever rehashed. Writers latch one slot; readers take no
-//! latch and never wait. What a writer unlinks is freed once every [`Guard`] of that time is gone.
+//! The table grows one small directory at a time, so nothing is ever rehashed. Writers latch one slot; readers take
+//! no latch and never wait. What a writer unlinks is freed once every [`Guard`] of that time is gone.
 #![allow(unsafe_code)]
 
+mod guard;
 mod item;
 mod iter;
+pub mod memory;
+mod queues;
+mod rank;
+#[cfg(test)]
+mod shape;
 mod slot;
 mod table;
+mod tags;
 
+pub use guard::{Guard, pin};
 pub use item::{Item, ItemRef, Meta};
 pub use iter::{Cursor, Iter};
+pub use queues::{Queues, Step};
+pub use rank::{Clock, Policy, Ranker};
 pub use table::{Table, Update};
+pub use tags::{TagIndex, is_beneath};
 
-/// Keeps whatever is read from a table alive. Hold it briefly: nothing is freed meanwhile.
-pub struct Guard(crossbeam_epoch::Guard);
-
-pub fn pin() -> Guard {
-    Guard(crossbeam_epoch::pin())
+/// `tests/interleavings.rs` builds the table again with a scheduler's in place of these.
+mod sync {
+    pub(crate) use std::{sync::atomic::AtomicPtr, thread::yield_now};
 }

@@ -5,10 +5,10 @@
 
 use std::{
     ptr::{self, NonNull},
-    sync::atomic::{AtomicPtr, Ordering},
+    sync::atomic::Ordering,
 };
 
-use crate::{Guard, Item, ItemRef, item::Header};
+use crate::{Guard, Item, ItemRef, item::Header, sync::AtomicPtr};
 
 const LATCH: usize = 0b001;
 const DIRECTORY: usize = 0b010;

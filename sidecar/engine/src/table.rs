@@ -4,7 +4,9 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crate::{
     Cursor, Guard, Item, ItemRef, Iter,
+    memory::charge,
     slot::{Directory, Entry, Latch, Link, Slot},
+    sync::yield_now,
 };
 
 /// What a writer makes of the item that it found.
@@ -16,7 +18,7 @@ pub enum Update {
 
 /// `WIDTH`, a power of two, is the number of slots in each directory beneath the root.
 pub struct Table<const WIDTH: usize = 8> {
-    root: Box<[Slot<WIDTH>]>,
+    pub(crate) root: Box<[Slot<WIDTH>]>,
     items: AtomicUsize,
     bytes: AtomicUsize,
 }
@@ -31,7 +33,7 @@ struct Place<'g, const WIDTH: usize> {
 }
 
 impl<'g, const WIDTH: usize> Entry<'g, WIDTH> {
-    fn items(self) -> impl Iterator<Item = ItemRef<'g>> {
+    pub(crate) fn items(self) -> impl Iterator<Item = ItemRef<'g>> {
         let (one, many) = match self {
             Entry::Item(item) => (Some(item), None),
             Entry::Conflict(conflict) => (None, Some(conflict.items())),
@@ -41,7 +43,8 @@ impl<'g, const WIDTH: usize> Entry<'g, WIDTH> {
     }
 
     fn find(self, hash: u64, key: &[u8]) -> Option<ItemRef<'g>> {
-        self.items().find(|item| item.hash() == hash && item.key() == key)
+        let is_it = |item: &ItemRef| item.hash() == hash && item.key() == key;
+        if let Entry::Item(item) = self { Some(item).filter(is_it) } else { self.items().find(is_it) }
     }
 }
 
@@ -74,6 +77,11 @@ impl<const WIDTH: usize> Table<WIDTH> {
         self.walk(hash, guard).entry.find(hash, key)
     }
 
+    /// Almost always one item or none.
+    pub fn with_hash<'g>(&'g self, hash: u64, guard: &'g Guard) -> impl Iterator<Item = ItemRef<'g>> {
+        self.walk(hash, guard).entry.items().filter(move |item| item.hash() == hash)
+    }
+
     /// The items from `cursor` on. One that is in the table throughout is met exactly once.
     pub fn iter<'g>(&'g self, cursor: Cursor, guard: &'g Guard) -> Iter<'g, WIDTH> {
         Iter::new(&self.root, cursor, guard)
@@ -90,7 +98,7 @@ impl<const WIDTH: usize> Table<WIDTH> {
             let place = self.walk(hash, guard);
             match place.slot.try_latch(place.link) {
                 Some(latch) => break (place, latch),
-                None => std::thread::yield_now(),
+                None => yield_now(),
             }
         };
         let old = place.entry.find(hash, key);
@@ -130,6 +138,7 @@ impl<const WIDTH: usize> Table<WIDTH> {
             self.bytes.fetch_sub(old.size(), Relaxed);
             // SAFETY: as above; the slot's new content does not lead to the item.
             unsafe { Link::<WIDTH>::to_items(&[old.as_raw()]).retire(guard) };
+            guard.count_retired(old.size());
         }
         if new.is_none() {
             self.compact(hash, guard);
@@ -152,7 +161,7 @@ impl<const WIDTH: usize> Table<WIDTH> {
     fn split(&self, children: [(u64, Link<WIDTH>); 2]) -> Link<WIDTH> {
         let root_bits = self.root.len().ilog2();
         let differing = (children[0].0 ^ children[1].0).trailing_zeros();
-        self.bytes.fetch_add(size_of::<Directory<WIDTH>>(), Relaxed);
+        self.bytes.fetch_add(charge(size_of::<Directory<WIDTH>>()), Relaxed);
         Link::to_directory(differing - (differing - root_bits) % Self::BITS, children)
     }
 
@@ -163,7 +172,7 @@ impl<const WIDTH: usize> Table<WIDTH> {
                 return;
             }
             let Some(mut fence) = parent.try_latch(link) else {
-                std::thread::yield_now();
+                yield_now();
                 continue;
             };
             // Latches are always taken from the top down, so this wait ends.
@@ -171,7 +180,7 @@ impl<const WIDTH: usize> Table<WIDTH> {
                 loop {
                     match slot.try_latch(slot.link()) {
                         Some(latch) => break latch,
-                        None => std::thread::yield_now(),
+                        None => yield_now(),
                     }
                 }
             });
@@ -180,7 +189,7 @@ impl<const WIDTH: usize> Table<WIDTH> {
             std::mem::forget(latches);
             fence.link = survivor.unwrap_or(Link::EMPTY);
             drop(fence);
-            self.bytes.fetch_sub(size_of::<Directory<WIDTH>>(), Relaxed);
+            self.bytes.fetch_sub(charge(size_of::<Directory<WIDTH>>()), Relaxed);
             // SAFETY: the fence made this the only writer of the one slot that led to the directory.
             unsafe { link.retire(guard) };
         }
@@ -202,32 +211,5 @@ impl<const WIDTH: usize> Drop for Table<WIDTH> {
             // SAFETY: the table is a tree, so each allocation is met once.
             unsafe { link.free() };
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::{Meta, pin};
-
-    /// The mask and the keys, slot by slot, of the directory in a slot of the root.
-    fn beneath(table: &Table<4>, slot: usize) -> Option<(u64, [Option<u64>; 4])> {
-        let guard = pin();
-        let (_, Entry::Directory(directory)) = table.root[slot].read(&guard) else { return None };
-        let keys = directory.slots.each_ref().map(|slot| slot.read(&guard).1.items().next().map(ItemRef::hash));
-        Some((0b11 << directory.shift, keys))
-    }
-
-    #[test]
-    fn a_collision_makes_one_directory_and_a_removal_takes_it_away() {
-        let table = Table::<4>::new(2);
-        for key in [0, 5, 10, 15, 25, 42] {
-            table.update(key, b"", &pin(), |_| Update::Put(Item::new(key, b"", b"", Meta::default())));
-        }
-        assert_eq!(beneath(&table, 1), Some((0b1100, [None, Some(5), Some(25), None])));
-        assert_eq!(beneath(&table, 2), Some((0b11_0000, [Some(10), None, Some(42), None])));
-        table.update(10, b"", &pin(), |_| Update::Remove);
-        assert_eq!(beneath(&table, 2), None);
-        assert!(table.get(42, b"", &pin()).is_some());
     }
 }

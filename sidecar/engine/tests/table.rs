@@ -12,7 +12,7 @@ fn weak_hash(key: u16) -> u64 {
 }
 
 fn put<const WIDTH: usize>(table: &Table<WIDTH>, key: u16, value: &[u8]) {
-    let item = Item::new(weak_hash(key), &key.to_be_bytes(), value, Meta::default());
+    let item = Item::new(weak_hash(key), &key.to_be_bytes(), value, b"", Meta::default());
     table.update(weak_hash(key), &key.to_be_bytes(), &pin(), |_| Update::Put(item));
 }
 
@@ -87,7 +87,7 @@ fn no_update_is_lost_and_no_lasting_key_missed_while_directories_come_and_go() {
             let key = lasting[round as usize % 3];
             table.update(weak_hash(key), &key.to_be_bytes(), &pin(), |old| {
                 let next = count(old.unwrap().value()) + 1;
-                Update::Put(Item::new(weak_hash(key), &key.to_be_bytes(), &next.to_be_bytes(), Meta::default()))
+                Update::Put(Item::new(weak_hash(key), &key.to_be_bytes(), &next.to_be_bytes(), b"", Meta::default()))
             });
             remove(&table, passing);
         }

@@ -4,68 +4,144 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::{Command, Condition, ExpireIf, Expiry, Failure, Reply, Ttl};
-
-/// A live item.
-#[derive(Clone, Copy)]
-pub(crate) struct Current<'a> {
-    pub value: &'a [u8],
-    /// Unix milliseconds.
-    pub expires_at: Option<u64>,
-}
+use crate::{Command, Condition, Content, ExpireIf, Expiry, Failure, Kind, Reply, Seq, Tags, Ttl, item::Current};
 
 pub(crate) enum Effect {
     None,
-    Put { value: Bytes, expires_at: Option<u64> },
+    Put(Content),
     Delete,
+}
+
+/// What a command runs in, besides the item.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Setting {
+    /// Unix milliseconds.
+    pub now: u64,
+    pub default_ttl: Option<Duration>,
+    /// The version that a write would get.
+    pub next_version: Seq,
+}
+
+impl Setting {
+    fn deadline(self, expiry: Expiry, current: Option<Current>) -> Option<u64> {
+        match (expiry, current) {
+            (Expiry::Keep, Some(item)) => item.expires_at,
+            (Expiry::Keep | Expiry::Default, _) => {
+                self.default_ttl.map(|ttl| self.now.saturating_add(ttl.as_millis() as u64))
+            }
+            (Expiry::Never, _) => None,
+            (Expiry::After(millis), _) => Some(self.now.saturating_add_signed(millis)),
+            (Expiry::At(millis), _) => Some(u64::try_from(millis).unwrap_or(0)),
+        }
+    }
+
+    fn put(self, content: Content) -> Effect {
+        if content.expires_at.is_some_and(|at| at <= self.now) { Effect::Delete } else { Effect::Put(content) }
+    }
+
+    /// Writes a string in place of whatever is there.
+    fn replace(self, current: Option<Current>, value: &Bytes, tags: Tags, expiry: Expiry) -> Effect {
+        let (expires_at, created_at) =
+            (self.deadline(expiry, current), current.map_or(self.now, |item| item.created_at));
+        self.put(Content { kind: Kind::String, value: value.clone(), tags, expires_at, created_at })
+    }
+
+    /// Changes the value and keeps the rest.
+    fn modify(self, current: Option<Current>, kind: Kind, value: Bytes) -> Effect {
+        self.put(match current {
+            Some(item) => item.with_value(value),
+            None => Content {
+                kind,
+                value,
+                tags: Tags::default(),
+                expires_at: self.deadline(Expiry::Default, None),
+                created_at: self.now,
+            },
+        })
+    }
+}
+
+impl Condition {
+    fn holds(self, current: Option<Current>) -> bool {
+        match self {
+            Self::Always => true,
+            Self::IfAbsent => current.is_none(),
+            Self::IfPresent => current.is_some(),
+            Self::IfVersion(version) => current.is_some_and(|item| item.version == version),
+        }
+    }
 }
 
 impl Command {
     /// Whether it can run without knowing what the store holds.
     pub(crate) fn is_blind(&self) -> bool {
-        matches!(self, Self::Set { condition: Condition::Always, get: false, expiry, .. } if *expiry != Expiry::Keep)
+        match self {
+            Self::Set { condition: Condition::Always, get: false, expiry, .. }
+            | Self::Put { condition: Condition::Always, expiry, .. } => *expiry != Expiry::Keep,
+            _ => false,
+        }
     }
 
-    pub(crate) fn run(&self, current: Option<Current>, now: u64, default_ttl: Option<Duration>) -> (Reply, Effect) {
-        let value = || Reply::Value(current.map(|item| Bytes::copy_from_slice(item.value)));
-        let deadline = |expiry: Expiry| match (expiry, current) {
-            (Expiry::Keep, Some(item)) => item.expires_at,
-            (Expiry::Keep | Expiry::Default, _) => default_ttl.map(|ttl| now.saturating_add(ttl.as_millis() as u64)),
-            (Expiry::Never, _) => None,
-            (Expiry::After(millis), _) => Some(now.saturating_add_signed(millis)),
-            (Expiry::At(millis), _) => Some(u64::try_from(millis).unwrap_or(0)),
+    /// Whether a full member refuses it.
+    pub(crate) fn adds_data(&self) -> bool {
+        !self.is_read()
+            && !matches!(
+                self,
+                Self::Delete | Self::DeleteIf(_) | Self::Expire(..) | Self::Hash(crate::HashCommand::Delete(_))
+            )
+    }
+
+    pub(crate) fn run(&self, current: Option<Current>, setting: Setting) -> (Reply, Effect) {
+        self.try_run(current, setting).unwrap_or_else(|failure| (Reply::Failed(failure), Effect::None))
+    }
+
+    fn try_run(&self, current: Option<Current>, setting: Setting) -> Result<(Reply, Effect), Failure> {
+        let value_of = |kind: Kind| {
+            current.map(|item| (item.kind == kind).then_some(item.value).ok_or(Failure::WrongKind)).transpose()
         };
-        let put = |value: Bytes, expires_at: Option<u64>| match expires_at {
-            Some(at) if at <= now => Effect::Delete,
-            _ => Effect::Put { value, expires_at },
-        };
-        match (self, current) {
-            (Self::Get, _) => (value(), Effect::None),
-            (Self::Exists, _) => (Reply::Flag(current.is_some()), Effect::None),
-            (Self::Ttl, None) => (Reply::Ttl(Ttl::NoItem), Effect::None),
-            (Self::Ttl, Some(item)) => (
-                Reply::Ttl(item.expires_at.map_or(Ttl::Forever, |at| Ttl::Millis(at.saturating_sub(now)))),
-                Effect::None,
-            ),
-            (Self::Set { value: new, condition, expiry, get }, _) => {
-                let writes =
-                    *condition == Condition::Always || current.is_some() == (*condition == Condition::IfPresent);
-                let effect = if writes { put(new.clone(), deadline(*expiry)) } else { Effect::None };
-                (if *get { value() } else { Reply::Flag(writes) }, effect)
+        let string = || Ok(Reply::Value(value_of(Kind::String)?.map(Bytes::copy_from_slice)));
+        let only = |reply: Reply| (reply, Effect::None);
+        Ok(match (self, current) {
+            (Self::Get, _) => only(string()?),
+            (Self::Fetch, _) => only(Reply::Item(current.map(|item| Box::new((item.to_content(), item.version))))),
+            (Self::Exists, _) => only(Reply::Flag(current.is_some())),
+            (Self::Kind, _) => only(Reply::Kind(current.map(|item| item.kind))),
+            (Self::Ttl, None) => only(Reply::Ttl(Ttl::NoItem)),
+            (Self::Ttl, Some(item)) => {
+                only(Reply::Ttl(item.expires_at.map_or(Ttl::Forever, |at| Ttl::Millis(at.saturating_sub(setting.now)))))
             }
+            (Self::Set { value, condition, expiry, get }, _) => {
+                let writes = condition.holds(current);
+                let reply = if *get { string()? } else { Reply::Flag(writes) };
+                (reply, if writes { setting.replace(current, value, Tags::default(), *expiry) } else { Effect::None })
+            }
+            (Self::Put { value, tags, condition, expiry }, _) if condition.holds(current) => {
+                (Reply::Version(Some(setting.next_version)), setting.replace(current, value, tags.clone(), *expiry))
+            }
+            (Self::Put { .. }, _) => only(Reply::Version(None)),
             (Self::Delete, Some(_)) => (Reply::Flag(true), Effect::Delete),
-            (Self::Increment(by), _) => match current.map_or(Some(0), |item| integer(item.value)) {
-                None => (Reply::Failed(Failure::NotAnInteger), Effect::None),
-                Some(old) => match old.checked_add(*by) {
-                    None => (Reply::Failed(Failure::Overflow), Effect::None),
-                    Some(sum) => (Reply::Integer(sum), put(sum.to_string().into(), deadline(Expiry::Keep))),
-                },
-            },
-            (Self::Expire(expiry, when), Some(item)) if when.holds(item.expires_at, deadline(*expiry)) => {
-                (Reply::Flag(true), put(Bytes::copy_from_slice(item.value), deadline(*expiry)))
+            (Self::DeleteIf(version), Some(item)) if item.version == *version => (Reply::Flag(true), Effect::Delete),
+            (Self::Increment(by), _) => {
+                let old = value_of(Kind::String)?.map_or(Some(0), integer).ok_or(Failure::NotAnInteger)?;
+                let sum = old.checked_add(*by).ok_or(Failure::Overflow)?;
+                (Reply::Integer(sum), setting.modify(current, Kind::String, sum.to_string().into()))
             }
-            (Self::Delete | Self::Expire(..), _) => (Reply::Flag(false), Effect::None),
-        }
+            (Self::Expire(expiry, when), Some(item))
+                if when.holds(item.expires_at, setting.deadline(*expiry, current)) =>
+            {
+                (
+                    Reply::Flag(true),
+                    setting.put(Content { expires_at: setting.deadline(*expiry, current), ..item.to_content() }),
+                )
+            }
+            (Self::Hash(command), _) => match command.run(value_of(Kind::Hash)?.unwrap_or_default())? {
+                (reply, None) => only(reply),
+                (reply, Some(packed)) if packed.is_empty() => (reply, Effect::Delete),
+                (reply, Some(packed)) => (reply, setting.modify(current, Kind::Hash, packed)),
+            },
+            // A scan speaks of no one item, and a primary answers it before it gets here.
+            (Self::Delete | Self::DeleteIf(_) | Self::Expire(..) | Self::Scan(_), _) => only(Reply::Flag(false)),
+        })
     }
 }
 

@@ -2,24 +2,30 @@
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
+use larder_engine::Ranker;
 use larder_placement::{ClusterMap, Epoch, MemberId, Partition, Shard, Time};
 
 use crate::{
     LoadTicket, Message, Reply, RequestId,
     message::{Body, News, Outcome},
     peers::Peers,
+    pressure::Pressures,
 };
 
 #[derive(Clone, Debug)]
 pub struct Config {
     /// How long an operation is retried before it fails.
     pub deadline: Duration,
-    /// Writes that add data are refused while the tables take more bytes than this.
+    /// The bytes that items may take, with their tables, queues and indexes.
     pub budget: usize,
     /// Bytes a second that all snapshots from this member may take together.
     pub transfer_rate: usize,
     /// A snapshot's chunk ends with the item that takes it past this many bytes.
     pub chunk: usize,
+    /// The bytes of snapshots that one peer may have unanswered. All peers together may have twice that.
+    pub window: usize,
+    /// With more bytes of other members' writes waiting here, further ones are turned away and sent again later.
+    pub waiting_limit: usize,
     /// Writes wait while a partition's log holds more bytes than this.
     pub log_limit: usize,
 }
@@ -31,6 +37,8 @@ impl Default for Config {
             budget: usize::MAX,
             transfer_rate: 200 << 20,
             chunk: 128 << 10,
+            window: 2 << 20,
+            waiting_limit: 4 << 20,
             log_limit: 2 << 20,
         }
     }
@@ -63,8 +71,11 @@ pub(crate) struct Context {
     pub loopback: VecDeque<Message>,
     /// No request of this member below this is unanswered.
     pub floor: RequestId,
-    /// Bytes in all tables and in all logs. They are counted afresh at times, and only added to in between.
-    pub table_bytes: usize,
+    pub ranker: Ranker,
+    pub pressures: Pressures,
+    pub evicted: u64,
+    /// Bytes in all waiting writes and in all logs. They are counted afresh at times, and only added to in between.
+    pub waiting_bytes: usize,
     pub log_bytes: usize,
     /// Something has happened that the coordinator waits for.
     pub report_due: bool,

@@ -5,17 +5,25 @@
 mod command;
 mod context;
 mod copy;
+mod hash;
+mod item;
 mod member;
 mod message;
 mod operation;
 mod peers;
+mod pressure;
 mod router;
 mod upkeep;
 mod view;
 
 pub use command::integer;
 pub use context::{Config, Now, Output};
+pub use hash::{HashCommand, fields};
+pub use item::{Content, Kind, Record, Tags};
 pub use member::{Member, Totals};
-pub use message::{Body, Commit, LoadTicket, Message, PROTOCOL, Record, Request, RequestId, Seq};
-pub use operation::{Command, Condition, ExpireIf, Expiry, Failure, MAX_KEY, MAX_VALUE, Operation, Reply, Ttl};
+pub use message::{Body, Commit, LoadTicket, Message, PROTOCOL, Request, RequestId, Seq};
+pub use operation::{
+    Command, Condition, ExpireIf, Expiry, Failure, Filter, Listed, MAX_KEY, MAX_PAGE, MAX_VALUE, Operation,
+    POSITION_BITS, Reply, Scan, Ttl,
+};
 pub use view::View;

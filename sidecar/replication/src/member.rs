@@ -3,15 +3,16 @@
 use std::{collections::VecDeque, sync::Arc};
 
 use bytes::Bytes;
-use larder_placement::{CacheId, ClusterMap, MemberId, MemberState, Report, Shard, Time, stored};
+use larder_placement::{CacheId, ClusterMap, Eviction, MemberId, MemberState, Report, Shard, Time, stored};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::{
-    Commit, Config, LoadTicket, Message, Now, Operation, Output, RequestId, View,
+    Commit, Config, Content, LoadTicket, Message, Now, Operation, Output, RequestId, View,
     context::Context,
     copy::{Copy, Scope},
     message::Body,
     peers::Peers,
+    pressure::Memory,
     router::Router,
     upkeep::Upkeep,
 };
@@ -26,6 +27,7 @@ pub struct Member {
     pub(crate) touched: Vec<Shard>,
     pub(crate) stalled: FxHashSet<Shard>,
     pub(crate) upkeep: Upkeep,
+    pub(crate) memory: Memory,
     stored_map: Bytes,
     served: u64,
 }
@@ -39,6 +41,8 @@ pub struct Totals {
     /// Items that have a TTL.
     pub expiring: usize,
     pub bytes: usize,
+    /// Those of items that cannot be evicted: dirty ones, and those with `eviction: None`.
+    pub lasting_bytes: usize,
     /// As primary: changes that the store does not have.
     pub dirty: usize,
     /// As primary of an `Async` cache: acknowledged writes that a secondary does not have.
@@ -60,7 +64,10 @@ impl Member {
             out: VecDeque::new(),
             loopback: VecDeque::new(),
             floor: RequestId::default(),
-            table_bytes: 0,
+            ranker: Default::default(),
+            pressures: Default::default(),
+            evicted: 0,
+            waiting_bytes: 0,
             log_bytes: 0,
             report_due: false,
             commits_due: false,
@@ -73,6 +80,7 @@ impl Member {
             touched: Vec::new(),
             stalled: FxHashSet::default(),
             upkeep: Upkeep::new(now.time),
+            memory: Memory::default(),
             stored_map: Bytes::new(),
             served: 0,
         }
@@ -105,9 +113,9 @@ impl Member {
         });
         for cache in &map.caches {
             for (shard, partition) in cache.shards().filter(|(_, partition)| partition.has_holder(me)) {
-                let before = before.partition(shard).map(|(_, before)| before);
-                if before.is_none_or(|before| before.epoch != partition.epoch) {
-                    let copy = self.copies.entry(shard).or_insert_with(|| Copy::new(partition.origin));
+                let before = before.partition(shard);
+                if before.is_none_or(|(_, before)| before.epoch != partition.epoch) {
+                    let copy = self.copies.entry(shard).or_insert_with(|| Copy::new(&self.cx, cache, partition.origin));
                     copy.enter_epoch(&mut self.cx, Scope { shard, cache, partition }, before);
                     self.touched.push(shard);
                 }
@@ -149,6 +157,12 @@ impl Member {
                 }
                 self.retry_stalled();
             }
+            Message::Pressure { limit, level, evict } if cx.map.member(from).is_some() => {
+                cx.pressures.handle(from, limit, level, evict, now);
+                self.upkeep.debts_due |= evict > 0;
+                self.retry_stalled();
+            }
+            Message::Pressure { .. } => {}
             Message::WantMap => cx.send(from, Message::Map(self.stored_map.clone())),
             Message::Map(bytes) => {
                 // A map that this release cannot read comes from the operator too, where the error is logged.
@@ -203,8 +217,8 @@ impl Member {
         self.cx.report_due |= self.cx.peers.handle_refusal(peer);
     }
 
-    /// `result` has the stored value with its expiry in Unix milliseconds, or why it could not be read.
-    pub fn handle_loaded(&mut self, ticket: &LoadTicket, result: Result<Option<(Bytes, Option<u64>)>, String>) {
+    /// `result` has what is stored, or why it could not be read.
+    pub fn handle_loaded(&mut self, ticket: &LoadTicket, result: Result<Option<Content>, String>) {
         let map = self.cx.map.clone();
         if let Some(scope) = scope(&map, ticket.shard).filter(|scope| scope.partition.epoch == ticket.epoch)
             && let Some((primary, log)) = self.copies.get_mut(&ticket.shard).and_then(Copy::as_primary)
@@ -252,7 +266,13 @@ impl Member {
         while let Some(message) = self.cx.loopback.pop_front() {
             self.handle_message(self.cx.me, message);
         }
+        if std::mem::take(&mut self.upkeep.debts_due) {
+            self.pay_debts();
+        }
         if self.touched.is_empty() {
+            if self.memory.grown > self.memory.stride.min(self.cx.config.log_limit) {
+                self.assess();
+            }
             self.router.flush(&mut self.cx);
             return self.send_chunks() || !self.cx.loopback.is_empty();
         }
@@ -262,6 +282,8 @@ impl Member {
             if copy.advance(&mut self.cx, scope) {
                 self.stalled.insert(shard);
             }
+            self.memory.grown += std::mem::take(&mut copy.log.grown);
+            self.memory.dropped += std::mem::take(&mut copy.log.dropped);
             if copy.primary().is_some_and(|primary| primary.is_filling()) {
                 self.upkeep.wants_chunks(scope, !copy.log.dirty.is_empty());
             }
@@ -313,23 +335,31 @@ impl Member {
             refused: peers.refused(),
             ..Report::default()
         };
+        let mut lasting = 0;
         for totals in map.caches.iter().map(|cache| self.totals(cache.id)) {
+            lasting += totals.lasting_bytes;
             report.dirty += totals.dirty as u64;
             report.bytes += totals.bytes as u64;
         }
-        report.load.memory = report.bytes as f64 / self.cx.config.budget as f64;
+        // A cache that evicts is always full, and no worse a place for a copy because of that.
+        report.load.memory = lasting as f64 / self.cx.config.budget as f64;
         report.load.latency = peers.median_round_trip();
         report
     }
 
     pub fn totals(&self, cache: CacheId) -> Totals {
-        let stored = self.cx.map.cache(cache).is_some_and(|cache| cache.settings.store.is_some());
         let mut totals = Totals::default();
+        let Some(found) = self.cx.map.cache(cache) else { return totals };
+        let stored = found.settings.store.is_some();
+        let lasts: Vec<bool> = found.groups().map(|group| found.eviction(group) == Eviction::None).collect();
         for (_, copy) in self.copies.iter().filter(|(shard, _)| shard.cache == cache) {
             totals.copies += 1;
+            for (usage, &lasts) in copy.log.usage.iter().zip(&lasts) {
+                totals.lasting_bytes += usage.dirty + if lasts { usage.clean } else { 0 };
+            }
             totals.expiring += copy.log.expiring;
             totals.items += copy.log.items.table.len();
-            totals.bytes += copy.log.items.table.bytes();
+            totals.bytes += copy.log.memory();
             if let Some(primary) = copy.primary() {
                 totals.primaries += 1;
                 totals.dirty += if stored { copy.log.dirty.len() } else { 0 };
@@ -342,6 +372,21 @@ impl Member {
     /// How many requests have come to its copies.
     pub fn served(&self) -> u64 {
         self.served
+    }
+
+    /// How many items it has evicted as primary.
+    pub fn evicted(&self) -> u64 {
+        self.cx.evicted
+    }
+
+    pub fn budget(&self) -> usize {
+        self.cx.config.budget
+    }
+
+    pub fn set_budget(&mut self, budget: usize) {
+        if std::mem::replace(&mut self.cx.config.budget, budget) != budget {
+            self.assess();
+        }
     }
 
     pub fn holds_copies(&self) -> bool {

@@ -6,10 +6,10 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use larder_placement::{Epoch, MemberId, Shard, Time};
+use larder_placement::{CacheId, Epoch, MemberId, Shard, Time};
 use serde::{Deserialize, Serialize};
 
-use crate::{Operation, Reply};
+use crate::{Content, Operation, Record, Reply};
 
 pub const PROTOCOL: u32 = 1;
 
@@ -57,6 +57,28 @@ pub enum Message {
         id: RequestId,
         outcome: Outcome,
     },
+    /// From a member that is short of memory to the primaries of its copies. It asks for `evict` bytes of them.
+    Pressure {
+        limit: Limit,
+        level: Level,
+        evict: u64,
+    },
+}
+
+/// A bound on one member's memory.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Limit {
+    Member,
+    Region(CacheId, String),
+}
+
+/// What should become of writes that add to it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Level {
+    #[default]
+    Accept,
+    Wait,
+    Refuse,
 }
 
 impl Message {
@@ -109,6 +131,8 @@ pub enum Body {
     ChunkAck {
         attempt: u64,
     },
+    /// The hashes of keys that a secondary has answered reads of, or the primary would evict the hottest.
+    Used(Vec<u64>),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -133,6 +157,8 @@ pub enum Outcome {
     Moved,
     /// The write had expired, and this attempt was not applied. The receiver's clock shows this time.
     Late(Time),
+    /// There is no room for the write to wait in. It and the sender's later ones to this partition were dropped.
+    Later,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -145,7 +171,7 @@ pub struct Entry {
 
 impl Entry {
     pub(crate) fn size(&self) -> usize {
-        let value = if let Change::Put { value: Some(value), .. } = &self.change { value.len() } else { 0 };
+        let value = if let Change::Put { content: Some(content), .. } = &self.change { content.size() } else { 0 };
         let reply = if let Some(Answer { reply: Reply::Value(Some(old)), .. }) = &self.answer { old.len() } else { 0 };
         size_of::<Self>() + self.key.len() + value + reply
     }
@@ -162,27 +188,14 @@ pub struct Answer {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Change {
     None,
-    /// Without a value it is a tombstone, which hides the stored item until the delete is committed.
+    /// As in a [`Record`].
     Put {
-        value: Option<Bytes>,
-        expires_at: Option<u64>,
+        content: Option<Content>,
         dirty: bool,
     },
     Drop,
     /// The store has that version.
     Stored(Seq),
-}
-
-/// An item outside a table.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Record {
-    pub key: Bytes,
-    /// `None` for a deleted item.
-    pub value: Option<Bytes>,
-    /// Unix milliseconds.
-    pub expires_at: Option<u64>,
-    pub version: Seq,
-    pub dirty: bool,
 }
 
 /// A dirty item on its way to the store, which must not let it replace one of a later epoch and version.

@@ -3,10 +3,20 @@
 //! These types cross peer links, where a variant is known by its position: add new ones at the end.
 
 use bytes::Bytes;
+use larder_placement::{Cache, PartitionId};
 use serde::{Deserialize, Serialize};
+
+use crate::{
+    Content, HashCommand, Kind, Seq, Tags,
+    item::{MAX_TAG, MAX_TAG_PARTS, MAX_TAGS},
+};
 
 pub const MAX_KEY: usize = 32 << 10;
 pub const MAX_VALUE: usize = 8 << 20;
+/// The most items that one scan of a partition looks at.
+pub const MAX_PAGE: usize = 1000;
+/// A position within a partition has this many bits, which leaves the rest of a 64-bit cursor to the partition.
+pub const POSITION_BITS: u32 = 50;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Operation {
@@ -25,13 +35,29 @@ impl Operation {
             Err(Failure::KeyTooLarge(self.key.len()))
         } else if self.value_len() > MAX_VALUE {
             Err(Failure::ValueTooLarge(self.value_len()))
+        } else if matches!(&self.command, Command::Put { tags, .. } if !tags.fit()) {
+            Err(Failure::BadTags)
         } else {
             Ok(())
         }
     }
 
-    fn value_len(&self) -> usize {
-        if let Command::Set { value, .. } = &self.command { value.len() } else { 0 }
+    pub fn value_len(&self) -> usize {
+        match &self.command {
+            Command::Set { value, .. } | Command::Put { value, .. } => value.len(),
+            Command::Hash(command) => command.size(),
+            _ => 0,
+        }
+    }
+
+    pub(crate) fn scan(&self) -> Option<&Scan> {
+        if let Command::Scan(scan) = &self.command { Some(scan) } else { None }
+    }
+
+    /// `None` while its key is changing partition.
+    pub(crate) fn partition(&self, cache: &Cache) -> Option<PartitionId> {
+        let by_key = || (!cache.is_fenced(&self.key)).then(|| cache.route(&self.key).partition);
+        self.scan().map(|scan| scan.partition).or_else(by_key)
     }
 }
 
@@ -44,13 +70,60 @@ pub enum Command {
     /// Replies [`Reply::Ttl`].
     Ttl,
     /// Replies with the old [`Reply::Value`] if `get` is set, and otherwise with whether it wrote.
-    Set { value: Bytes, condition: Condition, expiry: Expiry, get: bool },
+    Set {
+        value: Bytes,
+        condition: Condition,
+        expiry: Expiry,
+        get: bool,
+    },
     /// Replies with whether there was an item.
     Delete,
     /// Replies with the new [`Reply::Integer`].
     Increment(i64),
     /// Replies with whether it changed the item.
     Expire(Expiry, ExpireIf),
+    /// Replies [`Reply::Item`], whatever its kind.
+    Fetch,
+    /// Replies with the new [`Reply::Version`], or none if the condition does not hold.
+    Put {
+        value: Bytes,
+        tags: Tags,
+        condition: Condition,
+        expiry: Expiry,
+    },
+    /// Deletes the item if it has that version, and replies with whether it did.
+    DeleteIf(Seq),
+    /// Replies [`Reply::Kind`].
+    Kind,
+    Hash(HashCommand),
+    /// Replies [`Reply::Page`]. The operation's key plays no part.
+    Scan(Box<Scan>),
+}
+
+/// Asks for some of the keys that one partition has in memory.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Scan {
+    pub partition: PartitionId,
+    /// A position in hash order, which is the same in every copy and whatever becomes of the table.
+    pub from: u64,
+    pub count: u32,
+    pub filter: Filter,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Filter {
+    /// With the regions nested in it.
+    pub region: Option<String>,
+    /// An item must have a tag at or beneath any of these, or each with `all_tags`.
+    pub tags: Vec<String>,
+    pub all_tags: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Listed {
+    pub key: Bytes,
+    pub kind: Kind,
+    pub version: Seq,
 }
 
 impl Command {
@@ -59,7 +132,10 @@ impl Command {
     }
 
     pub fn is_read(&self) -> bool {
-        matches!(self, Self::Get | Self::Exists | Self::Ttl)
+        match self {
+            Self::Hash(command) => command.is_read(),
+            _ => matches!(self, Self::Get | Self::Exists | Self::Ttl | Self::Fetch | Self::Kind | Self::Scan(_)),
+        }
     }
 }
 
@@ -68,6 +144,7 @@ pub enum Condition {
     Always,
     IfAbsent,
     IfPresent,
+    IfVersion(Seq),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -99,6 +176,15 @@ pub enum Reply {
     Integer(i64),
     Ttl(Ttl),
     Failed(Failure),
+    Item(Option<Box<(Content, Seq)>>),
+    Version(Option<Seq>),
+    Kind(Option<Kind>),
+    Values(Vec<Option<Bytes>>),
+    /// `next` is `None` at the partition's end.
+    Page {
+        keys: Vec<Listed>,
+        next: Option<u64>,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -128,4 +214,16 @@ pub enum Failure {
     TimedOut,
     #[error("the store could not be read: {0}")]
     Store(String),
+    #[error("Operation against a key holding the wrong kind of value")]
+    WrongKind,
+    #[error("hash value is not an integer")]
+    FieldNotAnInteger,
+    #[error(
+        "there may be {MAX_TAGS} tags, each of at most {MAX_TAG} bytes and {MAX_TAG_PARTS} parts, with no part empty"
+    )]
+    BadTags,
+    #[error("invalid cursor")]
+    BadCursor,
+    #[error("the value has {size} bytes, and this member's memory allows {limit}; raise the CacheCluster's memory")]
+    TooLargeForMember { size: usize, limit: usize },
 }

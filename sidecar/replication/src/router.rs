@@ -14,6 +14,9 @@ use crate::{
 /// A write that came too late is not sent again this close to its deadline.
 const LAST_TRY: Duration = Duration::from_secs(1);
 
+/// How long a write that was turned away rests.
+const REST: Duration = Duration::from_millis(15);
+
 struct Pending {
     id: RequestId,
     cache: CacheId,
@@ -24,6 +27,7 @@ struct Pending {
     /// A write that may have been applied stays with its partition until that has answered.
     tried: bool,
     ask_primary: bool,
+    not_before: Time,
 }
 
 /// Every queue is in the order of ids, which keeps the writes to one key in order.
@@ -47,7 +51,16 @@ impl Router {
                 let deadline = cx.now.time + cx.config.deadline;
                 self.route(
                     cx,
-                    Pending { id, cache, operation, deadline, sent: None, tried: false, ask_primary: false },
+                    Pending {
+                        id,
+                        cache,
+                        ask_primary: operation.scan().is_some(),
+                        operation,
+                        deadline,
+                        sent: None,
+                        tried: false,
+                        not_before: Time::default(),
+                    },
                 );
             }
             Err(failure) => fail(cx, id, failure),
@@ -57,10 +70,13 @@ impl Router {
 
     fn route(&mut self, cx: &mut Context, mut pending: Pending) {
         (pending.sent, pending.tried) = (None, false);
-        match cx.map.cache(pending.cache) {
-            None => fail(cx, pending.id, Failure::CacheDeleted),
-            Some(cache) if cache.is_fenced(&pending.operation.key) => self.held.push(pending),
-            Some(cache) => self.enqueue(cache.shard(cache.route(&pending.operation.key).partition), pending),
+        let Some(cache) = cx.map.cache(pending.cache) else { return fail(cx, pending.id, Failure::CacheDeleted) };
+        match pending.operation.partition(cache) {
+            None => self.held.push(pending),
+            Some(partition) if partition.index() < cache.partitions.len() => {
+                self.enqueue(cache.shard(partition), pending)
+            }
+            Some(_) => fail(cx, pending.id, Failure::BadCursor),
         }
     }
 
@@ -93,6 +109,14 @@ impl Router {
                     cx.peers.handle_clock(peer, theirs, cx.now.time);
                     self.ready.push(shard);
                 }
+            }
+            Outcome::Later => {
+                queue
+                    .range_mut(at..)
+                    .filter(|pending| !pending.operation.command.is_read())
+                    .for_each(|write| write.sent = None);
+                queue[at].not_before = cx.now.time + REST;
+                self.stalled.insert(shard);
             }
             Outcome::Moved => queue.remove(at).into_iter().for_each(|pending| self.route(cx, pending)),
         }
@@ -161,12 +185,14 @@ impl Router {
                 continue;
             };
             let Some(floor) = queue.front().map(|pending| pending.id) else { continue };
+            let mut resting = false;
             for pending in queue.iter_mut().filter(|pending| pending.sent.is_none()) {
                 let is_read = pending.operation.command.is_read();
                 let copy =
                     if is_read && !pending.ask_primary { nearest(cx, cache, partition) } else { partition.primary() };
                 let Some(copy) = copy else { break };
-                if !cx.reaches(copy, partition.epoch.max(joined)) {
+                resting |= cx.now.time < pending.not_before;
+                if (resting && !is_read) || !cx.reaches(copy, partition.epoch.max(joined)) {
                     self.stalled.insert(shard);
                     continue;
                 }

@@ -9,7 +9,7 @@ use larder_engine::Cursor;
 use larder_placement::{CacheId, ClusterMap, MemberId, Shard, Time};
 
 use crate::{
-    Member, Message, RequestId,
+    Body, Member, Message, RequestId,
     copy::{Allowance, Copy, Scope},
     member::scope,
 };
@@ -37,6 +37,7 @@ pub(crate) struct Upkeep {
     /// Partitions with a snapshot to send. Those with dirty items sort first, then sole copies.
     filling: BTreeSet<(bool, bool, Shard)>,
     pub chunks_due: bool,
+    pub debts_due: bool,
     allowance: Allowance,
     /// Partitions that this member leads and that may hold fenced keys.
     unpurged: BTreeSet<Shard>,
@@ -57,6 +58,7 @@ impl Upkeep {
             was_silent: Vec::new(),
             filling: BTreeSet::new(),
             chunks_due: false,
+            debts_due: false,
             allowance: Allowance::default(),
             unpurged: BTreeSet::new(),
             expiring: Default::default(),
@@ -101,7 +103,11 @@ impl Member {
     /// When [`Member::handle_tick`] is next due. Any input may bring that forward.
     pub fn next_tick(&self) -> Time {
         let upkeep = &self.upkeep;
-        let busy = !self.stalled.is_empty() || self.router.is_stalled() || !upkeep.filling.is_empty();
+        let busy = !self.stalled.is_empty()
+            || self.router.is_stalled()
+            || !upkeep.filling.is_empty()
+            || self.memory.is_tight
+            || self.cx.pressures.has_debts();
         if busy || upkeep.ask_for_map.is_some() { upkeep.last_tick + BUSY_TICK } else { upkeep.next_round }
     }
 
@@ -114,12 +120,19 @@ impl Member {
         let (rate, allowance) = (self.cx.config.transfer_rate as f64, &mut self.upkeep.allowance.bytes);
         *allowance = (*allowance as f64 + rate * gap.as_secs_f64()).min(rate * 4.0 * BUSY_TICK.as_secs_f64()) as isize;
         self.fetch_map(&map, now);
+        self.cx.pressures.forget_old(now);
+        self.upkeep.debts_due = self.cx.pressures.has_debts();
+        if self.memory.is_tight || now >= self.upkeep.next_round {
+            self.assess();
+        }
         if now >= self.upkeep.next_round {
             self.upkeep.next_round = now + IDLE_TICK.min(map.heartbeat());
             self.router.expire(&mut self.cx);
             self.watch_peers(&map, now);
-            self.cx.table_bytes = self.copies.values().map(|copy| copy.log.items.table.bytes()).sum();
-            self.cx.log_bytes = self.copies.values().map(|copy| copy.log.bytes).sum();
+            self.cx.waiting_bytes =
+                self.copies.values().filter_map(Copy::primary).map(|primary| primary.waiting_bytes()).sum();
+            self.report_reads(&map);
+
             self.expire(&map);
             self.purge(&map);
         }
@@ -174,6 +187,18 @@ impl Member {
             }
         }
         !self.touched.is_empty()
+    }
+
+    fn report_reads(&mut self, map: &ClusterMap) {
+        for (&shard, copy) in &self.copies {
+            let used = copy.log.items.take_used();
+            if !used.is_empty()
+                && let Some((_, partition)) = map.partition(shard)
+                && let Some(primary) = partition.primary()
+            {
+                self.cx.tell(primary, shard, partition.epoch, Body::Used(used));
+            }
+        }
     }
 
     fn expire(&mut self, map: &ClusterMap) {

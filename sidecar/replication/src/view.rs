@@ -1,22 +1,30 @@
 //! Reads that need no lock: a copy's table, behind a gate that the state machine opens while its leases hold.
 
 use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering::SeqCst},
+    Arc, Mutex,
+    atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
 };
 
-use larder_engine::{ItemRef, Table, pin};
+use larder_engine::{Clock, Table, pin};
 use larder_placement::{Cache, CacheId, ClusterMap, Epoch, Shard, StoreWrites, Time};
 use rustc_hash::FxHashMap;
 
-use crate::{Now, Operation, Reply, command::Current};
+use crate::{
+    Now, Operation, Reply,
+    command::Setting,
+    item::{Current, is_dirty},
+};
 
-pub(crate) const DIRTY: u8 = 1;
-pub(crate) const DELETED: u8 = 2;
+/// The most reads of one secondary that are reported at a time. Of more, these are a sample.
+const MAX_USED: usize = 256;
 
 /// A copy's committed items. A copy that starts over makes a new one, and this one's gate stays shut.
 pub(crate) struct Items {
     pub table: Table,
+    pub clock: Arc<Clock>,
+    /// In a secondary: the hashes of the keys read since the primary was last told.
+    is_secondary: AtomicBool,
+    used: Mutex<Vec<u64>>,
     /// The time until which the table may be read without asking.
     open_until: AtomicU64,
     /// The partition's epoch. A view from another one may route keys wrongly.
@@ -30,8 +38,16 @@ fn class(hash: u64) -> u64 {
 }
 
 impl Items {
-    pub fn new() -> Self {
-        Self { table: Table::new(5), open_until: 0.into(), epoch: 0.into(), staged: 0.into() }
+    pub fn new(clock: Arc<Clock>) -> Self {
+        Self {
+            table: Table::new(5),
+            clock,
+            is_secondary: false.into(),
+            used: Mutex::default(),
+            open_until: 0.into(),
+            epoch: 0.into(),
+            staged: 0.into(),
+        }
     }
 
     pub fn open_until(&self, time: Time) {
@@ -42,8 +58,9 @@ impl Items {
         self.open_until(Time::default());
     }
 
-    pub fn enter(&self, epoch: Epoch) {
+    pub fn enter(&self, epoch: Epoch, is_secondary: bool) {
         self.shut();
+        self.is_secondary.store(is_secondary, SeqCst);
         self.epoch.store(epoch.0, SeqCst);
     }
 
@@ -62,23 +79,24 @@ impl Items {
             None if cache.settings.store.is_some() => return None,
             None => None,
             Some(item) if is_dirty(item) && cache.settings.store == Some(StoreWrites::Through) => return None,
-            Some(item) if expiry(item).is_some_and(|at| at <= unix_millis) => return None,
-            Some(item) => value(item).map(|value| Current { value, expires_at: expiry(item) }),
+            Some(item) if item.is_expired(unix_millis) => return None,
+            Some(item) => {
+                self.clock.mark(item);
+                if self.is_secondary.load(SeqCst)
+                    && let Ok(mut used) = self.used.try_lock()
+                    && used.len() < MAX_USED
+                {
+                    used.push(hash);
+                }
+                Current::of(item)
+            }
         };
-        Some(operation.command.run(current, unix_millis, None).0)
+        Some(operation.command.run(current, Setting { now: unix_millis, ..Setting::default() }).0)
     }
-}
 
-pub(crate) fn is_dirty(item: ItemRef) -> bool {
-    item.meta().flags & DIRTY != 0
-}
-
-pub(crate) fn expiry(item: ItemRef) -> Option<u64> {
-    Some(item.meta().expires_at).filter(|&at| at != 0)
-}
-
-pub(crate) fn value(item: ItemRef<'_>) -> Option<&[u8]> {
-    (item.meta().flags & DELETED == 0).then(|| item.value())
+    pub fn take_used(&self) -> Vec<u64> {
+        self.used.lock().map(|mut used| std::mem::take(&mut *used)).unwrap_or_default()
+    }
 }
 
 /// The map and this member's tables at one moment. An old view is safe to use: it only answers less.
@@ -92,8 +110,9 @@ impl View {
     /// Answers a read from a local copy if that is as good as asking the primary. `now` must have been taken after
     /// the operation arrived.
     pub fn read(&self, cache: CacheId, operation: &Operation, now: Now) -> Option<Reply> {
-        let cache =
-            self.map.cache(cache).filter(|cache| operation.command.is_read() && !cache.is_fenced(&operation.key))?;
+        let cache = self.map.cache(cache).filter(|cache| {
+            operation.command.is_read() && operation.scan().is_none() && !cache.is_fenced(&operation.key)
+        })?;
         let route = cache.route(&operation.key);
         let (epoch, items) = self.tables.get(&cache.shard(route.partition))?;
         // The checks come before the lookup: a change that is staged after them cannot have been acknowledged

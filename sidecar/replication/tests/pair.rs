@@ -91,7 +91,7 @@ fn a_snapshot_keeps_to_its_window_and_its_rate() {
     assert!((MIB..3 * MIB).contains(&pair.inboxes[1].iter().map(Vec::len).sum()));
     pair.run(400, |_| true);
     assert!((8 * MIB..12 * MIB).contains(&pair.members[1].totals(CACHE).bytes));
-    pair.run(400, |_| true);
+    pair.run(600, |_| true);
     assert_eq!((pair.members[1].totals(CACHE).items, pair.members[0].report().unsettled), (1024, Vec::new()));
 }
 

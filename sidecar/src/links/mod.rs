@@ -31,7 +31,7 @@ impl Links {
             let shared = map.member(driver.id()).map_or(0, |me| me.position.unit.shared(&peer.position.unit));
             driver.metrics.traffic(map.topology.name(shared))
         });
-        traffic.bytes.inc_by(link.outbox.push(message) as u64);
+        traffic.bytes.inc_by(link.outbox.push(message, driver.memory.max_queued()) as u64);
         if matches!(message, Message::Partition { body: Body::Request(_), .. }) {
             traffic.requests.inc();
         }

@@ -27,9 +27,8 @@ use tonic::transport::Channel;
 use crate::{driver::Driver, metrics::Traffic};
 
 /// A batch is closed once it has this many bytes.
-const BATCH: usize = 256 << 10;
-/// With more than this unsent, the link is reset. The protocol then sends again what still matters.
-const MAX_QUEUED: usize = 32 << 20;
+const BATCH: usize = 64 << 10;
+
 const REDIAL: std::ops::RangeInclusive<Duration> = Duration::from_millis(2)..=Duration::from_millis(250);
 
 static LINKS_OPENED: AtomicU64 = AtomicU64::new(0);
@@ -58,10 +57,11 @@ struct Queue {
 }
 
 impl Outbox {
-    /// Returns the message's size.
-    pub fn push(&self, message: &Message) -> usize {
+    /// Returns the message's size. With more than `limit` bytes unsent, the link is reset instead, and the protocol
+    /// sends again what still matters.
+    pub fn push(&self, message: &Message, limit: usize) -> usize {
         let mut queue = self.queue.lock();
-        if queue.broken || queue.bytes > MAX_QUEUED {
+        if queue.broken || queue.bytes > limit {
             if !std::mem::replace(&mut queue.broken, true) {
                 self.overflowed.notify_one();
             }

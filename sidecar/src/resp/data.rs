@@ -6,7 +6,10 @@ use larder_replication::{Command, Condition, ExpireIf, Expiry, Failure, Operatio
 
 use super::{
     frame::Frame,
-    pipeline::{Pipeline, Shape, Step},
+    hashes,
+    pipeline::{Pipeline, Step},
+    scan::Scan,
+    shape::Shape,
 };
 use crate::clock;
 
@@ -33,6 +36,20 @@ pub const COMMANDS: &[(&str, i64)] = &[
     ("persist", 2),
     ("ttl", 2),
     ("pttl", 2),
+    ("type", 2),
+    ("scan", -2),
+    ("hset", -4),
+    ("hsetnx", 4),
+    ("hmset", -4),
+    ("hget", 3),
+    ("hmget", -3),
+    ("hexists", 3),
+    ("hdel", -3),
+    ("hincrby", 4),
+    ("hlen", 2),
+    ("hgetall", 2),
+    ("hkeys", 2),
+    ("hvals", 2),
 ];
 
 pub fn wrong_arity(name: &str) -> Frame {
@@ -58,7 +75,7 @@ pub fn plan(name: &str, args: &[Bytes], cache: CacheId, pipeline: &mut Pipeline)
     let (command, shape) = match name {
         "mget" => {
             pipeline.push(Step::Say(Frame::ArrayOf(args.len())));
-            args.iter().for_each(|key| pipeline.push(step(key, Command::Get, Shape::Plain)));
+            args.iter().for_each(|key| pipeline.push(step(key, Command::Get, Shape::Lenient)));
             return Ok(());
         }
         "del" | "unlink" | "exists" => {
@@ -75,6 +92,9 @@ pub fn plan(name: &str, args: &[Bytes], cache: CacheId, pipeline: &mut Pipeline)
             pipeline.push(Step::Total { as_ok: true });
             return Ok(());
         }
+        "scan" => return Scan::parse(cache, args).map(|scan| pipeline.push(Step::Scan(Box::new(scan)))),
+        _ if name.starts_with('h') => hashes::plan(name, &args[1..])?,
+        "type" => (Command::Kind, Shape::Plain),
         "get" => (Command::Get, Shape::Plain),
         "set" => (set(&args[1], &args[2..])?, Shape::Status),
         "setnx" => (set(&args[1], &["NX".into()])?, Shape::Plain),

@@ -24,6 +24,8 @@ pub enum Frame {
     /// The start of an array whose elements follow as frames of their own.
     ArrayOf(usize),
     Map(Vec<(&'static str, Frame)>),
+    /// A map whose names and values come in turn.
+    Pairs(Vec<Frame>),
     Push(Vec<Frame>),
 }
 
@@ -51,12 +53,17 @@ impl Frame {
             Self::ArrayOf(length) => line('*', length),
             Self::Bulk(bytes) => {
                 line('$', &bytes.len());
+                out.reserve(bytes.len() + 2);
                 out.extend_from_slice(bytes);
                 out.extend_from_slice(b"\r\n");
             }
             Self::Text(text) if resp3 => line('=', &format_args!("{}\r\ntxt:{text}", text.len() + 4)),
             Self::Text(text) => line('$', &format_args!("{}\r\n{text}", text.len())),
-            Self::Array(items) | Self::Push(items) => {
+            Self::Pairs(items) if resp3 => {
+                line('%', &(items.len() / 2));
+                items.iter().for_each(|item| item.write(protocol, out));
+            }
+            Self::Array(items) | Self::Pairs(items) | Self::Push(items) => {
                 line(if resp3 && matches!(self, Self::Push(_)) { '>' } else { '*' }, &items.len());
                 items.iter().for_each(|item| item.write(protocol, out));
             }

@@ -3,13 +3,14 @@
 use std::{fmt::Write, sync::atomic::Ordering::Relaxed};
 
 use bytes::Bytes;
-use larder_placement::ClusterMap;
+use larder_placement::{ClusterMap, Eviction};
 use larder_replication::MAX_VALUE;
 
 use super::{
-    MAX_CLIENTS, Server,
+    Server,
     data::{self, wrong_arity},
     frame::Frame,
+    glob,
     session::{self, unknown_subcommand},
 };
 
@@ -39,16 +40,23 @@ pub fn info(server: &Server, wanted: &[Bytes]) -> Frame {
         server.started.elapsed().as_secs(),
     );
     let (connections, commands) = (server.connections.load(Relaxed), server.commands.load(Relaxed));
+    let (most, policy) = (driver.memory.max_connections(), policy(&driver.view().map));
     let sections = [
         ("Server", server_section),
         (
             "Clients",
             format!(
-                "connected_clients:{}\r\nmaxclients:{MAX_CLIENTS}\r\nblocked_clients:0\r\n",
-                server.clients.load(Relaxed)
+                "connected_clients:{}\r\nmaxclients:{most}\r\nblocked_clients:0\r\n",
+                driver.memory.connections.load(Relaxed)
             ),
         ),
-        ("Memory", format!("used_memory:{used}\r\nmaxmemory:{}\r\nmaxmemory_policy:noeviction\r\n", driver.budget)),
+        (
+            "Memory",
+            format!(
+                "used_memory:{used}\r\nmaxmemory:{}\r\nmaxmemory_policy:{policy}\r\n",
+                driver.turn(|state| state.member.budget())
+            ),
+        ),
         (
             "Persistence",
             "loading:0\r\nrdb_bgsave_in_progress:0\r\naof_enabled:0\r\naof_rewrite_in_progress:0\r\n".into(),
@@ -67,21 +75,14 @@ pub fn info(server: &Server, wanted: &[Bytes]) -> Frame {
     Frame::Text(chosen.map(|(title, body)| format!("# {title}\r\n{body}")).collect::<Vec<_>>().join("\r\n"))
 }
 
-/// `*` stands for any run of characters and `?` for one, in any case.
-fn matches(pattern: &[u8], name: &[u8]) -> bool {
-    let mut reached = vec![false; name.len() + 1];
-    reached[0] = true;
-    for symbol in pattern.iter().map(u8::to_ascii_lowercase) {
-        if symbol == b'*' {
-            (1..reached.len()).for_each(|at| reached[at] |= reached[at - 1]);
-        } else {
-            (1..reached.len())
-                .rev()
-                .for_each(|at| reached[at] = reached[at - 1] && [b'?', name[at - 1]].contains(&symbol));
-            reached[0] = false;
-        }
+/// The nearest of Redis's names for the policy of the cache that database 0 reaches.
+fn policy(map: &ClusterMap) -> &'static str {
+    match map.caches.iter().find(|cache| cache.settings.redis_database == Some(0)).map(|cache| cache.settings.eviction)
+    {
+        Some(Eviction::Adaptive | Eviction::Lru) => "allkeys-lru",
+        Some(Eviction::Lfu) => "allkeys-lfu",
+        Some(Eviction::None) | None => "noeviction",
     }
-    reached[name.len()]
 }
 
 pub fn config(server: &Server, map: &ClusterMap, action: &[u8], patterns: &[Bytes]) -> Result<Frame, Frame> {
@@ -95,17 +96,21 @@ pub fn config(server: &Server, map: &ClusterMap, action: &[u8], patterns: &[Byte
         map.caches.iter().filter_map(|cache| cache.settings.redis_database).max().map_or(1, |last| last + 1);
     let settings = [
         ("databases", databases.to_string()),
-        ("maxclients", MAX_CLIENTS.to_string()),
-        ("maxmemory", server.driver.budget.to_string()),
-        ("maxmemory-policy", "noeviction".into()),
+        ("maxclients", server.driver.memory.max_connections().to_string()),
+        ("maxmemory", server.driver.turn(|state| state.member.budget()).to_string()),
+        ("maxmemory-policy", policy(map).into()),
         ("proto-max-bulk-len", MAX_VALUE.to_string()),
         ("timeout", "0".into()),
         ("save", String::new()),
         ("appendonly", "no".into()),
         ("notify-keyspace-events", String::new()),
     ];
-    let asked =
-        |name: &str| patterns.iter().take(64).any(|pattern| pattern.len() <= 128 && matches(pattern, name.as_bytes()));
+    let asked = |name: &str| {
+        patterns
+            .iter()
+            .take(64)
+            .any(|pattern| pattern.len() <= 128 && glob::matches(&pattern.to_ascii_lowercase(), name.as_bytes()))
+    };
     Ok(Frame::Map(
         settings.into_iter().filter(|(name, _)| asked(name)).map(|(name, value)| (name, Frame::bulk(value))).collect(),
     ))
@@ -118,6 +123,7 @@ pub fn command(args: &[Bytes]) -> Frame {
         let keys = match entry.0 {
             "mget" | "del" | "unlink" | "exists" => [1, -1, 1],
             "mset" => [1, -1, 2],
+            "scan" => [0, 0, 0],
             _ if data::COMMANDS.contains(entry) => [1, 1, 1],
             _ => [0, 0, 0],
         };

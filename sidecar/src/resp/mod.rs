@@ -2,10 +2,14 @@
 
 mod data;
 mod frame;
+mod glob;
+mod hashes;
 mod info;
 mod parser;
 mod pipeline;
+mod scan;
 mod session;
+mod shape;
 
 use std::{
     io,
@@ -26,9 +30,8 @@ use tokio::{
     net::{TcpListener, TcpStream},
 };
 
-use crate::driver::Driver;
+use crate::{driver::Driver, memory::SLOW_CLIENT};
 
-const MAX_CLIENTS: usize = 4096;
 const READ: usize = 16 << 10;
 /// How long input is thrown away after a fatal error. Closing with input unread would reset the connection, and
 /// the client might never see the error.
@@ -39,26 +42,28 @@ struct Server {
     driver: Arc<Driver>,
     port: u16,
     started: Instant,
-    clients: AtomicUsize,
+
     connections: AtomicUsize,
     commands: AtomicUsize,
 }
 
 pub async fn serve(listener: TcpListener, driver: Arc<Driver>) {
     let port = listener.local_addr().map_or(0, |address| address.port());
-    let [clients, connections, commands] = [0; 3].map(AtomicUsize::new);
-    let server = Arc::new(Server { driver, port, started: Instant::now(), clients, connections, commands });
+    let [connections, commands] = [0; 2].map(AtomicUsize::new);
+    let server = Arc::new(Server { driver, port, started: Instant::now(), connections, commands });
     loop {
         match listener.accept().await {
-            Ok((mut stream, _)) if server.clients.load(Relaxed) >= MAX_CLIENTS => {
+            Ok((mut stream, _))
+                if server.driver.memory.connections.load(Relaxed) >= server.driver.memory.max_connections() =>
+            {
                 _ = stream.write_all(b"-ERR max number of clients reached\r\n").await;
             }
             Ok((stream, _)) => {
                 let server = server.clone();
-                server.clients.fetch_add(1, Relaxed);
+                server.driver.memory.connections.fetch_add(1, Relaxed);
                 tokio::spawn(async move {
                     _ = converse(stream, &server).await;
-                    server.clients.fetch_sub(1, Relaxed);
+                    server.driver.memory.connections.fetch_sub(1, Relaxed);
                 });
             }
             Err(error) => {
@@ -73,28 +78,34 @@ async fn converse(mut stream: TcpStream, server: &Server) -> io::Result<()> {
     stream.set_nodelay(true)?;
     let mut session = Session::new(server.connections.fetch_add(1, Relaxed) + 1);
     let (mut input, mut parser, mut pipeline) = (BytesMut::new(), Parser::default(), Pipeline::default());
+    // The share of memory for a large command that is arriving, and by when it must have.
+    let mut large = None;
     while !session.closing {
-        // An idle connection holds no buffer.
-        if input.is_empty() {
-            input = BytesMut::new();
+        let (whole, missing) = parser.needs(input.len());
+        if whole > READ {
+            let (share, deadline) = large.get_or_insert_with(|| (Default::default(), None));
+            server.driver.memory.requests.grow(share, whole).await;
+            let deadline = *deadline.get_or_insert_with(|| tokio::time::Instant::now() + SLOW_CLIENT);
+            input.reserve(missing.max(READ));
+            tokio::time::timeout_at(deadline, stream.readable()).await??;
+        } else {
+            // An idle connection holds no buffer.
+            input = BytesMut::from(&input[..]);
             stream.readable().await?;
+            input.reserve(READ);
         }
-        input.reserve(READ);
         match stream.try_read_buf(&mut input) {
             Ok(0) => return Ok(()),
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                if !input.is_empty() {
-                    stream.readable().await?;
-                }
-                continue;
-            }
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => continue,
             read => _ = read?,
         }
+        let mut arrived = None;
         let map = server.driver.view().map.clone();
         while !session.closing {
             match parser.next(&mut input) {
                 Ok(None) => break,
                 Ok(Some(words)) => {
+                    arrived = arrived.or(large.take());
                     server.commands.fetch_add(1, Relaxed);
                     session.plan(server, &map, &words, &mut pipeline);
                 }
@@ -103,6 +114,10 @@ async fn converse(mut stream: TcpStream, server: &Server) -> io::Result<()> {
                     session.closing = true;
                 }
             }
+        }
+        if arrived.is_some() {
+            // What is left over would keep the large buffer alive.
+            input = BytesMut::from(&input[..]);
         }
         pipeline.run(&server.driver, &mut stream).await?;
         tokio::task::consume_budget().await;

@@ -1,10 +1,12 @@
-//! Splits input into commands. It allocates only for bytes that have arrived, whatever a header announces.
+//! Splits input into commands.
 
 use bytes::{Buf, Bytes, BytesMut};
 use larder_replication::{MAX_VALUE, integer};
 
 pub const MAX_ARGUMENTS: usize = 1 << 16;
 pub const MAX_COMMAND: usize = MAX_VALUE + (1 << 20);
+/// What each argument takes on its way through the pipeline, besides its bytes.
+const WORD: usize = 160;
 const MAX_LINE: usize = 64 << 10;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -37,6 +39,8 @@ pub struct Parser {
     words: Vec<Bytes>,
     missing: usize,
     bytes: usize,
+    /// The length of the bulk string that is arriving, with its header and ending.
+    awaited: usize,
 }
 
 /// The line at the start of `input` without its ending, and its length with it.
@@ -49,6 +53,12 @@ fn line(input: &[u8]) -> Result<Option<(&[u8], usize)>, ProtocolError> {
 }
 
 impl Parser {
+    /// The memory that the command under way will take at least, and how many more bytes it needs than are buffered.
+    pub fn needs(&self, buffered: usize) -> (usize, usize) {
+        let taken = if self.missing > 0 { self.bytes + self.words.len() * WORD } else { 0 };
+        (taken + self.awaited.max(buffered), self.awaited.saturating_sub(buffered))
+    }
+
     /// The next whole command, which has at least one word.
     pub fn next(&mut self, input: &mut BytesMut) -> Result<Option<Vec<Bytes>>, ProtocolError> {
         while self.missing == 0 {
@@ -82,11 +92,13 @@ impl Parser {
             if self.bytes + length > MAX_COMMAND {
                 return Err(ProtocolError::CommandTooLarge);
             }
-            match input.get(header + length..header + length + 2) {
+            self.awaited = header + length + 2;
+            match input.get(header + length..self.awaited) {
                 None => return Ok(None),
                 Some(b"\r\n") => {}
                 Some(_) => return Err(ProtocolError::Unterminated),
             }
+            self.awaited = 0;
             input.advance(header);
             self.words.push(input.split_to(length).freeze());
             input.advance(2);

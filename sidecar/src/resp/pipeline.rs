@@ -3,34 +3,29 @@
 use std::{
     collections::{HashMap, VecDeque},
     io,
-    sync::Arc,
+    sync::{Arc, atomic::Ordering::Relaxed},
 };
 
 use larder_placement::CacheId;
-use larder_replication::{Failure, Operation, Reply, Ttl};
-use tokio::{io::AsyncWriteExt, net::TcpStream};
+use larder_replication::Operation;
+use tokio::{io::AsyncWriteExt, net::TcpStream, time::timeout};
 
-use super::frame::{Frame, OK, Protocol};
-use crate::driver::Driver;
+use super::{
+    frame::{Frame, OK, Protocol},
+    scan::Scan,
+    shape::Shape,
+};
+use crate::{
+    driver::{Answer, Driver},
+    memory::{SLOW_CLIENT, Share},
+};
 
 /// The most operations that one connection has under way. Large replies narrow that, to keep them within
 /// `REPLY_BYTES`, and it widens only by doubling.
 const MAX_WINDOW: usize = 512;
-const REPLY_BYTES: usize = 1 << 20;
-/// Output is sent once this much has gathered. A client that does not read then holds up only itself.
-const FLUSH: usize = 64 << 10;
-
-/// How an operation's reply is put to the client.
-#[derive(Clone, Copy)]
-pub enum Shape {
-    /// A flag as 0 or 1, and a TTL in milliseconds.
-    Plain,
-    /// A flag as OK or null.
-    Status,
-    Seconds,
-    /// Adds a flag to the count, and says nothing.
-    Counted,
-}
+const REPLY_BYTES: usize = 256 << 10;
+/// Output is sent once this much has gathered. Replies that are expected to be larger need a share of memory first.
+const FLUSH: usize = 16 << 10;
 
 pub enum Step {
     Say(Frame),
@@ -40,18 +35,21 @@ pub enum Step {
     Total {
         as_ok: bool,
     },
+    Scan(Box<Scan>),
 }
 
 pub struct Pipeline {
     steps: VecDeque<Step>,
     protocol: Protocol,
     window: usize,
+    /// The size of this connection's largest recent reply to a read.
+    expected: Option<usize>,
     count: Result<i64, Frame>,
 }
 
 impl Default for Pipeline {
     fn default() -> Self {
-        Self { steps: VecDeque::new(), protocol: Protocol::default(), window: 16, count: Ok(0) }
+        Self { steps: VecDeque::new(), protocol: Protocol::default(), window: 4, expected: None, count: Ok(0) }
     }
 }
 
@@ -61,77 +59,75 @@ impl Pipeline {
     }
 
     pub async fn run(&mut self, driver: &Arc<Driver>, stream: &mut TcpStream) -> io::Result<()> {
-        let mut out = Vec::new();
+        let (mut out, usual) = (Vec::new(), &driver.memory.usual_reply);
         while !self.steps.is_empty() {
-            let (length, operations) = self.next_group();
-            let mut answers = driver.start_all(operations).await.into_iter();
-            let mut largest = 1;
+            let expected = self.expected.unwrap_or_else(|| usual.load(Relaxed));
+            let (length, operations) = self.next_group(self.window.min(REPLY_BYTES / expected.max(1)).max(1));
+            let reads = operations.iter().filter(|(_, operation)| operation.command.is_read()).count();
+            let is_large = reads * expected > FLUSH;
+            let _share = if is_large { driver.memory.replies.take(reads * expected).await } else { Share::default() };
+            let (mut answers, mut largest) = (driver.start_all(operations).await.into_iter(), 0);
             for _ in 0..length {
-                let frame = match self.steps.pop_front() {
-                    Some(Step::Say(frame)) => frame,
-                    Some(Step::Total { as_ok }) => match std::mem::replace(&mut self.count, Ok(0)) {
-                        Ok(count) if !as_ok => Frame::Integer(count),
-                        result => result.err().unwrap_or(OK),
-                    },
-                    Some(Step::Run(.., shape)) if let Some(answer) = answers.next() => {
-                        match (frame(answer.get().await, shape), shape) {
-                            (frame, Shape::Counted) => {
-                                self.count = self.count.clone().and_then(|count| match frame {
-                                    Frame::Integer(flag) => Ok(count + flag),
-                                    error => Err(error),
-                                });
-                                continue;
-                            }
-                            (frame, _) => frame,
-                        }
-                    }
-                    Some(Step::Speak(protocol)) => {
-                        self.protocol = protocol;
-                        continue;
-                    }
-                    Some(Step::Run(..)) | None => continue,
-                };
+                let Some(frame) = self.next_frame(driver, &mut answers).await else { continue };
                 let before = out.len();
                 frame.write(self.protocol, &mut out);
+                drop(frame);
                 largest = largest.max(out.len() - before);
                 if out.len() >= FLUSH {
-                    stream.write_all(&std::mem::take(&mut out)).await?;
+                    // A client that does not read holds up only itself, unless it has memory that others wait for.
+                    let write = stream.write_all(&out);
+                    if is_large { timeout(SLOW_CLIENT, write).await? } else { write.await }?;
+                    out = Vec::new();
                 }
             }
-            self.window = (REPLY_BYTES / largest).clamp(1, MAX_WINDOW.min(2 * self.window));
+            if reads > 0 {
+                self.expected = Some(largest.max(expected - expected / 16));
+                usual.store(largest.max(usual.load(Relaxed) / 256 * 255), Relaxed);
+            }
+            self.window = MAX_WINDOW.min(2 * self.window);
         }
         self.steps.shrink_to(64);
         stream.write_all(&out).await
     }
 
+    async fn next_frame(&mut self, driver: &Arc<Driver>, answers: &mut impl Iterator<Item = Answer>) -> Option<Frame> {
+        match self.steps.pop_front()? {
+            Step::Say(frame) => Some(frame),
+            Step::Scan(scan) => Some(scan.run(driver).await),
+            Step::Speak(protocol) => {
+                self.protocol = protocol;
+                None
+            }
+            Step::Total { as_ok } => Some(match std::mem::replace(&mut self.count, Ok(0)) {
+                Ok(count) if !as_ok => Frame::Integer(count),
+                result => result.err().unwrap_or(OK),
+            }),
+            Step::Run(.., Shape::Counted) => {
+                match (Shape::Counted.frame(answers.next()?.get().await), &mut self.count) {
+                    (Frame::Integer(flag), Ok(count)) => *count += flag,
+                    (error, Ok(_)) => self.count = Err(error),
+                    (_, Err(_)) => {}
+                }
+                None
+            }
+            Step::Run(.., shape) => Some(shape.frame(answers.next()?.get().await)),
+        }
+    }
+
     /// How many of the next steps can run together, and their operations. A read and a write of one key cannot,
-    /// since they may go to different copies.
-    fn next_group(&self) -> (usize, Vec<(CacheId, Operation)>) {
-        let (mut operations, mut reads) = (Vec::new(), HashMap::new());
+    /// since they may go to different copies. A scan reads every key, so it ends the group.
+    fn next_group(&self, window: usize) -> (usize, Vec<(CacheId, Operation)>) {
+        let (mut operations, mut reads, mut scans) = (Vec::new(), HashMap::new(), false);
         let fits = |step: &&Step| {
+            scans |= matches!(step, Step::Scan(_));
             let Step::Run(cache, operation, _) = step else { return true };
             let is_read = operation.command.is_read();
-            let fits = operations.len() < self.window
+            let fits = !scans
+                && operations.len() < window
                 && *reads.entry((*cache, operation.key.clone())).or_insert(is_read) == is_read;
             operations.extend(fits.then(|| (*cache, operation.clone())));
             fits
         };
         (self.steps.iter().take_while(fits).count(), operations)
-    }
-}
-
-fn frame(reply: Reply, shape: Shape) -> Frame {
-    match (reply, shape) {
-        (Reply::Value(value), _) => value.map_or(Frame::Null, Frame::Bulk),
-        (Reply::Flag(true), Shape::Status) => OK,
-        (Reply::Flag(false), Shape::Status) => Frame::Null,
-        (Reply::Flag(flag), _) => Frame::Integer(flag.into()),
-        (Reply::Integer(number), _) => Frame::Integer(number),
-        (Reply::Ttl(Ttl::NoItem), _) => Frame::Integer(-2),
-        (Reply::Ttl(Ttl::Forever), _) => Frame::Integer(-1),
-        (Reply::Ttl(Ttl::Millis(millis)), Shape::Seconds) => Frame::Integer((millis.saturating_add(500) / 1000) as i64),
-        (Reply::Ttl(Ttl::Millis(millis)), _) => Frame::Integer(i64::try_from(millis).unwrap_or(i64::MAX)),
-        (Reply::Failed(failure @ Failure::OutOfMemory), _) => Frame::error(format_args!("OOM {failure}")),
-        (Reply::Failed(failure), _) => Frame::error(format_args!("ERR {failure}")),
     }
 }

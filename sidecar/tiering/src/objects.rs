@@ -12,7 +12,7 @@ use object_store::{ObjectStore, ObjectStoreExt, local::LocalFileSystem, path::Pa
 
 use crate::{Change, Store, StoreError, Stored};
 
-/// Then: 1 for an item or 0 for a delete, the expiry or 0 (8 bytes), the key's length (4), the key, the value.
+/// `docs/stores.md` has the rest of the layout.
 const HEADER: &[u8] = b"LRDO\x01";
 const AT_ONCE: usize = 8;
 
@@ -49,12 +49,18 @@ impl Objects {
     }
 
     async fn write(&self, change: &Change) -> Result<(), StoreError> {
-        let mut body = HEADER.to_vec();
-        body.put_u8(change.item.is_some().into());
-        body.put_u64(change.item.as_ref().and_then(|item| item.expires_at).unwrap_or(0));
+        let (mut body, item) = (HEADER.to_vec(), change.item.clone().unwrap_or_default());
+        body.put_u8(u8::from(change.item.is_some()) + u8::from(item.is_hash));
+        body.put_u64(item.expires_at.unwrap_or(0));
+        body.put_u64(item.created_at);
         body.put_u32(change.key.len() as u32);
         body.put_slice(&change.key);
-        body.put_slice(change.item.as_ref().map_or(&[], |item| &item.value));
+        for tag in &item.tags {
+            body.put_u8(tag.len() as u8);
+            body.put_slice(tag.as_bytes());
+        }
+        body.put_u8(0);
+        body.put_slice(&item.value);
         let folder = self.folder(&change.key);
         let name = format!("{:016x}-{:016x}", change.stamp.epoch, change.stamp.version);
         self.store.put(&folder.clone().join(name), body.into()).await?;
@@ -71,9 +77,15 @@ impl Objects {
 /// The outer `None` is for an object that cannot be read.
 fn parse(mut body: Bytes, key: &[u8]) -> Option<Option<Stored>> {
     body.starts_with(HEADER).then(|| body.advance(HEADER.len()))?;
-    let (present, expires_at, key_len) = (body.try_get_u8().ok()?, body.try_get_u64().ok()?, body.try_get_u32().ok()?);
-    (key_len as usize == key.len() && body.starts_with(key)).then(|| body.advance(key.len()))?;
-    Some((present == 1).then_some(Stored { value: body, expires_at: Some(expires_at).filter(|&at| at != 0) }))
+    let kind = body.try_get_u8().ok().filter(|&kind| kind <= 2)?;
+    let (expires_at, created_at) = (Some(body.try_get_u64().ok()?).filter(|&at| at != 0), body.try_get_u64().ok()?);
+    (body.try_get_u32().ok()? as usize == key.len() && body.starts_with(key)).then(|| body.advance(key.len()))?;
+    let mut tags = Vec::new();
+    while let length @ 1.. = usize::from(body.try_get_u8().ok()?) {
+        tags.push(str::from_utf8(body.get(..length)?).ok()?.into());
+        body.advance(length);
+    }
+    Some((kind != 0).then_some(Stored { value: body, is_hash: kind == 2, tags, expires_at, created_at }))
 }
 
 #[async_trait]

@@ -35,6 +35,13 @@ fn query_error(error: tokio_postgres::Error) -> StoreError {
     StoreError::Query(error.as_db_error().map_or_else(|| explain(&error), |error| error.message().to_owned()))
 }
 
+/// A parameter cannot be an array of arrays of different lengths, so each goes in its text form.
+fn array_text(items: &[String]) -> String {
+    let quoted: Vec<String> =
+        items.iter().map(|item| format!("\"{}\"", item.replace('\\', "\\\\").replace('"', "\\\""))).collect();
+    format!("{{{}}}", quoted.join(","))
+}
+
 impl Postgres {
     pub fn new(connection: &str, table: &str, cache: &str) -> Result<Self, StoreError> {
         // The parser's own error may quote the password.
@@ -75,7 +82,10 @@ impl Postgres {
                     key bytea NOT NULL,
                     key_hash bytea GENERATED ALWAYS AS (sha256(key)) STORED,
                     value bytea,
+                    kind text NOT NULL DEFAULT 'string' CHECK (kind IN ('string', 'hash')),
+                    tags text[] NOT NULL DEFAULT '{{}}',
                     expires_at timestamptz,
+                    created_at timestamptz NOT NULL DEFAULT now(),
                     epoch bigint NOT NULL DEFAULT 0,
                     version bigint NOT NULL DEFAULT 0,
                     PRIMARY KEY (cache, key_hash)
@@ -102,18 +112,21 @@ impl Store for Postgres {
     async fn load(&self, key: &[u8]) -> Result<Option<Stored>, StoreError> {
         let client = self.client().await?;
         let select = format!(
-            "SELECT value, greatest(1, extract(epoch FROM nullif(expires_at, 'infinity')) * 1000)::bigint,
-                    nullif(expires_at, 'infinity') IS NOT NULL
+            "SELECT value, kind = 'hash', tags, (extract(epoch FROM nullif(expires_at, 'infinity')) * 1000)::bigint,
+                    (extract(epoch FROM created_at) * 1000)::bigint
              FROM {} WHERE cache = $1 AND key_hash = sha256($2) AND value IS NOT NULL",
             self.table
         );
         let load = async {
-            let Some(row) = client.query_opt(&client.prepare_cached(&select).await?, &[&self.cache, &key]).await?
-            else {
-                return Ok(None);
-            };
-            let expires_at = row.try_get::<_, bool>(2)?.then_some(row.try_get::<_, i64>(1)? as u64);
-            Ok(Some(Stored { value: row.try_get::<_, Vec<u8>>(0)?.into(), expires_at }))
+            let statement = client.prepare_cached(&select).await?;
+            let Some(row) = client.query_opt(&statement, &[&self.cache, &key]).await? else { return Ok(None) };
+            Ok(Some(Stored {
+                value: row.try_get::<_, Vec<u8>>(0)?.into(),
+                is_hash: row.try_get(1)?,
+                tags: row.try_get(2)?,
+                expires_at: row.try_get::<_, Option<i64>>(3)?.map(|at| at.max(1) as u64),
+                created_at: row.try_get::<_, i64>(4)?.max(0) as u64,
+            }))
         };
         load.await.map_err(query_error)
     }
@@ -122,22 +135,34 @@ impl Store for Postgres {
         let client = self.client().await?;
         // Rows are locked in the order of their keys, so that an old and a new primary cannot deadlock.
         let upsert = format!(
-            "INSERT INTO {} AS stored (cache, key, value, expires_at, epoch, version)
-             SELECT $1, * FROM unnest($2::bytea[], $3::bytea[], $4::timestamptz[], $5::bigint[], $6::bigint[]) ORDER BY 2
+            "INSERT INTO {} AS stored (cache, key, value, kind, tags, expires_at, created_at, epoch, version)
+             SELECT $1, key, value, kind, tags::text[], expires_at, created_at, epoch, version
+             FROM unnest($2::bytea[], $3::bytea[], $4::text[], $5::text[], $6::timestamptz[], $7::timestamptz[],
+                         $8::bigint[], $9::bigint[]) AS new (key, value, kind, tags, expires_at, created_at, epoch, version)
+             ORDER BY key
              ON CONFLICT (cache, key_hash) DO UPDATE
-             SET value = excluded.value, expires_at = excluded.expires_at, epoch = excluded.epoch, version = excluded.version
+             SET (value, kind, tags, expires_at, created_at, epoch, version) = (excluded.value, excluded.kind,
+                  excluded.tags, excluded.expires_at, excluded.created_at, excluded.epoch, excluded.version)
              WHERE (stored.epoch, stored.version) < (excluded.epoch, excluded.version)",
             self.table
         );
+        let tombstone = Stored::default();
+        let items = || changes.iter().map(|change| change.item.as_ref().unwrap_or(&tombstone));
+        let kinds: Vec<&str> = items().map(|item| if item.is_hash { "hash" } else { "string" }).collect();
+        let tags: Vec<String> = items().map(|item| array_text(&item.tags)).collect();
         let time = |millis: u64| SystemTime::UNIX_EPOCH + Duration::from_millis(millis.min(LATEST_MILLIS));
         let keys: Vec<&[u8]> = changes.iter().map(|change| &*change.key).collect();
         let values: Vec<Option<&[u8]>> = changes.iter().map(|change| Some(&*change.item.as_ref()?.value)).collect();
-        let expiries: Vec<_> = changes.iter().map(|change| change.item.as_ref()?.expires_at.map(time)).collect();
+        let expiries: Vec<_> = items().map(|item| item.expires_at.map(time)).collect();
+        let creations: Vec<_> = items().map(|item| time(item.created_at)).collect();
         let epochs: Vec<i64> = changes.iter().map(|change| change.stamp.epoch as i64).collect();
         let versions: Vec<i64> = changes.iter().map(|change| change.stamp.version as i64).collect();
         let statement = client.prepare_cached(&upsert).await.map_err(query_error)?;
         client
-            .execute(&statement, &[&self.cache, &keys, &values, &expiries, &epochs, &versions])
+            .execute(
+                &statement,
+                &[&self.cache, &keys, &values, &kinds, &tags, &expiries, &creations, &epochs, &versions],
+            )
             .await
             .map_err(query_error)?;
         Ok(())

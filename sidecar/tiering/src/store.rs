@@ -8,11 +8,15 @@ pub struct Stamp {
     pub version: u64,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Stored {
     pub value: Bytes,
-    /// Unix milliseconds.
+    pub is_hash: bool,
+    /// None is longer than 255 bytes, or has a NUL.
+    pub tags: Vec<String>,
+    /// Both in Unix milliseconds.
     pub expires_at: Option<u64>,
+    pub created_at: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -4,9 +4,10 @@ use larder_placement::MemberId;
 
 use super::{Scope, log::Log};
 use crate::{
-    MAX_KEY, Seq,
+    Seq,
     context::Context,
-    message::{Body, Entry},
+    item::fits,
+    message::{Body, Change, Entry},
 };
 
 #[derive(Default)]
@@ -42,15 +43,18 @@ impl Follower {
             // A copy that is in sync may be the only one left, so nothing wipes it.
             Body::Snapshot { attempt, start, done } if !in_sync => {
                 log.items.shut();
-                *log = Log::starting_at(start);
-                log.items.enter(scope.partition.epoch);
+                *log = Log::starting_at(start, scope.cache, cx.ranker.clock.clone());
+                log.items.enter(scope.partition.epoch, true);
                 log.answers.extend(done);
                 *self = Self { source: Some(primary), following: true, expects: (attempt, 0) };
                 cx.view_due = true;
                 None
             }
             Body::Chunk { attempt, index, items } if !in_sync && self.expects == (attempt, index) => {
-                items.into_iter().filter(|item| item.key.len() <= MAX_KEY).for_each(|item| log.put(scope.cache, item));
+                items
+                    .iter()
+                    .filter(|item| fits(&item.key, item.content.as_ref()))
+                    .for_each(|item| log.put(scope.cache, item));
                 self.expects.1 += 1;
                 Some(Body::ChunkAck { attempt })
             }
@@ -64,7 +68,9 @@ impl Follower {
         if first > log.last().next() || !(self.following || whole) {
             return Some(Body::Gap { lost: whole });
         }
-        if entries.iter().any(|entry| entry.key.len() > MAX_KEY) {
+        let content =
+            |entry: &Entry| if let Change::Put { content, .. } = &entry.change { content.clone() } else { None };
+        if !entries.iter().all(|entry| fits(&entry.key, content(entry).as_ref())) {
             return None;
         }
         if !std::mem::replace(&mut self.following, true) {

@@ -6,19 +6,49 @@ use std::{
 };
 
 use bytes::Bytes;
-use larder_engine::{Item, ItemRef, Meta, Update, pin};
+use larder_engine::{Clock, Cursor, Guard, ItemRef, Queues, TagIndex, Update, pin};
 use larder_placement::Cache;
 use rustc_hash::FxHashMap;
 
 use super::answers::Answers;
 use crate::{
     Record, Seq,
+    item::{Current, is_dirty},
     message::{Change, Entry},
-    view::{self, DELETED, DIRTY, Items},
+    view::Items,
 };
+
+/// What the list of dirty keys takes for each, besides the key.
+const DIRTY_BYTES: usize = 112;
+
+/// The memory of the items of one group.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Usage {
+    pub clean: usize,
+    pub dirty: usize,
+}
+
+impl Usage {
+    fn of(&mut self, item: ItemRef) -> &mut usize {
+        if is_dirty(item) { &mut self.dirty } else { &mut self.clean }
+    }
+}
+
+/// An item's own memory, and its share of the queues and lists.
+pub(crate) fn charge(item: ItemRef) -> usize {
+    item.size() + Queues::BYTES_PER_ITEM + if is_dirty(item) { DIRTY_BYTES + item.key().len() } else { 0 }
+}
 
 pub(crate) struct Log {
     pub items: Arc<Items>,
+    pub tags: TagIndex,
+    /// By group.
+    pub usage: Vec<Usage>,
+    /// The part of `usage` that is in the table's own count too.
+    item_bytes: usize,
+    /// Bytes that have come in, and that have been dropped, since these were last taken.
+    pub grown: usize,
+    pub dropped: usize,
     pub answers: Answers,
     /// The keys that the store does not have yet, by version.
     pub dirty: BTreeMap<Seq, Bytes>,
@@ -34,20 +64,15 @@ pub(crate) struct Log {
     staged: FxHashMap<Bytes, Seq>,
 }
 
-pub(crate) fn record(item: ItemRef) -> Record {
-    Record {
-        key: Bytes::copy_from_slice(item.key()),
-        value: view::value(item).map(Bytes::copy_from_slice),
-        expires_at: view::expiry(item),
-        version: Seq(item.meta().version),
-        dirty: view::is_dirty(item),
-    }
-}
-
 impl Log {
-    pub fn starting_at(start: Seq) -> Self {
+    pub fn starting_at(start: Seq, cache: &Cache, clock: Arc<Clock>) -> Self {
         Self {
-            items: Arc::new(Items::new()),
+            items: Arc::new(Items::new(clock)),
+            tags: TagIndex::default(),
+            usage: cache.groups().map(|_| Usage::default()).collect(),
+            item_bytes: 0,
+            grown: 0,
+            dropped: 0,
             answers: Answers::default(),
             dirty: BTreeMap::new(),
             expiring: 0,
@@ -75,28 +100,34 @@ impl Log {
         self.staged.contains_key(key)
     }
 
-    /// The item as it will be once the whole log is applied. Its value is copied only if `with_value`.
-    pub fn latest(&self, cache: &Cache, key: &Bytes, with_value: bool) -> Option<Record> {
-        let (version, value, expires_at, dirty);
-        if let Some(&seq) = self.staged.get(key) {
-            let Change::Put { value: v, expires_at: e, dirty: d } = &self.after(Seq(seq.0 - 1)).next()?.change else {
-                return None;
-            };
-            (version, value, expires_at, dirty) = (seq, v.clone(), *e, *d);
-        } else {
-            let guard = pin();
-            let item = self.items.table.get(cache.hash(key), key, &guard)?;
-            value =
-                view::value(item).map(|value| if with_value { Bytes::copy_from_slice(value) } else { Bytes::new() });
-            (version, expires_at, dirty) = (Seq(item.meta().version), view::expiry(item), view::is_dirty(item));
+    /// All the memory that it takes, apart from the entries.
+    pub fn memory(&self) -> usize {
+        let charged: usize = self.usage.iter().map(|usage| usage.clean + usage.dirty).sum();
+        charged + (self.items.table.bytes() - self.item_bytes) + self.tags.bytes()
+    }
+
+    /// Counts the groups afresh, after the cache's regions have changed.
+    pub fn regroup(&mut self, cache: &Cache) {
+        self.usage = cache.groups().map(|_| Usage::default()).collect();
+        for item in self.items.table.iter(Cursor::default(), &pin()) {
+            *self.usage[cache.group(item.key()).0].of(item) += charge(item);
         }
-        Some(Record { key: key.clone(), value, expires_at, version, dirty })
+    }
+
+    /// The item as it will be once the whole log is applied, and whether it is dirty. A tombstone has no content.
+    pub fn latest<'a>(&'a self, cache: &Cache, key: &[u8], guard: &'a Guard) -> Option<(Option<Current<'a>>, bool)> {
+        let Some(&seq) = self.staged.get(key) else {
+            let item = self.items.table.get(cache.hash(key), key, guard)?;
+            return Some((Current::of(item), is_dirty(item)));
+        };
+        let Change::Put { content, dirty } = &self.after(Seq(seq.0 - 1)).next()?.change else { return None };
+        Some((content.as_ref().map(|content| content.as_current(seq)), *dirty))
     }
 
     /// The version of the committed item, if the store does not have it yet.
     pub fn dirty_version(&self, cache: &Cache, key: &[u8]) -> Option<Seq> {
         let guard = pin();
-        let item = self.items.table.get(cache.hash(key), key, &guard).filter(|&item| view::is_dirty(item))?;
+        let item = self.items.table.get(cache.hash(key), key, &guard).filter(|&item| is_dirty(item))?;
         Some(Seq(item.meta().version))
     }
 
@@ -106,6 +137,7 @@ impl Log {
             self.staged.insert(entry.key.clone(), self.last().next());
         }
         self.bytes += entry.size();
+        self.grown += entry.size();
         self.entries.push_back(entry);
     }
 
@@ -121,21 +153,21 @@ impl Log {
         }
     }
 
-    /// Applies the next entry and returns it, unless that would go past `limit`.
-    pub fn apply_next(&mut self, cache: &Cache, limit: Seq) -> Option<Entry> {
+    /// Applies the next entry, unless that would go past `limit`. Returns it, and whether it added an item.
+    pub fn apply_next(&mut self, cache: &Cache, limit: Seq) -> Option<(Entry, bool)> {
         let entry = self.after(self.applied).next().filter(|_| self.applied < limit)?.clone();
         self.applied = self.applied.next();
-        let (key, version) = (entry.key.clone(), self.applied);
+        let (key, version, count) = (entry.key.clone(), self.applied, self.items.table.len());
         match entry.change.clone() {
             Change::None => {}
-            Change::Put { value, expires_at, dirty } => {
-                self.put(cache, Record { key, value, expires_at, version, dirty })
+            Change::Put { content, dirty } => {
+                self.replace(cache, &entry.key, Some(&Record { key, content, version, dirty }))
             }
             Change::Drop => self.replace(cache, &key, None),
             Change::Stored(stored) if self.dirty.contains_key(&stored) => {
-                let item = self.items.table.get(cache.hash(&key), &key, &pin()).map(record);
-                let clean = item.filter(|item| item.value.is_some()).map(|item| Record { dirty: false, ..item });
-                self.replace(cache, &key, clean);
+                let item = self.items.table.get(cache.hash(&key), &key, &pin()).map(Record::of);
+                let clean = item.filter(|item| item.content.is_some()).map(|item| Record { dirty: false, ..item });
+                self.replace(cache, &key, clean.as_ref());
             }
             Change::Stored(_) => {}
         }
@@ -146,29 +178,44 @@ impl Log {
             }
         }
         self.answers.extend(entry.answer.clone());
-        Some(entry)
+        Some((entry, self.items.table.len() > count))
     }
 
-    pub fn put(&mut self, cache: &Cache, record: Record) {
-        self.replace(cache, &record.key.clone(), Some(record));
+    /// Puts an item of a snapshot.
+    pub fn put(&mut self, cache: &Cache, record: &Record) {
+        self.grown +=
+            size_of::<Entry>() + record.key.len() + record.content.as_ref().map_or(0, |content| content.size());
+        self.replace(cache, &record.key, Some(record));
     }
 
-    fn replace(&mut self, cache: &Cache, key: &[u8], new: Option<Record>) {
-        let hash = cache.hash(key);
+    /// The one place where the table changes, so that the index and the counts never disagree with it.
+    fn replace(&mut self, cache: &Cache, key: &[u8], new: Option<&Record>) {
+        let (hash, usage) = (cache.hash(key), &mut self.usage[cache.group(key).0]);
         self.items.table.update(hash, key, &pin(), |old| {
             if let Some(old) = old {
                 self.dirty.remove(&Seq(old.meta().version));
-                self.expiring -= usize::from(view::expiry(old).is_some());
+                self.tags.remove(old);
+                self.expiring -= usize::from(old.meta().expires_at != 0);
+                self.item_bytes -= old.size();
+                *usage.of(old) -= charge(old);
+                self.dropped += if new.is_none() { charge(old) } else { 0 };
             }
-            let Some(new) = new else { return Update::Remove };
-            let flags = if new.dirty { DIRTY } else { 0 } | if new.value.is_none() { DELETED } else { 0 };
-            let meta = Meta { version: new.version.0, expires_at: new.expires_at.unwrap_or(0), flags };
-            self.expiring += usize::from(meta.expires_at != 0);
-            if new.dirty {
+            let Some(record) = new else { return Update::Remove };
+            let item = record.to_item(hash);
+            match old {
+                // Being stored is no use of it.
+                Some(old) if old.meta().version == record.version.0 => item.inherit(old),
+                _ => self.items.clock.replace(&item, old),
+            }
+            if record.dirty {
                 // A copy, or the key would keep alive the whole buffer that it arrived in.
-                self.dirty.insert(new.version, Bytes::copy_from_slice(key));
+                self.dirty.insert(record.version, Bytes::copy_from_slice(key));
             }
-            Update::Put(Item::new(hash, key, new.value.as_deref().unwrap_or_default(), meta))
+            self.tags.add(item.as_ref());
+            self.expiring += usize::from(item.as_ref().meta().expires_at != 0);
+            self.item_bytes += item.as_ref().size();
+            *usage.of(item.as_ref()) += charge(item.as_ref());
+            Update::Put(item)
         });
     }
 

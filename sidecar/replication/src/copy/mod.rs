@@ -1,9 +1,11 @@
 //! One copy of one partition, in whichever role the map gives it.
 
 mod answers;
+mod cleanup;
 mod follower;
 mod log;
 mod primary;
+mod scan;
 mod serve;
 mod store;
 mod transfer;
@@ -13,7 +15,7 @@ use std::collections::VecDeque;
 use larder_placement::{Cache, Epoch, MemberId, Partition, Shard, Time};
 
 use crate::{
-    Failure, Reply, Request, RequestId, Seq,
+    Failure, Operation, Reply, Request, RequestId, Seq,
     context::Context,
     message::{Body, Outcome},
 };
@@ -43,8 +45,8 @@ impl Scope<'_> {
         cx.respond(to, self.shard, self.partition.epoch, id, outcome);
     }
 
-    fn owns(self, key: &[u8]) -> bool {
-        !self.cache.is_fenced(key) && self.cache.route(key).partition == self.shard.partition
+    fn owns(self, operation: &Operation) -> bool {
+        operation.partition(self.cache) == Some(self.shard.partition)
     }
 }
 
@@ -101,8 +103,8 @@ pub(crate) struct Copy {
 
 impl Copy {
     /// An empty copy. Versions start from the origin, so those of a restarted partition outrank all earlier ones.
-    pub fn new(origin: Epoch) -> Self {
-        let log = Log::starting_at(Seq(origin.0 << 20));
+    pub fn new(cx: &Context, cache: &Cache, origin: Epoch) -> Self {
+        let log = Log::starting_at(Seq(origin.0 << 20), cache, cx.ranker.clock.clone());
         Self { log, origin, role: Role::Follower(Follower::default()), fences: Vec::new(), reads: Waiting::default() }
     }
 
@@ -114,11 +116,15 @@ impl Copy {
         if let Role::Primary(primary) = &mut self.role { Some((primary, &mut self.log)) } else { None }
     }
 
-    pub fn enter_epoch(&mut self, cx: &mut Context, scope: Scope, before: Option<&Partition>) {
+    pub fn enter_epoch(&mut self, cx: &mut Context, scope: Scope, before: Option<(&Cache, &Partition)>) {
         let Scope { partition, .. } = scope;
-        self.log.items.enter(partition.epoch);
+        self.log.items.enter(partition.epoch, partition.primary() != Some(cx.me));
+        if before.is_some_and(|(cache, _)| cache.regions != scope.cache.regions) {
+            self.log.regroup(scope.cache);
+        }
         self.reads = Waiting::default();
-        let dropped = before.into_iter().flat_map(|before| &before.in_sync).filter(|&&id| !partition.has_voter(id));
+        let dropped =
+            before.into_iter().flat_map(|(_, before)| &before.in_sync).filter(|&&id| !partition.has_voter(id));
         self.fences.retain(|fence| cx.now.time < fence.until);
         self.fences.extend(dropped.map(|&member| Fence {
             member,
@@ -141,6 +147,13 @@ impl Copy {
             }
             (Role::Primary(primary), Body::Request(request)) => {
                 primary.handle_write(cx, scope, &mut self.log, from, request);
+            }
+            (Role::Primary(_), Body::Used(hashes)) => {
+                let (items, guard) = (&self.log.items, larder_engine::pin());
+                hashes
+                    .into_iter()
+                    .flat_map(|hash| items.table.with_hash(hash, &guard))
+                    .for_each(|item| items.clock.mark(item));
             }
             (Role::Primary(primary), body) => primary.handle_follower(&self.log, scope, from, &body),
             (Role::Follower(follower), body) if scope.partition.primary() == Some(from) => {
@@ -187,10 +200,14 @@ impl Copy {
             let hash = scope.cache.hash(&operation.key);
             // What the primary has staged is not committed. What a secondary has staged may be.
             let settled = self.primary().is_some() || !self.log.is_staged(&operation.key);
-            let reply =
-                settled.then(|| self.log.items.read(scope.cache, hash, operation, cx.now.unix_millis)).flatten();
+            let reply = match operation.scan() {
+                Some(wanted) => self.primary().map(|_| scan::scan(scope.cache, &self.log, wanted, cx.now.unix_millis)),
+                None => {
+                    settled.then(|| self.log.items.read(scope.cache, hash, operation, cx.now.unix_millis)).flatten()
+                }
+            };
             match (reply, &mut self.role) {
-                _ if !scope.owns(&operation.key) => scope.respond(cx, from, *id, Outcome::Moved),
+                _ if !scope.owns(operation) => scope.respond(cx, from, *id, Outcome::Moved),
                 (Some(reply), _) => scope.respond(cx, from, *id, Outcome::Reply(reply)),
                 (None, Role::Follower(_)) => scope.respond(cx, from, *id, Outcome::AskPrimary),
                 (None, Role::Primary(primary)) => primary.admit(cx, scope, &mut self.log, from, request),

@@ -4,9 +4,11 @@ use std::{collections::VecDeque, time::Duration};
 
 use larder_placement::{MemberId, Replication, Time};
 
-use super::{Scope, Waiting, log::Log, store::StoreWork, transfer::Fill};
+use rustc_hash::FxHashMap;
+
+use super::{Scope, Waiting, cleanup::Cleanup, log::Log, store::StoreWork, transfer::Fill};
 use crate::{
-    Seq,
+    RequestId, Seq,
     context::Context,
     message::{Answer, Body, Change, Entry},
 };
@@ -45,7 +47,10 @@ pub(crate) struct Primary {
     pub(super) writes: Waiting,
     /// Replies to reads that went through the log, each due when its entry is applied.
     pub(super) logged_reads: VecDeque<(Seq, Answer)>,
+    /// For each member that has been told to send its writes again later: the first of them.
+    pub(super) turned_away: FxHashMap<MemberId, RequestId>,
     pub(super) store: StoreWork,
+    pub(super) cleanup: Cleanup,
 }
 
 impl Primary {
@@ -74,7 +79,9 @@ impl Primary {
             settled: false,
             writes: Waiting::default(),
             logged_reads: VecDeque::new(),
+            turned_away: FxHashMap::default(),
             store: StoreWork::default(),
+            cleanup: Cleanup::new(scope.cache),
         }
     }
 
@@ -93,8 +100,16 @@ impl Primary {
         log.applied.0.saturating_sub(self.commit.0)
     }
 
+    pub fn waiting_bytes(&self) -> usize {
+        self.writes.bytes
+    }
+
     pub(super) fn is_full(cx: &Context, log: &Log) -> bool {
-        log.bytes > cx.config.log_limit || (log.bytes > 0 && cx.log_bytes > LOGS * cx.config.log_limit)
+        log.bytes > cx.config.log_limit || (log.bytes > 0 && Self::are_all_full(cx))
+    }
+
+    pub(super) fn are_all_full(cx: &Context) -> bool {
+        cx.log_bytes > LOGS * cx.config.log_limit
     }
 
     pub(super) fn append(cx: &mut Context, scope: Scope, log: &mut Log, entry: Entry) {
@@ -129,7 +144,7 @@ impl Primary {
                 break;
             }
         }
-        stalled |= self.send(cx, scope, log);
+        stalled |= self.send(cx, scope, log) || (self.current && !self.writes.is_empty());
         let caught_up =
             |follower: &Progress| follower.fill == Fill::Done && follower.confirmed && follower.has >= self.base;
         let settled = self.current && self.followers.iter().all(caught_up);
@@ -150,7 +165,11 @@ impl Primary {
         let wants_to = may_run_ahead && self.synced && log.applied.max(self.commit) < log.last();
         // Without the voters' answers, only their leases show that this copy is still the primary.
         let runs_ahead = wants_to && cx.leased(scope.partition).is_some();
-        while let Some(entry) = log.apply_next(scope.cache, if runs_ahead { log.last() } else { self.commit }) {
+        while let Some((entry, is_new)) = log.apply_next(scope.cache, if runs_ahead { log.last() } else { self.commit })
+        {
+            if is_new {
+                self.cleanup.handle_new_item(cx, scope, log, &entry.key);
+            }
             match entry.change {
                 Change::Put { dirty, .. } => cx.commits_due |= dirty,
                 Change::Stored(version) => self.store.release(cx, scope, &entry.key, version),

@@ -1,15 +1,14 @@
 //! The primary's side of a request: from arrival to its entry in the log.
 
-use larder_engine::{Cursor, pin};
+use larder_engine::pin;
 use larder_placement::MemberId;
 
 use super::{Primary, Scope, log::Log};
 use crate::{
-    Command, Failure, Record, Reply, Request,
-    command::{Current, Effect},
+    Content, Failure, Reply, Request, Seq,
+    command::{Effect, Setting},
     context::Context,
-    message::{Answer, Change, Entry, Outcome},
-    view,
+    message::{Answer, Change, Entry, Level, Outcome},
 };
 
 impl Primary {
@@ -22,6 +21,11 @@ impl Primary {
         request: Request,
     ) {
         let Request { id, floor, .. } = request;
+        // Writes that were on their way behind one that was turned away must not overtake it.
+        if self.turned_away.get(&from).is_some_and(|&first| floor <= first && first < id) {
+            return;
+        }
+        self.turned_away.remove(&from);
         if request.retry {
             if let Some(reply) = log.answers.find(from, id).cloned() {
                 return self.store.answer(
@@ -44,9 +48,13 @@ impl Primary {
     }
 
     pub(super) fn admit(&mut self, cx: &mut Context, scope: Scope, log: &mut Log, from: MemberId, request: Request) {
-        if self.writes.is_empty() && self.has_room(cx, log) {
+        if self.writes.is_empty() && self.admits(cx, scope, log) {
             self.start(cx, scope, log, from, request);
+        } else if cx.waiting_bytes > cx.config.waiting_limit && from != cx.me && !request.operation.command.is_read() {
+            self.turned_away.insert(from, request.id);
+            scope.respond(cx, from, request.id, Outcome::Later);
         } else {
+            cx.waiting_bytes += request.operation.size();
             self.writes.push(cx, scope, from, request);
         }
     }
@@ -54,9 +62,11 @@ impl Primary {
     /// Returns whether any request was let in.
     pub(super) fn admit_waiting(&mut self, cx: &mut Context, scope: Scope, log: &mut Log) -> bool {
         let mut admitted = false;
-        while self.has_room(cx, log)
+        while !self.writes.is_empty()
+            && self.admits(cx, scope, log)
             && let Some((from, request)) = self.writes.pop()
         {
+            cx.waiting_bytes = cx.waiting_bytes.saturating_sub(request.operation.size());
             self.start(cx, scope, log, from, request);
             admitted = true;
         }
@@ -64,13 +74,17 @@ impl Primary {
     }
 
     /// Until it is current, another copy may hold an earlier attempt that could still be committed.
-    fn has_room(&self, cx: &Context, log: &Log) -> bool {
+    pub(super) fn has_room(&self, cx: &Context, log: &Log) -> bool {
         self.is_current() && !Self::is_full(cx, log)
+    }
+
+    pub(super) fn admits(&self, cx: &Context, scope: Scope, log: &Log) -> bool {
+        self.has_room(cx, log) && !cx.pressures.any(scope, None, Level::Wait)
     }
 
     fn start(&mut self, cx: &mut Context, scope: Scope, log: &mut Log, from: MemberId, request: Request) {
         let (key, command) = (&request.operation.key, &request.operation.command);
-        if !scope.owns(key) {
+        if !scope.owns(&request.operation) {
             return scope.respond(cx, from, request.id, Outcome::Moved);
         }
         if cx.now.time > request.expires {
@@ -79,16 +93,16 @@ impl Primary {
         if self.store.is_overwhelmed() {
             return scope.respond(cx, from, request.id, Outcome::Reply(Reply::Failed(Failure::Busy)));
         }
-        let item = log.latest(scope.cache, key, !command.is_blind());
-        let unknown = item.is_none() && scope.cache.settings.store.is_some() && !command.is_blind();
-        if unknown || self.store.is_loading(key) {
+        let must_ask = scope.cache.settings.store.is_some() && !command.is_blind();
+        if self.store.is_loading(key) || (must_ask && log.latest(scope.cache, key, &pin()).is_none()) {
             self.store.load(cx, scope, from, request);
         } else {
-            self.run(cx, scope, log, from, request, item);
+            self.run(cx, scope, log, from, request, None);
         }
     }
 
     /// Every request logs an entry, even one that changes nothing: its commit shows that this was still the primary.
+    /// `loaded` is what the store has, for a key that is not kept in memory.
     pub(super) fn run(
         &mut self,
         cx: &mut Context,
@@ -96,27 +110,24 @@ impl Primary {
         log: &mut Log,
         origin: MemberId,
         Request { id, floor, operation, .. }: Request,
-        item: Option<Record>,
+        loaded: Option<&Content>,
     ) {
-        let now = cx.now.unix_millis;
-        let expired = item.as_ref().filter(|item| item.expires_at.is_some_and(|at| at <= now));
-        let live = item.as_ref().filter(|_| expired.is_none());
-        let current =
-            live.and_then(|item| Some(Current { value: item.value.as_deref()?, expires_at: item.expires_at }));
-        let (mut reply, effect) = operation.command.run(current, now, scope.cache.default_ttl(&operation.key));
+        let (guard, key, now) = (pin(), &operation.key, cx.now.unix_millis);
+        let (item, dirty) =
+            log.latest(scope.cache, key, &guard).unwrap_or((loaded.map(|item| item.as_current(Seq::default())), false));
+        let expired = item.is_some_and(|item| item.expires_at.is_some_and(|at| at <= now));
+        let setting = Setting { now, default_ttl: scope.cache.default_ttl(key), next_version: log.last().next() };
+        let (mut reply, effect) = operation.command.run(item.filter(|_| !expired), setting);
         let stored = scope.cache.settings.store.is_some();
-        let grows = matches!(operation.command, Command::Set { .. } | Command::Increment(_));
         let change = match effect {
-            Effect::Put { .. } if grows && cx.table_bytes > cx.config.budget => {
+            Effect::Put(_) if operation.command.adds_data() && cx.pressures.any(scope, Some(key), Level::Refuse) => {
                 reply = Reply::Failed(Failure::OutOfMemory);
                 Change::None
             }
-            Effect::Put { value, expires_at } => {
-                cx.table_bytes += operation.size();
-                Change::Put { value: Some(value), expires_at, dirty: stored }
-            }
+            Effect::Put(content) => Change::Put { content: Some(content), dirty: stored },
             Effect::Delete => removal(stored),
-            Effect::None => expired.map_or(Change::None, |item| removal(stored && item.dirty)),
+            Effect::None if expired => removal(stored && dirty),
+            Effect::None => Change::None,
         };
         let mut answer = Some(Answer { origin, id, floor, reply });
         if operation.command.is_read() {
@@ -124,57 +135,9 @@ impl Primary {
         }
         Self::append(cx, scope, log, Entry { key: operation.key, change, answer });
     }
-
-    /// Removes the expired among the next `count` items, and returns where to go on.
-    pub(crate) fn expire(
-        &self,
-        cx: &mut Context,
-        scope: Scope,
-        log: &mut Log,
-        from: Cursor,
-        count: &mut usize,
-    ) -> Option<Cursor> {
-        if !self.has_room(cx, log) {
-            return None;
-        }
-        let (items, guard) = (log.items.clone(), pin());
-        items.table.iter(from, &guard).batch(|item| {
-            if view::expiry(item).is_some_and(|at| at <= cx.now.unix_millis) && !log.is_staged(item.key()) {
-                let change = removal(view::is_dirty(item) && scope.cache.settings.store.is_some());
-                Self::append(cx, scope, log, Entry { key: item.key().to_vec().into(), change, answer: None });
-            }
-            *count = count.saturating_sub(1);
-            *count > 0
-        })
-    }
-
-    /// Drops the keys under the cache's fenced prefixes, each once the store has it. Returns whether none is left.
-    pub(crate) fn purge(&mut self, cx: &mut Context, scope: Scope, log: &mut Log) -> bool {
-        if !self.has_room(cx, log) || self.commit < self.store.purged_to || log.applied < self.store.purged_to {
-            return false;
-        }
-        let (items, guard) = (log.items.clone(), pin());
-        let mut clear = true;
-        for item in items.table.iter(Cursor::default(), &guard).filter(|item| scope.cache.is_fenced(item.key())) {
-            clear = false;
-            if Self::is_full(cx, log) {
-                break;
-            }
-            if !view::is_dirty(item) || scope.cache.settings.store.is_none() {
-                Self::append(
-                    cx,
-                    scope,
-                    log,
-                    Entry { key: item.key().to_vec().into(), change: Change::Drop, answer: None },
-                );
-                self.store.purged_to = log.last();
-            }
-        }
-        clear
-    }
 }
 
 /// With `hide`, a tombstone stays until the store has the delete too.
-fn removal(hide: bool) -> Change {
-    if hide { Change::Put { value: None, expires_at: None, dirty: true } } else { Change::Drop }
+pub(super) fn removal(hide: bool) -> Change {
+    if hide { Change::Put { content: None, dirty: true } } else { Change::Drop }
 }

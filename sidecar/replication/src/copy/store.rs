@@ -8,14 +8,11 @@ use larder_engine::pin;
 use larder_placement::{MemberId, StoreWrites};
 use rustc_hash::FxHashMap;
 
-use super::{
-    MAX_WAITING, Primary, Scope, Waiting,
-    log::{self, Log},
-};
+use super::{MAX_WAITING, Primary, Scope, Waiting, log::Log};
 use crate::{
-    Commit, Failure, LoadTicket, Output, Record, Reply, Request, RequestId, Seq,
+    Commit, Content, Failure, LoadTicket, Output, Record, Reply, Request, RequestId, Seq,
     context::Context,
-    message::{Answer, Change, Entry, Outcome},
+    message::{Answer, Change, Entry, Level, Outcome},
 };
 
 #[derive(Default)]
@@ -27,8 +24,6 @@ pub(super) struct StoreWork {
     unstored_count: usize,
     /// Dirty items up to this version have been handed out.
     handed_out: Seq,
-    /// The last entry that drops a fenced key.
-    pub purged_to: Seq,
 }
 
 impl StoreWork {
@@ -87,31 +82,28 @@ impl Primary {
         scope: Scope,
         log: &mut Log,
         key: &Bytes,
-        result: Result<Option<(Bytes, Option<u64>)>, String>,
+        result: Result<Option<Content>, String>,
     ) {
         let Some(mut waiting) = self.store.loads.remove(key) else { return };
-        let result = result.map(|found| found.filter(|(_, at)| at.is_none_or(|at| at > cx.now.unix_millis)));
-        let loaded = result.clone().ok().flatten().map(|(value, expires_at)| Record {
-            key: key.clone(),
-            value: Some(value),
-            expires_at,
-            version: Seq::default(),
-            dirty: false,
-        });
-        // A full member still answers from the store. It only does not keep what it read.
-        if let Some(Record { value, expires_at, .. }) = loaded.clone().filter(|_| cx.table_bytes <= cx.config.budget) {
-            let entry =
-                Entry { key: key.clone(), change: Change::Put { value, expires_at, dirty: false }, answer: None };
-            cx.table_bytes += entry.size();
-            Self::append(cx, scope, log, entry);
+        let loaded = result
+            .as_ref()
+            .ok()
+            .and_then(Option::as_ref)
+            .filter(|item| item.expires_at.is_none_or(|at| at > cx.now.unix_millis));
+        // Without room, a member still answers from the store. It only does not keep what it read.
+        let has_room = self.admits(cx, scope, log) && !Self::are_all_full(cx);
+        if loaded.is_some() && has_room && !cx.pressures.any(scope, Some(key), Level::Refuse) {
+            let change = Change::Put { content: loaded.cloned(), dirty: false };
+            Self::append(cx, scope, log, Entry { key: key.clone(), change, answer: None });
         }
         while let Some((from, request)) = waiting.pop() {
-            let cached = log.latest(scope.cache, key, true);
             match &result {
-                Err(cause) if cached.is_none() && !request.operation.command.is_blind() => {
+                Err(cause)
+                    if log.latest(scope.cache, key, &pin()).is_none() && !request.operation.command.is_blind() =>
+                {
                     scope.respond(cx, from, request.id, Outcome::Reply(Reply::Failed(Failure::Store(cause.clone()))));
                 }
-                _ => self.run(cx, scope, log, from, request, cached.or_else(|| loaded.clone())),
+                _ => self.run(cx, scope, log, from, request, loaded),
             }
         }
     }
@@ -125,7 +117,7 @@ impl Primary {
             };
             // Small items are charged more than they weigh, which bounds their number too.
             *room = room.saturating_sub(item.size().max(2048));
-            batch.push(Commit { shard: scope.shard, epoch: scope.partition.epoch, record: log::record(item) });
+            batch.push(Commit { shard: scope.shard, epoch: scope.partition.epoch, record: Record::of(item) });
             self.store.handed_out = version;
         }
     }

@@ -7,24 +7,21 @@ use larder_engine::{Cursor, pin};
 use larder_placement::MemberId;
 use rustc_hash::FxHashMap;
 
-use super::{
-    Primary, Scope,
-    log::{self, Log},
-    primary::Progress,
-};
+use super::{Primary, Scope, log::Log, primary::Progress};
 use crate::{Record, context::Context, message::Body};
 
-/// The most chunks that are unanswered by one peer.
-const WINDOW: usize = 16;
+/// A chunk counts as at least this share of the window, which bounds how many snapshots run at once.
+const CHUNKS: usize = 16;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Fill {
     Wanted,
-    /// `rest` is `None` once the last chunk is sent.
+    /// `rest` is `None` once the last chunk is sent. `bytes` is what the latest counts against the window.
     Running {
         attempt: u64,
         sent: u64,
         acked: u64,
+        bytes: usize,
         rest: Option<Cursor>,
     },
     Done,
@@ -37,7 +34,7 @@ impl Fill {
     }
 
     pub fn handle_ack(&mut self, of: u64) {
-        if let Self::Running { attempt, sent, acked, rest } = self
+        if let Self::Running { attempt, sent, acked, rest, .. } = self
             && *attempt == of
         {
             *acked = *sent;
@@ -69,8 +66,8 @@ impl Primary {
 
     pub fn count_unanswered(&self, allowance: &mut Allowance) {
         for follower in &self.followers {
-            if let Fill::Running { sent, acked, .. } = follower.fill {
-                *allowance.unanswered.entry(follower.member).or_default() += usize::from(sent > acked);
+            if let Fill::Running { sent, acked, bytes, .. } = follower.fill {
+                *allowance.unanswered.entry(follower.member).or_default() += if sent > acked { bytes } else { 0 };
             }
         }
     }
@@ -79,28 +76,34 @@ impl Primary {
     pub(crate) fn send_chunks(&mut self, cx: &mut Context, scope: Scope, log: &Log, allowance: &mut Allowance) -> bool {
         let mut began = false;
         for follower in self.followers.iter_mut().filter(|follower| follower.fill != Fill::Done) {
+            let spent = allowance.bytes <= 0 || allowance.unanswered.values().sum::<usize>() >= 2 * cx.config.window;
             let unanswered = allowance.unanswered.entry(follower.member).or_default();
-            if *unanswered >= WINDOW || allowance.bytes <= 0 || !cx.reaches(follower.member, scope.partition.epoch) {
+            if spent || *unanswered >= cx.config.window || !cx.reaches(follower.member, scope.partition.epoch) {
                 continue;
             }
             if follower.fill == Fill::Wanted {
                 allowance.attempts += 1;
                 let (attempt, start) = (allowance.attempts, self.commit);
                 scope.tell(cx, follower.member, Body::Snapshot { attempt, start, done: log.answers.all() });
-                follower.fill = Fill::Running { attempt, sent: 0, acked: 0, rest: Some(Cursor::default()) };
+                follower.fill = Fill::Running { attempt, sent: 0, acked: 0, bytes: 0, rest: Some(Cursor::default()) };
                 (follower.has, follower.sent, began) = (start, None, true);
             }
-            let Fill::Running { attempt, sent, acked, rest } = &mut follower.fill else { continue };
-            let Some(cursor) = rest.filter(|_| sent == acked) else { continue };
+            let Fill::Running { attempt, sent, acked, bytes: charged, rest } = &mut follower.fill else { continue };
+            // A member that is short of memory still gets the start, which frees what an earlier attempt left there.
+            let is_short = cx.pressures.is_short(follower.member, scope.cache);
+            let Some(cursor) = rest.filter(|_| sent == acked && (*sent == 0 || !is_short)) else { continue };
             let (mut items, mut bytes) = (Vec::<Record>::new(), 0);
-            *rest = log.items.table.iter(cursor, &pin()).batch(|item| {
-                items.push(log::record(item));
-                bytes += item.size();
-                bytes < cx.config.chunk
-            });
+            if !is_short {
+                *rest = log.items.table.iter(cursor, &pin()).batch(|item| {
+                    items.push(Record::of(item));
+                    bytes += item.size();
+                    bytes < cx.config.chunk
+                });
+            }
             scope.tell(cx, follower.member, Body::Chunk { attempt: *attempt, index: *sent, items });
             *sent += 1;
-            *unanswered += 1;
+            *charged = bytes.max(cx.config.window / CHUNKS);
+            *unanswered += *charged;
             allowance.bytes -= bytes as isize;
         }
         began

@@ -1,15 +1,17 @@
 //! From one namespace's resources to what a cluster's coordinator and members need to know.
 
+mod regions;
+
 use std::{collections::BTreeMap, path::Path, sync::Arc, time::Duration};
 
 use k8s_openapi::api::core::v1::Secret;
 use kube::{Resource, ResourceExt};
-use larder_coordinator::{CacheSpec, Inputs, Pod, RegionSpec};
+use larder_coordinator::{CacheSpec, Inputs, Pod};
 use larder_crds::{
     self as crds, CREDENTIALS_LABEL, CacheCluster, CacheClusterSpec, CacheRegion, NamedCache, Span, TierPolicy, Write,
 };
 use larder_placement::{
-    CacheId, CacheSettings, Level, Placement, ReadFrom, Replication, StoreWrites, Strategy, Topology,
+    CacheId, CacheSettings, Eviction, Level, Placement, ReadFrom, Replication, StoreWrites, Strategy, Topology,
 };
 use larder_proto::control::{Postgres, Store, store::Kind};
 
@@ -104,7 +106,10 @@ impl Resources {
                 out.stores.push(store);
                 out.cache_problems.extend(trouble.map(|trouble| (name.clone(), trouble)));
             }
-            let regions = self.regions(&name, &mut out);
+            let regions = regions::resolve(
+                &oldest_first(self.regions.iter().filter(|region| region.spec.cache == name)),
+                &mut out,
+            );
             out.inputs.caches.push(CacheSpec {
                 id: cache_id(cache),
                 name,
@@ -114,26 +119,6 @@ impl Resources {
             });
         }
         out
-    }
-
-    fn regions(&self, cache: &str, out: &mut Resolved) -> Vec<RegionSpec> {
-        let mut regions: Vec<RegionSpec> = Vec::new();
-        for region in oldest_first(self.regions.iter().filter(|region| region.spec.cache == cache)) {
-            let (name, spec) = (region.name_any(), &region.spec);
-            if let Some(other) = regions.iter().find(|other| other.prefix == spec.key_prefix) {
-                let message = format!("The CacheRegion {} already has this keyPrefix.", other.name);
-                out.region_problems.insert(name, problem("PrefixTaken", message));
-                continue;
-            }
-            if let Some(level) = spec.domain.keys().find(|level| out.inputs.topology.level(level).is_none()) {
-                let message =
-                    format!("The domain names the level {level:?}, which the cluster's topology does not have.");
-                out.region_problems.insert(name.clone(), problem("UnknownLevel", message));
-            }
-            let (prefix, domain) = (spec.key_prefix.clone(), spec.domain.clone().into_iter().collect());
-            regions.push(RegionSpec { name, prefix, ttl: span(spec.ttl.as_ref()), colocate: spec.colocate, domain });
-        }
-        regions
     }
 
     /// While the policy is missing, writes wait for the store, so that none is acknowledged on a promise it may not make.
@@ -196,6 +181,15 @@ impl Resources {
     }
 }
 
+fn eviction(eviction: crds::Eviction) -> Eviction {
+    match eviction {
+        crds::Eviction::Adaptive => Eviction::Adaptive,
+        crds::Eviction::Lru => Eviction::Lru,
+        crds::Eviction::Lfu => Eviction::Lfu,
+        crds::Eviction::None => Eviction::None,
+    }
+}
+
 fn settings(spec: &crds::NamedCacheSpec) -> CacheSettings {
     let placement = &spec.placement;
     CacheSettings {
@@ -205,6 +199,7 @@ fn settings(spec: &crds::NamedCacheSpec) -> CacheSettings {
         replication: if spec.replication == crds::Replication::Sync { Replication::Sync } else { Replication::Async },
         read_from: if spec.read_from == crds::ReadFrom::Nearest { ReadFrom::Nearest } else { ReadFrom::Primary },
         ttl: span(spec.ttl.as_ref()),
+        eviction: eviction(spec.eviction),
         store: None,
         placement: Placement {
             strategy: if placement.strategy == crds::Strategy::Farthest {

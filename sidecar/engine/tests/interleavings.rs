@@ -1,0 +1,101 @@
+//! The table's own source, built with shuttle's atomics, so that shuttle chooses each interleaving of its slots.
+#![allow(unsafe_code, dead_code)]
+
+#[path = "../src/guard.rs"]
+mod guard;
+#[path = "../src/item.rs"]
+mod item;
+#[path = "../src/iter.rs"]
+mod iter;
+#[path = "../src/slot.rs"]
+mod slot;
+#[path = "../src/table.rs"]
+mod table;
+
+mod sync {
+    pub(crate) use shuttle::{sync::atomic::AtomicPtr, thread::yield_now};
+}
+
+use std::sync::Arc;
+
+use guard::{Guard, pin};
+use item::{Item, ItemRef, Meta};
+use iter::{Cursor, Iter};
+use larder_engine::memory;
+use shuttle::scheduler::{PctScheduler, RandomScheduler};
+use table::Update;
+
+type Table = table::Table<2>;
+
+/// A key is its hash and a byte that tells conflicting ones apart. Its value is a count.
+fn add(table: &Table, (hash, key): (u64, u8)) {
+    table.update(hash, &[key], &pin(), |old| {
+        Update::Put(Item::new(hash, &[key], &[old.map_or(1, |old| old.value()[0] + 1)], b"", Meta::default()))
+    });
+}
+
+fn remove(table: &Table, (hash, key): (u64, u8)) {
+    table.update(hash, &[key], &pin(), |_| Update::Remove);
+}
+
+fn count(table: &Table, (hash, key): (u64, u8)) -> Option<u8> {
+    table.get(hash, &[key], &pin()).map(|item| item.value()[0])
+}
+
+/// Runs the jobs side by side on a table that has `before`, while a reader checks that it always finds the first of
+/// those once. The table must end as `after`, with no directory more than one built afresh.
+fn explore(before: &'static [(u64, u8)], jobs: &'static [fn(&Table)], after: &'static [((u64, u8), u8)]) {
+    let run = move || {
+        let (table, fresh) = (Arc::new(Table::new(1)), Table::new(1));
+        before.iter().for_each(|&key| add(&table, key));
+        let threads: Vec<_> = jobs
+            .iter()
+            .map(|job| (job, table.clone()))
+            .map(|(job, table)| shuttle::thread::spawn(move || job(&table)))
+            .collect();
+        assert!(count(&table, before[0]).is_some());
+        assert_eq!(
+            table.iter(Cursor::default(), &pin()).filter(|item| (item.hash(), item.key()[0]) == before[0]).count(),
+            1
+        );
+        threads.into_iter().for_each(|thread| thread.join().unwrap());
+        for &(key, expected) in after {
+            assert_eq!(count(&table, key), Some(expected));
+            add(&fresh, key);
+        }
+        assert_eq!((table.len(), table.bytes()), (after.len(), fresh.bytes()));
+    };
+    shuttle::Runner::new(RandomScheduler::new_from_seed(1, 3000), Default::default()).run(run);
+    shuttle::Runner::new(PctScheduler::new_from_seed(1, 3, 1000), Default::default()).run(run);
+}
+
+#[test]
+fn writers_of_one_slot_take_turns_through_a_split_and_a_conflict() {
+    explore(
+        &[(0, 0)],
+        &[
+            |table| add(table, (0, 0)),
+            |table| [(8, 0), (0, 0)].into_iter().for_each(|key| add(table, key)),
+            |table| add(table, (0, 1)),
+        ],
+        &[((0, 0), 3), ((8, 0), 1), ((0, 1), 1)],
+    );
+}
+
+#[test]
+fn a_write_into_a_directory_that_is_being_compacted_is_not_lost() {
+    explore(
+        &[(0, 0), (4, 0)],
+        &[|table| remove(table, (4, 0)), |table| add(table, (12, 0)), |table| add(table, (0, 0))],
+        &[((0, 0), 2), ((12, 0), 1)],
+    );
+}
+
+#[test]
+fn nested_compactions_and_a_split_above_them_leave_nothing_behind() {
+    explore(
+        &[(0, 0), (4, 0), (16, 0)],
+        &[|table| remove(table, (4, 0)), |table| remove(table, (16, 0)), |table| add(table, (2, 0))],
+        &[((0, 0), 1), ((2, 0), 1)],
+    );
+}

@@ -1,0 +1,36 @@
+//! Has a large request wait for its share of memory before the rest of it is read.
+
+use std::sync::Arc;
+
+use axum::{
+    body::{Body, Bytes},
+    extract::{Request, State},
+    middleware::Next,
+    response::Response,
+};
+use futures::{StreamExt, stream};
+use tokio::time::timeout;
+
+use crate::{
+    driver::Driver,
+    memory::{SLOW_CLIENT, Share},
+};
+
+/// A gRPC message begins with a flag and its length.
+const PREFIX: usize = 5;
+
+pub async fn make_room(State(driver): State<Arc<Driver>>, request: Request, next: Next) -> Response {
+    let (parts, body) = request.into_parts();
+    let (mut rest, mut first) = (body.into_data_stream(), Vec::new());
+    while first.len() < PREFIX
+        && let Ok(Some(Ok(bytes))) = timeout(SLOW_CLIENT, rest.next()).await
+    {
+        first.extend_from_slice(&bytes);
+    }
+    let length = first.get(1..PREFIX).and_then(|length| length.try_into().ok()).map_or(0, u32::from_be_bytes) as usize;
+    // One that has all arrived has nothing to wait for.
+    let _share =
+        if length + PREFIX > first.len() { driver.memory.requests.take(length).await } else { Share::default() };
+    let rest = tokio_stream::StreamExt::timeout(rest, SLOW_CLIENT).map(|bytes| bytes.map_err(axum::Error::new)?);
+    next.run(Request::from_parts(parts, Body::from_stream(stream::iter([Ok(Bytes::from(first))]).chain(rest)))).await
+}
