@@ -151,6 +151,7 @@ impl Driver {
         let (mut answers, mut slow, mut bytes) = (Vec::with_capacity(operations.len()), Vec::new(), 0);
         for (cache, operation) in operations {
             let (size, limit) = (operation.value_len(), self.memory.max_value());
+            self.memory.largest.fetch_max(if size <= limit { size } else { 0 }, Relaxed);
             let refusal = (limit < size && size <= MAX_VALUE)
                 .then_some(Reply::Failed(Failure::TooLargeForMember { size, limit }));
             answers.push(refusal.or_else(|| view.read(cache, &operation, now)).map_or_else(

@@ -22,6 +22,8 @@ use crate::driver::Driver;
 const FIXED: usize = 8 << 20;
 /// What an open Redis connection may hold without asking.
 const CONNECTION: usize = 40 << 10;
+/// Room is kept for this many of the largest recent values, which is how many buffers hold one at a busy time.
+const BUFFERS: usize = 16;
 /// How long a client may take over sending a large request or reading a large reply, while others wait for the room.
 pub const SLOW_CLIENT: Duration = Duration::from_secs(10);
 
@@ -114,15 +116,17 @@ pub struct Memory {
     pub connections: AtomicUsize,
     /// The size of recent large replies, from which a connection that has had none guesses.
     pub usual_reply: AtomicUsize,
+    /// The size of recent large operations and batches.
+    pub largest: AtomicUsize,
 }
 
 impl Memory {
     pub fn new(limit: usize) -> Self {
         let [requests, operations, replies] = [(limit / 64).min(64 << 20); 3].map(Pool::new);
-        Self { limit, requests, operations, replies, connections: 0.into(), usual_reply: 0.into() }
+        Self { limit, requests, operations, replies, connections: 0.into(), usual_reply: 0.into(), largest: 0.into() }
     }
 
-    /// On its way through a member, a value is in a dozen buffers at once.
+    /// So that [`BUFFERS`] of them take a quarter of the limit at most.
     pub fn max_value(&self) -> usize {
         self.limit / 64
     }
@@ -137,9 +141,9 @@ impl Memory {
     }
 
     fn full_budget(&self) -> usize {
-        (self.limit / 100 * 78)
-            .saturating_sub(FIXED + resident_code() + self.connections.load(Relaxed) * CONNECTION)
-            .max(self.limit / 8)
+        let transfers = BUFFERS * self.largest.load(Relaxed).min(self.max_value());
+        let others = FIXED + resident_code() + self.connections.load(Relaxed) * CONNECTION + transfers;
+        (self.limit / 100 * 78).saturating_sub(others).max(self.limit / 8)
     }
 
     pub fn config(&self) -> Config {
@@ -170,6 +174,7 @@ pub async fn watch(driver: Arc<Driver>) {
             larder_engine::memory::release();
             resident = self::resident();
         }
+        _ = memory.largest.try_update(Relaxed, Relaxed, |largest| Some(largest - largest / 256));
         let full = memory.full_budget();
         withheld = match resident.checked_sub(near) {
             Some(over) => full.saturating_sub(held.saturating_sub(over)).max(withheld).min(full / 2),
