@@ -24,7 +24,7 @@ lint:
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	cargo clippy --locked --workspace --test kubernetes -- -D warnings
 	shellcheck .ci/run scripts/* e2e/run e2e/cluster/build e2e/cluster/cluster
-	cd e2e/cluster && test -z "$$(gofmt -l .)" && go vet ./...
+	cd e2e/cluster && test -z "$$(gofmt -l .)" && CGO_ENABLED=0 go vet ./...
 
 crds:
 	LARDER_WRITE_CRDS=1 cargo test --locked --workspace --test manifests

@@ -25,6 +25,7 @@ spec:
   redisDatabase: 0
   copies: 2                     # the primary included [2]
   ttl: 30m                      # for writes that give none
+  eviction: Adaptive            # or LRU, LFU, None [Adaptive]
   placement:
     minSeparation: zone
     maxLoad: 0.9
@@ -37,7 +38,7 @@ spec:
   cache: sessions
   keyPrefix: "admin:"
   colocate: true                # one partition holds all of it
-  ttl: 2h
+  ttl: 2h                       # also parent, eviction, maxMemory, domain
 ---
 apiVersion: larder.dev/v1alpha1
 kind: NamedCache

@@ -10,6 +10,7 @@ mod process;
 mod sabotage;
 mod scenario;
 mod store;
+mod verdict;
 mod world;
 
 pub use network::{Host, OPERATOR};

@@ -147,8 +147,10 @@ fn each_region_keeps_to_its_own_limit_by_its_own_policy() {
     for (prefix, kept) in [("lru:", 0), ("lfu:", 50), ("adaptive:", 50)] {
         fill(&mut writer, prefix, 0..50, 3900).unwrap();
         let sent = || dev.members()[0].metric("larder_peer_sent_bytes_total");
-        let before = sent();
         (0..40).for_each(|_| assert_eq!(present(&mut reader, prefix, 0..50), 50));
+        // Once later reads have been reported, so have these.
+        let before = sent();
+        (0..4).for_each(|_| _ = present(&mut reader, "other:", 0..500));
         wait_until("the reads to be reported", || sent() > before + 4000.0);
         for batch in (50..450).step_by(10) {
             fill(&mut writer, prefix, batch..batch + 10, 3900).unwrap();

@@ -5,6 +5,7 @@
 mod command;
 mod context;
 mod copy;
+mod figures;
 mod hash;
 mod item;
 mod member;
@@ -13,14 +14,16 @@ mod operation;
 mod peers;
 mod pressure;
 mod router;
+mod stores;
 mod upkeep;
 mod view;
 
 pub use command::integer;
 pub use context::{Config, Now, Output};
+pub use figures::Totals;
 pub use hash::{HashCommand, fields};
 pub use item::{Content, Kind, Record, Tags};
-pub use member::{Member, Totals};
+pub use member::Member;
 pub use message::{Body, Commit, LoadTicket, Message, PROTOCOL, Request, RequestId, Seq};
 pub use operation::{
     Command, Condition, ExpireIf, Expiry, Failure, Filter, Listed, MAX_KEY, MAX_PAGE, MAX_VALUE, Operation,

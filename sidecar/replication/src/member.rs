@@ -3,11 +3,11 @@
 use std::{collections::VecDeque, sync::Arc};
 
 use bytes::Bytes;
-use larder_placement::{CacheId, ClusterMap, Eviction, MemberId, MemberState, Report, Shard, Time, stored};
+use larder_placement::{CacheId, ClusterMap, MemberId, MemberState, Shard, Time, stored};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::{
-    Commit, Config, Content, LoadTicket, Message, Now, Operation, Output, RequestId, View,
+    Config, Message, Now, Operation, Output, RequestId, View,
     context::Context,
     copy::{Copy, Scope},
     message::Body,
@@ -30,23 +30,6 @@ pub struct Member {
     pub(crate) memory: Memory,
     stored_map: Bytes,
     served: u64,
-}
-
-/// Sums over the copies of one cache.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Totals {
-    pub copies: usize,
-    pub primaries: usize,
-    pub items: usize,
-    /// Items that have a TTL.
-    pub expiring: usize,
-    pub bytes: usize,
-    /// Those of items that cannot be evicted: dirty ones, and those with `eviction: None`.
-    pub lasting_bytes: usize,
-    /// As primary: changes that the store does not have.
-    pub dirty: usize,
-    /// As primary of an `Async` cache: acknowledged writes that a secondary does not have.
-    pub lag: u64,
 }
 
 pub(crate) fn scope(map: &ClusterMap, shard: Shard) -> Option<Scope<'_>> {
@@ -217,44 +200,6 @@ impl Member {
         self.cx.report_due |= self.cx.peers.handle_refusal(peer);
     }
 
-    /// `result` has what is stored, or why it could not be read.
-    pub fn handle_loaded(&mut self, ticket: &LoadTicket, result: Result<Option<Content>, String>) {
-        let map = self.cx.map.clone();
-        if let Some(scope) = scope(&map, ticket.shard).filter(|scope| scope.partition.epoch == ticket.epoch)
-            && let Some((primary, log)) = self.copies.get_mut(&ticket.shard).and_then(Copy::as_primary)
-        {
-            primary.handle_loaded(&mut self.cx, scope, log, &ticket.key, result);
-            self.touch(ticket.shard);
-        }
-    }
-
-    /// About `room` bytes of a cache's dirty items. Answer for each with [`Member::handle_committed`] before asking
-    /// again, so that no key has two commits in flight.
-    pub fn take_commits(&mut self, cache: CacheId, mut room: usize) -> Vec<Commit> {
-        let (map, mut batch) = (self.cx.map.clone(), Vec::new());
-        let Some(cache) = map.cache(cache).filter(|_| self.cx.has_standing()) else { return batch };
-        // Starting elsewhere each time gives every partition its turn under a backlog.
-        let start = self.upkeep.next_turn() % cache.partitions.len().max(1);
-        for (shard, partition) in cache.shards().skip(start).chain(cache.shards().take(start)) {
-            if let Some((primary, log)) = self.copies.get_mut(&shard).and_then(Copy::as_primary)
-                && primary.is_current()
-            {
-                primary.take_commits(Scope { shard, cache, partition }, log, &mut batch, &mut room);
-            }
-        }
-        batch
-    }
-
-    pub fn handle_committed(&mut self, commit: Commit, stored: bool) {
-        let map = self.cx.map.clone();
-        if let Some(scope) = scope(&map, commit.shard).filter(|scope| scope.partition.epoch == commit.epoch)
-            && let Some((primary, log)) = self.copies.get_mut(&commit.shard).and_then(Copy::as_primary)
-        {
-            primary.handle_committed(&mut self.cx, scope, log, commit.record, stored);
-            self.touch(commit.shard);
-        }
-    }
-
     pub fn poll(&mut self) -> Option<Output> {
         while self.cx.out.is_empty() && self.step() {}
         self.cx.out.pop_front()
@@ -291,7 +236,7 @@ impl Member {
         true
     }
 
-    fn touch(&mut self, shard: Shard) {
+    pub(crate) fn touch(&mut self, shard: Shard) {
         if self.touched.last() != Some(&shard) {
             self.touched.push(shard);
         }
@@ -320,53 +265,6 @@ impl Member {
     /// Whether [`Member::take_commits`] has something new.
     pub fn poll_commits_due(&mut self) -> bool {
         std::mem::take(&mut self.cx.commits_due)
-    }
-
-    /// All of a report that the state machine knows.
-    pub fn report(&self) -> Report {
-        let (map, peers) = (&self.cx.map, &self.cx.peers);
-        let unsettled =
-            self.copies.iter().filter(|(_, copy)| copy.primary().is_some_and(|primary| !primary.is_settled()));
-        let mut report = Report {
-            epoch: map.epoch,
-            unsettled: unsettled.map(|(&shard, _)| shard).collect(),
-            purged: self.upkeep.purged(map),
-            silent: peers.silent(map, self.cx.now.time),
-            refused: peers.refused(),
-            ..Report::default()
-        };
-        let mut lasting = 0;
-        for totals in map.caches.iter().map(|cache| self.totals(cache.id)) {
-            lasting += totals.lasting_bytes;
-            report.dirty += totals.dirty as u64;
-            report.bytes += totals.bytes as u64;
-        }
-        // A cache that evicts is always full, and no worse a place for a copy because of that.
-        report.load.memory = lasting as f64 / self.cx.config.budget as f64;
-        report.load.latency = peers.median_round_trip();
-        report
-    }
-
-    pub fn totals(&self, cache: CacheId) -> Totals {
-        let mut totals = Totals::default();
-        let Some(found) = self.cx.map.cache(cache) else { return totals };
-        let stored = found.settings.store.is_some();
-        let lasts: Vec<bool> = found.groups().map(|group| found.eviction(group) == Eviction::None).collect();
-        for (_, copy) in self.copies.iter().filter(|(shard, _)| shard.cache == cache) {
-            totals.copies += 1;
-            for (usage, &lasts) in copy.log.usage.iter().zip(&lasts) {
-                totals.lasting_bytes += usage.dirty + if lasts { usage.clean } else { 0 };
-            }
-            totals.expiring += copy.log.expiring;
-            totals.items += copy.log.items.table.len();
-            totals.bytes += copy.log.memory();
-            if let Some(primary) = copy.primary() {
-                totals.primaries += 1;
-                totals.dirty += if stored { copy.log.dirty.len() } else { 0 };
-                totals.lag += primary.lag(&copy.log);
-            }
-        }
-        totals
     }
 
     /// How many requests have come to its copies.

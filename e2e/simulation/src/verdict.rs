@@ -1,0 +1,101 @@
+//! Judges a run by what the cache's settings promise.
+
+use larder_placement::{ClusterMap, MemberId, Replication, StoreWrites};
+
+use crate::{
+    World,
+    clients::{self, KEYS},
+    history::{self, Call, Event, Seen, Verdict},
+};
+
+impl World {
+    /// Notes what the map that has just been stored means for the promises.
+    pub(crate) fn account(&mut self, before: &ClusterMap) {
+        self.maps += 1;
+        let (map, moment) = (self.map().clone(), self.clients.next_moment());
+        let (Some(cache), Some(old)) = (map.caches.first(), before.caches.first()) else { return };
+        self.restarts += cache.restarted_since(old);
+        self.trace(|| {
+            let hosts = |owners: &[MemberId]| owners.iter().map(|id| self.hosts[id]).collect::<Vec<_>>();
+            let members: Vec<_> = map.members.iter().map(|member| (self.hosts[&member.id], member.state)).collect();
+            let partitions: Vec<_> =
+                cache.partitions.iter().map(|p| [hosts(&p.in_sync), hosts(&p.joining), hosts(&p.filling)]).collect();
+            format!("map {}: {members:?}; in sync, joining and filling: {partitions:?}", map.epoch)
+        });
+        for (now, was) in cache.partitions.iter().zip(&old.partitions) {
+            self.copies_made += now.holders().filter(|&id| !was.has_holder(id)).count();
+        }
+        for number in 0..KEYS {
+            let partition = old.route(&clients::key(number)).partition.index();
+            let (now, was) = (&cache.partitions[partition], &old.partitions[partition]);
+            let restarted = now.origin != was.origin && !was.in_sync.is_empty();
+            let failed_over =
+                was.primary().is_some_and(|primary| !map.is_live(primary) && now.primary() != Some(primary));
+            if (failed_over && cache.settings.replication == Replication::Async)
+                || (restarted && cache.settings.store == Some(StoreWrites::Behind))
+            {
+                self.unpromised[number].get_or_insert(moment);
+            } else if restarted {
+                self.losses[number].push(moment);
+            }
+        }
+    }
+
+    /// Reads every key at every member and from the store, then judges each key's history.
+    pub fn verify(&mut self) -> Result<(), String> {
+        self.clients_active = false;
+        let answered = |world: &Self| world.processes.values().all(|p| world.clients.unanswered(p.id).next().is_none());
+        if !self.run_until(|world| world.is_settled() && answered(world)) {
+            return Err(format!("the cluster did not settle: {:?}\n{:?}", self.health(), self.map()));
+        }
+        let (errors, began) = (self.clients.errors, self.clients.next_moment());
+        for process in self.processes.values_mut() {
+            (0..KEYS).for_each(|number| self.clients.call(process, number, Call::Get, self.now));
+        }
+        if !self.run_until(answered) || self.clients.errors > errors {
+            return Err("a read failed in a settled cluster".into());
+        }
+        (0..KEYS).try_for_each(|number| match history::check(&self.promised(number, began)) {
+            Verdict::Linearizable => Ok(()),
+            verdict => {
+                let key = clients::key(number);
+                self.promised(number, began).iter().for_each(|event| self.trace(|| format!("{event:?}")));
+                Err(format!(
+                    "{verdict:?} in the history of {key:?}, of {:?}",
+                    self.map().caches[0].route(&key).partition
+                ))
+            }
+        })
+    }
+
+    /// The key's history, as far as the cache's settings promise it to be linearizable.
+    fn promised(&self, number: usize, settled_at: u64) -> Vec<Event> {
+        let mut events = self.clients.events[number].clone();
+        let stored = self.setup.settings.store.is_some();
+        if stored {
+            let value =
+                self.store.value(&clients::key(number)).and_then(|item| larder_replication::integer(&item.value));
+            events.push(Event {
+                call: Call::Get,
+                began: settled_at,
+                ended: Some((self.clients.moment, Seen::Value(value))),
+            });
+        }
+        for &loss in &self.losses[number] {
+            // The memory of applied requests is lost with the partition, so one that spans the loss may apply twice.
+            let spans = |event: &&Event| event.began < loss && event.ended.is_none_or(|(at, _)| at > loss);
+            events
+                .extend(self.clients.events[number].iter().filter(spans).map(|&event| Event { ended: None, ..event }));
+            events.extend((!stored).then_some(Event {
+                call: Call::Loss,
+                began: loss,
+                ended: Some((loss, Seen::Flag(true))),
+            }));
+        }
+        if let Some(end) = self.unpromised[number] {
+            events.retain(|event| event.began < end);
+            events.iter_mut().for_each(|event| event.ended = event.ended.filter(|&(at, _)| at < end));
+        }
+        events
+    }
+}

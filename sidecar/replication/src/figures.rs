@@ -1,0 +1,71 @@
+//! What a member says of itself, to the coordinator and in metrics.
+
+use larder_placement::{CacheId, Eviction, Report};
+
+use crate::Member;
+
+/// Sums over the copies of one cache.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Totals {
+    pub copies: usize,
+    pub primaries: usize,
+    pub items: usize,
+    /// Items that have a TTL.
+    pub expiring: usize,
+    pub bytes: usize,
+    /// Those of items that cannot be evicted: dirty ones, and those with `eviction: None`.
+    pub lasting_bytes: usize,
+    /// As primary: changes that the store does not have.
+    pub dirty: usize,
+    /// As primary of an `Async` cache: acknowledged writes that a secondary does not have.
+    pub lag: u64,
+}
+
+impl Member {
+    /// All of a report that the state machine knows.
+    pub fn report(&self) -> Report {
+        let (map, peers) = (&self.cx.map, &self.cx.peers);
+        let unsettled =
+            self.copies.iter().filter(|(_, copy)| copy.primary().is_some_and(|primary| !primary.is_settled()));
+        let mut report = Report {
+            epoch: map.epoch,
+            unsettled: unsettled.map(|(&shard, _)| shard).collect(),
+            purged: self.upkeep.purged(map),
+            silent: peers.silent(map, self.cx.now.time),
+            refused: peers.refused(),
+            ..Report::default()
+        };
+        let mut lasting = 0;
+        for totals in map.caches.iter().map(|cache| self.totals(cache.id)) {
+            lasting += totals.lasting_bytes;
+            report.dirty += totals.dirty as u64;
+            report.bytes += totals.bytes as u64;
+        }
+        // A cache that evicts is always full, and no worse a place for a copy because of that.
+        report.load.memory = lasting as f64 / self.cx.config.budget as f64;
+        report.load.latency = peers.median_round_trip();
+        report
+    }
+
+    pub fn totals(&self, cache: CacheId) -> Totals {
+        let mut totals = Totals::default();
+        let Some(found) = self.cx.map.cache(cache) else { return totals };
+        let stored = found.settings.store.is_some();
+        let lasts: Vec<bool> = found.groups().map(|group| found.eviction(group) == Eviction::None).collect();
+        for (_, copy) in self.copies.iter().filter(|(shard, _)| shard.cache == cache) {
+            totals.copies += 1;
+            for (usage, &lasts) in copy.log.usage.iter().zip(&lasts) {
+                totals.lasting_bytes += usage.dirty + if lasts { usage.clean } else { 0 };
+            }
+            totals.expiring += copy.log.expiring;
+            totals.items += copy.log.items.table.len();
+            totals.bytes += copy.log.memory();
+            if let Some(primary) = copy.primary() {
+                totals.primaries += 1;
+                totals.dirty += if stored { copy.log.dirty.len() } else { 0 };
+                totals.lag += primary.lag(&copy.log);
+            }
+        }
+        totals
+    }
+}
