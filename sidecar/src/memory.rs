@@ -150,6 +150,7 @@ impl Memory {
         let share = |part: usize, most: usize| (self.limit / part).min(most);
         Config {
             budget: self.full_budget(),
+            expected_bytes: self.full_budget(),
             chunk: share(2048, 128 << 10),
             window: share(128, 2 << 20),
             waiting_limit: share(128, 16 << 20),

@@ -84,19 +84,15 @@ pub struct Engine {
 }
 
 impl Engine {
-    pub fn new(room: usize, root_bits: u32, policy: Policy) -> Self {
+    /// Its root is sized as by a member whose budget fits `expected` items of 16-byte keys and 100-byte values.
+    pub fn new(room: usize, expected: usize, policy: Policy) -> Self {
         let ranker = Ranker::default();
         Self {
-            table: Table::new(root_bits),
+            table: Table::sized_for(expected * 250),
             clock: ranker.clock.clone(),
             cleanup: Mutex::new((Queues::new(policy), ranker)),
             room,
         }
-    }
-
-    /// With a root sized for the expected count.
-    pub fn sized(room: usize, policy: Policy) -> Self {
-        Self::new(room, room.next_power_of_two().ilog2() + 1, policy)
     }
 }
 

@@ -9,9 +9,6 @@ use crate::{
     throughput::key,
 };
 
-/// As many slots as the roots of a cache with 1,024 partitions have together.
-pub const ROOT_BITS: u32 = 15;
-
 fn resident_bytes() -> f64 {
     memory::release();
     let status = std::fs::read_to_string("/proc/self/status").unwrap();
@@ -38,7 +35,8 @@ fn grow<C: Cache>(name: &str, make: impl Fn() -> C) {
 
 pub fn run() {
     println!("{:<12} {:>10} {:>10} {:>14} {:>10}", "", "items", "an insert", "longest insert", "bytes each");
-    grow("engine", || Engine::new(usize::MAX, ROOT_BITS, Policy::Adaptive));
+    // All three start small, so that they have to grow.
+    grow("engine", || Engine::new(usize::MAX, 1000, Policy::Adaptive));
     grow("quick_cache", || {
         Quick::with(1000, u64::MAX / 2, quick_cache::UnitWeighter, Default::default(), Default::default())
     });

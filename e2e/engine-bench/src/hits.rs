@@ -45,7 +45,7 @@ pub fn run(folder: &Path) {
         let trace = read(path);
         let room = trace.iter().collect::<HashSet<_>>().len() / 10;
         let [adaptive, lru, lfu] =
-            [Policy::Adaptive, Policy::Lru, Policy::Lfu].map(|policy| ratio(&Engine::sized(room, policy), &trace));
+            [Policy::Adaptive, Policy::Lru, Policy::Lfu].map(|policy| ratio(&Engine::new(room, room, policy), &trace));
         let ratios = [adaptive, lru, lfu, ratio(&caches::quick(room), &trace)];
         print(&path.file_name().unwrap().to_string_lossy(), ratios);
         means.iter_mut().zip(ratios).for_each(|(mean, ratio)| *mean += ratio / paths.len() as f64);

@@ -45,8 +45,7 @@ fn contestant(cache: impl Cache + 'static) -> Measure {
 pub fn run() {
     let room = KEYS + KEYS / 10;
     let contestants = [
-        ("engine, sized root", contestant(Engine::sized(room, Policy::Adaptive))),
-        ("engine, small root", contestant(Engine::new(room, crate::growth::ROOT_BITS, Policy::Adaptive))),
+        ("engine", contestant(Engine::new(room, room, Policy::Adaptive))),
         ("moka", contestant(caches::moka(room))),
         ("quick_cache", contestant(caches::quick(room))),
         ("papaya", contestant(Papaya::default())),

@@ -1,9 +1,9 @@
 use larder_e2e::{
-    dev::{cache, resource},
-    keys, wait_until,
+    dev::{cache, larder, resource},
+    keys, run, wait_until,
 };
 
-use crate::harness::{IDLE, NODES, Namespace, ZONE, ZONES, nodes_in};
+use crate::harness::{IDLE, NODES, Namespace, ZONE, ZONES, kubectl, nodes_in};
 
 fn survives(namespace: &Namespace, level: &str) {
     wait_until(&format!("status to say that it survives {level}"), || {
@@ -54,4 +54,17 @@ fn copies_follow_node_labels_that_change() {
     NODES.iter().for_each(|(node, _)| _ = namespace.kubectl(&["label", "node", node, &format!("{ROOM}-")]).unwrap());
     survives(&namespace, "zone");
     namespace.with_redis(&pod, |connection| keys::assert_intact(connection, 0..5000));
+}
+
+#[test]
+fn larder_plan_reads_what_kubectl_prints() {
+    let folder = tempfile::tempdir().unwrap();
+    let (resources, nodes) = (folder.path().join("cache.yaml"), folder.path().join("nodes"));
+    std::fs::write(&resources, cache("sessions", "copies: 2")).unwrap();
+    for format in ["yaml", "json"] {
+        std::fs::write(&nodes, kubectl("default", &["get", "nodes", "-l", ZONE, "-o", format]).unwrap()).unwrap();
+        let plan = run(larder().args(["plan", "-o", "json", "-f"]).arg(&resources).arg("--nodes").arg(&nodes)).unwrap();
+        let plan: serde_json::Value = serde_json::from_str(&plan).unwrap();
+        assert!(plan["members"].as_array().unwrap().len() == NODES.len() && plan["caches"][0]["survives"] == "zone");
+    }
 }

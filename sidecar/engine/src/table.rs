@@ -60,6 +60,12 @@ impl<const WIDTH: usize> Table<WIDTH> {
         Self { bytes: size_of_val(&*root).into(), root, items: 0.into() }
     }
 
+    /// With a root for as many small items as fit in `bytes`. That takes at most 4% of them, and spares most reads
+    /// every directory.
+    pub fn sized_for(bytes: usize) -> Self {
+        Self::new((bytes / 200).max(32).ilog2())
+    }
+
     pub fn len(&self) -> usize {
         self.items.load(Relaxed)
     }

@@ -43,6 +43,7 @@ impl Member {
             config,
             now,
             map: Arc::default(),
+            copies_held: 0,
             peers: Peers::default(),
             out: VecDeque::new(),
             loopback: VecDeque::new(),
@@ -90,6 +91,8 @@ impl Member {
         let before = std::mem::replace(&mut self.cx.map, map.clone());
         self.stored_map = stored;
         let me = self.cx.me;
+        self.cx.copies_held =
+            map.caches.iter().flat_map(|cache| &cache.partitions).filter(|held| held.has_holder(me)).count();
         self.copies.retain(|&shard, copy| {
             map.partition(shard)
                 .is_some_and(|(_, partition)| partition.has_holder(me) && partition.origin == copy.origin)

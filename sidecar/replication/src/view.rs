@@ -38,9 +38,9 @@ fn class(hash: u64) -> u64 {
 }
 
 impl Items {
-    pub fn new(clock: Arc<Clock>) -> Self {
+    pub fn new(clock: Arc<Clock>, expected_bytes: usize) -> Self {
         Self {
-            table: Table::new(5),
+            table: Table::sized_for(expected_bytes),
             clock,
             is_secondary: false.into(),
             used: Mutex::default(),

@@ -43,7 +43,7 @@ impl Follower {
             // A copy that is in sync may be the only one left, so nothing wipes it.
             Body::Snapshot { attempt, start, done } if !in_sync => {
                 log.items.shut();
-                *log = Log::starting_at(start, scope.cache, cx.ranker.clock.clone());
+                *log = Log::starting_at(start, scope.cache, cx);
                 log.items.enter(scope.partition.epoch, true);
                 log.answers.extend(done);
                 *self = Self { source: Some(primary), following: true, expects: (attempt, 0) };

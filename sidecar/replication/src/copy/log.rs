@@ -6,13 +6,14 @@ use std::{
 };
 
 use bytes::Bytes;
-use larder_engine::{Clock, Cursor, Guard, ItemRef, Queues, TagIndex, Update, pin};
+use larder_engine::{Cursor, Guard, ItemRef, Queues, TagIndex, Update, pin};
 use larder_placement::Cache;
 use rustc_hash::FxHashMap;
 
 use super::answers::Answers;
 use crate::{
     Record, Seq,
+    context::Context,
     item::{Current, is_dirty},
     message::{Change, Entry},
     view::Items,
@@ -65,9 +66,9 @@ pub(crate) struct Log {
 }
 
 impl Log {
-    pub fn starting_at(start: Seq, cache: &Cache, clock: Arc<Clock>) -> Self {
+    pub fn starting_at(start: Seq, cache: &Cache, cx: &Context) -> Self {
         Self {
-            items: Arc::new(Items::new(clock)),
+            items: Arc::new(Items::new(cx.ranker.clock.clone(), cx.config.expected_bytes / cx.copies_held.max(1))),
             tags: TagIndex::default(),
             usage: cache.groups().map(|_| Usage::default()).collect(),
             item_bytes: 0,

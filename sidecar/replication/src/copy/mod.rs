@@ -104,7 +104,7 @@ pub(crate) struct Copy {
 impl Copy {
     /// An empty copy. Versions start from the origin, so those of a restarted partition outrank all earlier ones.
     pub fn new(cx: &Context, cache: &Cache, origin: Epoch) -> Self {
-        let log = Log::starting_at(Seq(origin.0 << 20), cache, cx.ranker.clock.clone());
+        let log = Log::starting_at(Seq(origin.0 << 20), cache, cx);
         Self { log, origin, role: Role::Follower(Follower::default()), fences: Vec::new(), reads: Waiting::default() }
     }
 
