@@ -190,7 +190,15 @@ impl Driver {
     pub async fn run(self: &Arc<Self>, cache: CacheId, operation: Operation) -> Result<Reply, RunError> {
         match self.start_all(vec![(cache, operation)]).await.swap_remove(0).get().await {
             Reply::Failed(failure) => Err(RunError::Failed(failure)),
-            reply => Ok(reply),
+            reply => {
+                let size = match &reply {
+                    Reply::Value(Some(value)) => value.len(),
+                    Reply::Item(Some(item)) => item.0.value.len(),
+                    _ => 0,
+                };
+                self.memory.largest.fetch_max(size, Relaxed);
+                Ok(reply)
+            }
         }
     }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::{
     Router,
-    body::{Body, HttpBody, to_bytes},
+    body::{Body, Bytes, HttpBody, to_bytes},
     extract::State,
     http::{HeaderMap, Method, StatusCode, Uri, header, uri::Authority},
     response::{IntoResponse, Response},
@@ -19,6 +19,18 @@ use crate::{
 };
 
 type Refusal = (StatusCode, String);
+
+/// A value that keeps its share of memory until it has been sent.
+struct Holding<R> {
+    value: Bytes,
+    _room: R,
+}
+
+impl<R> AsRef<[u8]> for Holding<R> {
+    fn as_ref(&self) -> &[u8] {
+        &self.value
+    }
+}
 
 pub async fn serve(listener: TcpListener, driver: Arc<Driver>) {
     // The path is taken apart by hand, because a key need not be UTF-8.
@@ -89,8 +101,12 @@ async fn handle(
         _ => return Ok((StatusCode::METHOD_NOT_ALLOWED, [(header::ALLOW, "GET, HEAD, PUT, DELETE")]).into_response()),
     };
     let operation = Operation { key: percent_decode_str(key).collect(), command };
+    let room = if operation.command.is_read() { Some(driver.memory.room_for_reply().await) } else { None };
     match driver.run(cache, operation).await {
-        Ok(Reply::Value(Some(value))) => Ok(([(header::X_CONTENT_TYPE_OPTIONS, "nosniff")], value).into_response()),
+        Ok(Reply::Value(Some(value))) => {
+            Ok(([(header::X_CONTENT_TYPE_OPTIONS, "nosniff")], Bytes::from_owner(Holding { value, _room: room }))
+                .into_response())
+        }
         Ok(Reply::Flag(true)) => Ok(StatusCode::NO_CONTENT.into_response()),
         Ok(_) => Err(refuse(StatusCode::NOT_FOUND, "no such key")),
         Err(error) => Err(refuse(status(&error), error)),

@@ -14,7 +14,7 @@ use std::{
 };
 
 use larder_replication::Config;
-use tokio::sync::{Mutex, OwnedMutexGuard, OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{Mutex, OwnedMutexGuard, OwnedSemaphorePermit, Semaphore, oneshot};
 
 use crate::driver::Driver;
 
@@ -129,6 +129,18 @@ impl Memory {
     /// So that [`BUFFERS`] of them take a quarter of the limit at most.
     pub fn max_value(&self) -> usize {
         self.limit / 64
+    }
+
+    /// Waits for room for one reply as large as recent values. The room is held until the result is dropped, or
+    /// the client has had its time to read.
+    pub async fn room_for_reply(&self) -> impl Send + Sync + use<> {
+        let share = self.replies.take(self.largest.load(Relaxed)).await;
+        let (held, released) = oneshot::channel::<()>();
+        tokio::spawn(async move {
+            _ = tokio::time::timeout(SLOW_CLIENT, released).await;
+            drop(share);
+        });
+        held
     }
 
     pub fn max_connections(&self) -> usize {

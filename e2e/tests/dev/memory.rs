@@ -9,7 +9,7 @@ use larder_e2e::{
     servers::Postgres,
     wait_until,
 };
-use larder_proto::cache::{PutRequest, cache_client::CacheClient};
+use larder_proto::cache::{GetRequest, PutRequest, cache_client::CacheClient};
 use redis::{Connection, TypedCommands};
 
 const MIB: usize = 1 << 20;
@@ -95,6 +95,20 @@ fn large_values_over_many_grpc_calls_stay_under_the_limit() {
             calls.spawn(async move { client.put(put).await.unwrap() });
         }
         assert_eq!(calls.join_all().await.len(), 200);
+        let mut calls = tokio::task::JoinSet::new();
+        for _ in 0..4 {
+            let client = CacheClient::connect(format!("http://{}", dev.members()[0].grpc)).await.unwrap();
+            let put =
+                PutRequest { cache: "sessions".into(), key: "read".into(), value: value.clone(), ..Default::default() };
+            client.clone().put(put).await.unwrap();
+            for mut client in std::iter::repeat_n(client, 64) {
+                let get = GetRequest { cache: "sessions".into(), key: "read".into(), ..Default::default() };
+                calls.spawn(
+                    async move { client.get(get).await.unwrap().into_inner().value.map_or(0, |value| value.len()) },
+                );
+            }
+        }
+        assert!(calls.join_all().await.contains(&MIB));
     });
     assert_peak_under(&dev.members(), 96);
 }

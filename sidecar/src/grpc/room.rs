@@ -1,4 +1,4 @@
-//! Has a large request wait for its share of memory before the rest of it is read.
+//! Has a call wait for its share of memory: before the rest of a large request is read, and before a value is.
 
 use std::sync::Arc;
 
@@ -9,6 +9,7 @@ use axum::{
     response::Response,
 };
 use futures::{StreamExt, stream};
+use http_body_util::BodyExt;
 use tokio::time::timeout;
 
 use crate::{
@@ -32,5 +33,15 @@ pub async fn make_room(State(driver): State<Arc<Driver>>, request: Request, next
     let _share =
         if length + PREFIX > first.len() { driver.memory.requests.take(length).await } else { Share::default() };
     let rest = tokio_stream::StreamExt::timeout(rest, SLOW_CLIENT).map(|bytes| bytes.map_err(axum::Error::new)?);
-    next.run(Request::from_parts(parts, Body::from_stream(stream::iter([Ok(Bytes::from(first))]).chain(rest)))).await
+    let room = if parts.uri.path().ends_with("/Get") { Some(driver.memory.room_for_reply().await) } else { None };
+    let response = next
+        .run(Request::from_parts(parts, Body::from_stream(stream::iter([Ok(Bytes::from(first))]).chain(rest))))
+        .await;
+    // The closure lives as long as the body does.
+    response.map(|body| {
+        Body::new(body.map_err(move |error| {
+            let _held = &room;
+            error
+        }))
+    })
 }
