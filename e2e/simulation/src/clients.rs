@@ -24,6 +24,8 @@ pub fn key(number: usize) -> Bytes {
 pub struct Clients {
     /// By key.
     pub events: [Vec<Event>; KEYS],
+    /// Writes that ended in a refusal. One that spans the loss of its partition may have been stored before that.
+    pub refused: [Vec<Event>; KEYS],
     /// Orders events that happen within one simulated millisecond.
     pub moment: u64,
     pub errors: usize,
@@ -94,8 +96,12 @@ impl Clients {
             Reply::Value(value) => Seen::Value(value.as_deref().and_then(integer)),
             Reply::Integer(sum) => Seen::Value(Some(*sum)),
             Reply::Flag(flag) => Seen::Flag(*flag),
-            // A refusal is certain to have changed nothing, like a read that no one saw.
-            Reply::Failed(Failure::OutOfMemory) => return self.events[key][event].call = Call::Get,
+            // A refusal changes nothing, like a read that no one saw.
+            Reply::Failed(Failure::OutOfMemory) => {
+                let ended = Some((self.next_moment(), Seen::Flag(false)));
+                self.refused[key].push(Event { ended, ..self.events[key][event] });
+                return self.events[key][event].call = Call::Get;
+            }
             _ => return self.errors += 1,
         };
         if self.events[key][event].call != Call::Get {

@@ -4,7 +4,7 @@ use larder_placement::{ClusterMap, MemberId, Replication, StoreWrites};
 
 use crate::{
     World,
-    clients::{self, KEYS},
+    clients::{self, KEYS, REGION_PREFIX},
     history::{self, Call, Event, Seen, Verdict},
 };
 
@@ -14,6 +14,7 @@ impl World {
         self.maps += 1;
         let (map, moment) = (self.map().clone(), self.clients.next_moment());
         let (Some(cache), Some(old)) = (map.caches.first(), before.caches.first()) else { return };
+        self.has_moved_keys |= !cache.regions.is_empty();
         self.restarts += cache.restarted_since(old);
         self.trace(|| {
             let hosts = |owners: &[MemberId]| owners.iter().map(|id| self.hosts[id]).collect::<Vec<_>>();
@@ -28,7 +29,10 @@ impl World {
         for number in 0..KEYS {
             let partition = old.route(&clients::key(number)).partition.index();
             let (now, was) = (&cache.partitions[partition], &old.partitions[partition]);
-            let restarted = now.origin != was.origin && !was.in_sync.is_empty();
+            // A key that a region has moved may have left the answer to a write in any other partition.
+            let may_have_moved = self.has_moved_keys && clients::key(number).starts_with(REGION_PREFIX.as_bytes());
+            let restarted = (now.origin != was.origin && !was.in_sync.is_empty())
+                || (may_have_moved && cache.restarted_since(old) > 0);
             let failed_over =
                 was.primary().is_some_and(|primary| !map.is_live(primary) && now.primary() != Some(primary));
             if (failed_over && cache.settings.replication == Replication::Async)
@@ -84,8 +88,13 @@ impl World {
         for &loss in &self.losses[number] {
             // The memory of applied requests is lost with the partition, so one that spans the loss may apply twice.
             let spans = |event: &&Event| event.began < loss && event.ended.is_none_or(|(at, _)| at > loss);
-            events
-                .extend(self.clients.events[number].iter().filter(spans).map(|&event| Event { ended: None, ..event }));
+            events.extend(
+                self.clients.events[number]
+                    .iter()
+                    .chain(&self.clients.refused[number])
+                    .filter(spans)
+                    .map(|&event| Event { ended: None, ..event }),
+            );
             events.extend((!stored).then_some(Event {
                 call: Call::Loss,
                 began: loss,

@@ -52,6 +52,7 @@ pub struct World {
     pub(crate) hosts: BTreeMap<MemberId, Host>,
     pods_made: usize,
     traced: bool,
+    pub(crate) has_moved_keys: bool,
     /// When each deleted pod gets SIGTERM, and when SIGKILL.
     deleted: BTreeMap<Host, (u64, u64)>,
     /// For each key: the moments at which its partition restarted, and from which nothing more is promised of it.
@@ -90,6 +91,7 @@ impl World {
             store: Store::default(),
             hosts: BTreeMap::new(),
             pods_made: 0,
+            has_moved_keys: false,
             traced: std::env::var_os("LARDER_TRACE").is_some(),
             deleted: BTreeMap::new(),
             losses: Default::default(),
