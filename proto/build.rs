@@ -3,7 +3,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let files = ["larder/v1/cache.proto", "larder/peer/v1/peer.proto", "larder/control/v1/control.proto"];
     tonic_prost_build::configure()
         .bytes(".")
-        .skip_debug([".larder.control.v1.Hello", ".larder.control.v1.Postgres"])
+        .btree_map(".")
+        .skip_debug([".larder.control.v1.Hello", ".larder.control.v1.Postgres", ".larder.control.v1.ObjectStore"])
         .compile_fds(protox::compile(files, ["."])?)?;
     Ok(())
 }

@@ -17,7 +17,10 @@ pub use cluster::{CacheCluster, CacheClusterSpec, Level, NodeRule, Topology};
 use kube::CustomResourceExt;
 pub use region::{CacheRegion, CacheRegionSpec};
 pub use status::{CacheClusterStatus, CacheRegionStatus, Common, NamedCacheStatus, TierPolicyStatus};
-pub use tier::{ObjectStore, Postgres, SecretRef, Tier, TierMode, TierPolicy, TierPolicySpec, Write};
+pub use tier::{
+    Disk, Interval, Mapping, ObjectStore, Offload, Packing, Postgres, Rule, RuleAction, SecretRef, Tier, TierMode,
+    TierPolicy, TierPolicySpec, Write,
+};
 pub use units::{Quantity, Span};
 pub use validate::{Invalid, Validate};
 

@@ -63,7 +63,14 @@ pub struct CacheRegionStatus {
 
 /// What the operator sees.
 #[derive(Clone, Debug, Default, PartialEq, JsonSchema, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct TierPolicyStatus {
     #[serde(flatten)]
     pub common: Common,
+    /// Changes that are due and that the store does not have, over all the caches that use the policy.
+    pub backlog: Option<i64>,
+    /// How long the oldest of them has been due.
+    pub oldest_dirty_seconds: Option<i64>,
+    /// Changes that the store has refused to the members that are running.
+    pub rejected: Option<i64>,
 }

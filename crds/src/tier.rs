@@ -2,9 +2,9 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{Span, TierPolicyStatus};
+use crate::{Quantity, Span, TierPolicyStatus};
 
-/// The store, and when changes reach it.
+/// The tiers below memory, and when items go to them.
 #[derive(Clone, Debug, PartialEq, CustomResource, JsonSchema, Serialize, Deserialize)]
 #[kube(
     group = "larder.dev",
@@ -14,9 +14,9 @@ use crate::{Span, TierPolicyStatus};
     namespaced,
     category = "larder",
     status = "TierPolicyStatus",
-    doc = "A store that caches load their misses from and commit their changes to.",
-    printcolumn = r#"{"name": "Write", "type": "string", "jsonPath": ".spec.write"}"#,
+    doc = "The disk and stores that caches offload to, load their misses from and commit their changes to.",
     printcolumn = r#"{"name": "Ready", "type": "string", "jsonPath": ".status.conditions[?(@.type==\"Ready\")].status"}"#,
+    printcolumn = r#"{"name": "Backlog", "type": "integer", "jsonPath": ".status.backlog"}"#,
     printcolumn = r#"{"name": "Phase", "type": "string", "jsonPath": ".status.phase"}"#,
     printcolumn = r#"{"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"}"#
 )]
@@ -24,25 +24,49 @@ use crate::{Span, TierPolicyStatus};
 #[schemars(extend("x-kubernetes-validations" = [
     {"rule": "duration(self.maxDelay) >= duration('1ms') && duration(self.maxDelay) <= duration('1h')",
      "fieldPath": ".maxDelay", "message": "must be from 1ms to 1h"},
+    {"rule": "!has(self.write) || self.write == 'OnOffload' || self.tiers.exists(tier, !has(tier.disk))",
+     "fieldPath": ".write", "message": "needs a store; a disk is written only on offload"},
+    {"rule": "self.mode == 'Cache' || self.tiers.filter(tier, !has(tier.disk)).size() <= 1",
+     "fieldPath": ".mode", "message": "Hierarchical takes one store, since a store never fills and nothing would move on"},
+    {"rule": "!self.tiers.exists(tier, has(tier.postgres) && has(tier.postgres.mapping)) || \
+        (self.mode == 'Cache' && self.tiers.filter(tier, !has(tier.disk)).size() == 1)",
+     "fieldPath": ".tiers", "message": "a mapped table must be the only store, in mode Cache"},
 ]))]
 pub struct TierPolicySpec {
-    /// `Cache`: the store holds everything, and memory a copy of some of it.
+    /// `Cache`: each store keeps everything, and memory a copy of some of it. `Hierarchical`: an item that is read
+    /// back leaves the store, but only with `write: OnOffload` and `Sync` replication, where that breaks no promise.
     #[serde(default)]
     pub mode: TierMode,
     /// `Through` acknowledges a write when the store has it. `Behind` does so when every copy has it, and commits it
-    /// within `maxDelay`.
-    #[serde(default)]
-    pub write: Write,
-    /// With `Behind`: the longest that a change waits while the store is healthy.
+    /// within `maxDelay`. `OnOffload` commits an item only when it leaves memory. With `Never` the store is only
+    /// read, and changes last while they are cached. The default is `Behind`, and `Never` for a mapped table.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub write: Option<Write>,
+    /// The longest that a change waits to be committed while the store is healthy.
     #[serde(default = "default_max_delay")]
     pub max_delay: Span,
-    /// The store. Immutable, except for the Secret that it names.
-    #[schemars(length(min = 1, max = 1), extend("x-kubernetes-validations" = [{
-        "rule": "self.all(new, oldSelf.all(old, \
-            (has(new.postgres) && has(old.postgres) && new.postgres.table == old.postgres.table) || \
-            (has(new.objectStore) && has(old.objectStore) && new.objectStore.url == old.objectStore.url)))",
-        "message": "cannot be changed: what is cached would not match the new store",
-    }]))]
+    /// How the time between a member's commits follows the store's latency.
+    #[serde(default)]
+    pub interval: Interval,
+    /// Which items leave memory, and when.
+    #[serde(default)]
+    pub offload: Offload,
+    /// The nearest first. Where each lies cannot be changed.
+    #[schemars(length(min = 1, max = 4), extend("x-kubernetes-validations" = [
+        {"rule": "self.filter(tier, has(tier.disk)).size() == (has(self[0].disk) ? 1 : 0)",
+         "message": "only the first tier can be a disk"},
+        {"rule": "self.size() == oldSelf.size() && [0, 1, 2, 3].all(i, i >= self.size() || \
+            (has(self[i].disk) && has(oldSelf[i].disk)) || \
+            (has(self[i].objectStore) && has(oldSelf[i].objectStore) && \
+                self[i].objectStore.url == oldSelf[i].objectStore.url) || \
+            (has(self[i].postgres) && has(oldSelf[i].postgres) && \
+                self[i].postgres.table == oldSelf[i].postgres.table && \
+                (has(self[i].postgres.schema) ? self[i].postgres.schema : '') == \
+                    (has(oldSelf[i].postgres.schema) ? oldSelf[i].postgres.schema : '') && \
+                (has(self[i].postgres.mapping) ? has(oldSelf[i].postgres.mapping) && \
+                    self[i].postgres.mapping == oldSelf[i].postgres.mapping : !has(oldSelf[i].postgres.mapping))))",
+         "message": "cannot be changed: what is cached would not match the new store"},
+    ]))]
     pub tiers: Vec<Tier>,
 }
 
@@ -50,42 +74,174 @@ fn default_max_delay() -> Span {
     Span("2s".into())
 }
 
+impl TierPolicySpec {
+    pub fn mapping(&self) -> Option<&Mapping> {
+        self.tiers.iter().find_map(|tier| tier.postgres.as_ref()?.mapping.as_ref())
+    }
+
+    pub fn disk(&self) -> Option<&Disk> {
+        self.tiers.first()?.disk.as_ref()
+    }
+
+    pub fn stores(&self) -> impl Iterator<Item = &Tier> {
+        self.tiers.iter().filter(|tier| tier.disk.is_none())
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, JsonSchema, Serialize, Deserialize)]
 pub enum TierMode {
     #[default]
     Cache,
+    Hierarchical,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, JsonSchema, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, JsonSchema, Serialize, Deserialize)]
 pub enum Write {
     Through,
-    #[default]
     Behind,
+    OnOffload,
+    Never,
+}
+
+#[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [
+    {"rule": "duration(self.floor) >= duration('1ms') && duration(self.floor) <= duration(self.ceiling) && \
+        duration(self.ceiling) <= duration('5s')",
+     "message": "floor and ceiling must be from 1ms to 5s, in that order"},
+]))]
+pub struct Interval {
+    /// The shortest interval.
+    pub floor: Span,
+    /// The longest. Make the two equal for a fixed interval.
+    pub ceiling: Span,
+    /// Latency above this many times the best makes the interval grow.
+    #[schemars(range(min = 1, max = 10))]
+    pub tolerance: f64,
+    /// The share by which it then grows at the floor. Nearer the ceiling it grows less.
+    #[schemars(range(min = 0, max = 10))]
+    pub back_off: f64,
+    /// What it is multiplied by while latency holds.
+    #[schemars(range(min = 0, max = 1))]
+    pub speed_up: f64,
+}
+
+impl Default for Interval {
+    fn default() -> Self {
+        Self { floor: Span("1ms".into()), ceiling: Span("2s".into()), tolerance: 1.3, back_off: 0.4, speed_up: 0.8 }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [
+    {"rule": "duration(self.halfLife) >= duration('1s')", "fieldPath": ".halfLife", "message": "must be at least 1s"},
+]))]
+pub struct Offload {
+    /// The percentage of each member's budget that is kept in use.
+    #[schemars(range(min = 5, max = 95))]
+    pub target_usage: u32,
+    /// After this long, an access counts half.
+    pub half_life: Span,
+    /// How much an item's size counts in whether it stays, against how recently and often it is used.
+    #[schemars(range(min = 0, max = 1))]
+    pub size_weight: f64,
+    /// The first that matches an item decides for it.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 32))]
+    pub rules: Vec<Rule>,
+}
+
+impl Default for Offload {
+    fn default() -> Self {
+        Self { target_usage: 70, half_life: Span("1h".into()), size_weight: 0.25, rules: Vec::new() }
+    }
+}
+
+/// It matches the items that have all it names.
+#[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Rule {
+    /// A tag, with those beneath it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 255))]
+    pub tag: Option<String>,
+    /// A CacheRegion's name, with those nested in it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 253))]
+    pub region: Option<String>,
+    /// The start of the key.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 256))]
+    pub key_prefix: Option<String>,
+    /// `Pin` never offloads the item, though a full member may evict it. `Archive` offloads it at once.
+    pub action: RuleAction,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, JsonSchema, Serialize, Deserialize)]
+pub enum RuleAction {
+    Pin,
+    Archive,
 }
 
 #[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [
-    {"rule": "has(self.postgres) != has(self.objectStore)", "message": "give exactly one of postgres and objectStore"},
+    {"rule": "[has(self.disk), has(self.postgres), has(self.objectStore)].exists_one(given, given)",
+     "message": "give exactly one of disk, postgres and objectStore"},
 ]))]
 pub struct Tier {
-    /// A table that Larder creates and owns.
+    /// Each member's own volume: more room, and no durability.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub disk: Option<Disk>,
+    /// A table that Larder creates and owns, or with `mapping` one of yours.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub postgres: Option<Postgres>,
-    /// One object for each item.
+    /// Items packed into archives.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub object_store: Option<ObjectStore>,
+}
+
+#[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]
+#[schemars(extend("x-kubernetes-validations" = [
+    {"rule": "!isQuantity(self.size) || !quantity(self.size).isLessThan(quantity('1Mi'))",
+     "fieldPath": ".size", "message": "must be at least 1Mi"},
+]))]
+pub struct Disk {
+    /// What each cache may take in each member. A pod's volume is sized when the pod is made.
+    pub size: Quantity,
 }
 
 #[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Postgres {
     /// A Secret in this namespace with the label `larder.dev/credentials`. It has the key `url`, or the keys `host`,
-    /// `port`, `dbname`, `username` and `password`, as CloudNativePG's app Secret does.
+    /// `port`, `dbname`, `username` and `password`, as CloudNativePG's app Secret does. With `ca.crt`, the server's
+    /// certificate is verified.
     pub secret_ref: SecretRef,
-    /// The table's name, used exactly as written. Several caches may share one.
+    /// The table's name, used exactly as written. Several caches may share one that Larder owns.
     #[schemars(length(min = 1, max = 63))]
     pub table: String,
+    /// The table's schema, if the search path should not decide.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 63))]
+    pub schema: Option<String>,
+    /// The table is yours, and each row reads as a hash.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mapping: Option<Mapping>,
+}
+
+#[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]
+#[schemars(extend("x-kubernetes-validations" = [
+    {"rule": "!(self.key in self.columns)", "fieldPath": ".columns", "message": "must not have the key"},
+]))]
+pub struct Mapping {
+    /// The column whose value, as text, is the item's key. It must be unique.
+    #[schemars(length(min = 1, max = 63))]
+    pub key: String,
+    /// The columns that are the hash's fields. One that is NULL is left out.
+    #[schemars(length(min = 1, max = 63), inner(length(min = 1, max = 63)), extend("x-kubernetes-list-type" = "set"))]
+    pub columns: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]
@@ -96,11 +252,48 @@ pub struct SecretRef {
 }
 
 #[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct ObjectStore {
-    /// `file://PATH`, a directory. A relative path lies under the state folder of `larder dev`. Pods share no
-    /// directory, so on Kubernetes such a policy is not Ready.
+    /// `s3://BUCKET/FOLDER`, `gs://BUCKET/FOLDER` or `az://CONTAINER/FOLDER`. `file://PATH` is a directory, for
+    /// `larder dev`, under whose state folder a relative path lies.
     #[schemars(length(max = 1024), extend("x-kubernetes-validations" = [
-        {"rule": "self.matches('^file://.+')", "message": "must be file://PATH"},
+        {"rule": "self.matches('^((s3|gs|az)://[^/]|file://.)')", "message": "must begin with s3://, gs://, az:// or file://"},
     ]))]
     pub url: String,
+    /// The service's address, if it is not the cloud's own, as for MinIO.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 1024), extend("x-kubernetes-validations" = [
+        {"rule": "self.matches('^https?://[-a-zA-Z0-9.:/_\\\\[\\\\]]+$')", "message": "must be an http:// or https:// address"},
+    ]))]
+    pub endpoint: Option<String>,
+    /// The region of an S3 bucket, if not us-east-1.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 63), pattern("^[-a-z0-9]+$"))]
+    pub region: Option<String>,
+    /// A Secret in this namespace with the label `larder.dev/credentials`. It has `AWS_ACCESS_KEY_ID` and
+    /// `AWS_SECRET_ACCESS_KEY`; or `GOOGLE_SERVICE_ACCOUNT_KEY`; or `AZURE_STORAGE_ACCOUNT_NAME` and
+    /// `AZURE_STORAGE_ACCOUNT_KEY`. Without one, the pod's own cloud identity is used.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub secret_ref: Option<SecretRef>,
+    /// How items are packed.
+    #[serde(default)]
+    pub packing: Packing,
+}
+
+#[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]
+#[serde(default)]
+#[schemars(extend("x-kubernetes-validations" = [
+    {"rule": "!isQuantity(self.size) || (!quantity(self.size).isLessThan(quantity('64Ki')) && \
+        !quantity(self.size).isGreaterThan(quantity('64Mi')))",
+     "fieldPath": ".size", "message": "must be from 64Ki to 64Mi"},
+]))]
+pub struct Packing {
+    /// The items in one archive, before compression. It is held to 1/64 of the member's memory.
+    pub size: Quantity,
+}
+
+impl Default for Packing {
+    fn default() -> Self {
+        Self { size: Quantity("4Mi".into()) }
+    }
 }

@@ -2,7 +2,9 @@
 
 use std::{ops::RangeInclusive, time::Duration};
 
-use crate::{CacheClusterSpec, CacheRegionSpec, NamedCacheSpec, Quantity, Span, TierPolicySpec};
+use crate::{
+    CacheClusterSpec, CacheRegionSpec, Mapping, NamedCacheSpec, Quantity, Span, Tier, TierMode, TierPolicySpec, Write,
+};
 
 const MILLI: Duration = Duration::from_millis(1);
 const UNCHANGEABLE: &str = "cannot be changed";
@@ -47,10 +49,14 @@ fn span(value: Option<&Span>, range: RangeInclusive<Duration>, field: &str, limi
     require(parsed.is_some_and(|span| range.contains(&span)), field, format!("must be {limits}"))
 }
 
+fn size(value: &Quantity, range: RangeInclusive<u64>, field: &str, limits: &str) -> Result<(), Invalid> {
+    require(value.parse().is_some(), field, Quantity::FORM)?;
+    require(value.parse().is_some_and(|bytes| range.contains(&bytes)), field, format!("must be {limits}"))
+}
+
 impl Validate for CacheClusterSpec {
     fn validate(&self) -> Result<(), Invalid> {
-        require(self.memory.parse().is_some(), "memory", Quantity::FORM)?;
-        require(self.memory.parse() >= Some(64 << 20), "memory", "must be at least 64Mi")?;
+        size(&self.memory, 64 << 20..=u64::MAX, "memory", "at least 64Mi")?;
         span(Some(&self.failure_timeout), 200 * MILLI..=300_000 * MILLI, "failureTimeout", "from 200ms to 5m")?;
         let levels = &self.topology.levels;
         require(levels.len() <= 16, "topology.levels", "must have at most 16 entries")?;
@@ -110,10 +116,7 @@ impl Validate for CacheRegionSpec {
         text(&self.cache, 253, "cache")?;
         self.key_prefix.iter().try_for_each(|prefix| text(prefix, 256, "keyPrefix"))?;
         self.parent.iter().try_for_each(|parent| text(parent, 253, "parent"))?;
-        if let Some(bytes) = self.max_memory.as_ref().map(Quantity::parse) {
-            require(bytes.is_some(), "maxMemory", Quantity::FORM)?;
-            require(bytes >= Some(64 << 10), "maxMemory", "must be at least 64Ki")?;
-        }
+        self.max_memory.iter().try_for_each(|most| size(most, 64 << 10..=u64::MAX, "maxMemory", "at least 64Ki"))?;
         span(self.ttl.as_ref(), MILLI..=Duration::MAX, "ttl", "at least 1ms")?;
         require(
             self.domain.is_empty() || self.colocate,
@@ -132,24 +135,110 @@ impl Validate for CacheRegionSpec {
 impl Validate for TierPolicySpec {
     fn validate(&self) -> Result<(), Invalid> {
         span(Some(&self.max_delay), MILLI..=3_600_000 * MILLI, "maxDelay", "from 1ms to 1h")?;
-        require(self.tiers.len() == 1, "tiers", "must have exactly one entry")?;
-        match (&self.tiers[0].postgres, &self.tiers[0].object_store) {
-            (Some(postgres), None) => {
-                text(&postgres.secret_ref.name, 253, "tiers[0].postgres.secretRef.name")?;
-                text(&postgres.table, 63, "tiers[0].postgres.table")
+        let (interval, offload) = (&self.interval, &self.offload);
+        span(Some(&interval.floor), MILLI..=5000 * MILLI, "interval.floor", "from 1ms to 5s")?;
+        span(
+            Some(&interval.ceiling),
+            interval.floor.parse().unwrap_or(MILLI)..=5000 * MILLI,
+            "interval.ceiling",
+            "from the floor to 5s",
+        )?;
+        within(Some(interval.tolerance), 1.0..=10.0, "interval.tolerance")?;
+        within(Some(interval.back_off), 0.0..=10.0, "interval.backOff")?;
+        within(Some(interval.speed_up), 0.0..=1.0, "interval.speedUp")?;
+        within(Some(offload.target_usage), 5..=95, "offload.targetUsage")?;
+        span(Some(&offload.half_life), 1000 * MILLI..=Duration::MAX, "offload.halfLife", "at least 1s")?;
+        within(Some(offload.size_weight), 0.0..=1.0, "offload.sizeWeight")?;
+        require(offload.rules.len() <= 32, "offload.rules", "must have at most 32 entries")?;
+        for (index, rule) in offload.rules.iter().enumerate() {
+            for (name, value, longest) in
+                [("tag", &rule.tag, 255), ("region", &rule.region, 253), ("keyPrefix", &rule.key_prefix, 256)]
+            {
+                value.iter().try_for_each(|value| text(value, longest, &format!("offload.rules[{index}].{name}")))?;
             }
-            (None, Some(store)) => {
-                let is_file = store.url.strip_prefix("file://").is_some_and(|path| !path.is_empty());
-                require(is_file, "tiers[0].objectStore.url", "must be file://PATH")
-            }
-            _ => require(false, "tiers[0]", "give exactly one of postgres and objectStore"),
         }
+        require((1..=4).contains(&self.tiers.len()), "tiers", "must have from 1 to 4 entries")?;
+        for (index, it) in self.tiers.iter().enumerate() {
+            tier(it, &format!("tiers[{index}]"))?;
+            require(index == 0 || it.disk.is_none(), "tiers", "only the first tier can be a disk")?;
+        }
+        let (stores, copies) = (self.stores().count(), self.mode == TierMode::Cache);
+        require(
+            stores > 0 || self.write.is_none_or(|write| write == Write::OnOffload),
+            "write",
+            "needs a store; a disk is written only on offload",
+        )?;
+        require(
+            copies || stores <= 1,
+            "mode",
+            "Hierarchical takes one store, since a store never fills and nothing would move on",
+        )?;
+        require(
+            self.mapping().is_none() || (copies && stores == 1),
+            "tiers",
+            "a mapped table must be the only store, in mode Cache",
+        )
     }
 
     fn validate_change(&self, old: &Self) -> Result<(), Invalid> {
-        let places = |spec: &Self| -> Vec<_> {
-            spec.tiers.iter().map(|tier| (tier.postgres.clone().map(|p| p.table), tier.object_store.clone())).collect()
+        let place = |tier: &Tier| {
+            (
+                tier.postgres.clone().map(|it| (it.schema, it.table, it.mapping)),
+                tier.object_store.clone().map(|it| it.url),
+            )
         };
-        require(places(self) == places(old), "tiers", UNCHANGEABLE)
+        require(self.tiers.iter().map(place).eq(old.tiers.iter().map(place)), "tiers", UNCHANGEABLE)
+    }
+}
+
+fn tier(tier: &Tier, at: &str) -> Result<(), Invalid> {
+    match (&tier.disk, &tier.postgres, &tier.object_store) {
+        (Some(disk), None, None) => size(&disk.size, 1 << 20..=u64::MAX, &format!("{at}.disk.size"), "at least 1Mi"),
+        (None, Some(postgres), None) => {
+            let field = |name: &str| format!("{at}.postgres.{name}");
+            text(&postgres.secret_ref.name, 253, &field("secretRef.name"))?;
+            text(&postgres.table, 63, &field("table"))?;
+            postgres.schema.iter().try_for_each(|schema| text(schema, 63, &field("schema")))?;
+            let Some(Mapping { key, columns }) = &postgres.mapping else { return Ok(()) };
+            text(key, 63, &field("mapping.key"))?;
+            let field = field("mapping.columns");
+            require((1..=63).contains(&columns.len()), &field, "must have from 1 to 63 entries")?;
+            require(!columns.contains(key), &field, "must not have the key")?;
+            require(
+                (1..columns.len()).all(|index| !columns[..index].contains(&columns[index])),
+                &field,
+                "has a name twice",
+            )?;
+            columns.iter().try_for_each(|column| text(column, 63, &field))
+        }
+        (None, None, Some(store)) => {
+            let field = |name: &str| format!("{at}.objectStore.{name}");
+            let is_url = match store.url.split_once("://") {
+                Some(("s3" | "gs" | "az", rest)) => rest.starts_with(|first| first != '/'),
+                other => other.is_some_and(|(scheme, path)| scheme == "file" && !path.is_empty()),
+            };
+            require(is_url, &field("url"), "must begin with s3://, gs://, az:// or file://")?;
+            let is_made_of = |text: &str, marks: &str| {
+                !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || marks.contains(c))
+            };
+            let is_address = |url: &String| {
+                url.strip_prefix("http://")
+                    .or(url.strip_prefix("https://"))
+                    .is_some_and(|rest| is_made_of(rest, "-.:/_[]"))
+            };
+            require(
+                store.endpoint.iter().all(is_address),
+                &field("endpoint"),
+                "must be an http:// or https:// address",
+            )?;
+            require(
+                store.region.iter().all(|region| is_made_of(region, "-")),
+                &field("region"),
+                "must be letters, digits and hyphens",
+            )?;
+            store.secret_ref.iter().try_for_each(|secret| text(&secret.name, 253, &field("secretRef.name")))?;
+            size(&store.packing.size, 64 << 10..=64 << 20, &field("packing.size"), "from 64Ki to 64Mi")
+        }
+        _ => require(false, at, "give exactly one of disk, postgres and objectStore"),
     }
 }

@@ -25,6 +25,13 @@ pub fn resource(kind: &str, name: &str, spec: &str) -> String {
     format!("---\n{{apiVersion: larder.dev/v1alpha1, kind: {kind}, metadata: {{name: {name}}}, spec: {{{spec}}}}}\n")
 }
 
+/// A Secret that a TierPolicy may read.
+pub fn secret(name: &str, data: &[(&str, &str)]) -> String {
+    let metadata = serde_json::json!({"name": name, "labels": {"larder.dev/credentials": "true"}});
+    let data = Value::from_iter(data.iter().copied());
+    format!("---\n{{apiVersion: v1, kind: Secret, metadata: {metadata}, stringData: {data}}}\n")
+}
+
 pub fn larder() -> Command {
     Command::new(program("larder"))
 }
@@ -78,6 +85,18 @@ impl Member {
         line.split_whitespace().nth(1).unwrap().parse::<usize>().unwrap() << 10
     }
 
+    /// The local ports of its TCP sockets.
+    pub fn local_ports(&self) -> Vec<u16> {
+        let open = fs::read_dir(format!("/proc/{}/fd", self.pid)).unwrap().flatten();
+        let sockets: Vec<PathBuf> = open.filter_map(|file| fs::read_link(file.path()).ok()).collect();
+        let port = |line: &str| {
+            let columns: Vec<&str> = line.split_whitespace().collect();
+            let port = u16::from_str_radix(columns[1].rsplit(':').next()?, 16).ok()?;
+            sockets.contains(&format!("socket:[{}]", columns[9]).into()).then_some(port)
+        };
+        fs::read_to_string("/proc/net/tcp").unwrap().lines().filter_map(port).collect()
+    }
+
     /// The sum of the series that start with `prefix`.
     pub fn metric(&self, prefix: &str) -> f64 {
         let (_, text) = http(&self.admin, "GET /metrics HTTP/1.1", b"");
@@ -121,6 +140,12 @@ impl Dev {
 
     pub fn output(&self) -> String {
         fs::read_to_string(self.path("output")).unwrap()
+    }
+
+    /// What every member has logged, each log after its name.
+    pub fn logs(&self) -> String {
+        let paths = fs::read_dir(self.path("state/logs")).into_iter().flatten().flatten().map(|entry| entry.path());
+        paths.map(|path| format!("--- {}\n{}", path.display(), fs::read_to_string(&path).unwrap_or_default())).collect()
     }
 
     pub fn members(&self) -> Vec<Member> {
@@ -178,10 +203,7 @@ impl Dev {
 impl Drop for Dev {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            let logs = fs::read_dir(self.path("state/logs")).into_iter().flatten().flatten().map(|entry| entry.path());
-            for path in logs.chain([self.path("output")]) {
-                eprintln!("--- {}\n{}", path.display(), fs::read_to_string(&path).unwrap_or_default());
-            }
+            eprintln!("{}--- larder dev\n{}", self.logs(), self.output());
         }
         // Its members end with it. One that a test has stopped is woken by the system once it is an orphan.
         _ = self.child.kill();

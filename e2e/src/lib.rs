@@ -1,6 +1,7 @@
 //! What the black-box tests and the benchmarks share.
 #![forbid(unsafe_code)]
 
+pub mod chart;
 pub mod dev;
 pub mod flood;
 pub mod keys;
@@ -65,4 +66,18 @@ pub fn free_ports(count: u16) -> u16 {
 
 pub fn block_on<T>(future: impl Future<Output = T>) -> T {
     tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(future)
+}
+
+pub fn median(mut figures: Vec<f64>) -> f64 {
+    figures.sort_by(f64::total_cmp);
+    figures[figures.len() / 2]
+}
+
+/// Runs the benchmarks that the arguments name, or all of them.
+pub fn run_chosen(benchmarks: &[(&str, fn())]) {
+    let names: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    benchmarks
+        .iter()
+        .filter(|(name, _)| names.is_empty() || names.iter().any(|it| it == name))
+        .for_each(|(_, run)| run());
 }

@@ -9,7 +9,7 @@ use std::{
 use async_trait::async_trait;
 use bytes::Bytes;
 use larder_coordinator::{Coordinator, Health};
-use larder_placement::{CacheId, ClusterMap, MemberId, Report, Time, stored};
+use larder_placement::{CacheId, ClusterMap, Member, MemberId, Report, StoreReport, Time, stored};
 use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, watch},
@@ -50,6 +50,17 @@ pub struct Summary {
     pub reports: BTreeMap<MemberId, Report>,
     /// The inputs that the map was made from, and that call for no further change right now.
     pub settled_for: Option<Arc<Resolved>>,
+}
+
+impl Summary {
+    /// What each live member, by name, says of the cache's tiers.
+    pub fn store_reports(&self, cache: CacheId) -> Vec<(String, StoreReport)> {
+        let of = |member: &Member| {
+            let report = self.reports.get(&member.id)?.stores.iter().find(|report| report.cache == cache)?;
+            Some((member.name.clone(), report.clone()))
+        };
+        self.map.members.iter().filter(|member| member.is_live()).filter_map(of).collect()
+    }
 }
 
 pub struct Cluster {

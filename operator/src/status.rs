@@ -8,7 +8,7 @@ use k8s_openapi::{
 };
 use larder_coordinator::Health;
 use larder_crds::{CacheClusterStatus, CacheRegionStatus, Common, NamedCacheStatus, TierPolicyStatus};
-use larder_placement::{Cache, ClusterMap, Member, MemberState};
+use larder_placement::{Cache, ClusterMap, Member, MemberState, StoreReport};
 
 use crate::{
     cluster::Summary,
@@ -221,9 +221,32 @@ pub fn of_region(name: &str, cache: Option<(&Cache, &Resolved, &Summary)>) -> Ca
     CacheRegionStatus { common: common([("Ready", "Applied", ready)]), partition }
 }
 
-pub fn of_policy(verdict: Verdict) -> TierPolicyStatus {
-    let mut common = common([("Ready", "Resolved", verdict)]);
-    // Whether the store answers is known only to the members.
-    common.phase = common.phase.map(|phase| phase.replace("Healthy", "Resolved"));
-    TierPolicyStatus { common }
+/// `reports` are those of the members, by name, on the caches that use the policy.
+pub fn of_policy(resolved: Verdict, reports: &[(String, StoreReport)]) -> TierPolicyStatus {
+    let failure = reports.iter().find_map(|(member, report)| Some((member, report.outcome.as_ref()?.as_ref().err()?)));
+    let answers = failure.map_or(Ok(()), |(member, why)| {
+        Err(problem("StoreFailing", format!("The store is failing. {member} says: {why}")))
+    });
+    let is_tried = unless(reports.iter().all(|(_, report)| report.outcome.is_none()), "NotTried", || {
+        "No member uses the store yet. Name the policy in a NamedCache that has pods.".into()
+    });
+    let rejection = reports.iter().find(|(_, report)| report.rejected > 0).map_or(Ok(()), |(member, report)| {
+        let message = format!(
+            "The store has refused changes. The log of {member} has their keys. The last reason: {}",
+            report.rejection
+        );
+        Err(problem("ChangesRejected", message))
+    });
+    let figures =
+        |figure: fn(&StoreReport) -> u64| reports.iter().map(move |(_, report)| figure(report).min(1 << 40) as i64);
+    TierPolicyStatus {
+        common: common([
+            ("Ready", "Resolved", resolved.and(answers.clone())),
+            ("Reachable", "Answering", answers.and(is_tried)),
+            ("Accepted", "NothingRejected", rejection),
+        ]),
+        backlog: Some(figures(|report| report.backlog).sum()),
+        oldest_dirty_seconds: figures(|report| report.oldest.as_secs()).max().or(Some(0)),
+        rejected: Some(figures(|report| report.rejected).sum()),
+    }
 }

@@ -18,6 +18,8 @@ pub mod weights;
 pub use ids::{CacheId, Epoch, MemberId, PartitionId, Shard, Time};
 pub use keys::{Group, Region, Route, hash_tag};
 pub use map::{Cache, ClusterMap, Member, MemberState, Owners, Partition, Role};
-pub use report::{Load, Report, STANDING};
+pub use report::{Load, Report, STANDING, StoreReport};
 pub use scale_unit::{Level, Magnitude, Position, ScaleUnit, Topology};
-pub use settings::{CacheSettings, Eviction, Placement, ReadFrom, Replication, StoreWrites, Strategy};
+pub use settings::{
+    CacheSettings, Eviction, Offload, Placement, ReadFrom, Replication, Rule, RuleAction, StoreWrites, Strategy,
+};

@@ -26,6 +26,21 @@ pub struct Report {
     /// Its process has been told to stop.
     pub leaving: bool,
     pub load: Load,
+    pub stores: Vec<StoreReport>,
+}
+
+/// One member's dealings with one cache's tiers.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct StoreReport {
+    pub cache: CacheId,
+    /// Why the last attempt to use them failed. `None` until one has been made.
+    pub outcome: Option<Result<(), String>>,
+    /// The changes that are due, and the age of the oldest.
+    pub backlog: u64,
+    pub oldest: Duration,
+    /// How many changes the store has refused, and its last reason.
+    pub rejected: u64,
+    pub rejection: String,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

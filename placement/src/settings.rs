@@ -17,6 +17,14 @@ pub struct CacheSettings {
     pub eviction: Eviction,
     /// `None` for a cache without a store.
     pub store: Option<StoreWrites>,
+    /// The columns of a mapped table, and otherwise none.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub columns: Vec<String>,
+    /// An item that is read back leaves the store.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub hierarchical: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub offload: Option<Offload>,
     pub placement: Placement,
 }
 
@@ -31,8 +39,22 @@ impl Default for CacheSettings {
             ttl: None,
             eviction: Eviction::Adaptive,
             store: None,
+            columns: Vec::new(),
+            hierarchical: false,
+            offload: None,
             placement: Placement::default(),
         }
+    }
+}
+
+impl CacheSettings {
+    pub fn writes_store(&self) -> bool {
+        matches!(self.store, Some(StoreWrites::Through | StoreWrites::Behind | StoreWrites::OnOffload))
+    }
+
+    /// Whether the store holds the cache's items and nothing else, so that what leaves the cache leaves the store.
+    pub fn owns_store(&self) -> bool {
+        self.writes_store() && self.columns.is_empty()
     }
 }
 
@@ -56,11 +78,57 @@ pub enum Eviction {
     None,
 }
 
-/// Whether a reply waits for the store.
+/// When changes go to the store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum StoreWrites {
     Through,
     Behind,
+    OnOffload,
+    Never,
+    /// The cache's policy does not exist, so no change is accepted.
+    Unknown,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Offload {
+    /// A share of the member's budget.
+    pub target_usage: f64,
+    pub half_life: Duration,
+    /// The share of an item's fair value that its size decides.
+    pub size_weight: f64,
+    /// The first that matches applies.
+    pub rules: Vec<Rule>,
+    /// The bytes that the cache may take of each member's disk.
+    pub disk: Option<u64>,
+}
+
+impl Default for Offload {
+    fn default() -> Self {
+        Self {
+            target_usage: 0.7,
+            half_life: Duration::from_secs(3600),
+            size_weight: 0.25,
+            rules: Vec::new(),
+            disk: None,
+        }
+    }
+}
+
+/// It matches the items that have all it names.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Rule {
+    pub tag: Option<String>,
+    pub region: Option<String>,
+    pub key_prefix: Option<String>,
+    pub action: RuleAction,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum RuleAction {
+    Pin,
+    Archive,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

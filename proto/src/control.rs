@@ -21,6 +21,30 @@ impl fmt::Debug for Postgres {
     }
 }
 
+impl fmt::Debug for ObjectStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ObjectStore").field("url", &self.url).finish_non_exhaustive()
+    }
+}
+
+impl From<placement::StoreReport> for StoreReport {
+    fn from(report: placement::StoreReport) -> Self {
+        let placement::StoreReport { cache, outcome, backlog, oldest, rejected, rejection } = report;
+        let failure = outcome.map(|outcome| outcome.err().unwrap_or_default());
+        Self { cache: cache.0, failure, backlog, oldest_millis: oldest.as_millis() as u64, rejected, rejection }
+    }
+}
+
+impl From<StoreReport> for placement::StoreReport {
+    fn from(StoreReport { cache, failure, backlog, oldest_millis, rejected, rejection }: StoreReport) -> Self {
+        // These end up in a status.
+        let short = |text: String| text.chars().take(500).collect::<String>();
+        let outcome = failure.map(|failure| if failure.is_empty() { Ok(()) } else { Err(short(failure)) });
+        let oldest = Duration::from_millis(oldest_millis);
+        Self { cache: CacheId(cache), outcome, backlog, oldest, rejected, rejection: short(rejection) }
+    }
+}
+
 impl Report {
     pub fn new(report: placement::Report, sent: Time) -> Self {
         let mut unsettled: BTreeMap<u64, Vec<u32>> = BTreeMap::new();
@@ -41,6 +65,7 @@ impl Report {
             cpu: report.load.cpu,
             requests_per_second: report.load.requests_per_second,
             latency_micros: report.load.latency.as_micros() as u64,
+            stores: report.stores.into_iter().map(Into::into).collect(),
         }
     }
 }
@@ -61,6 +86,7 @@ impl From<Report> for placement::Report {
             dirty: report.dirty,
             bytes: report.bytes,
             leaving: report.leaving,
+            stores: report.stores.into_iter().map(Into::into).collect(),
             load: Load {
                 memory: sane(report.memory),
                 cpu: sane(report.cpu),

@@ -32,6 +32,7 @@ async fn ready(State(joined): State<Joined>) -> Result<&'static str, Refusal> {
 
 async fn metrics(State(joined): State<Joined>) -> Result<impl IntoResponse, Refusal> {
     let driver = joined.get().ok_or(NOT_JOINED)?;
-    let text = driver.turn(|state| driver.metrics.render(&state.member));
+    let text =
+        driver.turn(|state| driver.metrics.render(&state.member, &driver.stores.reports(&state.member, &driver.disk)));
     Ok(([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text))
 }

@@ -22,6 +22,12 @@ pub struct Args {
     /// A memory limit in bytes, if lower than that of the process's cgroup
     #[arg(long, env = "LARDER_MEMORY")]
     pub memory: Option<usize>,
+    /// The folder for the disk tier
+    #[arg(long, env = "LARDER_DISK")]
+    pub disk: Option<PathBuf>,
+    /// The most bytes to keep there, whatever the policies ask for
+    #[arg(long, env = "LARDER_DISK_SIZE")]
+    pub disk_size: Option<u64>,
     /// Where to serve the Redis protocol
     #[arg(long, default_value = "127.0.0.1:6379")]
     pub redis: SocketAddr,

@@ -27,7 +27,7 @@ use tonic::Streaming;
 use crate::{
     args::Args,
     clock,
-    driver::Driver,
+    driver::{Driver, State},
     identity::{Identity, Keys},
 };
 
@@ -179,7 +179,10 @@ impl Meter {
 
     fn report(&mut self, driver: &Arc<Driver>) -> Report {
         let (now, cpu) = (clock::time(), clock::cpu());
-        let (mut report, served) = driver.turn(|state| (state.member.report(), state.member.served()));
+        let (mut report, served) = driver.turn(|State { member, .. }| {
+            let stores = driver.stores.reports(member, &driver.disk).into_iter().map(|(report, _)| report).collect();
+            (larder_placement::Report { stores, ..member.report() }, member.served())
+        });
         let served = served + driver.metrics.local_reads.get();
         let seconds = now.since(self.last.0).as_secs_f64();
         if seconds >= 1.0 {

@@ -10,17 +10,18 @@ use std::{
 };
 
 use larder_placement::{Cache, CacheId, ClusterMap, MemberId, Time};
-use larder_replication::{Failure, MAX_VALUE, Member, Operation, Output, Reply, RequestId, View};
+use larder_replication::{Config, Failure, Member, Operation, Output, Reply, RequestId, View};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot, watch};
 
 use crate::{
+    args::Args,
     clock,
     identity::Identity,
     links::Links,
     memory::{Memory, Share},
     metrics::Metrics,
-    stores::Stores,
+    stores::{Stores, disk::Disk},
 };
 
 pub struct Driver {
@@ -28,6 +29,7 @@ pub struct Driver {
     pub memory: Memory,
     pub metrics: Metrics,
     pub stores: Stores,
+    pub disk: Disk,
     /// The process has been told to stop.
     pub leaving: AtomicBool,
     pub dismissed: AtomicBool,
@@ -63,13 +65,15 @@ impl Answer {
 }
 
 impl Driver {
-    pub fn start(identity: Identity, memory: Memory) -> Arc<Self> {
-        let member = Member::new(identity.id, memory.config(), clock::now());
+    pub fn start(identity: Identity, memory: Memory, args: &Args) -> Arc<Self> {
+        let disk = args.disk.as_ref().map_or(0, |_| args.disk_size.unwrap_or(u64::MAX));
+        let member = Member::new(identity.id, Config { disk, ..memory.config() }, clock::now());
         let driver = Arc::new(Self {
             identity,
             memory,
             metrics: Metrics::default(),
             stores: Stores::default(),
+            disk: Disk::new(args.disk.clone()),
             leaving: false.into(),
             dismissed: false.into(),
             report_due: Notify::new(),
@@ -109,6 +113,8 @@ impl Driver {
                 Output::Send(to, message) => state.links.send(self, state.member.map(), to, &message),
                 Output::Reply(id, reply) => _ = state.callers.remove(&id).map(|(caller, _)| caller.send(reply)),
                 Output::Load(ticket) => self.stores.load(self, ticket),
+                Output::WriteDisk(ticket, value) => self.disk.submit(self, (ticket, Some(value))),
+                Output::ReadDisk(ticket) => self.disk.submit(self, (ticket, None)),
             }
         }
         if let Some(view) = state.member.poll_view() {
@@ -150,11 +156,7 @@ impl Driver {
         let (view, now) = (self.view(), clock::now());
         let (mut answers, mut slow, mut bytes) = (Vec::with_capacity(operations.len()), Vec::new(), 0);
         for (cache, operation) in operations {
-            let (size, limit) = (operation.value_len(), self.memory.max_value());
-            self.memory.largest.fetch_max(if size <= limit { size } else { 0 }, Relaxed);
-            let refusal = (limit < size && size <= MAX_VALUE)
-                .then_some(Reply::Failed(Failure::TooLargeForMember { size, limit }));
-            answers.push(refusal.or_else(|| view.read(cache, &operation, now)).map_or_else(
+            answers.push(view.read(cache, &operation, now).map_or_else(
                 || {
                     let (caller, answer) = oneshot::channel();
                     bytes += operation.size();
@@ -168,6 +170,7 @@ impl Driver {
         // The view holds tables that may be dropped meanwhile.
         drop(view);
         if !slow.is_empty() {
+            self.memory.note_size(slow.iter().map(|(_, operation, _)| operation.value_len()).max().unwrap_or(0));
             let mut room = self.memory.operations.take(bytes).await;
             self.turn(|state| {
                 for (cache, operation, caller) in slow {
@@ -196,7 +199,7 @@ impl Driver {
                     Reply::Item(Some(item)) => item.0.value.len(),
                     _ => 0,
                 };
-                self.memory.largest.fetch_max(size, Relaxed);
+                self.memory.note_size(size);
                 Ok(reply)
             }
         }

@@ -122,7 +122,13 @@ fn status(error: &RunError) -> StatusCode {
         }
         RunError::Failed(Failure::BadTags | Failure::BadCursor) => StatusCode::BAD_REQUEST,
         RunError::Failed(
-            Failure::NotAnInteger | Failure::FieldNotAnInteger | Failure::Overflow | Failure::WrongKind,
+            Failure::NotAnInteger
+            | Failure::FieldNotAnInteger
+            | Failure::Overflow
+            | Failure::WrongKind
+            | Failure::Rejected(_)
+            | Failure::NoPolicy
+            | Failure::NotARow,
         ) => StatusCode::CONFLICT,
         RunError::Failed(Failure::OutOfMemory) => StatusCode::INSUFFICIENT_STORAGE,
         RunError::Failed(Failure::TimedOut) => StatusCode::GATEWAY_TIMEOUT,

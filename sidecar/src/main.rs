@@ -29,11 +29,11 @@ use crate::{args::Args, control::Control, driver::Driver, shutdown::Shutdown};
 #[global_allocator]
 static ALLOCATOR: larder_engine::memory::Allocator = larder_engine::memory::Allocator;
 
-#[tokio::main(flavor = "current_thread")]
-async fn main() -> ExitCode {
+fn main() -> ExitCode {
     larder_proto::tls::install_provider();
     let args = Args::parse();
-    let filter = EnvFilter::try_from_env("LARDER_LOG").unwrap_or_else(|_| "info".into());
+    let filter =
+        EnvFilter::try_from_env("LARDER_LOG").unwrap_or_else(|_| "info,deadpool=error,object_store=warn".into());
     tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_ansi(std::io::stderr().is_terminal())
@@ -45,10 +45,16 @@ async fn main() -> ExitCode {
         report(panic);
         std::process::abort();
     }));
-    let code = run(args).await.unwrap_or_else(|error| {
-        eprintln!("larder-sidecar: {error:#}");
-        ExitCode::FAILURE
-    });
+    // Each thread that compresses or reads files keeps memory of its own.
+    let runtime = tokio::runtime::Builder::new_current_thread().max_blocking_threads(3).enable_all().build();
+    let code = runtime
+        .as_ref()
+        .map_err(|error| anyhow::anyhow!("{error}"))
+        .and_then(|runtime| runtime.block_on(run(args)))
+        .unwrap_or_else(|error| {
+            eprintln!("larder-sidecar: {error:#}");
+            ExitCode::FAILURE
+        });
     // Dropping the runtime would wait for every blocking task, and free each item one by one.
     std::process::exit(i32::from(code != ExitCode::SUCCESS))
 }
@@ -80,7 +86,7 @@ async fn run(args: Args) -> anyhow::Result<ExitCode> {
         () = shutdown.requested() => return Ok(ExitCode::SUCCESS),
     };
     tracing::info!(member = %identity.id, cluster = identity.cluster, memory = limit, "joined");
-    let driver = Driver::start(identity, memory::Memory::new(limit));
+    let driver = Driver::start(identity, memory::Memory::new(limit), &args);
     tokio::spawn(memory::watch(driver.clone()));
     joined.get_or_init(|| driver.clone());
     tokio::spawn(control.run(stream, driver.clone()));

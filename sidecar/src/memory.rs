@@ -47,19 +47,12 @@ pub fn cgroup_limit(root: &Path) -> Option<usize> {
     limits.min().filter(|&limit: &usize| (limit as u64) < 1 << 60)
 }
 
-/// Where there is no `/proc`, nothing is known, and the sums alone must do.
-fn statm(field: usize) -> usize {
-    let pages =
-        fs::read_to_string("/proc/self/statm").ok().and_then(|text| text.split(' ').nth(field)?.parse::<usize>().ok());
-    pages.unwrap_or(0) * rustix::param::page_size()
-}
-
-pub fn resident() -> usize {
-    statm(1)
-}
-
-fn resident_code() -> usize {
-    statm(2)
+/// The resident size, and the part of it that is the program's code. Where there is no `/proc`, nothing is known,
+/// and the sums alone must do.
+pub fn resident() -> (usize, usize) {
+    let text = fs::read_to_string("/proc/self/statm").unwrap_or_default();
+    let mut sizes = text.split(' ').skip(1).map(|pages| pages.parse().unwrap_or(0) * rustix::param::page_size());
+    (sizes.next().unwrap_or(0), sizes.next().unwrap_or(0))
 }
 
 /// Bytes that buffers of one kind may take together.
@@ -84,6 +77,11 @@ impl Pool {
     /// One that asks for more than there is gets all of it.
     pub async fn take(&self, bytes: usize) -> Share {
         Share { permit: self.room.clone().acquire_many_owned(bytes.min(self.size) as u32).await.ok(), overdraft: None }
+    }
+
+    pub fn try_take(&self, bytes: usize) -> Option<Share> {
+        let permit = self.room.clone().try_acquire_many_owned(bytes.min(self.size) as u32).ok()?;
+        Some(Share { permit: Some(permit), overdraft: None })
     }
 
     /// Holders that each wait for more would wait for ever, so one at a time may go beyond the pool instead.
@@ -113,22 +111,50 @@ pub struct Memory {
     pub requests: Pool,
     pub operations: Pool,
     pub replies: Pool,
+    /// Items on their way to and from stores.
+    pub commits: Pool,
+    loads: Pool,
     pub connections: AtomicUsize,
     /// The size of recent large replies, from which a connection that has had none guesses.
     pub usual_reply: AtomicUsize,
     /// The size of recent large operations and batches.
-    pub largest: AtomicUsize,
+    largest: AtomicUsize,
 }
 
 impl Memory {
     pub fn new(limit: usize) -> Self {
         let [requests, operations, replies] = [(limit / 64).min(64 << 20); 3].map(Pool::new);
-        Self { limit, requests, operations, replies, connections: 0.into(), usual_reply: 0.into(), largest: 0.into() }
+        let [commits, loads] = [(limit / 32).min(128 << 20); 2].map(Pool::new);
+        Self {
+            limit,
+            requests,
+            operations,
+            replies,
+            commits,
+            loads,
+            connections: 0.into(),
+            usual_reply: 0.into(),
+            largest: 0.into(),
+        }
     }
 
     /// So that [`BUFFERS`] of them take a quarter of the limit at most.
     pub fn max_value(&self) -> usize {
+        (self.limit / 64).min(larder_replication::MAX_VALUE)
+    }
+
+    pub fn max_batch(&self) -> usize {
         self.limit / 64
+    }
+
+    /// A value or a batch of this size has passed through.
+    pub fn note_size(&self, bytes: usize) {
+        self.largest.fetch_max(bytes.min(self.max_value()), Relaxed);
+    }
+
+    /// At most 32 loads are under way, and fewer of large values.
+    pub async fn room_for_load(&self) -> Share {
+        self.loads.take(self.largest.load(Relaxed).max(self.loads.size / 32)).await
     }
 
     /// Waits for room for one reply as large as recent values. The room is held until the result is dropped, or
@@ -152,17 +178,19 @@ impl Memory {
         (self.limit / 8).max(20 << 20)
     }
 
-    fn full_budget(&self) -> usize {
-        let transfers = BUFFERS * self.largest.load(Relaxed).min(self.max_value());
-        let others = FIXED + resident_code() + self.connections.load(Relaxed) * CONNECTION + transfers;
+    /// `taken` is the memory of the program's code and of the stores.
+    fn full_budget(&self, taken: usize) -> usize {
+        let others = FIXED + taken + self.connections.load(Relaxed) * CONNECTION + BUFFERS * self.largest.load(Relaxed);
         (self.limit / 100 * 78).saturating_sub(others).max(self.limit / 8)
     }
 
     pub fn config(&self) -> Config {
-        let share = |part: usize, most: usize| (self.limit / part).min(most);
+        let (share, budget) =
+            (|part: usize, most: usize| (self.limit / part).min(most), self.full_budget(resident().1));
         Config {
-            budget: self.full_budget(),
-            expected_bytes: self.full_budget(),
+            budget,
+            expected_bytes: budget,
+            max_value: self.max_value(),
             chunk: share(2048, 128 << 10),
             window: share(128, 2 << 20),
             waiting_limit: share(128, 16 << 20),
@@ -178,17 +206,14 @@ pub async fn watch(driver: Arc<Driver>) {
     let (mut withheld, mut last) = (0, (0, 0));
     loop {
         let near = memory.limit / 100 * 86;
-        let held = driver.turn(|state| {
-            state.member.map().caches.iter().map(|cache| state.member.totals(cache.id).bytes).sum::<usize>()
-        });
-        let mut resident = resident();
+        let (held, (mut resident, code)) = (driver.turn(|state| state.member.used()), resident());
         let calm = (held, resident) == last;
         if resident > near || held < last.0 || !calm && held == last.0 {
             larder_engine::memory::release();
-            resident = self::resident();
+            resident = self::resident().0;
         }
         _ = memory.largest.try_update(Relaxed, Relaxed, |largest| Some(largest - largest / 256));
-        let full = memory.full_budget();
+        let full = memory.full_budget(code + driver.stores.memory(memory.max_batch()));
         withheld = match resident.checked_sub(near) {
             Some(over) => full.saturating_sub(held.saturating_sub(over)).max(withheld).min(full / 2),
             None => withheld - withheld.min((near - resident) / 16),

@@ -1,6 +1,8 @@
 //! Prometheus metrics. Labels name caches and levels, never keys or members.
 
-use larder_placement::ClusterMap;
+use std::{sync::atomic::AtomicU64, time::Duration};
+
+use larder_placement::{ClusterMap, StoreReport};
 use larder_replication::{Member, Totals};
 use prometheus_client::{
     metrics::{counter::Counter, family::Family, gauge::Gauge},
@@ -13,6 +15,7 @@ type Labels = Vec<(&'static str, String)>;
 pub struct Metrics {
     pub operations: Counter,
     pub local_reads: Counter,
+    commits: Counter,
     peer_bytes: Family<Labels, Counter>,
     peer_requests: Family<Labels, Counter>,
     store_items: Family<Labels, Counter>,
@@ -36,8 +39,13 @@ impl Metrics {
         self.local_reads.inc_by(local_reads as u64);
     }
 
-    pub fn count_store(&self, action: &str, succeeded: bool, items: usize) {
-        let labels = [label("action", action), label("result", if succeeded { "ok" } else { "error" })].concat();
+    pub fn count_commit(&self, items: usize) {
+        self.commits.inc();
+        self.count_store("commit", "ok", items);
+    }
+
+    pub fn count_store(&self, action: &str, result: &str, items: usize) {
+        let labels = [label("action", action), label("result", result)].concat();
         self.store_items.get_or_create(&labels).inc_by(items as u64);
     }
 
@@ -56,10 +64,11 @@ impl Metrics {
         }
     }
 
-    pub fn render(&self, member: &Member) -> String {
+    pub fn render(&self, member: &Member, stores: &[(StoreReport, Duration)]) -> String {
         let mut registry = Registry::with_prefix("larder");
         registry.register("operations", "Operations from this pod's clients", self.operations.clone());
         registry.register("local_reads", "Reads answered from a local copy without a lock", self.local_reads.clone());
+        registry.register("store_commits", "Batches that stores have taken", self.commits.clone());
         let evicted: Counter = Counter::default();
         evicted.inc_by(member.evicted());
         registry.register("evicted_items", "Items that this member has evicted as primary", evicted);
@@ -76,7 +85,7 @@ impl Metrics {
         families.into_iter().for_each(|(name, help, family)| registry.register(name, help, family.clone()));
         let plain = [
             ("budget_bytes", "Bytes that items may take", member.budget() as i64),
-            ("resident_bytes", "The memory that the process takes", crate::memory::resident() as i64),
+            ("resident_bytes", "The memory that the process takes", crate::memory::resident().0 as i64),
             ("map_epoch", "The epoch of this member's map", member.map().epoch.0 as i64),
             (
                 "standing",
@@ -100,10 +109,28 @@ impl Metrics {
         by_cache("primaries", "Partitions led from here", |totals| totals.primaries);
         by_cache("items", "Items in all copies held here", |totals| totals.items);
         by_cache("item_bytes", "Bytes in all copies held here", |totals| totals.bytes);
+        by_cache("offloaded_bytes", "Bytes of the values that stubs stand for", |totals| totals.offloaded_bytes);
+        by_cache("disk_bytes", "Bytes on this member's disk", |totals| totals.disk_bytes);
+        by_cache("load_waiters", "Requests that wait for a tier to be read", |totals| totals.load_waiters);
         by_cache("dirty_items", "Changes that the store does not have yet", |totals| totals.dirty);
         by_cache("replication_lag_writes", "Acknowledged Async writes that a secondary lacks", |totals| {
             totals.lag as usize
         });
+        let mut by_store = |name: &str, help: &str, figure: fn(&(StoreReport, Duration)) -> f64| {
+            let family = Family::<Labels, Gauge<f64, AtomicU64>>::default();
+            for (cache, store) in stores.iter().filter_map(|store| Some((member.map().cache(store.0.cache)?, store))) {
+                family.get_or_create(&label("cache", &cache.name)).set(figure(store));
+            }
+            registry.register(name, help, family);
+        };
+        by_store("store_up", "0 if the last use of the cache's tiers failed", |(it, _)| {
+            it.outcome.iter().all(Result::is_ok).into()
+        });
+        by_store("store_backlog_items", "Changes that are due to be committed", |(it, _)| it.backlog as f64);
+        by_store("store_backlog_age_seconds", "How long the oldest of them has been due", |(it, _)| {
+            it.oldest.as_secs_f64()
+        });
+        by_store("store_interval_seconds", "The time between commits", |(_, interval)| interval.as_secs_f64());
         let mut text = String::new();
         _ = prometheus_client::encoding::text::encode(&mut text, &registry);
         text

@@ -1,17 +1,71 @@
-//! Walks all of a cache's partitions by a cursor, with nothing kept between calls.
+//! Walks all of a cache's keys by a cursor, with nothing kept between calls, so that it may be resumed at any
+//! member and through any failover or move. A cursor begins and ends at 0.
 //!
-//! A cursor is a partition's number above a position in its hash order, so it may be resumed at any member, and
-//! through any failover or move. It begins and ends at 0.
+//! A cache that owns its store is flushed and then listed there, and its cursor is a position in the store. That of
+//! any other is a partition's number above a position in the partition's hash order.
 
 use std::sync::Arc;
 
-use larder_placement::{CacheId, PartitionId};
-use larder_replication::{Command, Failure, Filter, Listed, MAX_PAGE, Operation, POSITION_BITS, Reply, Scan};
+use larder_placement::{Cache, CacheId, PartitionId, StoreWrites};
+use larder_replication::{
+    Command, Failure, Filter, Kind, Listed, MAX_PAGE, Operation, POSITION_BITS, Reply, Scan, Seq, is_beneath,
+};
 
-use crate::driver::Driver;
+use crate::{clock, driver::Driver};
 
 /// The most partitions that are asked at once. The number grows while they have too little to fill the page.
 const WIDEST: usize = 32;
+/// The pages of a walk that the member makes by itself.
+pub const LONG_PAGE: usize = 4 * MAX_PAGE;
+
+type Page = (Vec<Listed>, u64);
+
+/// Runs the operations together, and fails if any does.
+pub async fn run_all(driver: &Arc<Driver>, operations: Vec<(CacheId, Operation)>) -> Result<Vec<Reply>, Failure> {
+    let mut replies = Vec::with_capacity(operations.len());
+    for answer in driver.start_all(operations).await {
+        match answer.get().await {
+            Reply::Failed(failure) => return Err(failure),
+            reply => replies.push(reply),
+        }
+    }
+    Ok(replies)
+}
+
+async fn ask_each(
+    driver: &Arc<Driver>,
+    cache: &Cache,
+    command: fn(PartitionId) -> Command,
+) -> Result<Vec<Reply>, Failure> {
+    let operation = |partition| (cache.id, Operation { key: Default::default(), command: command(partition) });
+    run_all(driver, Vec::from_iter(cache.shards().map(|(shard, _)| operation(shard.partition)))).await
+}
+
+/// Returns once the store has every write that had been acknowledged.
+pub async fn flush(driver: &Arc<Driver>, cache: CacheId) -> Result<(), Failure> {
+    let map = driver.view().map.clone();
+    match map.cache(cache).ok_or(Failure::CacheDeleted)? {
+        cache if cache.settings.store.is_none() => Ok(()),
+        cache => ask_each(driver, cache, Command::Flush).await.map(drop),
+    }
+}
+
+pub async fn count(driver: &Arc<Driver>, id: CacheId) -> Result<u64, Failure> {
+    let map = driver.view().map.clone();
+    let cache = map.cache(id).ok_or(Failure::CacheDeleted)?;
+    if !cache.settings.owns_store() {
+        let counts = ask_each(driver, cache, Command::Count).await?.into_iter();
+        return Ok(counts.map(|reply| if let Reply::Integer(count) = reply { count as u64 } else { 0 }).sum());
+    }
+    let (mut count, mut cursor) = (0, 0);
+    loop {
+        let (keys, next) = page(driver, id, cursor, LONG_PAGE, &Filter::default()).await?;
+        (count, cursor) = (count + keys.len() as u64, next);
+        if next == 0 {
+            return Ok(count);
+        }
+    }
+}
 
 /// About `count` keys from `cursor` on, and the next cursor.
 pub async fn page(
@@ -20,28 +74,58 @@ pub async fn page(
     cursor: u64,
     count: usize,
     filter: &Filter,
-) -> Result<(Vec<Listed>, u64), Failure> {
-    let partitions = driver.view().map.cache(cache).ok_or(Failure::CacheDeleted)?.partitions.len();
-    let (mut next, mut from) = ((cursor >> POSITION_BITS) as usize, cursor & ((1 << POSITION_BITS) - 1));
-    if next >= partitions {
-        return Err(Failure::BadCursor);
+) -> Result<Page, Failure> {
+    let (map, count) = (driver.view().map.clone(), count.clamp(1, LONG_PAGE));
+    let cache = map.cache(cache).ok_or(Failure::CacheDeleted)?;
+    match cache.settings.store {
+        Some(StoreWrites::Unknown) => Err(Failure::NoPolicy),
+        _ if cache.settings.owns_store() => of_store(driver, cache, cursor, count, filter).await,
+        _ => of_memory(driver, cache, cursor, count, filter).await,
     }
-    let (mut keys, mut width, count) = (Vec::<Listed>::new(), 1, count.clamp(1, MAX_PAGE));
+}
+
+async fn of_store(
+    driver: &Arc<Driver>,
+    cache: &Cache,
+    cursor: u64,
+    count: usize,
+    filter: &Filter,
+) -> Result<Page, Failure> {
+    // Items that are read back may leave a hierarchical store, until a flush holds them there.
+    if cursor == 0 || cache.settings.hierarchical {
+        flush(driver, cache.id).await?;
+    }
+    let page = driver.stores.list(cache.id, cursor, count).await.map_err(Failure::Store)?;
+    let now = clock::now().unix_millis;
+    let wanted = page.keys.into_iter().filter(|(key, head)| {
+        head.expires_at.is_none_or(|at| at > now)
+            && filter.takes_key(cache, key)
+            && filter.takes_tags(|query| head.tags.iter().any(|tag| is_beneath(tag.as_bytes(), query.as_bytes())))
+    });
+    let listed =
+        wanted.map(|(key, head)| Listed { key, kind: Kind::named(&head.kind).unwrap_or_default(), version: Seq(0) });
+    Ok((listed.collect(), page.next.unwrap_or(0)))
+}
+
+async fn of_memory(
+    driver: &Arc<Driver>,
+    cache: &Cache,
+    cursor: u64,
+    count: usize,
+    filter: &Filter,
+) -> Result<Page, Failure> {
+    let partitions = cache.partitions.len();
+    let (mut next, mut from) = split(cursor, partitions).ok_or(Failure::BadCursor)?;
+    let (mut keys, mut width) = (Vec::<Listed>::new(), 1);
     while next < partitions {
         let scan = |partition: usize| {
             let (from, count) = (std::mem::take(&mut from), (count - keys.len()) as u32);
             let scan = Scan { partition: PartitionId(partition as u16), from, count, filter: filter.clone() };
-            (cache, Operation { key: Default::default(), command: Command::Scan(Box::new(scan)) })
+            (cache.id, Operation { key: Default::default(), command: Command::Scan(Box::new(scan)) })
         };
-        for answer in driver.start_all((next..partitions.min(next + width)).map(scan).collect()).await {
-            let rest = match answer.get().await {
-                Reply::Page { keys: more, next: rest } => {
-                    keys.extend(more);
-                    rest
-                }
-                Reply::Failed(failure) => return Err(failure),
-                _ => return Err(Failure::BadCursor),
-            };
+        for reply in run_all(driver, (next..partitions.min(next + width)).map(scan).collect()).await? {
+            let Reply::Page { keys: more, next: rest } = reply else { return Err(Failure::BadCursor) };
+            keys.extend(more);
             next += usize::from(rest.is_none());
             let is_full = keys.len() >= count || keys.iter().map(|listed| listed.key.len()).sum::<usize>() >= 1 << 20;
             if next < partitions && (rest.is_some() || is_full) {
@@ -53,20 +137,24 @@ pub async fn page(
     Ok((keys, 0))
 }
 
-/// Deletes what the filter finds, and returns how many items that was. One that is written meanwhile may stay.
+/// A cursor's partition, and its position there.
+pub fn split(cursor: u64, partitions: usize) -> Option<(usize, u64)> {
+    Some(((cursor >> POSITION_BITS) as usize, cursor & ((1 << POSITION_BITS) - 1))).filter(|parts| parts.0 < partitions)
+}
+
+/// Removes what the filter finds, from a store that the cache owns too, and returns how many items that was. One
+/// that is written meanwhile may stay.
 pub async fn clear(driver: &Arc<Driver>, cache: CacheId, filter: &Filter) -> Result<u64, Failure> {
+    // What a mapped table is owed would stay in memory.
+    flush(driver, cache).await?;
     let (mut cursor, mut removed) = (0, 0);
     loop {
-        let (keys, next) = page(driver, cache, cursor, MAX_PAGE, filter).await?;
-        let delete = |Listed { key, version, .. }| (cache, Operation { key, command: Command::DeleteIf(version) });
-        for answer in driver.start_all(keys.into_iter().map(delete).collect()).await {
-            match answer.get().await {
-                Reply::Failed(failure) => return Err(failure),
-                reply => removed += u64::from(reply == Reply::Flag(true)),
-            }
-        }
+        let (keys, next) = page(driver, cache, cursor, LONG_PAGE, filter).await?;
+        let clear = |Listed { key, .. }| (cache, Operation { key, command: Command::Clear(Box::new(filter.clone())) });
+        let replies = run_all(driver, keys.into_iter().map(clear).collect()).await?;
+        removed += replies.into_iter().filter(|reply| *reply == Reply::Flag(true)).count() as u64;
         if next == 0 {
-            return Ok(removed);
+            return flush(driver, cache).await.map(|()| removed);
         }
         cursor = next;
     }

@@ -14,12 +14,12 @@ spec:
   scope: Namespaced
   versions:
   - additionalPrinterColumns:
-    - jsonPath: .spec.write
-      name: Write
-      type: string
     - jsonPath: .status.conditions[?(@.type=="Ready")].status
       name: Ready
       type: string
+    - jsonPath: .status.backlog
+      name: Backlog
+      type: integer
     - jsonPath: .status.phase
       name: Phase
       type: string
@@ -29,14 +29,68 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: A store that caches load their misses from and commit their changes to.
+        description: >-
+          The disk and stores that caches offload to, load their misses from and commit
+          their changes to.
         properties:
           spec:
-            description: The store, and when changes reach it.
+            description: The tiers below memory, and when items go to them.
             properties:
+              interval:
+                default:
+                  backOff: 0.4
+                  ceiling: 2s
+                  floor: 1ms
+                  speedUp: 0.8
+                  tolerance: 1.3
+                description: How the time between a member's commits follows the store's latency.
+                properties:
+                  backOff:
+                    default: 0.4
+                    description: The share by which it then grows at the floor. Nearer the ceiling it grows less.
+                    format: double
+                    maximum: 10.0
+                    minimum: 0.0
+                    type: number
+                  ceiling:
+                    default: 2s
+                    description: The longest. Make the two equal for a fixed interval.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 500ms, 2s or 1h30m
+                      rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$')
+                  floor:
+                    default: 1ms
+                    description: The shortest interval.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 500ms, 2s or 1h30m
+                      rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$')
+                  speedUp:
+                    default: 0.8
+                    description: What it is multiplied by while latency holds.
+                    format: double
+                    maximum: 1.0
+                    minimum: 0.0
+                    type: number
+                  tolerance:
+                    default: 1.3
+                    description: Latency above this many times the best makes the interval grow.
+                    format: double
+                    maximum: 10.0
+                    minimum: 1.0
+                    type: number
+                type: object
+                x-kubernetes-validations:
+                - message: floor and ceiling must be from 1ms to 5s, in that order
+                  rule: >-
+                    duration(self.floor) >= duration('1ms') && duration(self.floor) <=
+                    duration(self.ceiling) && duration(self.ceiling) <= duration('5s')
               maxDelay:
                 default: 2s
-                description: "With `Behind`: the longest that a change waits while the store is healthy."
+                description: The longest that a change waits to be committed while the store is healthy.
                 maxLength: 32
                 type: string
                 x-kubernetes-validations:
@@ -44,38 +98,215 @@ spec:
                   rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$')
               mode:
                 default: Cache
-                description: "`Cache`: the store holds everything, and memory a copy of some of it."
+                description: |-
+                  `Cache`: each store keeps everything, and memory a copy of some of it. `Hierarchical`: an item that is read
+                  back leaves the store, but only with `write: OnOffload` and `Sync` replication, where that breaks no promise.
                 enum:
                 - Cache
+                - Hierarchical
                 type: string
+              offload:
+                default:
+                  halfLife: 1h
+                  sizeWeight: 0.25
+                  targetUsage: 70
+                description: Which items leave memory, and when.
+                properties:
+                  halfLife:
+                    default: 1h
+                    description: After this long, an access counts half.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 500ms, 2s or 1h30m
+                      rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$')
+                  rules:
+                    description: The first that matches an item decides for it.
+                    items:
+                      description: It matches the items that have all it names.
+                      properties:
+                        action:
+                          description: "`Pin` never offloads the item, though a full member may evict it. `Archive` offloads it at once."
+                          enum:
+                          - Pin
+                          - Archive
+                          type: string
+                        keyPrefix:
+                          description: The start of the key.
+                          maxLength: 256
+                          minLength: 1
+                          nullable: true
+                          type: string
+                        region:
+                          description: A CacheRegion's name, with those nested in it.
+                          maxLength: 253
+                          minLength: 1
+                          nullable: true
+                          type: string
+                        tag:
+                          description: A tag, with those beneath it.
+                          maxLength: 255
+                          minLength: 1
+                          nullable: true
+                          type: string
+                      required:
+                      - action
+                      type: object
+                    maxItems: 32
+                    type: array
+                  sizeWeight:
+                    default: 0.25
+                    description: >-
+                      How much an item's size counts in whether it stays, against how recently and
+                      often it is used.
+                    format: double
+                    maximum: 1.0
+                    minimum: 0.0
+                    type: number
+                  targetUsage:
+                    default: 70
+                    description: The percentage of each member's budget that is kept in use.
+                    format: int32
+                    maximum: 95.0
+                    minimum: 5.0
+                    type: integer
+                type: object
+                x-kubernetes-validations:
+                - fieldPath: .halfLife
+                  message: must be at least 1s
+                  rule: duration(self.halfLife) >= duration('1s')
               tiers:
-                description: The store. Immutable, except for the Secret that it names.
+                description: The nearest first. Where each lies cannot be changed.
                 items:
                   properties:
-                    objectStore:
-                      description: One object for each item.
+                    disk:
+                      description: "Each member's own volume: more room, and no durability."
                       nullable: true
                       properties:
+                        size:
+                          description: >-
+                            What each cache may take in each member. A pod's volume is sized when the pod
+                            is made.
+                          maxLength: 32
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be a size such as 256Mi or 1Gi
+                            rule: self.matches('^[0-9]+([.][0-9]+)?([KMGT]i|[kMGT])?$')
+                      required:
+                      - size
+                      type: object
+                      x-kubernetes-validations:
+                      - fieldPath: .size
+                        message: must be at least 1Mi
+                        rule: "!isQuantity(self.size) || !quantity(self.size).isLessThan(quantity('1Mi'))"
+                    objectStore:
+                      description: Items packed into archives.
+                      nullable: true
+                      properties:
+                        endpoint:
+                          description: The service's address, if it is not the cloud's own, as for MinIO.
+                          maxLength: 1024
+                          nullable: true
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be an http:// or https:// address
+                            rule: self.matches('^https?://[-a-zA-Z0-9.:/_\\[\\]]+$')
+                        packing:
+                          default:
+                            size: 4Mi
+                          description: How items are packed.
+                          properties:
+                            size:
+                              default: 4Mi
+                              description: >-
+                                The items in one archive, before compression. It is held to 1/64 of the
+                                member's memory.
+                              maxLength: 32
+                              type: string
+                              x-kubernetes-validations:
+                              - message: must be a size such as 256Mi or 1Gi
+                                rule: self.matches('^[0-9]+([.][0-9]+)?([KMGT]i|[kMGT])?$')
+                          type: object
+                          x-kubernetes-validations:
+                          - fieldPath: .size
+                            message: must be from 64Ki to 64Mi
+                            rule: "!isQuantity(self.size) || (!quantity(self.size).isLessThan(quantity('64Ki')) && !quantity(self.size).isGreaterThan(quantity('64Mi')))"
+                        region:
+                          description: The region of an S3 bucket, if not us-east-1.
+                          maxLength: 63
+                          minLength: 1
+                          nullable: true
+                          pattern: ^[-a-z0-9]+$
+                          type: string
+                        secretRef:
+                          description: |-
+                            A Secret in this namespace with the label `larder.dev/credentials`. It has `AWS_ACCESS_KEY_ID` and
+                            `AWS_SECRET_ACCESS_KEY`; or `GOOGLE_SERVICE_ACCOUNT_KEY`; or `AZURE_STORAGE_ACCOUNT_NAME` and
+                            `AZURE_STORAGE_ACCOUNT_KEY`. Without one, the pod's own cloud identity is used.
+                          nullable: true
+                          properties:
+                            name:
+                              description: The Secret's name.
+                              maxLength: 253
+                              minLength: 1
+                              type: string
+                          required:
+                          - name
+                          type: object
                         url:
                           description: |-
-                            `file://PATH`, a directory. A relative path lies under the state folder of `larder dev`. Pods share no
-                            directory, so on Kubernetes such a policy is not Ready.
+                            `s3://BUCKET/FOLDER`, `gs://BUCKET/FOLDER` or `az://CONTAINER/FOLDER`. `file://PATH` is a directory, for
+                            `larder dev`, under whose state folder a relative path lies.
                           maxLength: 1024
                           type: string
                           x-kubernetes-validations:
-                          - message: must be file://PATH
-                            rule: self.matches('^file://.+')
+                          - message: must begin with s3://, gs://, az:// or file://
+                            rule: self.matches('^((s3|gs|az)://[^/]|file://.)')
                       required:
                       - url
                       type: object
                     postgres:
-                      description: A table that Larder creates and owns.
+                      description: A table that Larder creates and owns, or with `mapping` one of yours.
                       nullable: true
                       properties:
+                        mapping:
+                          description: The table is yours, and each row reads as a hash.
+                          nullable: true
+                          properties:
+                            columns:
+                              description: The columns that are the hash's fields. One that is NULL is left out.
+                              items:
+                                maxLength: 63
+                                minLength: 1
+                                type: string
+                              maxItems: 63
+                              minItems: 1
+                              type: array
+                              x-kubernetes-list-type: set
+                            key:
+                              description: The column whose value, as text, is the item's key. It must be unique.
+                              maxLength: 63
+                              minLength: 1
+                              type: string
+                          required:
+                          - columns
+                          - key
+                          type: object
+                          x-kubernetes-validations:
+                          - fieldPath: .columns
+                            message: must not have the key
+                            rule: "!(self.key in self.columns)"
+                        schema:
+                          description: The table's schema, if the search path should not decide.
+                          maxLength: 63
+                          minLength: 1
+                          nullable: true
+                          type: string
                         secretRef:
                           description: |-
                             A Secret in this namespace with the label `larder.dev/credentials`. It has the key `url`, or the keys `host`,
-                            `port`, `dbname`, `username` and `password`, as CloudNativePG's app Secret does.
+                            `port`, `dbname`, `username` and `password`, as CloudNativePG's app Secret does. With `ca.crt`, the server's
+                            certificate is verified.
                           properties:
                             name:
                               description: The Secret's name.
@@ -86,7 +317,9 @@ spec:
                           - name
                           type: object
                         table:
-                          description: The table's name, used exactly as written. Several caches may share one.
+                          description: >-
+                            The table's name, used exactly as written. Several caches may share one that
+                            Larder owns.
                           maxLength: 63
                           minLength: 1
                           type: string
@@ -96,25 +329,28 @@ spec:
                       type: object
                   type: object
                   x-kubernetes-validations:
-                  - message: give exactly one of postgres and objectStore
-                    rule: has(self.postgres) != has(self.objectStore)
-                maxItems: 1
+                  - message: give exactly one of disk, postgres and objectStore
+                    rule: "[has(self.disk), has(self.postgres), has(self.objectStore)].exists_one(given, given)"
+                maxItems: 4
                 minItems: 1
                 type: array
                 x-kubernetes-validations:
+                - message: only the first tier can be a disk
+                  rule: "self.filter(tier, has(tier.disk)).size() == (has(self[0].disk) ? 1 : 0)"
                 - message: "cannot be changed: what is cached would not match the new store"
-                  rule: >-
-                    self.all(new, oldSelf.all(old, (has(new.postgres) && has(old.postgres) &&
-                    new.postgres.table == old.postgres.table) || (has(new.objectStore) &&
-                    has(old.objectStore) && new.objectStore.url == old.objectStore.url)))
+                  rule: "self.size() == oldSelf.size() && [0, 1, 2, 3].all(i, i >= self.size() || (has(self[i].disk) && has(oldSelf[i].disk)) || (has(self[i].objectStore) && has(oldSelf[i].objectStore) && self[i].objectStore.url == oldSelf[i].objectStore.url) || (has(self[i].postgres) && has(oldSelf[i].postgres) && self[i].postgres.table == oldSelf[i].postgres.table && (has(self[i].postgres.schema) ? self[i].postgres.schema : '') == (has(oldSelf[i].postgres.schema) ? oldSelf[i].postgres.schema : '') && (has(self[i].postgres.mapping) ? has(oldSelf[i].postgres.mapping) && self[i].postgres.mapping == oldSelf[i].postgres.mapping : !has(oldSelf[i].postgres.mapping))))"
               write:
-                default: Behind
                 description: |-
                   `Through` acknowledges a write when the store has it. `Behind` does so when every copy has it, and commits it
-                  within `maxDelay`.
+                  within `maxDelay`. `OnOffload` commits an item only when it leaves memory. With `Never` the store is only
+                  read, and changes last while they are cached. The default is `Behind`, and `Never` for a mapped table.
                 enum:
                 - Through
                 - Behind
+                - OnOffload
+                - Never
+                - null
+                nullable: true
                 type: string
             required:
             - tiers
@@ -125,10 +361,28 @@ spec:
               rule: >-
                 duration(self.maxDelay) >= duration('1ms') && duration(self.maxDelay) <=
                 duration('1h')
+            - fieldPath: .write
+              message: needs a store; a disk is written only on offload
+              rule: "!has(self.write) || self.write == 'OnOffload' || self.tiers.exists(tier, !has(tier.disk))"
+            - fieldPath: .mode
+              message: >-
+                Hierarchical takes one store, since a store never fills and nothing would move
+                on
+              rule: self.mode == 'Cache' || self.tiers.filter(tier, !has(tier.disk)).size() <= 1
+            - fieldPath: .tiers
+              message: a mapped table must be the only store, in mode Cache
+              rule: "!self.tiers.exists(tier, has(tier.postgres) && has(tier.postgres.mapping)) || (self.mode == 'Cache' && self.tiers.filter(tier, !has(tier.disk)).size() == 1)"
           status:
             description: What the operator sees.
             nullable: true
             properties:
+              backlog:
+                description: >-
+                  Changes that are due and that the store does not have, over all the caches that
+                  use the policy.
+                format: int64
+                nullable: true
+                type: integer
               conditions:
                 description: "`Ready`, and others that say what falls short and why."
                 items:
@@ -185,10 +439,20 @@ spec:
                 format: int64
                 nullable: true
                 type: integer
+              oldestDirtySeconds:
+                description: How long the oldest of them has been due.
+                format: int64
+                nullable: true
+                type: integer
               phase:
                 description: How things stand, in a few words for people. Tools should read the conditions.
                 nullable: true
                 type: string
+              rejected:
+                description: Changes that the store has refused to the members that are running.
+                format: int64
+                nullable: true
+                type: integer
             type: object
         required:
         - spec

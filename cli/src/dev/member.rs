@@ -107,6 +107,7 @@ impl Launcher {
             .arg(format!("--redis={}", SocketAddr::from((Ipv4Addr::LOCALHOST, port))))
             .args([format!("--operator={}", self.operator), format!("--memory={memory}")])
             .env("LARDER_TOKEN_FILE", self.folder.write(&format!("tokens/{name}"), token.as_bytes())?)
+            .env("LARDER_DISK", &self.folder.0)
             .env("LARDER_AUTHORITY", &self.authority)
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())

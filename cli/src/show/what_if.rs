@@ -40,7 +40,7 @@ pub fn what_if(map: &ClusterMap, unit: &[String]) -> anyhow::Result<Shown> {
         let outcome = match cache.settings.store {
             _ if loss.partitions_lost == 0 => "every partition keeps a copy".into(),
             Some(StoreWrites::Through) => format!("{share:.1}% of the keys are loaded again from the store"),
-            Some(StoreWrites::Behind) => format!("{share:.1}% of the keys go back to what the store has"),
+            Some(_) => format!("{share:.1}% of the keys go back to what the store has"),
             None => format!("{share:.1}% of the keys are lost"),
         };
         let [copies, failovers, partitions] = [loss.copies_lost, loss.failovers, loss.partitions_lost];

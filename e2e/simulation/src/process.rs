@@ -44,7 +44,8 @@ pub struct Process {
     /// It has had SIGTERM.
     pub leaving: bool,
     pub dismissed: bool,
-    pub committing: bool,
+    pub committing: usize,
+    pub disk: crate::store::Disk,
 }
 
 impl Process {
@@ -58,7 +59,8 @@ impl Process {
             inbound: BTreeMap::new(),
             leaving: false,
             dismissed: false,
-            committing: false,
+            committing: 0,
+            disk: Default::default(),
         }
     }
 

@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use larder_coordinator::RegionSpec;
-use larder_placement::{CacheSettings, ReadFrom, Region, Replication, Role, StoreWrites};
+use larder_placement::{
+    CacheSettings, Eviction, Offload, ReadFrom, Region, Replication, Role, Rule, RuleAction, StoreWrites,
+};
 use larder_replication::Config;
 
 use crate::{
@@ -22,12 +24,13 @@ pub struct Stats {
 }
 
 fn setup(rng: &mut fastrand::Rng, sabotage: Option<Sabotage>) -> Setup {
-    let settings = CacheSettings {
+    let mut settings = CacheSettings {
         replicated: rng.u8(..12) == 0,
         copies: [1, 2, 2, 2, 3, 3][rng.usize(..6)],
         replication: if rng.u8(..8) == 0 { Replication::Async } else { Replication::Sync },
         read_from: if rng.u8(..4) == 0 { ReadFrom::Primary } else { ReadFrom::Nearest },
-        store: [None, None, Some(StoreWrites::Behind), Some(StoreWrites::Through)][rng.usize(..4)],
+        store: [StoreWrites::Behind, StoreWrites::Through, StoreWrites::OnOffload].get(rng.usize(..5)).copied(),
+        hierarchical: rng.bool(),
         ..CacheSettings::default()
     };
     // Tiny chunks and logs make the paths common that are otherwise rare.
@@ -37,6 +40,22 @@ fn setup(rng: &mut fastrand::Rng, sabotage: Option<Sabotage>) -> Setup {
     // With a store, clients must not be able to tell that items are evicted.
     if settings.store.is_some() && rng.bool() {
         config.budget = 256 * partitions + rng.usize(400..1200);
+    }
+    // Nor that they are offloaded. Here even the shortest value is worth a stub.
+    if rng.bool() || settings.store == Some(StoreWrites::OnOffload) {
+        let disk = (settings.store.is_none() || rng.bool()).then(|| rng.u64(64..1200));
+        let rules = Vec::from_iter(rng.bool().then(|| Rule {
+            tag: None,
+            region: None,
+            key_prefix: Some("r1".into()),
+            action: RuleAction::Archive,
+        }));
+        settings.offload = Some(Offload { target_usage: 0.2 + 0.7 * rng.f64(), disk, rules, ..Offload::default() });
+        (config.disk, config.stub_from) = (u64::MAX, 1);
+        match settings.store {
+            Some(_) => config.budget = 256 * partitions + rng.usize(600..2400),
+            None => (config.budget, settings.eviction) = (256 * partitions + 2400, Eviction::None),
+        }
     }
     // Short timeouts make false alarms common.
     let failure_timeout = Duration::from_millis([100, 300, 1000, 2000][rng.usize(..4)]);

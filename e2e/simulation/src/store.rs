@@ -1,14 +1,15 @@
 //! A fenced store that is slow at times, and may fail before or after it has done the work.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
-use larder_placement::{Epoch, MemberId};
-use larder_replication::{Commit, Content, LoadTicket, Member, Seq};
+use larder_placement::MemberId;
+use larder_replication::{Commit, Committed, Content, DiskTicket, LoadTicket, Member};
+use larder_tiering::Stamp;
 
 pub enum Job {
     Load(LoadTicket),
-    Commit(Vec<Commit>),
+    Commit(Stamp, Vec<Commit>),
 }
 
 pub enum Done {
@@ -18,7 +19,7 @@ pub enum Done {
 
 #[derive(Default)]
 pub struct Store {
-    rows: BTreeMap<Bytes, ((Epoch, Seq), Option<Content>)>,
+    rows: BTreeMap<Bytes, (Stamp, Option<Content>)>,
     pub troubled: bool,
     jobs: Vec<(u64, MemberId, Job)>,
     done: Vec<(u64, MemberId, Done)>,
@@ -44,11 +45,11 @@ impl Store {
             let done = match job {
                 Job::Load(ticket) if fails => Done::Loaded(ticket, Err("the store is troubled".into())),
                 Job::Load(ticket) => Done::Loaded(ticket.clone(), Ok(self.value(&ticket.key))),
-                Job::Commit(batch) => {
-                    for Commit { epoch, record, .. } in batch.iter().filter(|_| !fails || rng.bool()) {
+                Job::Commit(stamp, batch) => {
+                    for Commit { record, .. } in batch.iter().filter(|_| !fails || rng.bool()) {
                         let row = self.rows.entry(record.key.clone()).or_default();
-                        if row.0 < (*epoch, record.version) {
-                            *row = ((*epoch, record.version), record.content.clone());
+                        if row.0 < stamp {
+                            *row = (stamp, record.content.clone());
                         }
                     }
                     Done::Committed(batch, !fails)
@@ -58,20 +59,42 @@ impl Store {
         }
     }
 
-    /// Hands `member` its answers. Returns whether one was for its commit.
-    pub fn answer(&mut self, id: MemberId, member: &mut Member, now: u64) -> bool {
-        let mut committed = false;
+    /// Hands `member` its answers. Returns how many were for commits.
+    pub fn answer(&mut self, id: MemberId, member: &mut Member, now: u64) -> usize {
+        let mut commits = 0;
         for (.., done) in self.done.extract_if(.., |(due, to, _)| *due <= now && *to == id) {
             match done {
-                Done::Loaded(ticket, result) => {
-                    member.handle_loaded(&ticket, result);
-                }
+                Done::Loaded(ticket, result) => member.handle_loaded(&ticket, result),
                 Done::Committed(batch, stored) => {
-                    batch.into_iter().for_each(|commit| member.handle_committed(commit, stored));
-                    committed = true;
+                    let outcome = if stored { Committed::Stored } else { Committed::Failed };
+                    batch.iter().for_each(|commit| _ = member.handle_committed(commit, outcome.clone()));
+                    commits += 1;
                 }
             }
         }
-        committed
+        commits
+    }
+}
+
+/// One member's disk, which takes its jobs in order. A job with a value is a write.
+#[derive(Default)]
+pub struct Disk {
+    bytes: Vec<u8>,
+    pub jobs: VecDeque<(DiskTicket, Option<Bytes>)>,
+}
+
+impl Disk {
+    pub fn work(&mut self, member: &mut Member, rng: &mut fastrand::Rng) {
+        while let Some((ticket, value)) = self.jobs.pop_front_if(|_| rng.bool()) {
+            let range = ticket.extent.offset as usize..ticket.extent.offset as usize + ticket.extent.length as usize;
+            self.bytes.resize(self.bytes.len().max(range.end), 0);
+            match value {
+                Some(value) => {
+                    self.bytes[range].copy_from_slice(&value);
+                    member.handle_disk_written(&ticket, &value, rng.u8(..100) > 0);
+                }
+                None => member.handle_disk_read(&ticket, &self.bytes[range]),
+            }
+        }
     }
 }

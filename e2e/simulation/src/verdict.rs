@@ -36,7 +36,7 @@ impl World {
             let failed_over =
                 was.primary().is_some_and(|primary| !map.is_live(primary) && now.primary() != Some(primary));
             if (failed_over && cache.settings.replication == Replication::Async)
-                || (restarted && cache.settings.store == Some(StoreWrites::Behind))
+                || (restarted && matches!(cache.settings.store, Some(StoreWrites::Behind | StoreWrites::OnOffload)))
             {
                 self.unpromised[number].get_or_insert(moment);
             } else if restarted {
@@ -76,7 +76,7 @@ impl World {
     fn promised(&self, number: usize, settled_at: u64) -> Vec<Event> {
         let mut events = self.clients.events[number].clone();
         let stored = self.setup.settings.store.is_some();
-        if stored {
+        if stored && self.setup.settings.store != Some(StoreWrites::OnOffload) {
             let value =
                 self.store.value(&clients::key(number)).and_then(|item| larder_replication::integer(&item.value));
             events.push(Event {

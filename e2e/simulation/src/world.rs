@@ -209,7 +209,7 @@ impl World {
         let is_calm = |process: &Process| {
             process.member.map().epoch == self.map().epoch
                 && self.map().is_live(process.id)
-                && process.member.report().dirty == 0
+                && process.member.backlog(CACHE).items == 0
         };
         self.deleted.is_empty()
             && self.map().members.len() == self.processes.len()
@@ -279,15 +279,16 @@ impl World {
         }
         self.control.serve_member(host, process, &self.wires, now, rng);
         if self.setup.settings.store.is_some() {
-            process.committing &= !self.store.answer(id, &mut process.member, now);
-            if !process.committing && rng.u8(..10) == 0 {
-                let batch = process.member.take_commits(CACHE, 8192);
-                process.committing = !batch.is_empty();
-                if process.committing {
-                    self.store.submit(id, Job::Commit(batch), now, rng);
+            process.committing -= self.store.answer(id, &mut process.member, now);
+            if process.committing < 2 && rng.u8(..10) == 0 {
+                let (stamp, batch) = process.member.take_commits(CACHE, 1024);
+                if !batch.is_empty() {
+                    process.committing += 1;
+                    self.store.submit(id, Job::Commit(stamp, batch), now, rng);
                 }
             }
         }
+        process.disk.work(&mut process.member, rng);
         let outputs: Vec<Output> = std::iter::from_fn(|| process.member.poll()).collect();
         if let Some(view) = process.member.poll_view() {
             process.view = view;
@@ -299,6 +300,12 @@ impl World {
         match output {
             Output::Reply(request, reply) => self.clients.handle_reply(id, request, &reply, self.now),
             Output::Load(ticket) => self.store.submit(id, Job::Load(ticket), self.now, &mut self.rng),
+            Output::WriteDisk(ticket, value) => {
+                _ = self.processes.entry(host).and_modify(|it| it.disk.jobs.push_back((ticket, Some(value))))
+            }
+            Output::ReadDisk(ticket) => {
+                _ = self.processes.entry(host).and_modify(|it| it.disk.jobs.push_back((ticket, None)))
+            }
             Output::Send(to, mut message) => {
                 self.setup.sabotage.inspect(|sabotage| sabotage.tamper(&mut message));
                 let there = self.hosts[&to];

@@ -71,5 +71,5 @@ fn a_write_is_read_everywhere_reaches_postgres_and_outlives_its_zone() {
         .unwrap()
         .map(|log| std::fs::read_to_string(log.unwrap().path()).unwrap());
     let logs = logs.collect::<String>() + &dev.output();
-    assert!(logs.contains("a commit failed") && !logs.contains("hunter2"));
+    assert!(logs.contains("the store failed") && !logs.contains("hunter2"));
 }

@@ -8,6 +8,8 @@ pub const CONTAINER: &str = "larder";
 pub const AUDIENCE: &str = "larder.dev";
 const VOLUME: &str = "larder-token";
 const TOKEN_FOLDER: &str = "/var/run/secrets/larder.dev";
+const DISK: &str = "larder-disk";
+const DISK_FOLDER: &str = "/var/lib/larder";
 const PORTS: [u64; 5] = [6379, 7600, 7601, 7602, 7603];
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -37,12 +39,28 @@ fn list(value: &Value) -> &[Value] {
     value.as_array().map_or(&[], Vec::as_slice)
 }
 
-/// Adds `item` to the list at `/spec/FIELD`, first or last.
-fn add(pod: &Value, field: &str, place: &str, item: Value) -> Value {
+/// Adds `items` to the list at `/spec/FIELD`, first or last.
+fn add(pod: &Value, field: &str, place: &str, items: Vec<Value>) -> Vec<Value> {
     if pod["spec"][field].is_array() {
-        json!({"op": "add", "path": format!("/spec/{field}/{place}"), "value": item})
+        items
+            .into_iter()
+            .map(|item| json!({"op": "add", "path": format!("/spec/{field}/{place}"), "value": item}))
+            .collect()
     } else {
-        json!({"op": "add", "path": format!("/spec/{field}"), "value": [item]})
+        vec![json!({"op": "add", "path": format!("/spec/{field}"), "value": items})]
+    }
+}
+
+/// The volume has no limit of its own, since passing one would evict the application too. The sidecar keeps to the size.
+fn add_disk(container: &mut Value, bytes: u64) {
+    container["resources"]["requests"]["ephemeral-storage"] = bytes.to_string().into();
+    let more = [
+        ("env", json!({"name": "LARDER_DISK", "value": DISK_FOLDER})),
+        ("env", json!({"name": "LARDER_DISK_SIZE", "value": bytes.to_string()})),
+        ("volumeMounts", json!({"name": DISK, "mountPath": DISK_FOLDER})),
+    ];
+    for (field, item) in more {
+        container[field] = list(&container[field]).iter().cloned().chain([item]).collect();
     }
 }
 
@@ -75,19 +93,23 @@ fn check(pod: &Value) -> Result<(), Refusal> {
 }
 
 impl Injector {
-    /// The operations of a JSON patch. There are none for a pod that has the sidecar.
-    pub fn patch(&self, pod: &Value, memory: &str) -> Result<Vec<Value>, Refusal> {
+    /// The operations of a JSON patch, for caches that want `disk` bytes together. There are none for a pod that has the sidecar.
+    pub fn patch(&self, pod: &Value, memory: &str, disk: u64) -> Result<Vec<Value>, Refusal> {
         let is_ours = |container: &Value| container["name"] == CONTAINER && container["restartPolicy"] == "Always";
         if list(&pod["spec"]["initContainers"]).iter().any(is_ours) {
             return Ok(Vec::new());
         }
         check(pod)?;
         let token = json!({"serviceAccountToken": {"audience": AUDIENCE, "expirationSeconds": 3600, "path": "token"}});
-        let mut patch = vec![
-            // First, so that the application's own init containers have the cache too.
-            add(pod, "initContainers", "0", self.container(memory)),
-            add(pod, "volumes", "-", json!({"name": VOLUME, "projected": {"sources": [token]}})),
-        ];
+        let (mut container, mut volumes) =
+            (self.container(memory), vec![json!({"name": VOLUME, "projected": {"sources": [token]}})]);
+        if disk > 0 {
+            add_disk(&mut container, disk);
+            volumes.push(json!({"name": DISK, "emptyDir": {}}));
+        }
+        // First, so that the application's own init containers have the cache too.
+        let mut patch = add(pod, "initContainers", "0", vec![container]);
+        patch.extend(add(pod, "volumes", "-", volumes));
         // A Job's pod ends soon, and would take its copies with it.
         let annotations = &pod["metadata"]["annotations"];
         if list(&pod["metadata"]["ownerReferences"]).iter().any(|owner| owner["kind"] == "Job")
@@ -147,7 +169,7 @@ mod tests {
             operator: String::new(),
             authority: String::new(),
         };
-        let patch: json_patch::Patch = serde_json::from_value(injector.patch(&pod, "64Mi")?.into()).unwrap();
+        let patch: json_patch::Patch = serde_json::from_value(injector.patch(&pod, "64Mi", 1 << 30)?.into()).unwrap();
         json_patch::patch(&mut pod, &patch).unwrap();
         Ok(pod)
     }

@@ -1,7 +1,12 @@
 //! Writes what the coordinators know to the API server: statuses, Events and the pods' annotation. Nothing is
 //! written unless it differs.
 
-use std::{collections::BTreeMap, fmt::Debug, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    fmt::Debug,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use k8s_openapi::{NamespaceResourceScope, api::core::v1::Pod};
 use kube::{
@@ -21,11 +26,15 @@ use crate::{
     status,
 };
 
+/// How often a status is written for its figures alone.
+const FIGURES: Duration = Duration::from_secs(5);
+
 pub struct Reporter {
     client: Client,
     recorder: Recorder,
     /// For each cache: the map up to which its losses have been announced.
     announced: BTreeMap<CacheId, Arc<ClusterMap>>,
+    figures_at: Instant,
 }
 
 /// A resource that is gone, or was just written by someone else, is put right in the next round.
@@ -47,7 +56,7 @@ impl Reporter {
     pub fn new(client: Client, pod: String) -> Self {
         let recorder =
             Recorder::new(client.clone(), events::Reporter { controller: MANAGER.into(), instance: Some(pod) });
-        Self { client, recorder, announced: BTreeMap::new() }
+        Self { client, recorder, announced: BTreeMap::new(), figures_at: Instant::now() }
     }
 
     pub async fn report(
@@ -56,6 +65,10 @@ impl Reporter {
         backends: &BTreeMap<Key, Arc<ConfigMapBackend>>,
     ) {
         let before = std::mem::take(&mut self.announced);
+        let figures_due = self.figures_at.elapsed() >= FIGURES;
+        if figures_due {
+            self.figures_at = Instant::now();
+        }
         for (namespace, Namespace { resources, pods }) in namespaces {
             for ((_, name), backend) in backends.iter().filter(|((other, _), _)| other == namespace) {
                 let Some(summary) = backend.summary.lock().clone() else { continue };
@@ -82,7 +95,22 @@ impl Reporter {
                     .await;
             }
             for policy in &resources.policies {
-                let status = status::of_policy(resources.store_kind(policy, None).map(drop));
+                let users = resources.caches.iter().filter(|cache| cache.spec.tier_policy == policy.metadata.name);
+                let reports = users.filter_map(|cache| {
+                    let summary =
+                        backends.get(&(namespace.clone(), cache.spec.cluster.clone()))?.summary.lock().clone()?;
+                    Some(summary.store_reports(cache_id(cache)))
+                });
+                let status =
+                    status::of_policy(resources.tiers(policy, None).map(drop), &Vec::from_iter(reports.flatten()));
+                // A busy store's figures never rest.
+                let is_much_the_same = policy.status.as_ref().is_some_and(|old| {
+                    (&old.common.phase, old.common.observed_generation)
+                        == (&status.common.phase, policy.metadata.generation)
+                });
+                if is_much_the_same && !figures_due {
+                    continue;
+                }
                 self.write(&**policy, policy.status.clone(), status, |status| &mut status.common).await;
             }
         }

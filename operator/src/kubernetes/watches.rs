@@ -88,6 +88,19 @@ impl Watches {
         })
     }
 
+    /// The bytes of disk that a cluster's caches want in each member.
+    pub fn disk(&self, namespace: &str, cluster: &str) -> u64 {
+        let size = |cache: &NamedCache| {
+            let policy =
+                self.policies.get(&reflector::ObjectRef::new(cache.spec.tier_policy.as_ref()?).within(namespace))?;
+            policy.spec.disk()?.size.parse()
+        };
+        let caches = self.caches.state_filter(|cache| {
+            cache.metadata.namespace.as_deref() == Some(namespace) && cache.spec.cluster == cluster
+        });
+        caches.iter().filter_map(|cache| size(cache)).fold(0, u64::saturating_add)
+    }
+
     pub fn namespaces(&self) -> BTreeMap<String, Namespace> {
         fn sort<K: Resource<DynamicType = ()> + Clone>(
             all: &mut BTreeMap<String, Namespace>,

@@ -84,6 +84,7 @@ fn admit(
     let name = pod["metadata"]["labels"][CLUSTER_LABEL].as_str().unwrap_or_default();
     let cluster = watches.clusters.get(&ObjectRef::new(name).within(request.namespace.as_deref().unwrap_or_default()));
     let memory = cluster.map(|cluster| cluster.spec.clone()).unwrap_or_default().memory;
-    let patch = injector.patch(&pod, &memory.0)?;
+    let patch =
+        injector.patch(&pod, &memory.0, watches.disk(request.namespace.as_deref().unwrap_or_default(), name))?;
     Ok(if patch.is_empty() { allowed } else { allowed.with_patch(serde_json::from_value(Value::Array(patch))?)? })
 }

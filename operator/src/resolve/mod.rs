@@ -1,19 +1,16 @@
 //! From one namespace's resources to what a cluster's coordinator and members need to know.
 
 mod regions;
+mod tiers;
 
 use std::{collections::BTreeMap, path::Path, sync::Arc, time::Duration};
 
 use k8s_openapi::api::core::v1::Secret;
 use kube::{Resource, ResourceExt};
 use larder_coordinator::{CacheSpec, Inputs, Pod};
-use larder_crds::{
-    self as crds, CREDENTIALS_LABEL, CacheCluster, CacheClusterSpec, CacheRegion, NamedCache, Span, TierPolicy, Write,
-};
-use larder_placement::{
-    CacheId, CacheSettings, Eviction, Level, Placement, ReadFrom, Replication, StoreWrites, Strategy, Topology,
-};
-use larder_proto::control::{Postgres, Store, store::Kind};
+use larder_crds::{self as crds, CacheCluster, CacheClusterSpec, CacheRegion, NamedCache, Span, TierPolicy};
+use larder_placement::{CacheId, CacheSettings, Eviction, Level, Placement, ReadFrom, Replication, Strategy, Topology};
+use larder_proto::control::Store;
 
 #[derive(Clone, Default)]
 pub struct Resources {
@@ -100,9 +97,7 @@ impl Resources {
                 );
                 out.cache_problems.insert(name.clone(), problem("DatabaseTaken", message));
             }
-            if let Some(policy) = &cache.spec.tier_policy {
-                let (writes, store, trouble) = self.store(cache, policy, folder);
-                settings.store = Some(writes);
+            if let Some((store, trouble)) = self.store(cache, &mut settings, folder) {
                 out.stores.push(store);
                 out.cache_problems.extend(trouble.map(|trouble| (name.clone(), trouble)));
             }
@@ -119,65 +114,6 @@ impl Resources {
             });
         }
         out
-    }
-
-    /// While the policy is missing, writes wait for the store, so that none is acknowledged on a promise it may not make.
-    fn store(&self, cache: &NamedCache, name: &str, folder: Option<&Path>) -> (StoreWrites, Store, Option<Problem>) {
-        let policy = self.policies.iter().find(|policy| policy.name_any() == name);
-        let missing =
-            || problem("TierPolicyMissing", format!("There is no TierPolicy called {name} in this namespace."));
-        let kind = policy.ok_or_else(missing).and_then(|policy| self.store_kind(policy, folder));
-        let store = Store {
-            cache: cache_id(cache).0,
-            name: cache.name_any(),
-            max_delay_millis: span(policy.map(|policy| &policy.spec.max_delay)).unwrap_or_default().as_millis() as u64,
-            kind: Some(kind.clone().unwrap_or_else(|problem| Kind::Unusable(problem.message))),
-        };
-        let behind = policy.is_some_and(|policy| policy.spec.write == Write::Behind);
-        (if behind { StoreWrites::Behind } else { StoreWrites::Through }, store, kind.err())
-    }
-
-    pub fn store_kind(&self, policy: &TierPolicy, folder: Option<&Path>) -> Result<Kind, Problem> {
-        let tier = policy.spec.tiers.first();
-        if let Some(postgres) = tier.and_then(|tier| tier.postgres.as_ref()) {
-            return Ok(Kind::Postgres(Postgres {
-                connection: self.connection(&postgres.secret_ref.name)?,
-                table: postgres.table.clone(),
-            }));
-        }
-        let path = tier.and_then(|tier| tier.object_store.as_ref()?.url.strip_prefix("file://"));
-        let path = folder.zip(path).map(|(folder, path)| folder.join(path).to_string_lossy().into_owned());
-        let message = "A file:// store works only under `larder dev`, since pods share no directory. Use postgres.";
-        path.map(Kind::Directory).ok_or_else(|| problem("StoreNotShared", message.into()))
-    }
-
-    fn connection(&self, name: &str) -> Result<String, Problem> {
-        let secret = self
-            .secrets
-            .iter()
-            .find(|secret| secret.name_any() == name && secret.labels().contains_key(CREDENTIALS_LABEL));
-        let secret = secret.ok_or_else(|| {
-            problem(
-                "SecretMissing",
-                format!("There is no Secret called {name} with the label {CREDENTIALS_LABEL} in this namespace."),
-            )
-        })?;
-        let value = |key: &str| {
-            let plain = secret.string_data.as_ref().and_then(|data| data.get(key).cloned());
-            plain.or_else(|| String::from_utf8(secret.data.as_ref()?.get(key)?.0.clone()).ok())
-        };
-        if let Some(url) = value("url") {
-            return Ok(url.trim().into());
-        }
-        let settings =
-            [("host", "host"), ("port", "port"), ("dbname", "dbname"), ("user", "username"), ("password", "password")];
-        let quote =
-            |(setting, key)| Some(format!("{setting}='{}'", value(key)?.replace('\\', r"\\").replace('\'', r"\'")));
-        let complete = value("host").and(value("username")).is_some();
-        let incomplete = || {
-            problem("SecretIncomplete", format!("The Secret {name} needs the key url, or the keys host and username."))
-        };
-        complete.then(|| settings.into_iter().filter_map(quote).collect::<Vec<_>>().join(" ")).ok_or_else(incomplete)
     }
 }
 
@@ -200,7 +136,7 @@ fn settings(spec: &crds::NamedCacheSpec) -> CacheSettings {
         read_from: if spec.read_from == crds::ReadFrom::Nearest { ReadFrom::Nearest } else { ReadFrom::Primary },
         ttl: span(spec.ttl.as_ref()),
         eviction: eviction(spec.eviction),
-        store: None,
+
         placement: Placement {
             strategy: if placement.strategy == crds::Strategy::Farthest {
                 Strategy::Farthest
@@ -214,6 +150,7 @@ fn settings(spec: &crds::NamedCacheSpec) -> CacheSettings {
             weights: placement.weights,
             probes: placement.probes as usize,
         },
+        ..CacheSettings::default()
     }
 }
 

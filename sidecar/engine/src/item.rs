@@ -32,6 +32,7 @@ pub(crate) struct Header {
     /// The low bits of the clock at its last use, and how often it has been used again.
     pub used_at: AtomicU32,
     pub uses: AtomicU8,
+    heat: AtomicU32,
     flags: u8,
 }
 
@@ -52,7 +53,7 @@ impl Item {
             [key, tags].map(|part| u16::try_from(part.len()).expect("the caller limits keys and tags"));
         let value_len = u32::try_from(value.len()).expect("the caller limits values");
         let Meta { version, expires_at, created_at, flags } = meta;
-        let (used_at, uses) = Default::default();
+        let (used_at, uses, heat) = Default::default();
         let layout = layout(key.len() + value.len() + tags.len());
         // SAFETY: the layout is never empty, since it holds a header.
         let memory = unsafe { alloc::alloc(layout) };
@@ -69,6 +70,7 @@ impl Item {
                 tags_len,
                 used_at,
                 uses,
+                heat,
                 flags,
             });
             let mut next = memory.add(size_of::<Header>());
@@ -89,6 +91,7 @@ impl Item {
         let (new, old) = (self.as_ref().header(), old.header());
         new.used_at.store(old.used_at.load(Relaxed), Relaxed);
         new.uses.store(old.uses.load(Relaxed), Relaxed);
+        new.heat.store(old.heat.load(Relaxed), Relaxed);
     }
 
     pub(crate) fn into_raw(self) -> NonNull<Header> {
@@ -170,6 +173,15 @@ impl<'a> ItemRef<'a> {
     pub fn meta(self) -> Meta {
         let &Header { version, expires_at, created_at, flags, .. } = self.header();
         Meta { version, expires_at, created_at, flags }
+    }
+
+    /// A mark of use that is the caller's to keep.
+    pub fn heat(self) -> u32 {
+        self.header().heat.load(Relaxed)
+    }
+
+    pub fn set_heat(self, heat: u32) {
+        self.header().heat.store(heat, Relaxed);
     }
 
     pub fn is_expired(self, unix_millis: u64) -> bool {

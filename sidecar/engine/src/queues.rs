@@ -117,7 +117,7 @@ impl Queues {
         table: &'g Table<WIDTH>,
         ranker: &mut Ranker,
         unix_millis: u64,
-        is_pinned: impl Fn(ItemRef) -> bool,
+        is_pinned: impl Fn(ItemRef<'g>) -> bool,
         guard: &'g Guard,
     ) -> Step<'g> {
         if !self.immediate.is_empty() {

@@ -4,12 +4,27 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::{Command, Condition, Content, ExpireIf, Expiry, Failure, Kind, Reply, Seq, Tags, Ttl, item::Current};
+use larder_placement::{CacheSettings, StoreWrites};
+use larder_tiering::Fields;
+
+use crate::{
+    Command, Condition, Content, ExpireIf, Expiry, Failure, Kind, Reply, Seq, Tags, Ttl, fields, item::Current,
+};
 
 pub(crate) enum Effect {
     None,
     Put(Content),
     Delete,
+    Clear,
+}
+
+/// How much of the item that is there a command must know.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Need {
+    Nothing,
+    /// All but the value, which is what a stub has.
+    Head,
+    Value,
 }
 
 /// What a command runs in, besides the item.
@@ -35,20 +50,16 @@ impl Setting {
         }
     }
 
-    fn put(self, content: Content) -> Effect {
-        if content.expires_at.is_some_and(|at| at <= self.now) { Effect::Delete } else { Effect::Put(content) }
-    }
-
     /// Writes a string in place of whatever is there.
     fn replace(self, current: Option<Current>, value: &Bytes, tags: Tags, expiry: Expiry) -> Effect {
         let (expires_at, created_at) =
             (self.deadline(expiry, current), current.map_or(self.now, |item| item.created_at));
-        self.put(Content { kind: Kind::String, value: value.clone(), tags, expires_at, created_at })
+        Effect::Put(Content { kind: Kind::String, value: value.clone(), tags, expires_at, created_at })
     }
 
     /// Changes the value and keeps the rest.
     fn modify(self, current: Option<Current>, kind: Kind, value: Bytes) -> Effect {
-        self.put(match current {
+        Effect::Put(match current {
             Some(item) => item.with_value(value),
             None => Content {
                 kind,
@@ -73,12 +84,45 @@ impl Condition {
 }
 
 impl Command {
-    /// Whether it can run without knowing what the store holds.
-    pub(crate) fn is_blind(&self) -> bool {
+    pub(crate) fn need(&self, settings: &CacheSettings) -> Need {
         match self {
-            Self::Set { condition: Condition::Always, get: false, expiry, .. }
-            | Self::Put { condition: Condition::Always, expiry, .. } => *expiry != Expiry::Keep,
-            _ => false,
+            Self::Set { get: true, .. } => Need::Value,
+            Self::Set { condition: Condition::Always, expiry, .. }
+            | Self::Put { condition: Condition::Always, expiry, .. }
+                if *expiry != Expiry::Keep =>
+            {
+                Need::Nothing
+            }
+            Self::Clear(filter) if filter.tags.is_empty() || !settings.owns_store() => Need::Nothing,
+            // It only drops what is cached.
+            Self::Delete if settings.store == Some(StoreWrites::Never) => Need::Nothing,
+            Self::Set { .. }
+            | Self::Put { .. }
+            | Self::Exists
+            | Self::Ttl
+            | Self::Kind
+            | Self::Delete
+            | Self::DeleteIf(_)
+            | Self::Clear(_) => Need::Head,
+            _ => Need::Value,
+        }
+    }
+
+    /// The columns of a mapped row that it changes, in making the item `content`.
+    pub(crate) fn columns(&self, columns: &[String], content: Option<&Content>) -> Result<Fields, Failure> {
+        let column = |field: &[u8]| columns.iter().position(|column| column.as_bytes() == field).map(Fields::one);
+        let is_row = |content: &Content| {
+            content.kind == Kind::Hash && fields(&content.value).all(|(field, _)| column(field).is_some())
+        };
+        match self {
+            _ if !content.is_none_or(is_row) => Err(Failure::NotARow),
+            Self::Expire(..) => Ok(Fields::NONE),
+            Self::Hash(command) => Ok(command
+                .written()
+                .into_iter()
+                .filter_map(|field| column(field))
+                .fold(Fields::NONE, |all, one| all | one)),
+            _ => Ok(Fields::WHOLE),
         }
     }
 
@@ -87,7 +131,11 @@ impl Command {
         !self.is_read()
             && !matches!(
                 self,
-                Self::Delete | Self::DeleteIf(_) | Self::Expire(..) | Self::Hash(crate::HashCommand::Delete(_))
+                Self::Delete
+                    | Self::DeleteIf(_)
+                    | Self::Clear(_)
+                    | Self::Expire(..)
+                    | Self::Hash(crate::HashCommand::Delete(_))
             )
     }
 
@@ -121,6 +169,9 @@ impl Command {
             (Self::Put { .. }, _) => only(Reply::Version(None)),
             (Self::Delete, Some(_)) => (Reply::Flag(true), Effect::Delete),
             (Self::DeleteIf(version), Some(item)) if item.version == *version => (Reply::Flag(true), Effect::Delete),
+            (Self::Clear(filter), _) if filter.takes_tags(|tag| current.is_some_and(|item| item.has_tag(tag))) => {
+                (Reply::Flag(true), Effect::Clear)
+            }
             (Self::Increment(by), _) => {
                 let old = value_of(Kind::String)?.map_or(Some(0), integer).ok_or(Failure::NotAnInteger)?;
                 let sum = old.checked_add(*by).ok_or(Failure::Overflow)?;
@@ -131,7 +182,7 @@ impl Command {
             {
                 (
                     Reply::Flag(true),
-                    setting.put(Content { expires_at: setting.deadline(*expiry, current), ..item.to_content() }),
+                    Effect::Put(Content { expires_at: setting.deadline(*expiry, current), ..item.to_content() }),
                 )
             }
             (Self::Hash(command), _) => match command.run(value_of(Kind::Hash)?.unwrap_or_default())? {
@@ -139,8 +190,17 @@ impl Command {
                 (reply, Some(packed)) if packed.is_empty() => (reply, Effect::Delete),
                 (reply, Some(packed)) => (reply, setting.modify(current, Kind::Hash, packed)),
             },
-            // A scan speaks of no one item, and a primary answers it before it gets here.
-            (Self::Delete | Self::DeleteIf(_) | Self::Expire(..) | Self::Scan(_), _) => only(Reply::Flag(false)),
+            // A primary answers a scan or a flush before it gets here.
+            (
+                Self::Delete
+                | Self::DeleteIf(_)
+                | Self::Clear(_)
+                | Self::Expire(..)
+                | Self::Scan(_)
+                | Self::Flush(_)
+                | Self::Count(_),
+                _,
+            ) => only(Reply::Flag(false)),
         })
     }
 }

@@ -6,8 +6,9 @@ use larder_engine::Ranker;
 use larder_placement::{ClusterMap, Epoch, MemberId, Partition, Shard, Time};
 
 use crate::{
-    LoadTicket, Message, Reply, RequestId,
+    DiskTicket, LoadTicket, Message, Reply, RequestId,
     message::{Body, News, Outcome},
+    offload::Disk,
     peers::Peers,
     pressure::Pressures,
 };
@@ -30,6 +31,12 @@ pub struct Config {
     pub waiting_limit: usize,
     /// Writes wait while a partition's log holds more bytes than this.
     pub log_limit: usize,
+    /// The largest value that this member's memory allows.
+    pub max_value: usize,
+    /// The bytes of disk that it has.
+    pub disk: u64,
+    /// A value under this size gains too little from a stub.
+    pub stub_from: usize,
 }
 
 impl Default for Config {
@@ -43,6 +50,9 @@ impl Default for Config {
             window: 2 << 20,
             waiting_limit: 4 << 20,
             log_limit: 2 << 20,
+            max_value: crate::MAX_VALUE,
+            disk: 0,
+            stub_from: 128,
         }
     }
 }
@@ -61,6 +71,9 @@ pub enum Output {
     Reply(RequestId, Reply),
     /// Read the key from the cache's store, then call `handle_loaded`.
     Load(LoadTicket),
+    /// Call `handle_disk_written` and `handle_disk_read` when these are done.
+    WriteDisk(DiskTicket, bytes::Bytes),
+    ReadDisk(DiskTicket),
 }
 
 pub(crate) struct Context {
@@ -78,6 +91,9 @@ pub(crate) struct Context {
     pub ranker: Ranker,
     pub pressures: Pressures,
     pub evicted: u64,
+    pub disk: Disk,
+    /// Loads under way that no one waits for.
+    pub prefetching: usize,
     /// Bytes in all waiting writes and in all logs. They are counted afresh at times, and only added to in between.
     pub waiting_bytes: usize,
     pub log_bytes: usize,

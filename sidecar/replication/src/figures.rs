@@ -15,8 +15,13 @@ pub struct Totals {
     pub bytes: usize,
     /// Those of items that cannot be evicted: dirty ones, and those with `eviction: None`.
     pub lasting_bytes: usize,
+    /// The values that stubs stand for, and the part of the disk that they take.
+    pub offloaded_bytes: usize,
+    pub disk_bytes: usize,
     /// As primary: changes that the store does not have.
     pub dirty: usize,
+    /// As primary: requests that wait for the store or the disk to be read.
+    pub load_waiters: usize,
     /// As primary of an `Async` cache: acknowledged writes that a secondary does not have.
     pub lag: u64,
 }
@@ -50,22 +55,28 @@ impl Member {
     pub fn totals(&self, cache: CacheId) -> Totals {
         let mut totals = Totals::default();
         let Some(found) = self.cx.map.cache(cache) else { return totals };
+        let mut leaving = 0;
         let stored = found.settings.store.is_some();
         let lasts: Vec<bool> = found.groups().map(|group| found.eviction(group) == Eviction::None).collect();
         for (_, copy) in self.copies.iter().filter(|(shard, _)| shard.cache == cache) {
             totals.copies += 1;
-            for (usage, &lasts) in copy.log.usage.iter().zip(&lasts) {
+            for (usage, &lasts) in copy.log.contents.usage.iter().zip(&lasts) {
                 totals.lasting_bytes += usage.dirty + if lasts { usage.clean } else { 0 };
             }
-            totals.expiring += copy.log.expiring;
-            totals.items += copy.log.items.table.len();
-            totals.bytes += copy.log.memory();
+            totals.offloaded_bytes += copy.log.contents.tiers.offloaded;
+            totals.disk_bytes += copy.log.contents.tiers.on_disk;
+            leaving += copy.log.contents.tiers.resident;
+            totals.expiring += copy.log.contents.expiring;
+            totals.items += copy.log.contents.items.table.len();
+            totals.bytes += copy.log.contents.memory();
             if let Some(primary) = copy.primary() {
                 totals.primaries += 1;
-                totals.dirty += if stored { copy.log.dirty.len() } else { 0 };
+                totals.load_waiters += primary.load_waiters();
+                totals.dirty += if stored { copy.log.contents.tracker.dirty() } else { 0 };
                 totals.lag += primary.lag(&copy.log);
             }
         }
+        totals.lasting_bytes = totals.lasting_bytes.min(totals.bytes - leaving);
         totals
     }
 }

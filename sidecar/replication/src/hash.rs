@@ -74,6 +74,15 @@ impl HashCommand {
         matches!(self, Self::Get(_) | Self::List { .. } | Self::Count)
     }
 
+    pub(crate) fn written(&self) -> Vec<&Bytes> {
+        match self {
+            Self::Set { pairs, .. } => pairs.iter().map(|(field, _)| field).collect(),
+            Self::Delete(fields) => fields.iter().collect(),
+            Self::Increment(field, _) => vec![field],
+            _ => Vec::new(),
+        }
+    }
+
     pub(crate) fn size(&self) -> usize {
         let size = |part: &Bytes| size_of::<Bytes>() + part.len();
         match self {

@@ -1,7 +1,8 @@
 //! What an item holds, inside a table and outside.
 
 use bytes::Bytes;
-use larder_engine::{Item, ItemRef, Meta};
+use larder_engine::{Item, ItemRef, Meta, is_beneath};
+use larder_tiering::{Extent, Fields};
 use serde::{Deserialize, Serialize};
 
 use crate::{Failure, MAX_KEY, Seq};
@@ -10,9 +11,12 @@ pub const MAX_TAGS: usize = 32;
 pub const MAX_TAG: usize = 255;
 pub const MAX_TAG_PARTS: usize = 8;
 
-const DIRTY: u8 = 1;
-const DELETED: u8 = 2;
-const HASH: u8 = 4;
+/// The low bits of an item's flags are its kind.
+const KIND: u8 = 3;
+const DIRTY: u8 = 4;
+const DELETED: u8 = 8;
+/// In place of its value, a stub has the value's length and, if that is on the disk, its offset.
+const STUB: u8 = 16;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Kind {
@@ -20,11 +24,35 @@ pub enum Kind {
     String,
     /// The value is the fields and their values in turn, each with its length in four bytes before it.
     Hash,
+    /// As a hash whose values are empty.
+    Set,
+    /// As a hash whose values are scores, in order.
+    SortedSet,
+}
+
+impl Kind {
+    const ALL: [Self; 4] = [Self::String, Self::Hash, Self::Set, Self::SortedSet];
+
+    /// Redis's name for it, which is also what stores keep.
+    pub fn name(self) -> &'static str {
+        ["string", "hash", "set", "zset"][self as usize]
+    }
+
+    pub fn named(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|kind| kind.name() == name)
+    }
 }
 
 /// Packed as the engine keeps them.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tags(Bytes);
+
+fn unpack(mut tags: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
+    std::iter::from_fn(move || {
+        let length = usize::from(*tags.split_off_first()?);
+        tags.split_off(..length)
+    })
+}
 
 impl Tags {
     pub fn new(tags: &[String]) -> Result<Self, Failure> {
@@ -41,12 +69,7 @@ impl Tags {
     }
 
     pub fn to_vec(&self) -> Vec<String> {
-        let mut rest = &*self.0;
-        let next = || {
-            let length = usize::from(*rest.split_off_first()?);
-            Some(String::from_utf8_lossy(rest.split_off(..length)?).into_owned())
-        };
-        std::iter::from_fn(next).collect()
+        unpack(&self.0).map(|tag| String::from_utf8_lossy(tag).into_owned()).collect()
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -75,7 +98,25 @@ impl Content {
 
     pub(crate) fn as_current(&self, version: Seq) -> Current<'_> {
         let Self { kind, expires_at, created_at, .. } = *self;
-        Current { kind, value: &self.value, tags: &self.tags.0, expires_at, created_at, version }
+        Current { kind, value: &self.value, tags: &self.tags.0, expires_at, created_at, version, tier: Tier::Memory }
+    }
+}
+
+/// Where an item's value is. Whether it is on the disk is each copy's own affair.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Tier {
+    Memory,
+    Disk(Extent),
+    Store { length: u32 },
+}
+
+impl Tier {
+    fn of_stub(stub: &[u8]) -> Self {
+        let length = stub.first_chunk().map_or(0, |length| u32::from_le_bytes(*length));
+        match stub.get(4..).and_then(<[u8]>::first_chunk) {
+            Some(offset) => Self::Disk(Extent { offset: u64::from_le_bytes(*offset), length }),
+            None => Self::Store { length },
+        }
     }
 }
 
@@ -83,25 +124,48 @@ impl Content {
 #[derive(Clone, Copy)]
 pub(crate) struct Current<'a> {
     pub kind: Kind,
+    /// Empty unless it is in memory.
     pub value: &'a [u8],
     tags: &'a [u8],
     pub expires_at: Option<u64>,
     pub created_at: u64,
     pub version: Seq,
+    pub tier: Tier,
 }
 
 impl<'a> Current<'a> {
     /// `None` for a tombstone.
+    #[inline]
     pub fn of(item: ItemRef<'a>) -> Option<Self> {
         let Meta { version, expires_at, created_at, flags } = item.meta();
+        let (value, tier) =
+            if flags & STUB == 0 { (item.value(), Tier::Memory) } else { (&[][..], Tier::of_stub(item.value())) };
         (flags & DELETED == 0).then(|| Self {
-            kind: if flags & HASH == 0 { Kind::String } else { Kind::Hash },
-            value: item.value(),
+            kind: Kind::ALL[usize::from(flags & KIND)],
+            value,
             tags: item.packed_tags(),
             expires_at: Some(expires_at).filter(|&at| at != 0),
             created_at,
             version: Seq(version),
+            tier,
         })
+    }
+
+    /// The value's length, wherever it is.
+    pub fn length(self) -> usize {
+        match self.tier {
+            Tier::Memory => self.value.len(),
+            Tier::Disk(Extent { length, .. }) | Tier::Store { length } => length as usize,
+        }
+    }
+
+    pub fn is_expired(self, unix_millis: u64) -> bool {
+        self.expires_at.is_some_and(|at| at <= unix_millis)
+    }
+
+    /// Whether it has a tag at or beneath `query`.
+    pub fn has_tag(self, query: &str) -> bool {
+        unpack(self.tags).any(|tag| is_beneath(tag, query.as_bytes()))
     }
 
     pub fn with_value(self, value: Bytes) -> Content {
@@ -112,6 +176,27 @@ impl<'a> Current<'a> {
     pub fn to_content(self) -> Content {
         self.with_value(Bytes::copy_from_slice(self.value))
     }
+
+    pub fn to_item(self, hash: u64, key: &[u8], dirty: bool) -> Item {
+        let mut stub = [0; 12];
+        stub[..4].copy_from_slice(&(self.length() as u32).to_le_bytes());
+        let value = match self.tier {
+            Tier::Memory => self.value,
+            Tier::Store { .. } => &stub[..4],
+            Tier::Disk(extent) => {
+                stub[4..].copy_from_slice(&extent.offset.to_le_bytes());
+                &stub
+            }
+        };
+        let flags = self.kind as u8 | if dirty { DIRTY } else { 0 } | if self.tier == Tier::Memory { 0 } else { STUB };
+        let (version, expires_at) = (self.version.0, self.expires_at.map_or(0, |at| at.max(1)));
+        Item::new(hash, key, value, self.tags, Meta { version, expires_at, created_at: self.created_at, flags })
+    }
+}
+
+/// It hides the stored item until the delete is committed.
+pub(crate) fn tombstone(hash: u64, key: &[u8], version: Seq) -> Item {
+    Item::new(hash, key, &[], &[], Meta { version: version.0, flags: DELETED | DIRTY, ..Meta::default() })
 }
 
 pub(crate) fn is_dirty(item: ItemRef) -> bool {
@@ -122,10 +207,12 @@ pub(crate) fn is_dirty(item: ItemRef) -> bool {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Record {
     pub key: Bytes,
-    /// `None` for a tombstone, which hides the stored item until the delete is committed.
+    /// `None` for a tombstone.
     pub content: Option<Content>,
     pub version: Seq,
-    pub dirty: bool,
+    pub dirty: Fields,
+    /// For a stub: the length of the value, which only the store has.
+    pub archived: Option<u32>,
 }
 
 /// Whether a table could hold it. One from a peer is asked before it is believed.
@@ -134,23 +221,25 @@ pub(crate) fn fits(key: &[u8], content: Option<&Content>) -> bool {
 }
 
 impl Record {
-    pub(crate) fn of(item: ItemRef) -> Self {
-        let content = Current::of(item).map(Current::to_content);
+    /// The item must not be on the disk.
+    pub(crate) fn of(item: ItemRef, dirty: Fields) -> Self {
+        let current = Current::of(item);
         Self {
             key: Bytes::copy_from_slice(item.key()),
-            content,
+            content: current.map(Current::to_content),
             version: Seq(item.meta().version),
-            dirty: is_dirty(item),
+            dirty,
+            archived: current.filter(|item| item.tier != Tier::Memory).map(|item| item.length() as u32),
         }
     }
 
-    pub(crate) fn to_item(&self, hash: u64) -> Item {
-        let tombstone = Content::default();
-        let Content { kind, value, tags, expires_at, created_at } = self.content.as_ref().unwrap_or(&tombstone);
-        let flags = [(self.dirty, DIRTY), (self.content.is_none(), DELETED), (*kind == Kind::Hash, HASH)];
-        let flags = flags.into_iter().filter(|(set, _)| *set).map(|(_, flag)| flag).sum();
-        let meta =
-            Meta { version: self.version.0, expires_at: expires_at.unwrap_or(0), created_at: *created_at, flags };
-        Item::new(hash, &self.key, value, &tags.0, meta)
+    pub(crate) fn stub(key: &[u8], item: Current) -> Self {
+        let (key, content) = (Bytes::copy_from_slice(key), Some(item.with_value(Bytes::new())));
+        Self { key, content, version: item.version, dirty: Fields::NONE, archived: Some(item.length() as u32) }
+    }
+
+    pub(crate) fn as_current(&self) -> Option<Current<'_>> {
+        let tier = self.archived.map_or(Tier::Memory, |length| Tier::Store { length });
+        self.content.as_ref().map(|content| Current { tier, ..content.as_current(self.version) })
     }
 }

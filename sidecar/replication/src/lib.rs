@@ -10,6 +10,7 @@ mod hash;
 mod item;
 mod member;
 mod message;
+mod offload;
 mod operation;
 mod peers;
 mod pressure;
@@ -23,10 +24,13 @@ pub use context::{Config, Now, Output};
 pub use figures::Totals;
 pub use hash::{HashCommand, fields};
 pub use item::{Content, Kind, Record, Tags};
+pub use larder_engine::is_beneath;
 pub use member::Member;
-pub use message::{Body, Commit, LoadTicket, Message, PROTOCOL, Request, RequestId, Seq};
+pub use message::{Body, Cause, Message, PROTOCOL, Request, RequestId, Seq};
+pub use offload::DiskTicket;
 pub use operation::{
     Command, Condition, ExpireIf, Expiry, Failure, Filter, Listed, MAX_KEY, MAX_PAGE, MAX_VALUE, Operation,
     POSITION_BITS, Reply, Scan, Ttl,
 };
+pub use stores::{Backlog, Commit, Committed, LoadTicket};
 pub use view::View;

@@ -1,6 +1,9 @@
 //! One member: its router and all its copies, driven from outside.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{
+    collections::{BTreeSet, VecDeque},
+    sync::Arc,
+};
 
 use bytes::Bytes;
 use larder_placement::{CacheId, ClusterMap, MemberId, MemberState, Shard, Time, stored};
@@ -11,6 +14,7 @@ use crate::{
     context::Context,
     copy::{Copy, Scope},
     message::Body,
+    offload::Offloader,
     peers::Peers,
     pressure::Memory,
     router::Router,
@@ -28,6 +32,10 @@ pub struct Member {
     pub(crate) stalled: FxHashSet<Shard>,
     pub(crate) upkeep: Upkeep,
     pub(crate) memory: Memory,
+    pub(crate) offloader: Offloader,
+    /// The partitions that it leads and that have something for a store, and how many batches it has taken.
+    pub(crate) owing: BTreeSet<Shard>,
+    pub(crate) batches: u64,
     stored_map: Bytes,
     served: u64,
 }
@@ -51,6 +59,8 @@ impl Member {
             ranker: Default::default(),
             pressures: Default::default(),
             evicted: 0,
+            disk: Default::default(),
+            prefetching: 0,
             waiting_bytes: 0,
             log_bytes: 0,
             report_due: false,
@@ -65,6 +75,9 @@ impl Member {
             stalled: FxHashSet::default(),
             upkeep: Upkeep::new(now.time),
             memory: Memory::default(),
+            offloader: Offloader::default(),
+            owing: BTreeSet::new(),
+            batches: 0,
             stored_map: Bytes::new(),
             served: 0,
         }
@@ -111,6 +124,7 @@ impl Member {
         self.cx.peers.count_majority(me, &map, self.cx.now.time);
         self.upkeep.handle_map(&map, &before, me);
         self.router.handle_map(&mut self.cx);
+        self.owing.retain(|shard| self.copies.contains_key(shard));
         for peer in self.cx.peers.known().collect::<Vec<_>>() {
             self.cx.ping(peer, false);
         }
@@ -149,6 +163,7 @@ impl Member {
                 self.retry_stalled();
             }
             Message::Pressure { .. } => {}
+            Message::Offload { cache, bytes } => self.offloader.handle_ask(from, cache, bytes, now),
             Message::WantMap => cx.send(from, Message::Map(self.stored_map.clone())),
             Message::Map(bytes) => {
                 // A map that this release cannot read comes from the operator too, where the error is logged.
@@ -169,7 +184,10 @@ impl Member {
                 };
                 if let Body::Request(request) = &body {
                     let known = map.member(from).is_some_and(|sender| sender.state != MemberState::Ended);
-                    if !known || request.id < cx.peers.floor(from) || request.operation.check_limits().is_err() {
+                    if !known
+                        || request.id < cx.peers.floor(from)
+                        || request.operation.check_limits(crate::MAX_VALUE).is_err()
+                    {
                         return;
                     }
                     self.served += 1;
@@ -217,25 +235,33 @@ impl Member {
         if std::mem::take(&mut self.upkeep.debts_due) {
             self.pay_debts();
         }
+        if std::mem::take(&mut self.offloader.is_due) {
+            self.offload(false);
+        }
         if self.touched.is_empty() {
             if self.memory.grown > self.memory.stride.min(self.cx.config.log_limit) {
                 self.assess();
             }
             self.router.flush(&mut self.cx);
-            return self.send_chunks() || !self.cx.loopback.is_empty();
+            return self.send_chunks() || !self.cx.loopback.is_empty() || self.offloader.is_due;
         }
         let map = self.cx.map.clone();
-        for shard in self.touched.drain(..) {
+        let mut touched = std::mem::take(&mut self.touched);
+        for shard in touched.drain(..) {
             let (Some(scope), Some(copy)) = (scope(&map, shard), self.copies.get_mut(&shard)) else { continue };
             if copy.advance(&mut self.cx, scope) {
                 self.stalled.insert(shard);
             }
             self.memory.grown += std::mem::take(&mut copy.log.grown);
-            self.memory.dropped += std::mem::take(&mut copy.log.dropped);
+            self.memory.dropped += std::mem::take(&mut copy.log.contents.dropped);
             if copy.primary().is_some_and(|primary| primary.is_filling()) {
-                self.upkeep.wants_chunks(scope, !copy.log.dirty.is_empty());
+                self.upkeep.wants_chunks(scope, copy.log.contents.tracker.dirty() > 0);
+            }
+            if scope.cache.settings.store.is_some() {
+                self.note_owing(shard);
             }
         }
+        self.touched = touched;
         true
     }
 
@@ -254,8 +280,9 @@ impl Member {
     /// A new view, if the last one is out of date.
     pub fn poll_view(&mut self) -> Option<View> {
         let map = &self.cx.map;
-        let table =
-            |(&shard, copy): (&Shard, &Copy)| Some((shard, (map.partition(shard)?.1.epoch, copy.log.items.clone())));
+        let table = |(&shard, copy): (&Shard, &Copy)| {
+            Some((shard, (map.partition(shard)?.1.epoch, copy.log.contents.items.clone())))
+        };
         std::mem::take(&mut self.cx.view_due)
             .then(|| View { map: map.clone(), tables: self.copies.iter().filter_map(table).collect() })
     }
@@ -278,6 +305,11 @@ impl Member {
     /// How many items it has evicted as primary.
     pub fn evicted(&self) -> u64 {
         self.cx.evicted
+    }
+
+    /// The bytes that all its copies take.
+    pub fn used(&self) -> usize {
+        self.copies.values().map(|copy| copy.log.contents.memory()).sum()
     }
 
     pub fn budget(&self) -> usize {

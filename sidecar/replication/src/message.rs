@@ -9,7 +9,9 @@ use bytes::Bytes;
 use larder_placement::{CacheId, Epoch, MemberId, Shard, Time};
 use serde::{Deserialize, Serialize};
 
-use crate::{Content, Operation, Record, Reply};
+use larder_tiering::Fields;
+
+use crate::{Content, Failure, Operation, Record, Reply};
 
 pub const PROTOCOL: u32 = 1;
 
@@ -62,6 +64,12 @@ pub enum Message {
         limit: Limit,
         level: Level,
         evict: u64,
+    },
+    /// The same from one that is over a cache's target usage: the bytes to move out of its memory and off its disk.
+    /// With none, it says that there is no room to prefetch into.
+    Offload {
+        cache: CacheId,
+        bytes: [u64; 2],
     },
 }
 
@@ -161,6 +169,12 @@ pub enum Outcome {
     Later,
 }
 
+impl Outcome {
+    pub(crate) fn failed(failure: Failure) -> Self {
+        Self::Reply(Reply::Failed(failure))
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Entry {
     pub key: Bytes,
@@ -171,7 +185,7 @@ pub struct Entry {
 
 impl Entry {
     pub(crate) fn size(&self) -> usize {
-        let value = if let Change::Put { content: Some(content), .. } = &self.change { content.size() } else { 0 };
+        let value = self.change.content().map_or(0, Content::size);
         let reply = if let Some(Answer { reply: Reply::Value(Some(old)), .. }) = &self.answer { old.len() } else { 0 };
         size_of::<Self>() + self.key.len() + value + reply
     }
@@ -188,28 +202,36 @@ pub struct Answer {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Change {
     None,
-    /// As in a [`Record`].
+    /// As in a [`Record`], with the entry's position as its version.
     Put {
         content: Option<Content>,
-        dirty: bool,
+        dirty: Fields,
     },
-    Drop,
+    Drop(Cause),
     /// The store has that version.
     Stored(Seq),
+    /// The item comes from the store, or leaves a stub there.
+    Move(Box<Record>),
+    /// The store will not take the item, for this reason, so it is dropped.
+    Rejected(Box<str>),
 }
 
-/// A dirty item on its way to the store, which must not let it replace one of a later epoch and version.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Commit {
-    pub shard: Shard,
-    pub epoch: Epoch,
-    pub record: Record,
+impl Change {
+    pub(crate) fn content(&self) -> Option<&Content> {
+        match self {
+            Self::Put { content, .. } => content.as_ref(),
+            Self::Move(record) => record.content.as_ref(),
+            _ => None,
+        }
+    }
 }
 
-/// Names a load from the store. Its result is ignored if the partition has changed meanwhile.
-#[derive(Clone, Debug, PartialEq)]
-pub struct LoadTicket {
-    pub shard: Shard,
-    pub(crate) epoch: Epoch,
-    pub key: Bytes,
+/// Why an item leaves memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Cause {
+    Deleted,
+    Expired,
+    Evicted,
+    /// The store still has it.
+    Offloaded,
 }

@@ -30,11 +30,14 @@ impl Operation {
         128 + self.key.len() + self.value_len()
     }
 
-    pub fn check_limits(&self) -> Result<(), Failure> {
+    /// `max_value` is what the member's memory allows.
+    pub fn check_limits(&self, max_value: usize) -> Result<(), Failure> {
         if self.key.len() > MAX_KEY {
             Err(Failure::KeyTooLarge(self.key.len()))
         } else if self.value_len() > MAX_VALUE {
             Err(Failure::ValueTooLarge(self.value_len()))
+        } else if self.value_len() > max_value {
+            Err(Failure::TooLargeForMember { size: self.value_len(), limit: max_value })
         } else if matches!(&self.command, Command::Put { tags, .. } if !tags.fit()) {
             Err(Failure::BadTags)
         } else {
@@ -50,14 +53,19 @@ impl Operation {
         }
     }
 
-    pub(crate) fn scan(&self) -> Option<&Scan> {
-        if let Command::Scan(scan) = &self.command { Some(scan) } else { None }
+    /// The partition of a command that speaks of one and not of a key. Only its primary answers.
+    pub(crate) fn addressed(&self) -> Option<PartitionId> {
+        match &self.command {
+            Command::Scan(scan) => Some(scan.partition),
+            Command::Flush(partition) | Command::Count(partition) => Some(*partition),
+            _ => None,
+        }
     }
 
     /// `None` while its key is changing partition.
     pub(crate) fn partition(&self, cache: &Cache) -> Option<PartitionId> {
         let by_key = || (!cache.is_fenced(&self.key)).then(|| cache.route(&self.key).partition);
-        self.scan().map(|scan| scan.partition).or_else(by_key)
+        self.addressed().or_else(by_key)
     }
 }
 
@@ -98,6 +106,13 @@ pub enum Command {
     Hash(HashCommand),
     /// Replies [`Reply::Page`]. The operation's key plays no part.
     Scan(Box<Scan>),
+    /// Replies once the store has every write that the partition has acknowledged.
+    Flush(PartitionId),
+    /// Removes the item if it has the filter's tags, and replies with whether it did. Unlike a delete, it leaves
+    /// alone a store that the cache does not own.
+    Clear(Box<Filter>),
+    /// Replies with how many items the partition has in memory or on disk.
+    Count(PartitionId),
 }
 
 /// Asks for some of the keys that one partition has in memory.
@@ -119,6 +134,17 @@ pub struct Filter {
     pub all_tags: bool,
 }
 
+impl Filter {
+    /// `has` says whether the item has a tag at or beneath the one given.
+    pub fn takes_tags(&self, has: impl Fn(&String) -> bool) -> bool {
+        if self.all_tags || self.tags.is_empty() { self.tags.iter().all(has) } else { self.tags.iter().any(has) }
+    }
+
+    pub fn takes_key(&self, cache: &Cache, key: &[u8]) -> bool {
+        self.region.as_ref().is_none_or(|region| cache.is_within(cache.group(key), region))
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Listed {
     pub key: Bytes,
@@ -134,7 +160,17 @@ impl Command {
     pub fn is_read(&self) -> bool {
         match self {
             Self::Hash(command) => command.is_read(),
-            _ => matches!(self, Self::Get | Self::Exists | Self::Ttl | Self::Fetch | Self::Kind | Self::Scan(_)),
+            _ => matches!(
+                self,
+                Self::Get
+                    | Self::Exists
+                    | Self::Ttl
+                    | Self::Fetch
+                    | Self::Kind
+                    | Self::Scan(_)
+                    | Self::Flush(_)
+                    | Self::Count(_)
+            ),
         }
     }
 }
@@ -226,4 +262,10 @@ pub enum Failure {
     BadCursor,
     #[error("the value has {size} bytes, and this member's memory allows {limit}; raise the CacheCluster's memory")]
     TooLargeForMember { size: usize, limit: usize },
+    #[error("the store refused a change to this key, which has been undone: {0}")]
+    Rejected(String),
+    #[error("the cache's TierPolicy does not exist, so nothing can be changed")]
+    NoPolicy,
+    #[error("the cache is a mapped table, which takes only hashes whose fields are among its columns")]
+    NotARow,
 }

@@ -20,7 +20,7 @@ use crate::{
 };
 
 /// What was asked for and has not been freed after this long is asked for again. A level is repeated as often.
-const ASK_AGAIN: Duration = Duration::from_millis(100);
+pub(crate) const ASK_AGAIN: Duration = Duration::from_millis(100);
 /// A level that has not been repeated for this long no longer holds.
 const LEVEL_LASTS: Duration = Duration::from_millis(600);
 /// Writes wait this long for the store to make dirty items evictable, and are then refused.
@@ -80,13 +80,26 @@ impl Pressures {
     }
 }
 
+/// Bytes that have been asked for and not yet freed, and when.
+#[derive(Default)]
+pub(crate) struct Asked(usize, Time);
+
+impl Asked {
+    /// How much more to ask for, a batch beyond the excess and `most` in all, now that `freed` bytes have gone.
+    pub fn more(&mut self, excess: usize, batch: usize, most: usize, freed: usize, now: Time) -> usize {
+        let underway = if now < self.1 + ASK_AGAIN { self.0.saturating_sub(freed) } else { 0 };
+        let ask = if excess > underway { (excess + batch).min(most).saturating_sub(underway) } else { 0 };
+        *self = Self(underway + ask, if ask > 0 { now } else { self.1 });
+        ask
+    }
+}
+
 /// This member's own standing against one limit.
 #[derive(Default)]
 struct Gauge {
     level: Level,
     told_at: Time,
-    /// Bytes asked for and not yet freed, and when.
-    asked: (usize, Time),
+    asked: Asked,
     full_since: Option<Time>,
 }
 
@@ -122,12 +135,13 @@ impl Member {
                     .evictable
                     .entry(cache.partitions[shard.partition.index()].primary().unwrap_or(self.cx.me))
                     .or_default();
-                for (usage, evicts) in groups.iter().map(|&(group, evicts)| (copy.log.usage[group.0], evicts)) {
+                for (usage, evicts) in groups.iter().map(|&(group, evicts)| (copy.log.contents.usage[group.0], evicts))
+                {
                     tally.used += if *limit == Limit::Member { 0 } else { usage.clean + usage.dirty };
                     *evictable += if evicts { usage.clean } else { 0 };
                     tally.dirty += if evicts { usage.dirty } else { 0 };
                 }
-                tally.used += if *limit == Limit::Member { copy.log.memory() } else { 0 };
+                tally.used += if *limit == Limit::Member { copy.log.contents.memory() } else { 0 };
             }
         }
         tally
@@ -146,10 +160,12 @@ impl Member {
         let dropped = self.memory.dropped;
         self.memory = Memory { stride: usize::MAX, ..Memory::default() };
         self.cx.log_bytes = self.copies.values().map(|copy| copy.log.bytes).sum();
-        self.cx.ranker.set_residents(self.copies.values().map(|copy| copy.log.items.table.len()).sum());
+        self.cx.ranker.set_residents(self.copies.values().map(|copy| copy.log.contents.items.table.len()).sum());
         for (limit, max) in regions.chain([(Limit::Member, self.cx.config.budget)]) {
             let (Tally { used, dirty, evictable }, mut gauge) =
                 (self.tally(&limit), gauges.remove(&limit).unwrap_or_default());
+            let (relief, headroom) =
+                if limit == Limit::Member { self.assess_targets(used, dropped) } else { (0, usize::MAX) };
             let (total, batch) = (evictable.values().sum::<usize>(), max / 128);
             // Eviction begins a few batches below the limit, so that writes need not wait for it.
             let excess = used.saturating_sub(max - 4 * batch);
@@ -157,12 +173,13 @@ impl Member {
             let level = match gauge.full_since {
                 None => Level::Accept,
                 Some(_) if total > used - max => Level::Wait,
-                Some(since) if total + dirty > used - max && now.since(since) < WAIT_FOR_STORE => Level::Wait,
+                Some(since) if total + dirty + relief > used - max && now.since(since) < WAIT_FOR_STORE => Level::Wait,
                 Some(_) => Level::Refuse,
             };
-            let underway = if now < gauge.asked.1 + ASK_AGAIN { gauge.asked.0.saturating_sub(dropped) } else { 0 };
-            let ask = if excess > underway { (excess + batch).min(total).saturating_sub(underway) } else { 0 };
-            gauge.asked = (underway + ask, if ask > 0 { now } else { gauge.asked.1 });
+            // What can be offloaded goes before anything is evicted.
+            let relief =
+                if gauge.full_since.is_none_or(|since| now.since(since) < WAIT_FOR_STORE) { relief } else { 0 };
+            let ask = gauge.asked.more(excess.saturating_sub(relief), batch, total, dropped, now);
             if ask > 0 || level != gauge.level || (level != Level::Accept && now >= gauge.told_at + ASK_AGAIN) {
                 (gauge.level, gauge.told_at) = (level, now);
                 for (primary, bytes) in evictable {
@@ -171,7 +188,8 @@ impl Member {
                 }
             }
             self.memory.is_tight |= level == Level::Wait || (excess > 0 && total > 0);
-            self.memory.stride = self.memory.stride.min(batch.max(max.saturating_sub(used + 4 * batch) / 4));
+            self.memory.stride =
+                self.memory.stride.min(batch.max(max.saturating_sub(used + 4 * batch).min(headroom) / 4));
             self.memory.gauges.insert(limit, gauge);
         }
     }
@@ -186,7 +204,7 @@ impl Member {
                 let scope = scope(&map, shard)
                     .filter(|scope| scope.partition.has_holder(*member) && limit.covers(scope.cache, None));
                 let Some((scope, (primary, log))) = scope.zip(copy.as_primary()) else { continue };
-                items += log.items.table.len();
+                items += log.contents.items.table.len();
                 tracked += if tracked < TRACKED { primary.track(&self.cx, scope, log) } else { 0 };
                 let groups = scope.cache.groups().filter(|&group| limit.covers(scope.cache, Some(group)));
                 heads.extend(

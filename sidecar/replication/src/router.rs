@@ -46,7 +46,7 @@ impl Router {
     pub fn submit(&mut self, cx: &mut Context, cache: CacheId, operation: Operation) -> RequestId {
         let id = RequestId(self.next);
         self.next += 1;
-        match operation.check_limits() {
+        match operation.check_limits(cx.config.max_value) {
             Ok(()) => {
                 let deadline = cx.now.time + cx.config.deadline;
                 self.route(
@@ -54,7 +54,7 @@ impl Router {
                     Pending {
                         id,
                         cache,
-                        ask_primary: operation.scan().is_some(),
+                        ask_primary: operation.addressed().is_some(),
                         operation,
                         deadline,
                         sent: None,

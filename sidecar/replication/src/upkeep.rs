@@ -107,6 +107,7 @@ impl Member {
             || self.router.is_stalled()
             || !upkeep.filling.is_empty()
             || self.memory.is_tight
+            || self.offloader.is_busy
             || self.cx.pressures.has_debts();
         if busy || upkeep.ask_for_map.is_some() { upkeep.last_tick + BUSY_TICK } else { upkeep.next_round }
     }
@@ -122,8 +123,9 @@ impl Member {
         self.fetch_map(&map, now);
         self.cx.pressures.forget_old(now);
         self.upkeep.debts_due = self.cx.pressures.has_debts();
-        if self.memory.is_tight || now >= self.upkeep.next_round {
+        if self.memory.is_tight || self.offloader.is_busy || now >= self.upkeep.next_round {
             self.assess();
+            self.offload(true);
         }
         if now >= self.upkeep.next_round {
             self.upkeep.next_round = now + IDLE_TICK.min(map.heartbeat());
@@ -135,6 +137,7 @@ impl Member {
 
             self.expire(&map);
             self.purge(&map);
+            self.call_stranded();
         }
         if now >= self.upkeep.next_tidy {
             self.upkeep.next_tidy = now + TIDY;
@@ -191,7 +194,7 @@ impl Member {
 
     fn report_reads(&mut self, map: &ClusterMap) {
         for (&shard, copy) in &self.copies {
-            let used = copy.log.items.take_used();
+            let used = copy.log.contents.items.take_used();
             if !used.is_empty()
                 && let Some((_, partition)) = map.partition(shard)
                 && let Some(primary) = partition.primary()
@@ -204,7 +207,8 @@ impl Member {
     fn expire(&mut self, map: &ClusterMap) {
         let (shards, cursor) = &mut self.upkeep.expiring;
         if shards.is_empty() {
-            let with_ttls = self.copies.iter().filter(|(_, copy)| copy.log.expiring > 0 && copy.primary().is_some());
+            let with_ttls =
+                self.copies.iter().filter(|(_, copy)| copy.log.contents.expiring > 0 && copy.primary().is_some());
             shards.extend(with_ttls.map(|(&shard, _)| shard));
         }
         let mut count = EXPIRY_ROUND;
@@ -246,6 +250,8 @@ impl Member {
                 _ => cx.peers.floor(origin),
             });
             copy.log.shrink();
+            let oldest = cx.now.unix_millis.saturating_sub(2 * cx.config.deadline.as_millis() as u64);
+            copy.log.contents.rejected.retain(|_, (at, _)| *at > oldest);
             origins.extend(copy.log.answers.origins());
         }
         strangers.retain(|origin, _| origins.contains(origin));

@@ -5,14 +5,15 @@ use std::sync::{
     atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
 };
 
-use larder_engine::{Clock, Table, pin};
+use larder_engine::{Clock, Item, ItemRef, Table, pin};
 use larder_placement::{Cache, CacheId, ClusterMap, Epoch, Shard, StoreWrites, Time};
+use larder_tiering::{Heat, Moment};
 use rustc_hash::FxHashMap;
 
 use crate::{
     Now, Operation, Reply,
-    command::Setting,
-    item::{Current, is_dirty},
+    command::{Need, Setting},
+    item::{Current, Tier, is_dirty},
 };
 
 /// The most reads of one secondary that are reported at a time. Of more, these are a sample.
@@ -72,6 +73,24 @@ impl Items {
         self.staged.store(0, SeqCst);
     }
 
+    /// Notes a use.
+    #[inline]
+    pub fn mark(&self, cache: &Cache, item: ItemRef, unix_millis: u64) {
+        self.clock.mark(item);
+        if let Some(offload) = &cache.settings.offload {
+            item.set_heat(Heat(item.heat()).accessed(Moment::at(unix_millis, offload.half_life)).0);
+        }
+    }
+
+    /// Dates an item that is about to be put. Replacing another counts as a use of that.
+    pub fn mark_new(&self, cache: &Cache, item: &Item, old: Option<ItemRef>, unix_millis: u64) {
+        self.clock.replace(item, old);
+        if let Some(offload) = &cache.settings.offload {
+            let now = Moment::at(unix_millis, offload.half_life);
+            item.as_ref().set_heat(old.map_or(Heat::new(now), |old| Heat(old.heat()).accessed(now)).0);
+        }
+    }
+
     /// The reply to a read, unless it takes the primary: to load the key, expire it, or wait for the store.
     pub fn read(&self, cache: &Cache, hash: u64, operation: &Operation, unix_millis: u64) -> Option<Reply> {
         let guard = pin();
@@ -81,14 +100,22 @@ impl Items {
             Some(item) if is_dirty(item) && cache.settings.store == Some(StoreWrites::Through) => return None,
             Some(item) if item.is_expired(unix_millis) => return None,
             Some(item) => {
-                self.clock.mark(item);
+                let content = Current::of(item);
+                let stub_will_do = |tier| {
+                    operation.command.need(&cache.settings) != Need::Value
+                        && (matches!(tier, Tier::Disk(_)) || cache.settings.owns_store())
+                };
+                if content.is_some_and(|content| content.tier != Tier::Memory && !stub_will_do(content.tier)) {
+                    return None;
+                }
+                self.mark(cache, item, unix_millis);
                 if self.is_secondary.load(SeqCst)
                     && let Ok(mut used) = self.used.try_lock()
                     && used.len() < MAX_USED
                 {
                     used.push(hash);
                 }
-                Current::of(item)
+                content
             }
         };
         Some(operation.command.run(current, Setting { now: unix_millis, ..Setting::default() }).0)
@@ -111,7 +138,7 @@ impl View {
     /// the operation arrived.
     pub fn read(&self, cache: CacheId, operation: &Operation, now: Now) -> Option<Reply> {
         let cache = self.map.cache(cache).filter(|cache| {
-            operation.command.is_read() && operation.scan().is_none() && !cache.is_fenced(&operation.key)
+            operation.command.is_read() && operation.addressed().is_none() && !cache.is_fenced(&operation.key)
         })?;
         let route = cache.route(&operation.key);
         let (epoch, items) = self.tables.get(&cache.shard(route.partition))?;

@@ -58,9 +58,13 @@ impl From<RunError> for Status {
             | Failure::TooLargeForMember { .. }
             | Failure::BadTags
             | Failure::BadCursor => Code::InvalidArgument,
-            Failure::NotAnInteger | Failure::FieldNotAnInteger | Failure::Overflow | Failure::WrongKind => {
-                Code::FailedPrecondition
-            }
+            Failure::NotAnInteger
+            | Failure::FieldNotAnInteger
+            | Failure::Overflow
+            | Failure::WrongKind
+            | Failure::Rejected(_)
+            | Failure::NoPolicy
+            | Failure::NotARow => Code::FailedPrecondition,
             Failure::OutOfMemory => Code::ResourceExhausted,
             Failure::TimedOut => Code::DeadlineExceeded,
             Failure::Busy | Failure::Store(_) => Code::Unavailable,
@@ -153,7 +157,7 @@ impl Cache for Api {
             16 if request.cursor.get_u64() == cache.id.0 => request.cursor.get_u64(),
             _ => return Err(Status::invalid_argument("the cursor is not one of this cache")),
         };
-        let count = if request.count == 0 { 100 } else { request.count as usize };
+        let count = if request.count == 0 { 100 } else { larder_replication::MAX_PAGE.min(request.count as usize) };
         let (listed, next) = walk::page(&self.0, cache.id, cursor, count, &filter(cache, request.filter)?)
             .await
             .map_err(RunError::Failed)?;
@@ -166,17 +170,18 @@ impl Cache for Api {
         Ok(Response::new(ScanResponse { keys: listed.into_iter().map(key).collect(), cursor }))
     }
 
+    async fn flush(&self, request: Request<proto::FlushRequest>) -> Result<Response<proto::FlushResponse>, Status> {
+        let cache = self.0.cache(&self.0.view().map, &request.get_ref().cache)?.id;
+        walk::flush(&self.0, cache).await.map_err(RunError::Failed)?;
+        Ok(Response::new(proto::FlushResponse {}))
+    }
+
     async fn clear(&self, request: Request<ClearRequest>) -> Result<Response<ClearResponse>, Status> {
         let (request, map) = (request.into_inner(), self.0.view().map.clone());
         let cache = self.0.cache(&map, &request.cache)?;
         let filter = filter(cache, request.filter)?;
         if filter.region.is_none() && filter.tags.is_empty() {
             return Err(Status::invalid_argument("the filter must name a region or a tag"));
-        }
-        if cache.settings.store.is_some() {
-            return Err(Status::failed_precondition(
-                "a cache with a store cannot be cleared: items that only the store has would come back",
-            ));
         }
         Ok(Response::new(ClearResponse {
             removed: walk::clear(&self.0, cache.id, &filter).await.map_err(RunError::Failed)?,

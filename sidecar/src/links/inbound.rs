@@ -1,6 +1,6 @@
 //! Links from peers.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::sync::Arc;
 
 use larder_placement::MemberId;
 use larder_proto::{
@@ -66,7 +66,7 @@ impl Peer for Inbound {
 
 async fn receive(driver: &Arc<Driver>, peer: MemberId, number: u64, mut batches: Streaming<Batch>) -> Status {
     while let Ok(Some(batch)) = batches.message().await {
-        driver.memory.largest.fetch_max(batch.messages.len(), Relaxed);
+        driver.memory.note_size(batch.messages.len());
         let outcome = driver.turn(|state| {
             if state.links.inbound.get(&peer) != Some(&number) {
                 return Err(Status::aborted("a newer link has replaced this one"));

@@ -8,7 +8,7 @@ use super::{
     frame::Frame,
     hashes,
     pipeline::{Pipeline, Step},
-    scan::Scan,
+    scan::Walk,
     shape::Shape,
 };
 use crate::clock;
@@ -38,6 +38,10 @@ pub const COMMANDS: &[(&str, i64)] = &[
     ("pttl", 2),
     ("type", 2),
     ("scan", -2),
+    ("keys", 2),
+    ("dbsize", 1),
+    ("flushdb", -1),
+    ("larder.flush", 1),
     ("hset", -4),
     ("hsetnx", 4),
     ("hmset", -4),
@@ -92,7 +96,9 @@ pub fn plan(name: &str, args: &[Bytes], cache: CacheId, pipeline: &mut Pipeline)
             pipeline.push(Step::Total { as_ok: true });
             return Ok(());
         }
-        "scan" => return Scan::parse(cache, args).map(|scan| pipeline.push(Step::Scan(Box::new(scan)))),
+        "scan" | "keys" | "dbsize" | "flushdb" | "larder.flush" => {
+            return Walk::parse(name, args).map(|walk| pipeline.push(Step::Scan(cache, Box::new(walk))));
+        }
         _ if name.starts_with('h') => hashes::plan(name, &args[1..])?,
         "type" => (Command::Kind, Shape::Plain),
         "get" => (Command::Get, Shape::Plain),

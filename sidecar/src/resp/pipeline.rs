@@ -12,7 +12,7 @@ use tokio::{io::AsyncWriteExt, net::TcpStream, time::timeout};
 
 use super::{
     frame::{Frame, OK, Protocol},
-    scan::Scan,
+    scan::Walk,
     shape::Shape,
 };
 use crate::{
@@ -35,7 +35,7 @@ pub enum Step {
     Total {
         as_ok: bool,
     },
-    Scan(Box<Scan>),
+    Scan(CacheId, Box<Walk>),
 }
 
 pub struct Pipeline {
@@ -93,7 +93,9 @@ impl Pipeline {
     async fn next_frame(&mut self, driver: &Arc<Driver>, answers: &mut impl Iterator<Item = Answer>) -> Option<Frame> {
         match self.steps.pop_front()? {
             Step::Say(frame) => Some(frame),
-            Step::Scan(scan) => Some(scan.run(driver).await),
+            Step::Scan(cache, walk) => {
+                Some(walk.run(driver, cache).await.unwrap_or_else(|failure| super::shape::failed(&failure)))
+            }
             Step::Speak(protocol) => {
                 self.protocol = protocol;
                 None
@@ -119,7 +121,7 @@ impl Pipeline {
     fn next_group(&self, window: usize) -> (usize, Vec<(CacheId, Operation)>) {
         let (mut operations, mut reads, mut scans) = (Vec::new(), HashMap::new(), false);
         let fits = |step: &&Step| {
-            scans |= matches!(step, Step::Scan(_));
+            scans |= matches!(step, Step::Scan(..));
             let Step::Run(cache, operation, _) = step else { return true };
             let is_read = operation.command.is_read();
             let fits = !scans

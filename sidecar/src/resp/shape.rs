@@ -23,11 +23,7 @@ pub enum Shape {
 }
 
 pub fn kind_name(kind: Option<Kind>) -> &'static str {
-    match kind {
-        Some(Kind::String) => "string",
-        Some(Kind::Hash) => "hash",
-        None => "none",
-    }
+    kind.map_or("none", Kind::name)
 }
 
 pub fn failed(failure: &Failure) -> Frame {

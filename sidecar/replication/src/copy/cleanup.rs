@@ -4,12 +4,8 @@
 use larder_engine::{Cursor, ItemRef, Policy, Queues, Step, pin};
 use larder_placement::{Cache, Eviction, Group};
 
-use super::{
-    Primary, Scope,
-    log::{Log, charge},
-    serve::removal,
-};
-use crate::{Seq, context::Context, item::is_dirty, message::Entry};
+use super::{Primary, Scope, charge, log::Log, serve::expiry};
+use crate::{Cause, Seq, context::Context, item::is_dirty, message::Change};
 
 pub(super) struct Cleanup {
     /// By group.
@@ -40,12 +36,15 @@ fn is_owed(scope: Scope, item: ItemRef) -> bool {
 }
 
 fn remove(cx: &mut Context, scope: Scope, log: &mut Log, item: ItemRef) {
-    Primary::append(
-        cx,
-        scope,
-        log,
-        Entry { key: item.key().to_vec().into(), change: removal(is_owed(scope, item)), answer: None },
-    );
+    let change = match scope.cache.settings.store {
+        _ if item.is_expired(cx.now.unix_millis) => expiry(&scope.cache.settings, log.contents.dirt(item)),
+        Some(_) => Change::Drop(Cause::Offloaded),
+        None => Change::Drop(Cause::Evicted),
+    };
+    match change {
+        Change::None => log.contents.tracker.call(item.key(), cx.now.unix_millis),
+        change => Primary::log_change(cx, scope, log, item.key(), change),
+    }
 }
 
 impl Cleanup {
@@ -59,7 +58,7 @@ impl Cleanup {
         }
         let (guard, group) = (pin(), scope.cache.group(key));
         let Some((policy, item)) =
-            policy(scope.cache, group).zip(log.items.table.get(scope.cache.hash(key), key, &guard))
+            policy(scope.cache, group).zip(log.contents.items.table.get(scope.cache.hash(key), key, &guard))
         else {
             return;
         };
@@ -68,7 +67,7 @@ impl Cleanup {
         }
         self.queues[group.0].push(item, &cx.ranker);
         // Deletes leave their entries behind. Once those are many, starting over is cheaper than keeping them.
-        if self.queues[group.0].entries() > log.items.table.len() * 3 / 2 + 64 {
+        if self.queues[group.0].entries() > log.contents.items.table.len() * 3 / 2 + 64 {
             (self.queues, self.tracking) = (queues(scope.cache), false);
         }
     }
@@ -80,13 +79,13 @@ impl Primary {
         if std::mem::replace(&mut self.cleanup.tracking, true) {
             return 0;
         }
-        for item in log.items.table.iter(Cursor::default(), &pin()) {
+        for item in log.contents.items.table.iter(Cursor::default(), &pin()) {
             let group = scope.cache.group(item.key());
             if policy(scope.cache, group).is_some() {
                 self.cleanup.queues[group.0].push(item, &cx.ranker);
             }
         }
-        log.items.table.len()
+        log.contents.items.table.len()
     }
 
     /// No item of the group has a lower rank. `None` if none can be evicted now.
@@ -96,15 +95,25 @@ impl Primary {
 
     /// Deals with the head of the group's queues, and returns the bytes that this will free.
     pub(crate) fn evict(&mut self, cx: &mut Context, scope: Scope, log: &mut Log, group: Group) -> usize {
-        let (items, guard) = (log.items.clone(), pin());
-        let is_pinned = |item: ItemRef| is_owed(scope, item) || log.is_staged(item.key());
+        let (items, guard) = (log.contents.items.clone(), pin());
+        let owed = std::cell::Cell::new(None);
+        let is_pinned = |item| {
+            owed.set(Some(item).filter(|&item| is_owed(scope, item)));
+            owed.get().is_some() || log.is_staged(ItemRef::key(item))
+        };
         match self.cleanup.queues[group.0].step(&items.table, &mut cx.ranker, cx.now.unix_millis, is_pinned, &guard) {
             Step::Evict(item) | Step::Expired(item) if !log.is_staged(item.key()) => {
                 cx.evicted += u64::from(!item.is_expired(cx.now.unix_millis));
                 remove(cx, scope, log, item);
                 charge(item)
             }
-            _ => 0,
+            _ => match owed.get().filter(|item| !log.contents.tracker.is_due(item.key())) {
+                Some(item) => {
+                    self.call(cx, log, item.key(), charge(item));
+                    charge(item)
+                }
+                None => 0,
+            },
         }
     }
 
@@ -121,7 +130,7 @@ impl Primary {
         if !self.has_room(cx, log) {
             return None;
         }
-        let (items, guard, now) = (log.items.clone(), pin(), cx.now.unix_millis);
+        let (items, guard, now) = (log.contents.items.clone(), pin(), cx.now.unix_millis);
         let rest = items.table.iter(from, &guard).batch(|item| {
             if item.is_expired(now) {
                 self.cleanup.queues[scope.cache.group(item.key()).0].push_expired(item);
@@ -147,7 +156,7 @@ impl Primary {
         if !self.has_room(cx, log) || self.commit.min(log.applied) < self.cleanup.purged_to {
             return false;
         }
-        let (items, guard) = (log.items.clone(), pin());
+        let (items, guard) = (log.contents.items.clone(), pin());
         let mut clear = true;
         for item in items.table.iter(Cursor::default(), &guard).filter(|item| scope.cache.is_fenced(item.key())) {
             clear = false;

@@ -7,7 +7,7 @@ use crate::{
     Seq,
     context::Context,
     item::fits,
-    message::{Body, Change, Entry},
+    message::{Body, Entry},
 };
 
 #[derive(Default)]
@@ -36,15 +36,14 @@ impl Follower {
             Body::Append { first, entries, commit, whole } => {
                 self.source = Some(primary);
                 let reply = self.append(scope, log, first, entries, whole);
-                while self.following && log.apply_next(scope.cache, commit).is_some() {}
+                while self.following && log.apply_next(scope.cache, commit, cx.now.unix_millis).is_some() {}
                 log.trim(commit);
                 reply
             }
             // A copy that is in sync may be the only one left, so nothing wipes it.
             Body::Snapshot { attempt, start, done } if !in_sync => {
-                log.items.shut();
                 *log = Log::starting_at(start, scope.cache, cx);
-                log.items.enter(scope.partition.epoch, true);
+                log.contents.items.enter(scope.partition.epoch, true);
                 log.answers.extend(done);
                 *self = Self { source: Some(primary), following: true, expects: (attempt, 0) };
                 cx.view_due = true;
@@ -54,7 +53,7 @@ impl Follower {
                 items
                     .iter()
                     .filter(|item| fits(&item.key, item.content.as_ref()))
-                    .for_each(|item| log.put(scope.cache, item));
+                    .for_each(|item| log.put(scope.cache, item, cx.now.unix_millis));
                 self.expects.1 += 1;
                 Some(Body::ChunkAck { attempt })
             }
@@ -68,9 +67,7 @@ impl Follower {
         if first > log.last().next() || !(self.following || whole) {
             return Some(Body::Gap { lost: whole });
         }
-        let content =
-            |entry: &Entry| if let Change::Put { content, .. } = &entry.change { content.clone() } else { None };
-        if !entries.iter().all(|entry| fits(&entry.key, content(entry).as_ref())) {
+        if !entries.iter().all(|entry| fits(&entry.key, entry.change.content())) {
             return None;
         }
         if !std::mem::replace(&mut self.following, true) {

@@ -2,12 +2,14 @@
 
 mod answers;
 mod cleanup;
+mod commit;
+mod contents;
 mod follower;
+mod load;
 mod log;
 mod primary;
 mod scan;
 mod serve;
-mod store;
 mod transfer;
 
 use std::collections::VecDeque;
@@ -15,10 +17,12 @@ use std::collections::VecDeque;
 use larder_placement::{Cache, Epoch, MemberId, Partition, Shard, Time};
 
 use crate::{
-    Failure, Operation, Reply, Request, RequestId, Seq,
+    Command, Failure, Operation, Request, RequestId, Seq,
     context::Context,
     message::{Body, Outcome},
 };
+pub(crate) use commit::{COMMIT_BYTES, offloaded};
+pub(crate) use contents::{At, Contents, charge};
 use follower::Follower;
 use log::Log;
 pub(crate) use primary::Primary;
@@ -60,7 +64,7 @@ struct Waiting {
 impl Waiting {
     fn push(&mut self, cx: &mut Context, scope: Scope, from: MemberId, request: Request) {
         if self.requests.len() >= MAX_WAITING || self.bytes >= MAX_WAITING_BYTES {
-            return scope.respond(cx, from, request.id, Outcome::Reply(Reply::Failed(Failure::Busy)));
+            return scope.respond(cx, from, request.id, Outcome::failed(Failure::Busy));
         }
         self.bytes += request.operation.size();
         self.requests.push_back((from, request));
@@ -118,9 +122,14 @@ impl Copy {
 
     pub fn enter_epoch(&mut self, cx: &mut Context, scope: Scope, before: Option<(&Cache, &Partition)>) {
         let Scope { partition, .. } = scope;
-        self.log.items.enter(partition.epoch, partition.primary() != Some(cx.me));
-        if before.is_some_and(|(cache, _)| cache.regions != scope.cache.regions) {
-            self.log.regroup(scope.cache);
+        self.log.contents.items.enter(partition.epoch, partition.primary() != Some(cx.me));
+        if before.is_some_and(|(cache, _)| {
+            let counted = |it: &'_ Cache| {
+                (it.regions.clone(), it.settings.store, it.settings.offload.as_ref().map(|it| it.rules.clone()))
+            };
+            counted(cache) != counted(scope.cache)
+        }) {
+            self.log.contents.recount(scope.cache, cx.now.unix_millis);
         }
         self.reads = Waiting::default();
         let dropped =
@@ -134,7 +143,10 @@ impl Copy {
         let old = std::mem::replace(&mut self.role, Role::Follower(Follower::default()));
         self.role = match (old, partition.primary() == Some(cx.me)) {
             (Role::Primary(old), true) => Role::Primary(Box::new(Primary::new(cx, scope, &self.log, Some(*old)))),
-            (Role::Follower(_), true) => Role::Primary(Box::new(Primary::new(cx, scope, &self.log, None))),
+            (Role::Follower(_), true) => {
+                self.log.contents.tracker.forget_sent();
+                Role::Primary(Box::new(Primary::new(cx, scope, &self.log, None)))
+            }
             (Role::Follower(old), false) => Role::Follower(old.in_new_epoch()),
             (Role::Primary(_), false) => Role::Follower(Follower::default()),
         };
@@ -149,11 +161,11 @@ impl Copy {
                 primary.handle_write(cx, scope, &mut self.log, from, request);
             }
             (Role::Primary(_), Body::Used(hashes)) => {
-                let (items, guard) = (&self.log.items, larder_engine::pin());
+                let (items, guard) = (&self.log.contents.items, larder_engine::pin());
                 hashes
                     .into_iter()
                     .flat_map(|hash| items.table.with_hash(hash, &guard))
-                    .for_each(|item| items.clock.mark(item));
+                    .for_each(|item| items.mark(scope.cache, item, cx.now.unix_millis));
             }
             (Role::Primary(primary), body) => primary.handle_follower(&self.log, scope, from, &body),
             (Role::Follower(follower), body) if scope.partition.primary() == Some(from) => {
@@ -193,31 +205,42 @@ impl Copy {
         };
         let Some(fresh_until) = cx.leased(scope.partition).filter(|_| current) else { return };
         if self.primary().is_some() || crate::router::reads_from_secondaries(scope.cache) {
-            self.log.items.open_until(fresh_until);
+            self.log.contents.items.open_until(fresh_until);
         }
         while let Some((from, request)) = self.reads.pop() {
             let Request { id, operation, .. } = &request;
             let hash = scope.cache.hash(&operation.key);
             // What the primary has staged is not committed. What a secondary has staged may be.
             let settled = self.primary().is_some() || !self.log.is_staged(&operation.key);
-            let reply = match operation.scan() {
-                Some(wanted) => self.primary().map(|_| scan::scan(scope.cache, &self.log, wanted, cx.now.unix_millis)),
-                None => {
-                    settled.then(|| self.log.items.read(scope.cache, hash, operation, cx.now.unix_millis)).flatten()
+            let reply = match &operation.command {
+                Command::Flush(_) => None,
+                Command::Count(_) => self.primary().map(|_| scan::count(&self.log, cx.now.unix_millis)),
+                Command::Scan(wanted) => {
+                    self.primary().map(|_| scan::scan(scope.cache, &self.log, wanted, cx.now.unix_millis))
                 }
+                _ => settled
+                    .then(|| self.log.contents.items.read(scope.cache, hash, operation, cx.now.unix_millis))
+                    .flatten(),
             };
             match (reply, &mut self.role) {
                 _ if !scope.owns(operation) => scope.respond(cx, from, *id, Outcome::Moved),
                 (Some(reply), _) => scope.respond(cx, from, *id, Outcome::Reply(reply)),
-                (None, Role::Follower(_)) => scope.respond(cx, from, *id, Outcome::AskPrimary),
+                (None, Role::Follower(_)) => {
+                    scope.respond(cx, from, *id, Outcome::AskPrimary);
+                    // If it is on the disk, the next read should find it in memory.
+                    let (items, guard) = (self.log.contents.items.clone(), larder_engine::pin());
+                    if let Some(item) =
+                        items.table.get(hash, &operation.key, &guard).filter(|_| cx.disk.reading < cx.config.window)
+                        && cx.recall(scope.shard, &mut self.log.contents, item)
+                    {
+                        items.mark(scope.cache, item, cx.now.unix_millis);
+                    }
+                }
+                (None, Role::Primary(primary)) if operation.addressed().is_some() => {
+                    primary.flush(cx, scope, &mut self.log, from, &request)
+                }
                 (None, Role::Primary(primary)) => primary.admit(cx, scope, &mut self.log, from, request),
             }
         }
-    }
-}
-
-impl Drop for Copy {
-    fn drop(&mut self) {
-        self.log.items.shut();
     }
 }

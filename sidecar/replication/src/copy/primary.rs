@@ -6,7 +6,7 @@ use larder_placement::{MemberId, Replication, Time};
 
 use rustc_hash::FxHashMap;
 
-use super::{Scope, Waiting, cleanup::Cleanup, log::Log, store::StoreWork, transfer::Fill};
+use super::{Scope, Waiting, cleanup::Cleanup, commit::Commits, load::Loads, log::Log, transfer::Fill};
 use crate::{
     RequestId, Seq,
     context::Context,
@@ -49,7 +49,8 @@ pub(crate) struct Primary {
     pub(super) logged_reads: VecDeque<(Seq, Answer)>,
     /// For each member that has been told to send its writes again later: the first of them.
     pub(super) turned_away: FxHashMap<MemberId, RequestId>,
-    pub(super) store: StoreWork,
+    pub(super) loads: Loads,
+    pub(super) commits: Commits,
     pub(super) cleanup: Cleanup,
 }
 
@@ -80,7 +81,8 @@ impl Primary {
             writes: Waiting::default(),
             logged_reads: VecDeque::new(),
             turned_away: FxHashMap::default(),
-            store: StoreWork::default(),
+            loads: Loads::default(),
+            commits: Commits::default(),
             cleanup: Cleanup::new(scope.cache),
         }
     }
@@ -100,6 +102,10 @@ impl Primary {
         log.applied.0.saturating_sub(self.commit.0)
     }
 
+    pub fn load_waiters(&self) -> usize {
+        self.loads.waiters()
+    }
+
     pub fn waiting_bytes(&self) -> usize {
         self.writes.bytes
     }
@@ -115,6 +121,11 @@ impl Primary {
     pub(super) fn append(cx: &mut Context, scope: Scope, log: &mut Log, entry: Entry) {
         cx.log_bytes += entry.size();
         log.push(scope.cache, entry);
+    }
+
+    /// Appends a change that no request asked for.
+    pub(crate) fn log_change(cx: &mut Context, scope: Scope, log: &mut Log, key: &[u8], change: Change) {
+        Self::append(cx, scope, log, Entry { key: bytes::Bytes::copy_from_slice(key), change, answer: None });
     }
 
     pub(super) fn handle_follower(&mut self, log: &Log, scope: Scope, from: MemberId, body: &Body) {
@@ -144,6 +155,7 @@ impl Primary {
                 break;
             }
         }
+        self.commits.finish_flushes(cx, scope, log);
         stalled |= self.send(cx, scope, log) || (self.current && !self.writes.is_empty());
         let caught_up =
             |follower: &Progress| follower.fill == Fill::Done && follower.confirmed && follower.has >= self.base;
@@ -165,22 +177,19 @@ impl Primary {
         let wants_to = may_run_ahead && self.synced && log.applied.max(self.commit) < log.last();
         // Without the voters' answers, only their leases show that this copy is still the primary.
         let runs_ahead = wants_to && cx.leased(scope.partition).is_some();
-        while let Some((entry, is_new)) = log.apply_next(scope.cache, if runs_ahead { log.last() } else { self.commit })
+        while let Some((entry, is_new)) =
+            log.apply_next(scope.cache, if runs_ahead { log.last() } else { self.commit }, cx.now.unix_millis)
         {
             if is_new {
                 self.cleanup.handle_new_item(cx, scope, log, &entry.key);
             }
-            match entry.change {
-                Change::Put { dirty, .. } => cx.commits_due |= dirty,
-                Change::Stored(version) => self.store.release(cx, scope, &entry.key, version),
-                Change::None | Change::Drop => {}
-            }
+            self.commits.handle_applied(cx, scope, &entry.key, &entry.change);
             let read = self.logged_reads.pop_front_if(|(seq, _)| *seq == log.applied).map(|(_, answer)| answer);
             if let Some(answer) = entry.answer.or(read) {
-                self.store.answer(cx, scope, log, &entry.key, answer);
+                self.commits.answer(cx, scope, log, &entry.key, answer);
             }
         }
-        cx.commits_due |= self.synced && !self.current && !log.dirty.is_empty();
+        cx.commits_due |= self.synced && !self.current && log.contents.tracker.due() > 0;
         self.current = self.synced;
         wants_to && !runs_ahead
     }

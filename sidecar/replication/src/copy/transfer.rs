@@ -3,12 +3,17 @@
 //! The table is sent in hash order, a chunk at a time, beside the log. A chunk may show a later state than the
 //! follower has applied, but entries carry whole items, so applying them again ends in the same place.
 
-use larder_engine::{Cursor, pin};
+use larder_engine::{Cursor, ItemRef, pin};
 use larder_placement::MemberId;
 use rustc_hash::FxHashMap;
 
 use super::{Primary, Scope, log::Log, primary::Progress};
-use crate::{Record, context::Context, message::Body};
+use crate::{
+    Record,
+    context::Context,
+    item::{Current, Tier},
+    message::Body,
+};
 
 /// A chunk counts as at least this share of the window, which bounds how many snapshots run at once.
 const CHUNKS: usize = 16;
@@ -59,6 +64,10 @@ pub(crate) struct Allowance {
     attempts: u64,
 }
 
+fn on_disk(item: ItemRef) -> usize {
+    Current::of(item).filter(|item| matches!(item.tier, Tier::Disk(_))).map_or(0, Current::length)
+}
+
 impl Primary {
     pub fn is_filling(&self) -> bool {
         self.followers.iter().any(|follower| follower.fill != Fill::Done)
@@ -73,7 +82,13 @@ impl Primary {
     }
 
     /// Sends each follower that is ready for it one chunk. Returns whether any snapshot began.
-    pub(crate) fn send_chunks(&mut self, cx: &mut Context, scope: Scope, log: &Log, allowance: &mut Allowance) -> bool {
+    pub(crate) fn send_chunks(
+        &mut self,
+        cx: &mut Context,
+        scope: Scope,
+        log: &mut Log,
+        allowance: &mut Allowance,
+    ) -> bool {
         let mut began = false;
         for follower in self.followers.iter_mut().filter(|follower| follower.fill != Fill::Done) {
             let spent = allowance.bytes <= 0 || allowance.unanswered.values().sum::<usize>() >= 2 * cx.config.window;
@@ -94,11 +109,24 @@ impl Primary {
             let Some(cursor) = rest.filter(|_| sent == acked && (*sent == 0 || !is_short)) else { continue };
             let (mut items, mut bytes) = (Vec::<Record>::new(), 0);
             if !is_short {
-                *rest = log.items.table.iter(cursor, &pin()).batch(|item| {
-                    items.push(Record::of(item));
-                    bytes += item.size();
+                let (table, guard, mut found) = (log.contents.items.clone(), pin(), Vec::new());
+                let next = table.table.iter(cursor, &guard).batch(|item| {
+                    found.push(item);
+                    bytes += item.size() + on_disk(item);
                     bytes < cx.config.chunk
                 });
+                if log.contents.tiers.on_disk > 0 && found.iter().any(|&item| on_disk(item) > 0) {
+                    if cx.disk.reading < cx.config.window {
+                        found.into_iter().for_each(|item| _ = cx.recall(scope.shard, &mut log.contents, item));
+                    }
+                    // The first chunk must go before the log does, so it goes empty.
+                    if *sent > 0 {
+                        continue;
+                    }
+                } else {
+                    items.extend(found.into_iter().map(|item| Record::of(item, log.contents.dirt(item))));
+                    *rest = next;
+                }
             }
             scope.tell(cx, follower.member, Body::Chunk { attempt: *attempt, index: *sent, items });
             *sent += 1;

@@ -1,0 +1,9 @@
+//! Servers of a test's own, on loopback.
+
+mod postgres;
+mod redis;
+mod s3;
+
+pub use postgres::Postgres;
+pub use redis::Redis;
+pub use s3::S3;

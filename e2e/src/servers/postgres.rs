@@ -1,0 +1,133 @@
+use std::{
+    fs,
+    os::unix::{
+        fs::{PermissionsExt, chown},
+        process::CommandExt,
+    },
+    path::PathBuf,
+    process::{Child, Command, Stdio},
+};
+
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rustix::process::{Pid, Signal, geteuid, kill_process};
+use tempfile::TempDir;
+
+use crate::{dev, free_ports, run, wait_until};
+
+/// Postgres refuses to run as root.
+const NOBODY: u32 = 65_534;
+
+pub struct Postgres {
+    folder: TempDir,
+    port: u16,
+    server: Option<Child>,
+    syncs: bool,
+}
+
+/// Debian keeps the server's programs off the path.
+fn postgres_program(name: &str) -> PathBuf {
+    let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
+    versions
+        .map(|version| version.path().join("bin").join(name))
+        .filter(|path| path.exists())
+        .max()
+        .unwrap_or(name.into())
+}
+
+impl Postgres {
+    pub fn start() -> Self {
+        Self::create().started()
+    }
+
+    /// With `fsync` on.
+    pub fn start_durable() -> Self {
+        let mut postgres = Self::create();
+        postgres.syncs = true;
+        postgres.started()
+    }
+
+    /// It takes only TLS, as `localhost`. Returns its authority's certificate too.
+    pub fn start_with_tls() -> (Self, String) {
+        let (postgres, key, mut params) = (Self::create(), KeyPair::generate().unwrap(), CertificateParams::default());
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        params.distinguished_name.push(DnType::CommonName, "test authority");
+        let authority = CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap();
+        let certificate = CertificateParams::new(["localhost".into()]).unwrap().signed_by(&key, &authority).unwrap();
+        let files = [
+            ("server.crt", certificate.pem()),
+            ("server.key", key.serialize_pem()),
+            ("postgresql.auto.conf", "ssl = on".into()),
+            ("pg_hba.conf", "hostssl all all 127.0.0.1/32 trust".into()),
+        ];
+        for (name, text) in files {
+            let path = postgres.folder.path().join("data").join(name);
+            fs::write(&path, text).unwrap();
+            fs::set_permissions(&path, fs::Permissions::from_mode(0o600)).unwrap();
+            chown(&path, geteuid().is_root().then_some(NOBODY), None).unwrap();
+        }
+        (postgres.started(), authority.pem())
+    }
+
+    fn started(mut self) -> Self {
+        self.resume();
+        self
+    }
+
+    fn create() -> Self {
+        let postgres = Self { folder: TempDir::new().unwrap(), port: free_ports(1), server: None, syncs: false };
+        if geteuid().is_root() {
+            chown(postgres.folder.path(), Some(NOBODY), Some(NOBODY)).unwrap();
+        }
+        run(postgres.command("initdb").args(["--no-sync", "--no-locale", "--auth=trust", "--username=shop"])).unwrap();
+        postgres
+    }
+
+    fn command(&self, name: &str) -> Command {
+        let mut command = Command::new(postgres_program(name));
+        command
+            .current_dir(self.folder.path())
+            .env("HOME", self.folder.path())
+            .env("PGDATA", self.folder.path().join("data"));
+        if geteuid().is_root() {
+            command.uid(NOBODY).gid(NOBODY);
+        }
+        command
+    }
+
+    pub fn resume(&mut self) {
+        let flags = ["-h", "127.0.0.1", "-p", &self.port.to_string(), "-k", "", "-c", &format!("fsync={}", self.syncs)];
+        self.server = Some(self.command("postgres").args(flags).stderr(Stdio::null()).spawn().unwrap());
+        wait_until("Postgres to start", || self.try_sql("SELECT 1").is_ok());
+    }
+
+    pub fn stop(&mut self) {
+        if let Some(mut server) = self.server.take() {
+            _ = kill_process(Pid::from_child(&server), Signal::INT);
+            _ = server.wait();
+        }
+    }
+
+    pub fn url(&self) -> String {
+        format!("postgres://shop:hunter2@127.0.0.1:{}/postgres", self.port)
+    }
+
+    pub fn try_sql(&self, statement: &str) -> Result<String, String> {
+        run(self.command("psql").args(["-XAtq", "-c", statement, &self.url()]))
+    }
+
+    pub fn sql(&self, statement: &str) -> String {
+        self.try_sql(statement).unwrap()
+    }
+
+    /// The TierPolicy `store`, with its Secret, for the table `items`. `spec` is more of the policy's spec.
+    pub fn policy(&self, spec: &str) -> String {
+        let tiers = "tiers: [{postgres: {secretRef: {name: db}, table: items}}]";
+        dev::resource("TierPolicy", "store", &format!("{tiers}, {spec}")) + &dev::secret("db", &[("url", &self.url())])
+    }
+}
+
+impl Drop for Postgres {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}

@@ -1,0 +1,78 @@
+//! s3s-fs, which checks signatures and pages its listings as S3 does.
+
+use std::{
+    net::TcpListener,
+    path::PathBuf,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+};
+
+use hyper::{
+    server::conn::http1,
+    service::{Service, service_fn},
+};
+use hyper_util::rt::TokioIo;
+use s3s::{auth::SimpleAuth, service::S3ServiceBuilder};
+use tempfile::TempDir;
+use tokio::runtime::Runtime;
+
+use crate::dev;
+
+pub struct S3 {
+    pub endpoint: String,
+    /// How many requests it has had, and how many of the next it is to answer with 503.
+    pub requests: Arc<AtomicUsize>,
+    pub refusals: Arc<AtomicUsize>,
+    _runtime: Runtime,
+    folder: TempDir,
+}
+
+impl S3 {
+    pub const KEY: (&str, &str) = ("larder-test", "hunter2-hunter2");
+
+    /// It has the bucket `shop`.
+    pub fn start() -> Self {
+        let (folder, listener) = (TempDir::new().unwrap(), TcpListener::bind("127.0.0.1:0").unwrap());
+        std::fs::create_dir(folder.path().join("shop")).unwrap();
+        let mut builder = S3ServiceBuilder::new(s3s_fs::FileSystem::new(folder.path()).unwrap());
+        builder.set_auth(SimpleAuth::from_single(Self::KEY.0, Self::KEY.1));
+        let (s3, [requests, refusals]) = (builder.build(), [0; 2].map(|count| Arc::new(AtomicUsize::new(count))));
+        let counts = (requests.clone(), refusals.clone());
+        let service = service_fn(move |request| {
+            counts.0.fetch_add(1, Relaxed);
+            let is_refused = counts.1.try_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok();
+            let answer = (!is_refused).then(|| Service::call(&s3, request));
+            async move {
+                match answer {
+                    Some(answer) => answer.await,
+                    None => Ok(hyper::Response::builder().status(503).body(s3s::Body::empty()).unwrap()),
+                }
+            }
+        });
+        let endpoint = format!("http://{}", listener.local_addr().unwrap());
+        let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
+        listener.set_nonblocking(true).unwrap();
+        runtime.spawn(async move {
+            let listener = tokio::net::TcpListener::from_std(listener).unwrap();
+            while let Ok((stream, _)) = listener.accept().await {
+                _ = stream.set_nodelay(true);
+                tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), service.clone()));
+            }
+        });
+        Self { endpoint, requests, refusals, _runtime: runtime, folder }
+    }
+
+    /// Where the objects under `s3://shop/items` lie.
+    pub fn folder(&self) -> PathBuf {
+        self.folder.path().join("shop/items")
+    }
+
+    /// The TierPolicy `store`, with its Secret. `spec` is more of the policy's spec.
+    pub fn policy(&self, spec: &str) -> String {
+        let store = format!("url: 's3://shop/items', endpoint: '{}', secretRef: {{name: s3}}", self.endpoint);
+        dev::resource("TierPolicy", "store", &format!("tiers: [{{objectStore: {{{store}}}}}], {spec}"))
+            + &dev::secret("s3", &[("AWS_ACCESS_KEY_ID", Self::KEY.0), ("AWS_SECRET_ACCESS_KEY", Self::KEY.1)])
+    }
+}

@@ -1,0 +1,169 @@
+//! From a TierPolicy and its Secrets to a cache's settings and the description of its store.
+
+use std::{collections::BTreeMap, path::Path};
+
+use k8s_openapi::api::core::v1::Secret;
+use kube::ResourceExt;
+use larder_crds::{self as crds, CREDENTIALS_LABEL, NamedCache, Span, TierMode, TierPolicy, TierPolicySpec, Write};
+use larder_placement::{CacheSettings, Offload, Rule, RuleAction, StoreWrites};
+use larder_proto::control::{Interval, ObjectStore, Postgres, Store, Tier, tier::Kind};
+
+use super::{Problem, Resources, cache_id, problem};
+
+type Sets = &'static [&'static [usize]];
+
+/// For each scheme: the keys that are read from a Secret, and the sets of them that are enough. Anything less would
+/// send the sidecar to the cloud's metadata address, and other options could name its files.
+const CREDENTIALS: [(&str, &[&str], Sets); 3] = [
+    ("s3://", &["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"], &[&[0, 1]]),
+    ("gs://", &["GOOGLE_SERVICE_ACCOUNT_KEY"], &[&[0]]),
+    (
+        "az://",
+        &["AZURE_STORAGE_ACCOUNT_NAME", "AZURE_STORAGE_ACCOUNT_KEY", "AZURE_STORAGE_SAS_TOKEN"],
+        &[&[0, 1], &[0, 2]],
+    ),
+];
+
+fn value(secret: &Secret, key: &str) -> Option<String> {
+    let plain = secret.string_data.as_ref().and_then(|data| data.get(key).cloned());
+    plain.or_else(|| String::from_utf8(secret.data.as_ref()?.get(key)?.0.clone()).ok()).filter(|text| !text.is_empty())
+}
+
+fn incomplete(secret: &Secret, wanted: &str) -> Problem {
+    problem("SecretIncomplete", format!("The Secret {} needs {wanted}.", secret.name_any()))
+}
+
+fn connection(secret: &Secret) -> Result<String, Problem> {
+    if let Some(url) = value(secret, "url") {
+        return Ok(url.trim().into());
+    }
+    value(secret, "host")
+        .and(value(secret, "username"))
+        .ok_or_else(|| incomplete(secret, "the key url, or the keys host and username"))?;
+    let quote = |key| {
+        let setting = if key == "username" { "user" } else { key };
+        Some(format!("{setting}='{}'", value(secret, key)?.replace('\\', r"\\").replace('\'', r"\'")))
+    };
+    Ok(Vec::from_iter(["host", "port", "dbname", "username", "password", "sslmode"].into_iter().filter_map(quote))
+        .join(" "))
+}
+
+fn credentials(secret: &Secret, url: &str) -> Result<BTreeMap<String, String>, Problem> {
+    let Some((_, keys, enough)) = CREDENTIALS.iter().find(|(scheme, ..)| url.starts_with(scheme)) else {
+        return Ok(BTreeMap::new());
+    };
+    let found = |key: &&str| Some((key.to_lowercase(), value(secret, key)?.trim().to_owned()));
+    if enough.iter().any(|set| set.iter().all(|&index| found(&keys[index]).is_some())) {
+        return Ok(keys.iter().filter_map(found).collect());
+    }
+    Err(incomplete(secret, &Vec::from_iter(enough[0].iter().map(|&index| keys[index])).join(" and ")))
+}
+
+fn apply(spec: &TierPolicySpec, settings: &mut CacheSettings) {
+    settings.store = spec.stores().next().map(|_| match spec.write {
+        Some(Write::Through) => StoreWrites::Through,
+        Some(Write::OnOffload) => StoreWrites::OnOffload,
+        Some(Write::Never) => StoreWrites::Never,
+        None if spec.mapping().is_some() => StoreWrites::Never,
+        Some(Write::Behind) | None => StoreWrites::Behind,
+    });
+    settings.columns = spec.mapping().map(|mapping| mapping.columns.clone()).unwrap_or_default();
+    settings.hierarchical = spec.mode == TierMode::Hierarchical;
+    let rule = |crds::Rule { tag, region, key_prefix, action }| {
+        let action = if action == crds::RuleAction::Pin { RuleAction::Pin } else { RuleAction::Archive };
+        Rule { tag, region, key_prefix, action }
+    };
+    settings.offload = Some(Offload {
+        target_usage: f64::from(spec.offload.target_usage) / 100.0,
+        half_life: spec.offload.half_life.parse().unwrap_or(Offload::default().half_life),
+        size_weight: spec.offload.size_weight,
+        rules: spec.offload.rules.iter().cloned().map(rule).collect(),
+        disk: spec.disk().and_then(|disk| disk.size.parse()),
+    });
+}
+
+impl Resources {
+    pub fn policy(&self, cache: &NamedCache) -> Option<&TierPolicy> {
+        self.policies.iter().map(|policy| &**policy).find(|policy| Some(policy.name_any()) == cache.spec.tier_policy)
+    }
+
+    /// Gives `settings` the cache's tiers, and returns its store, if it has one, and what is wrong with that.
+    pub(super) fn store(
+        &self,
+        cache: &NamedCache,
+        settings: &mut CacheSettings,
+        folder: Option<&Path>,
+    ) -> Option<(Store, Option<Problem>)> {
+        let name = cache.spec.tier_policy.as_ref()?;
+        let mut store = Store { cache: cache_id(cache).0, name: cache.name_any(), ..Store::default() };
+        let Some(policy) = self.policy(cache) else {
+            settings.store = Some(StoreWrites::Unknown);
+            let missing =
+                problem("TierPolicyMissing", format!("There is no TierPolicy called {name} in this namespace."));
+            return Some((Store { unusable: missing.message.clone(), ..store }, Some(missing)));
+        };
+        apply(&policy.spec, settings);
+        let micros = |span: &Span| span.parse().unwrap_or_default().as_micros() as u64;
+        let crds::Interval { floor, ceiling, tolerance, back_off, speed_up } = policy.spec.interval.clone();
+        let (floor_micros, ceiling_micros) = (micros(&floor), micros(&ceiling));
+        store.interval = Some(Interval { floor_micros, ceiling_micros, tolerance, back_off, speed_up });
+        store.max_delay_millis = micros(&policy.spec.max_delay) / 1000;
+        settings.store.map(|_| match self.tiers(policy, folder) {
+            Ok(tiers) => (Store { tiers, ..store }, None),
+            Err(problem) => (Store { unusable: problem.message.clone(), ..store }, Some(problem)),
+        })
+    }
+
+    /// The policy's stores. `folder` is where a relative `file://` URL lies; without one, no directory can be a store.
+    pub fn tiers(&self, policy: &TierPolicy, folder: Option<&Path>) -> Result<Vec<Tier>, Problem> {
+        let tier = |tier: &crds::Tier| match (&tier.postgres, &tier.object_store) {
+            (Some(postgres), _) => self.postgres(postgres).map(Kind::Postgres).map(Some),
+            (_, store) => {
+                store.as_ref().map(|store| self.object_store(store, folder).map(Kind::ObjectStore)).transpose()
+            }
+        };
+        policy.spec.stores().map(|it| Ok(Tier { kind: tier(it)? })).collect()
+    }
+
+    fn postgres(&self, spec: &crds::Postgres) -> Result<Postgres, Problem> {
+        let secret = self.secret(&spec.secret_ref.name)?;
+        let (key, columns) = spec.mapping.clone().map(|mapping| (mapping.key, mapping.columns)).unwrap_or_default();
+        Ok(Postgres {
+            connection: connection(secret)?,
+            authority: value(secret, "ca.crt").unwrap_or_default(),
+            table: spec.table.clone(),
+            schema: spec.schema.clone().unwrap_or_default(),
+            key,
+            columns,
+        })
+    }
+
+    fn object_store(&self, spec: &crds::ObjectStore, folder: Option<&Path>) -> Result<ObjectStore, Problem> {
+        let secret = spec.secret_ref.as_ref().map(|secret| self.secret(&secret.name)).transpose()?;
+        let url = match (spec.url.strip_prefix("file://"), folder) {
+            (None, _) => spec.url.clone(),
+            (Some(path), Some(folder)) => format!("file://{}", folder.join(path).display()),
+            (Some(_), None) => {
+                let message = "A file:// store works only under `larder dev`, since pods share no directory.";
+                return Err(problem("StoreNotShared", message.into()));
+            }
+        };
+        Ok(ObjectStore {
+            credentials: secret.map(|secret| credentials(secret, &url)).transpose()?.unwrap_or_default(),
+            authority: secret.and_then(|secret| value(secret, "ca.crt")).unwrap_or_default(),
+            endpoint: spec.endpoint.clone().unwrap_or_default(),
+            region: spec.region.clone().unwrap_or_default(),
+            archive_bytes: spec.packing.size.parse().unwrap_or(4 << 20),
+            url,
+        })
+    }
+
+    fn secret(&self, name: &str) -> Result<&Secret, Problem> {
+        let mut labelled = self.secrets.iter().filter(|secret| secret.labels().contains_key(CREDENTIALS_LABEL));
+        labelled.find(|secret| secret.name_any() == name).map(|secret| &**secret).ok_or_else(|| {
+            let message =
+                format!("There is no Secret called {name} with the label {CREDENTIALS_LABEL} in this namespace.");
+            problem("SecretMissing", message)
+        })
+    }
+}

@@ -1,0 +1,191 @@
+//! One bounded walk of a cache's tables: sample a window, read off the discriminant, and act on what lies below it.
+
+use larder_engine::{Cursor, ItemRef, pin};
+use larder_placement::{Cache, Eviction, MemberId, PartitionId, RuleAction, Shard};
+use larder_tiering::{Heat, Moment, Window, fair_value};
+
+use super::{can_leave, rule};
+use crate::{
+    Cause, Member,
+    context::Context,
+    copy::{Copy, Primary, Scope, charge, offloaded},
+    item::{Current, Tier, is_dirty},
+    member::scope,
+    message::Change,
+};
+
+/// The most items that one sweep looks at, for its window and again for its walk.
+const STEPS: usize = 4096;
+const WINDOW: usize = 256;
+/// The discriminant takes in more than has to go, or the walk would pass a hundred items for each that it takes.
+const LEAST_SHARE: f64 = 0.05;
+const MARGIN: f64 = 2.0;
+/// Below every fair value.
+const AT_ONCE: f64 = -10.0;
+const PREFETCHES: usize = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Goal {
+    /// From memory to the disk, in any copy.
+    Spill,
+    /// From memory to the store.
+    Shed,
+    /// From the disk to the store, or out of the cache.
+    Sink,
+    /// Stubs out of memory.
+    Forget,
+    /// Back into memory.
+    Prefetch,
+}
+
+pub(super) struct Sweep<'a> {
+    pub cache: &'a Cache,
+    pub goal: Goal,
+    /// The bytes that are to go, and those that could.
+    pub wanted: usize,
+    pub among: usize,
+    /// Only partitions that one of these holds.
+    pub holders: &'a [MemberId],
+}
+
+impl Sweep<'_> {
+    /// For an item that the goal applies to: its place in the order of going, and the bytes that it counts for.
+    fn judge(&self, copy: &Copy, item: ItemRef, now: u64) -> Option<(f64, usize)> {
+        let (offload, content) = (self.cache.settings.offload.as_ref()?, Current::of(item)?);
+        let (rule, length) = (rule(self.cache, item.key(), content), content.length());
+        let bytes = match (self.goal, content.tier) {
+            (Goal::Prefetch, Tier::Memory) => return None,
+            (Goal::Prefetch, Tier::Store { .. }) if copy.primary().is_none() => return None,
+            (Goal::Prefetch, _) if rule == Some(RuleAction::Archive) || 4 * length > self.wanted => return None,
+            (Goal::Prefetch, _) | (Goal::Sink, Tier::Disk(_)) => length,
+            (Goal::Forget, Tier::Disk(_) | Tier::Store { .. }) => charge(item),
+            (Goal::Spill, _) if length < copy.log.contents.tiers.stub_from => return None,
+            (Goal::Spill, Tier::Memory) if can_leave(self.cache, item, rule) => length,
+            (Goal::Shed, Tier::Memory) if can_leave(self.cache, item, rule) => item.size(),
+            _ => return None,
+        };
+        if content.is_expired(now) || (is_dirty(item) && copy.log.contents.tracker.is_due(item.key())) {
+            return None;
+        }
+        let crf = Heat(item.heat()).crf(Moment::at(now, offload.half_life));
+        let value = match rule {
+            Some(RuleAction::Archive) => AT_ONCE,
+            Some(RuleAction::Pin) => -AT_ONCE,
+            None => fair_value(crf, length, offload.size_weight),
+        };
+        Some((if self.goal == Goal::Prefetch { -value } else { value }, bytes))
+    }
+
+    fn covers(&self, cx: &Context, scope: Scope, copy: &Copy) -> bool {
+        let leads = || copy.primary().is_some_and(|primary| primary.has_room(cx, &copy.log));
+        let tiers = &copy.log.contents.tiers;
+        match self.goal {
+            // What a snapshot has had read back must stay until it is sent.
+            Goal::Spill => tiers.spillable > 0 && copy.log.contents.recalling.is_empty(),
+            Goal::Prefetch => {
+                let is_crowded = self.holders.iter().any(|&member| scope.partition.has_holder(member));
+                tiers.stubs > 0 && (tiers.on_disk > 0 || leads()) && !is_crowded
+            }
+            _ => leads() && self.holders.iter().any(|&member| scope.partition.has_holder(member)),
+        }
+    }
+
+    /// Returns whether the item is on its way, or `None` if the sweep must end.
+    fn take(&self, cx: &mut Context, scope: Scope, copy: &mut Copy, item: ItemRef, bytes: usize) -> Option<bool> {
+        let (key, content) = (item.key(), Current::of(item)?);
+        if copy.log.is_staged(key) {
+            return Some(false);
+        }
+        match self.goal {
+            Goal::Spill => {
+                return (cx.disk.writing < cx.config.window && cx.spill(scope.shard, key, content)).then_some(true);
+            }
+            Goal::Prefetch if cx.prefetching >= PREFETCHES || cx.disk.reading >= cx.config.window => return None,
+            Goal::Prefetch if cx.recall(scope.shard, &mut copy.log.contents, item) => return Some(true),
+            _ => {}
+        }
+        let Some((primary, log)) = copy.as_primary().filter(|(primary, log)| primary.has_room(cx, log)) else {
+            return Some(false);
+        };
+        let change = match self.goal {
+            Goal::Prefetch => return Some(primary.prefetch(cx, scope, log, key)),
+            _ if self.cache.settings.store.is_none() => {
+                if self.cache.eviction(self.cache.group(key)) == Eviction::None {
+                    return Some(false);
+                }
+                cx.evicted += 1;
+                Change::Drop(Cause::Evicted)
+            }
+            _ if is_dirty(item) => {
+                primary.call(cx, log, key, bytes);
+                return Some(true);
+            }
+            Goal::Forget => Change::Drop(Cause::Offloaded),
+            _ => offloaded(cx, key, content),
+        };
+        Primary::log_change(cx, scope, log, key, change);
+        Some(true)
+    }
+}
+
+impl Member {
+    /// Returns the bytes that it has sent on their way.
+    pub(super) fn sweep(&mut self, sweep: &Sweep) -> usize {
+        let (map, now, guard) = (self.cx.map.clone(), self.cx.now.unix_millis, pin());
+        let covered = |(shard, partition)| {
+            let scope = Scope { shard, cache: sweep.cache, partition };
+            self.copies.get(&shard).filter(|copy| sweep.covers(&self.cx, scope, copy)).map(|_| shard)
+        };
+        let shards: Vec<Shard> = sweep.cache.shards().filter_map(covered).collect();
+        if shards.is_empty() {
+            return 0;
+        }
+
+        let (mut window, mut steps) = (Window::default(), 0);
+        while sweep.wanted > 0 && window.samples() < WINDOW && steps < STEPS {
+            let draw = (self.upkeep.next_turn() as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+            let copy = &self.copies[&shards[draw as u32 as usize % shards.len()]];
+            let table = &copy.log.contents.items.table;
+            // Going round the end gives the first items of a table the same chance as the last.
+            let drawn = table.iter(Cursor(draw), &guard).chain(table.iter(Cursor::default(), &guard));
+            for (value, bytes) in drawn.take(table.len().min(16)).filter_map(|item| sweep.judge(copy, item, now)) {
+                window.add(value, bytes);
+            }
+            steps += 16;
+        }
+        let share = MARGIN * sweep.wanted as f64 / sweep.among.max(1) as f64;
+        let discriminant = window.discriminant(share.max(LEAST_SHARE));
+
+        let place =
+            self.offloader.places.entry((sweep.cache.id, sweep.goal)).or_insert((PartitionId(0), Cursor::default()));
+        let first = shards.partition_point(|shard| shard.partition < place.0);
+        let (mut taken, mut steps) = (0, 0);
+        for &shard in shards.iter().cycle().skip(first).take(shards.len() + 1) {
+            let Some((scope, copy)) = scope(&map, shard).zip(self.copies.get_mut(&shard)) else { continue };
+            let (items, before) = (copy.log.contents.items.clone(), taken);
+            let from = if place.0 == shard.partition { place.1 } else { Cursor::default() };
+            let mut is_over = false;
+            let rest = items.table.iter(from, &guard).batch(|item| {
+                let goes = |&(value, _): &(f64, usize)| {
+                    value == AT_ONCE || (taken < sweep.wanted && discriminant.takes(value))
+                };
+                if let Some((_, bytes)) = sweep.judge(copy, item, now).filter(goes) {
+                    match sweep.take(&mut self.cx, scope, copy, item, bytes) {
+                        Some(went) => taken += if went { bytes } else { 0 },
+                        None => is_over = true,
+                    }
+                }
+                steps += 1;
+                is_over |= steps >= STEPS || (sweep.wanted > 0 && taken >= sweep.wanted);
+                !is_over
+            });
+            *place =
+                rest.map_or((PartitionId(shard.partition.0 + 1), Cursor::default()), |rest| (shard.partition, rest));
+            self.touched.extend((taken > before).then_some(shard));
+            if is_over || (shards.len() == 1 && from == Cursor::default()) {
+                break;
+            }
+        }
+        taken
+    }
+}

@@ -1,0 +1,124 @@
+//! The time between a member's commits to one store. It follows measured latency alone, and slow members back off
+//! less than fast ones, so members that share a store come to equal shares without talking to each other.
+
+use std::time::Duration;
+
+/// Starting at the ceiling would take most of a minute to reach a useful interval.
+const START: Duration = Duration::from_millis(10);
+/// The fewest commits in a measuring period.
+const SAMPLES: u32 = 5;
+/// The interval shrinks when it has stood for this many times the best latency.
+const PATIENCE: u32 = 4;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Tuning {
+    pub floor: Duration,
+    pub ceiling: Duration,
+    /// A period whose latency is more than this many times the best is slow.
+    pub tolerance: f64,
+    /// The share by which an interval at the floor grows after a slow period.
+    pub back_off: f64,
+    /// What the interval is multiplied by when all is well.
+    pub speed_up: f64,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        let (floor, ceiling) = (Duration::from_millis(1), Duration::from_secs(2));
+        Self { floor, ceiling, tolerance: 1.3, back_off: 0.4, speed_up: 0.8 }
+    }
+}
+
+/// Times are spans since any fixed moment.
+#[derive(Debug)]
+pub struct Interval {
+    tuning: Tuning,
+    interval: Duration,
+    best: Option<Duration>,
+    changed_at: Duration,
+    /// When the measuring period began, its latencies' sum and their number.
+    period: (Duration, Duration, u32),
+}
+
+impl Interval {
+    pub fn new(tuning: Tuning, now: Duration) -> Self {
+        let interval = START.min(tuning.ceiling).max(tuning.floor);
+        Self { tuning, interval, best: None, changed_at: now, period: (now, Duration::ZERO, 0) }
+    }
+
+    pub fn get(&self) -> Duration {
+        self.interval
+    }
+
+    pub fn handle_latency(&mut self, latency: Duration, now: Duration) {
+        let (began, sum, count) = &mut self.period;
+        (*sum, *count) = (*sum + latency, *count + 1);
+        let mean = *sum / *count;
+        if *count >= SAMPLES && now.saturating_sub(*began) >= mean / 2 {
+            self.period = (now, Duration::ZERO, 0);
+            self.handle_period(mean, now);
+        }
+    }
+
+    fn handle_period(&mut self, mean: Duration, now: Duration) {
+        let (Tuning { floor, ceiling, tolerance, back_off, speed_up }, best) = (self.tuning, self.best.unwrap_or(mean));
+        let is_slow = mean > best.mul_f64(tolerance);
+        self.best = Some(if is_slow { mean } else { mean.min(best) });
+        let factor = if is_slow && ceiling > floor {
+            1.0 + back_off * (ceiling - self.interval).div_duration_f64(ceiling - floor)
+        } else if now.saturating_sub(self.changed_at) >= PATIENCE * best {
+            speed_up
+        } else {
+            return;
+        };
+        (self.interval, self.changed_at) = (self.interval.mul_f64(factor).min(ceiling).max(floor), now);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::VecDeque;
+
+    use super::*;
+
+    const MILLI: Duration = Duration::from_millis(1);
+
+    /// The interval in milliseconds after a period with that mean latency, when the best was 40 ms.
+    fn after(interval: u32, mean: u32, now: u32) -> f64 {
+        let fresh = Interval::new(Tuning::default(), Duration::ZERO);
+        let mut controller = Interval { interval: interval * MILLI, best: Some(40 * MILLI), ..fresh };
+        (0..SAMPLES).for_each(|_| controller.handle_latency(mean * MILLI, now * MILLI));
+        (controller.get().as_secs_f64() * 1e5).round() / 100.0
+    }
+
+    #[test]
+    fn a_slow_member_backs_off_less_than_a_fast_one_and_a_happy_one_speeds_up() {
+        assert_eq!((after(10, 80, 100), after(500, 80, 100).round()), (13.98, 650.0));
+        assert_eq!((after(10, 40, 160), after(10, 40, 159)), (8.0, 10.0));
+    }
+
+    #[test]
+    fn two_members_settle_near_their_share_of_a_serial_store() {
+        let mut members = [0, 1].map(|_| (Interval::new(Tuning::default(), Duration::ZERO), Duration::ZERO));
+        let (mut queue, mut free_at, mut commits) =
+            (VecDeque::<(Duration, usize, Duration)>::new(), Duration::ZERO, [[0; 2]; 2]);
+        for millis in 0..300_000 {
+            let (now, phase) = (millis * MILLI, usize::from(millis >= 150_000));
+            while let Some((_, member, sent)) = queue.pop_front_if(|(done, ..)| *done <= now) {
+                members[member].0.handle_latency(now - sent, now);
+            }
+            // Each member has a request every 2 ms.
+            for (member, (interval, last)) in members.iter_mut().enumerate().filter(|_| millis % 2 == 0) {
+                if now - *last >= interval.get() {
+                    (*last, free_at) = (now, free_at.max(now) + [10, 20][phase] * MILLI);
+                    queue.push_back((free_at, member, now));
+                    commits[phase][member] += u32::from(millis % 150_000 >= 50_000);
+                }
+            }
+        }
+        for (commits, wanted) in commits.into_iter().zip([20.0, 40.0]) {
+            let means = commits.map(|commits| 100_000.0 / f64::from(commits));
+            assert!(means.iter().all(|mean| (0.7..1.4).contains(&(mean / wanted))), "{means:?} for {wanted}");
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! What a member knows of the archives in a bucket.
+
+use std::{collections::BTreeMap, fmt, ops::Range, sync::Arc};
+
+use super::{
+    Bucket,
+    format::{Entry, Index, Part},
+};
+use crate::{Stamp, StoreError};
+
+/// Most indexes are within this many bytes of their archive's end.
+const TAIL: u64 = 32 << 10;
+
+/// An archive that replaces others sorts after them all, so a listing that misses one because it was deleted
+/// meanwhile still comes to its successor.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Name {
+    /// None of its entries has a later one.
+    pub stamp: Stamp,
+    /// How many rewrites lie behind it.
+    pub generation: u32,
+    pub random: u64,
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { stamp: Stamp { epoch, version }, generation, random } = self;
+        write!(f, "{epoch:016x}-{version:016x}-{generation:08x}-{random:016x}.larder")
+    }
+}
+
+impl Name {
+    pub fn new(stamp: Stamp, generation: u32) -> Self {
+        Self { stamp, generation, random: fastrand::u64(..) }
+    }
+
+    pub fn parse(text: &str) -> Option<Self> {
+        let mut parts = text.strip_suffix(".larder")?.split('-').map(|part| u64::from_str_radix(part, 16).ok());
+        let stamp = Stamp { epoch: parts.next()??, version: parts.next()?? };
+        let name = Self { stamp, generation: parts.next()??.try_into().ok()?, random: parts.next()?? };
+        (name.to_string() == text).then_some(name)
+    }
+}
+
+/// Why a read did not finish.
+pub(super) enum Stop {
+    /// The archive has been rewritten, so the catalog is out of date.
+    Gone,
+    Failed(StoreError),
+}
+
+impl From<StoreError> for Stop {
+    fn from(error: StoreError) -> Self {
+        Self::Failed(error)
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Archive {
+    pub name: Name,
+    pub index: Arc<Index>,
+}
+
+fn damaged(name: Name) -> Stop {
+    StoreError::Format(format!("the archive {name}")).into()
+}
+
+impl Archive {
+    pub async fn open(bucket: &Bucket, name: Name, size: u64) -> Result<Self, Stop> {
+        let last = async |length: u64| match size {
+            0 => Err(damaged(name)),
+            _ => bucket.read(&name.to_string(), size.saturating_sub(length)..size).await?.ok_or(Stop::Gone),
+        };
+        let mut tail = last(TAIL).await?;
+        if let Some(length) = Index::length(&tail).filter(|&length| length > tail.len()) {
+            tail = last(length as u64).await?;
+        }
+        Ok(Self { name, index: Index::decode(&tail).ok_or_else(|| damaged(name))?.into() })
+    }
+
+    /// One ranged request.
+    pub async fn read(&self, bucket: &Bucket, part: Part, blocks: Range<usize>) -> Result<Vec<Entry>, Stop> {
+        let bytes = bucket.read(&self.name.to_string(), self.index.range(part, &blocks)).await?.ok_or(Stop::Gone)?;
+        self.index.entries(part, blocks, &bytes).ok_or_else(|| damaged(self.name))
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Catalog {
+    pub archives: BTreeMap<Name, Arc<Index>>,
+    /// It has every archive that was there when this member came to know this epoch. `None` when it may not.
+    pub epoch: Option<u64>,
+    /// How many listings have begun, and the number of the last that has been taken in.
+    pub begun: u64,
+    pub listed: u64,
+}
+
+impl Catalog {
+    /// The latest first.
+    pub fn all(&self, wanted: impl Fn(&Index) -> bool) -> Vec<Archive> {
+        let archives = self.archives.iter().rev().filter(|(_, index)| wanted(index));
+        archives.map(|(&name, index)| Archive { name, index: index.clone() }).collect()
+    }
+
+    /// The last mark of a range that begins at `low` and has about `count` entries.
+    pub fn reach(&self, low: u32, count: usize) -> u32 {
+        let within = |high: u32| -> usize {
+            let indexes = self.archives.values().map(|index| &index.marks);
+            indexes.map(|marks| marks.partition_point(|&at| at <= high) - marks.partition_point(|&at| at < low)).sum()
+        };
+        let (mut least, mut most) = (low, u32::MAX);
+        while least < most {
+            let middle = least.midpoint(most);
+            if within(middle) >= count { most = middle } else { least = middle + 1 }
+        }
+        least
+    }
+}

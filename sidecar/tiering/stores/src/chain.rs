@@ -1,0 +1,58 @@
+//! Several stores as one. Each is given every change, and a read takes the nearest that has the key.
+
+use std::collections::BTreeMap;
+
+use async_trait::async_trait;
+
+use crate::{Change, Page, Stamp, Store, StoreError, Stored, position};
+
+/// The nearest first.
+pub struct Chain(pub Vec<Box<dyn Store>>);
+
+#[async_trait]
+impl Store for Chain {
+    async fn check(&self) -> Result<(), StoreError> {
+        futures::future::try_join_all(self.0.iter().map(|store| store.check())).await.map(drop)
+    }
+
+    async fn load(&self, key: &[u8], epoch: u64) -> Result<Option<Stored>, StoreError> {
+        for store in &self.0 {
+            if let Some(item) = store.load(key, epoch).await? {
+                return Ok(Some(item));
+            }
+        }
+        Ok(None)
+    }
+
+    /// In turn, so that after a crash no store is ahead of a nearer one.
+    async fn commit(&self, stamp: Stamp, changes: &[Change]) -> Result<(), StoreError> {
+        for store in &self.0 {
+            store.commit(stamp, changes).await?;
+        }
+        Ok(())
+    }
+
+    async fn list(&self, from: u64, count: usize) -> Result<Page, StoreError> {
+        let pages = futures::future::try_join_all(self.0.iter().rev().map(|store| store.list(from, count))).await?;
+        let next = pages.iter().filter_map(|page| page.next).min();
+        let mut keys: BTreeMap<_, _> = pages.into_iter().flat_map(|page| page.keys).collect();
+        keys.retain(|key, _| next.is_none_or(|next| position(key) < next));
+        Ok(Page { keys: keys.into_iter().collect(), next })
+    }
+
+    async fn tidy(&self, now: u64) -> Result<bool, StoreError> {
+        let mut more = false;
+        for store in &self.0 {
+            more |= store.tidy(now).await?;
+        }
+        Ok(more)
+    }
+
+    fn batch_bytes(&self) -> usize {
+        self.0.iter().map(|store| store.batch_bytes()).max().unwrap_or(0)
+    }
+
+    fn memory(&self) -> usize {
+        self.0.iter().map(|store| store.memory()).sum()
+    }
+}

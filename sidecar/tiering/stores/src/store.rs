@@ -1,0 +1,125 @@
+//! What every store offers.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use larder_tiering::{Fields, Stamp};
+
+/// A deleted or expired item leaves a marker for this long, so that a late write from a deposed primary loses to it.
+pub const KEEP_MARKERS: Duration = Duration::from_secs(24 * 3600);
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub struct Head {
+    /// Redis's name for the item's type.
+    pub kind: String,
+    pub tags: Vec<String>,
+    /// Both in Unix milliseconds.
+    pub expires_at: Option<u64>,
+    pub created_at: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Stored {
+    pub head: Head,
+    pub value: Bytes,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Change {
+    pub key: Bytes,
+    /// `None` deletes.
+    pub item: Option<Stored>,
+    /// A store that can take single fields writes only these.
+    pub fields: Fields,
+}
+
+/// The keys in a range of positions, expired ones too. `next` is where the range ends, unless that is the end.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Page {
+    pub keys: Vec<(Bytes, Head)>,
+    pub next: Option<u64>,
+}
+
+/// Every store lists its keys in this order: the first eight bytes of their SHA-256.
+pub fn position(key: &[u8]) -> u64 {
+    let digest = ring::digest::digest(&ring::digest::SHA256, key);
+    digest.as_ref().first_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes))
+}
+
+pub(crate) fn unix_millis() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
+}
+
+/// No variant's text holds a credential.
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error("{0}")]
+    Configure(String),
+    #[error("cannot connect to Postgres: {0}")]
+    Connect(String),
+    #[error("Postgres: {0}")]
+    Query(String),
+    /// The data is at fault, so trying again would not help. Every other error is retried.
+    #[error("{0}")]
+    Rejected(String),
+    #[error("{0}")]
+    Object(String),
+    #[error("{0} is damaged, or not in a format that this release reads")]
+    Format(String),
+    #[error("the store did not answer in time")]
+    TimedOut,
+}
+
+/// The items of one cache in one store.
+#[async_trait]
+pub trait Store: Send + Sync {
+    /// Reaches the store and makes what it needs there. The other methods do so themselves when they must.
+    async fn check(&self) -> Result<(), StoreError>;
+
+    /// The item, expired or not, unless it is absent or deleted. `epoch` is the one in which the caller's term as
+    /// the key's primary began: from then on, no one else has written it.
+    async fn load(&self, key: &[u8], epoch: u64) -> Result<Option<Stored>, StoreError>;
+
+    /// Makes each change durable unless the store has one with a later stamp, which also counts as success. No key
+    /// may occur twice. After an error, any of the changes may have been made.
+    async fn commit(&self, stamp: Stamp, changes: &[Change]) -> Result<(), StoreError>;
+
+    /// About `count` keys from the position `from` on.
+    async fn list(&self, from: u64, count: usize) -> Result<Page, StoreError>;
+
+    /// One bounded round of removing what is dead at `now`, in Unix milliseconds. One member of the cluster calls
+    /// it, but two may do so safely. Returns whether there may be more to do at once.
+    async fn tidy(&self, now: u64) -> Result<bool, StoreError>;
+
+    /// The bytes of items that one commit should have at most.
+    fn batch_bytes(&self) -> usize {
+        1 << 20
+    }
+
+    /// The memory that it keeps between calls.
+    fn memory(&self) -> usize {
+        0
+    }
+}
+
+/// Commits all that the store will take, halving a rejected batch until the culprits stand alone. Returns their
+/// indexes, each with the store's reason.
+pub async fn commit_apart(
+    store: &dyn Store,
+    stamp: Stamp,
+    changes: &[Change],
+) -> Result<Vec<(usize, String)>, StoreError> {
+    let (mut parts, mut rejected) = (Vec::from_iter(std::iter::once(0..changes.len())), Vec::new());
+    while let Some(part) = parts.pop() {
+        match store.commit(stamp, &changes[part.clone()]).await {
+            Err(StoreError::Rejected(reason)) if part.len() <= 1 => rejected.push((part.start, reason)),
+            Err(StoreError::Rejected(_)) => {
+                let middle = part.start.midpoint(part.end);
+                parts.extend([middle..part.end, part.start..middle]);
+            }
+            result => result?,
+        }
+    }
+    Ok(rejected)
+}
