@@ -1,8 +1,11 @@
 SEED ?= 0
 SEEDS ?= 100000
 TARGET := $(or $(CARGO_TARGET_DIR),target)
+CLIENTS := $(abspath $(TARGET))/clients
+PARSER ?= resp
+SECONDS ?= 60
 
-.PHONY: run test e2e lint crds simulate bench bench-kubernetes
+.PHONY: run test e2e lint crds simulate fuzz bench bench-kubernetes
 
 # Further flags go in ARGS, as in: make run ARGS='--port 7379'
 run:
@@ -10,7 +13,8 @@ run:
 	$(TARGET)/debug/larder dev -f examples/shop.yaml $(ARGS)
 
 test:
-	scripts/need redis-cli=redis-tools 'initdb,/usr/lib/postgresql/*/bin/initdb=postgresql'
+	scripts/need redis-cli=redis-tools 'initdb,/usr/lib/postgresql/*/bin/initdb=postgresql' curl=curl
+	scripts/clients $(CLIENTS)
 	cargo build --locked --workspace --bins --tests
 	cargo test --locked --workspace
 
@@ -19,18 +23,34 @@ e2e:
 	e2e/run test
 
 lint:
-	scripts/need shellcheck=shellcheck go=golang-go
+	scripts/need shellcheck=shellcheck luacheck=lua-check
+	scripts/clients $(CLIENTS)
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	cargo clippy --locked --workspace --test kubernetes -- -D warnings
 	shellcheck .ci/run scripts/* e2e/run e2e/cluster/build e2e/cluster/cluster
 	cd e2e/cluster && test -z "$$(gofmt -l .)" && CGO_ENABLED=0 go vet ./...
+	cd e2e/clients && test -z "$$(gofmt -l .)" && CGO_ENABLED=0 go vet .
+	cd e2e/clients && NODE_PATH=$(CLIENTS)/node_modules $(CLIENTS)/node_modules/.bin/eslint .
+	$(CLIENTS)/python/bin/ruff check --no-cache e2e/clients examples
+	$(CLIENTS)/python/bin/mypy --strict --cache-dir $(CLIENTS)/mypy examples/guestbook/app.py
+	luacheck --std lua51 --quiet sidecar/resp/src/script/prelude.lua
 
 crds:
 	LARDER_WRITE_CRDS=1 cargo test --locked --workspace --test manifests
 
 simulate:
 	cargo run --locked --profile simulation -p larder-simulation -- --seed $(SEED) --count $(SEEDS) $(ARGS)
+
+# PARSER is resp, cursor, archive, map or peer.
+fuzz: HOST := $(shell rustc --print host-tuple)
+fuzz: COVERAGE := level=4 inline-8bit-counters pc-table trace-compares
+fuzz:
+	RUSTFLAGS='-Cpasses=sancov-module $(COVERAGE:%=-Cllvm-args=-sanitizer-coverage-%)' \
+		cargo build --locked --target $(HOST) -p larder-fuzz --features libfuzzer-sys
+	mkdir -p $(TARGET)/corpus/$(PARSER)
+	PARSER=$(PARSER) $(TARGET)/$(HOST)/debug/larder-fuzz -max_total_time=$(SECONDS) \
+		-artifact_prefix=$(TARGET)/ $(TARGET)/corpus/$(PARSER)
 
 # For hit ratios too, give a folder of traces in TRACES.
 bench:

@@ -48,6 +48,7 @@ spec:
   cluster: shop
   redisDatabase: 1
   copies: 3
+  nearCache: {maxMemory: 16Mi, maxStaleness: 1s}  # each pod also keeps what it has read [off]
   tierPolicy: catalog-store
 ---
 apiVersion: larder.dev/v1alpha1
@@ -55,8 +56,9 @@ kind: TierPolicy
 metadata:
   name: catalog-store
 spec:
-  write: Behind                 # or Through [Behind]
+  write: Behind                 # or Through, OnOffload, Never [Behind]
   maxDelay: 2s                  # [2s]
+  offload: {targetUsage: 70}    # above this percentage of memory, cold items are left to the store
   tiers:
     - objectStore:
         url: file://catalog     # a folder under .larder; on Kubernetes use postgres, as in kubernetes.yaml

@@ -2,7 +2,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{NamedCacheStatus, Span};
+use crate::{NamedCacheStatus, Quantity, Span};
 
 /// What the cache holds and how safely.
 #[derive(Clone, Debug, PartialEq, CustomResource, JsonSchema, Serialize, Deserialize)]
@@ -39,7 +39,8 @@ pub struct NamedCacheSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(max = 65535))]
     pub redis_database: Option<u32>,
-    /// `Partitioned` keeps `copies` copies of each key. `Replicated` keeps one on every member.
+    /// `Partitioned` keeps `copies` copies of each key. `Replicated` keeps one on every member. With `Local`
+    /// each pod keeps what it reads, in a near cache, and there is one copy besides to order the writes.
     #[serde(default)]
     pub mode: Mode,
     /// Into how many parts the keys are divided. Have several for each member. Immutable.
@@ -74,6 +75,9 @@ pub struct NamedCacheSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 253))]
     pub tier_policy: Option<String>,
+    /// Each pod keeps what it has read from other members, until it is changed. A pod reads its own writes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub near_cache: Option<NearCache>,
 }
 
 fn default_partitions() -> u32 {
@@ -89,6 +93,29 @@ pub enum Mode {
     #[default]
     Partitioned,
     Replicated,
+    Local,
+}
+
+#[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [
+    {"rule": "duration(self.maxStaleness) >= duration('1ms') && duration(self.maxStaleness) <= duration('24h')",
+     "fieldPath": ".maxStaleness", "message": "must be from 1ms to 24h"},
+    {"rule": "!has(self.maxMemory) || !isQuantity(self.maxMemory) || !quantity(self.maxMemory).isLessThan(quantity('64Ki'))",
+     "fieldPath": ".maxMemory", "message": "must be at least 64Ki"},
+]))]
+pub struct NearCache {
+    /// What it may take in each pod. A pod's near caches share a quarter of its budget at most, which is the default.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_memory: Option<Quantity>,
+    /// A read never misses a write that was acknowledged longer ago than this.
+    pub max_staleness: Span,
+}
+
+impl Default for NearCache {
+    fn default() -> Self {
+        Self { max_memory: None, max_staleness: Span("1s".into()) }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, JsonSchema, Serialize, Deserialize)]

@@ -12,7 +12,7 @@ mod tier;
 mod units;
 mod validate;
 
-pub use cache::{Eviction, Mode, NamedCache, NamedCacheSpec, Placement, ReadFrom, Replication, Strategy};
+pub use cache::{Eviction, Mode, NamedCache, NamedCacheSpec, NearCache, Placement, ReadFrom, Replication, Strategy};
 pub use cluster::{CacheCluster, CacheClusterSpec, Level, NodeRule, Topology};
 use kube::CustomResourceExt;
 pub use region::{CacheRegion, CacheRegionSpec};

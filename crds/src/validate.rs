@@ -101,6 +101,12 @@ impl Validate for NamedCacheSpec {
         span(placement.max_latency.as_ref(), Duration::ZERO..=Duration::MAX, "placement.maxLatency", "a duration")?;
         within(placement.max_failure_probability, 0.0..=1.0, "placement.maxFailureProbability")?;
         within(Some(placement.probes), 1..=32, "placement.probes")?;
+        if let Some(near) = &self.near_cache {
+            near.max_memory
+                .iter()
+                .try_for_each(|most| size(most, 64 << 10..=u64::MAX, "nearCache.maxMemory", "at least 64Ki"))?;
+            span(Some(&near.max_staleness), MILLI..=86_400_000 * MILLI, "nearCache.maxStaleness", "from 1ms to 24h")?;
+        }
         self.tier_policy.iter().try_for_each(|name| text(name, 253, "tierPolicy"))
     }
 

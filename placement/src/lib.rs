@@ -3,6 +3,7 @@
 //! Everything here is a pure function of its arguments. There is no I/O, clock or Kubernetes.
 #![forbid(unsafe_code)]
 
+mod cursor;
 mod ids;
 mod keys;
 mod map;
@@ -15,11 +16,13 @@ mod settings;
 pub mod stored;
 pub mod weights;
 
+pub use cursor::POSITION_BITS;
 pub use ids::{CacheId, Epoch, MemberId, PartitionId, Shard, Time};
 pub use keys::{Group, Region, Route, hash_tag};
 pub use map::{Cache, ClusterMap, Member, MemberState, Owners, Partition, Role};
 pub use report::{Load, Report, STANDING, StoreReport};
 pub use scale_unit::{Level, Magnitude, Position, ScaleUnit, Topology};
 pub use settings::{
-    CacheSettings, Eviction, Offload, Placement, ReadFrom, Replication, Rule, RuleAction, StoreWrites, Strategy,
+    CacheSettings, Eviction, NearCache, Offload, Placement, ReadFrom, Replication, Rule, RuleAction, StoreWrites,
+    Strategy,
 };

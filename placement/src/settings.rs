@@ -25,6 +25,8 @@ pub struct CacheSettings {
     pub hierarchical: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub offload: Option<Offload>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub near_cache: Option<NearCache>,
     pub placement: Placement,
 }
 
@@ -42,6 +44,7 @@ impl Default for CacheSettings {
             columns: Vec::new(),
             hierarchical: false,
             offload: None,
+            near_cache: None,
             placement: Placement::default(),
         }
     }
@@ -163,4 +166,11 @@ impl Default for Placement {
             probes: 8,
         }
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct NearCache {
+    pub max_memory: u64,
+    pub max_staleness: Duration,
 }

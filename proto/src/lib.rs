@@ -6,6 +6,9 @@ pub mod tls;
 
 pub mod cache {
     tonic::include_proto!("larder.v1");
+
+    /// For reflection.
+    pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("cache");
 }
 
 pub mod peer {

@@ -18,8 +18,12 @@ pub fn time() -> Time {
     Time::default() + read(MONOTONIC)
 }
 
+pub fn unix_millis() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
+}
+
 pub fn now() -> Now {
-    Now { time: time(), unix_millis: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64 }
+    Now { time: time(), unix_millis: unix_millis() }
 }
 
 /// The processor time that this process has used.

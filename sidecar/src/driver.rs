@@ -9,14 +9,16 @@ use std::{
     time::Duration,
 };
 
-use larder_placement::{Cache, CacheId, ClusterMap, MemberId, Time};
+use larder_placement::{CacheId, ClusterMap, MemberId, Time};
 use larder_replication::{Config, Failure, Member, Operation, Output, Reply, RequestId, View};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot, watch};
 
 use crate::{
     args::Args,
+    broadcast::Broadcast,
     clock,
+    hub::Hub,
     identity::Identity,
     links::Links,
     memory::{Memory, Share},
@@ -30,6 +32,8 @@ pub struct Driver {
     pub metrics: Metrics,
     pub stores: Stores,
     pub disk: Disk,
+    pub hub: Hub,
+    pub broadcast: Broadcast,
     /// The process has been told to stop.
     pub leaving: AtomicBool,
     pub dismissed: AtomicBool,
@@ -70,6 +74,8 @@ impl Driver {
         let member = Member::new(identity.id, Config { disk, ..memory.config() }, clock::now());
         let driver = Arc::new(Self {
             identity,
+            hub: Hub::new(memory.limit / 64),
+            broadcast: Broadcast::default(),
             memory,
             metrics: Metrics::default(),
             stores: Stores::default(),
@@ -99,6 +105,10 @@ impl Driver {
         self.view.borrow().clone()
     }
 
+    pub fn map(&self) -> Arc<ClusterMap> {
+        self.view.borrow().map.clone()
+    }
+
     pub async fn in_map(&self) {
         _ = self.view.subscribe().wait_for(|view| view.map.member(self.id()).is_some()).await;
     }
@@ -114,6 +124,10 @@ impl Driver {
                 Output::Reply(id, reply) => _ = state.callers.remove(&id).map(|(caller, _)| caller.send(reply)),
                 Output::Load(ticket) => self.stores.load(self, ticket),
                 Output::WriteDisk(ticket, value) => self.disk.submit(self, (ticket, Some(value))),
+                Output::Events(cache, events) => {
+                    _ = state.member.map().cache(cache).map(|cache| self.hub.handle_events(cache, events))
+                }
+                Output::Aside(from, bytes) => self.broadcast.handle(self, state, from, &bytes),
                 Output::ReadDisk(ticket) => self.disk.submit(self, (ticket, None)),
             }
         }
@@ -123,6 +137,7 @@ impl Driver {
             if before.map.epoch != map.epoch {
                 state.links.handle_map(&map, &before.map);
                 self.metrics.handle_map(&map, &before.map);
+                state.member.listen_to(self.hub.wanted(&map));
             }
         }
         if state.member.poll_report_due() {
@@ -182,24 +197,11 @@ impl Driver {
         answers
     }
 
-    pub fn cache<'a>(&self, map: &'a ClusterMap, name: &str) -> Result<&'a Cache, RunError> {
-        let unknown = || RunError::UnknownCache {
-            name: name.chars().take(253).collect(),
-            cluster: self.identity.cluster.clone(),
-        };
-        map.cache_named(name).ok_or_else(unknown)
-    }
-
-    pub async fn run(self: &Arc<Self>, cache: CacheId, operation: Operation) -> Result<Reply, RunError> {
+    pub async fn run(self: &Arc<Self>, cache: CacheId, operation: Operation) -> Result<Reply, Failure> {
         match self.start_all(vec![(cache, operation)]).await.swap_remove(0).get().await {
-            Reply::Failed(failure) => Err(RunError::Failed(failure)),
+            Reply::Failed(failure) => Err(failure),
             reply => {
-                let size = match &reply {
-                    Reply::Value(Some(value)) => value.len(),
-                    Reply::Item(Some(item)) => item.0.value.len(),
-                    _ => 0,
-                };
-                self.memory.note_size(size);
+                self.memory.note_size(reply.size());
                 Ok(reply)
             }
         }
@@ -208,12 +210,4 @@ impl Driver {
     pub fn is_leaving(&self) -> bool {
         self.leaving.load(Relaxed)
     }
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum RunError {
-    #[error("the cluster {cluster} has no NamedCache called {name:?}")]
-    UnknownCache { name: String, cluster: String },
-    #[error(transparent)]
-    Failed(Failure),
 }

@@ -2,13 +2,17 @@
 #![forbid(unsafe_code)]
 
 mod admin;
+mod api;
 mod args;
+mod broadcast;
 mod clock;
 mod control;
 mod driver;
 mod grpc;
 mod http;
+mod hub;
 mod identity;
+mod limited;
 mod links;
 mod memory;
 mod metrics;

@@ -14,13 +14,14 @@ use std::{
 };
 
 use larder_replication::Config;
+use larder_resp::Interpreter;
 use tokio::sync::{Mutex, OwnedMutexGuard, OwnedSemaphorePermit, Semaphore, oneshot};
 
 use crate::driver::Driver;
 
 /// Maps, links and the allocator's own needs. The program's code is counted as it is paged in.
 const FIXED: usize = 8 << 20;
-/// What an open Redis connection may hold without asking.
+/// What an open connection may hold without asking.
 const CONNECTION: usize = 40 << 10;
 /// Room is kept for this many of the largest recent values, which is how many buffers hold one at a busy time.
 const BUFFERS: usize = 16;
@@ -57,7 +58,7 @@ pub fn resident() -> (usize, usize) {
 
 /// Bytes that buffers of one kind may take together.
 pub struct Pool {
-    size: usize,
+    pub size: usize,
     room: Arc<Semaphore>,
     overdraft: Arc<Mutex<()>>,
 }
@@ -82,6 +83,18 @@ impl Pool {
     pub fn try_take(&self, bytes: usize) -> Option<Share> {
         let permit = self.room.clone().try_acquire_many_owned(bytes.min(self.size) as u32).ok()?;
         Some(Share { permit: Some(permit), overdraft: None })
+    }
+
+    /// Makes the share cover `bytes`, if there is room now. The first few need none.
+    pub fn try_grow(&self, share: &mut Share, bytes: usize) -> bool {
+        let held = share.permit.as_ref().map_or(0, OwnedSemaphorePermit::num_permits);
+        let more = u32::try_from(bytes.saturating_sub(CONNECTION / 2 + held)).unwrap_or(u32::MAX);
+        match (self.room.clone().try_acquire_many_owned(more), &mut share.permit) {
+            (Err(_), _) => return false,
+            (Ok(more), Some(held)) => held.merge(more),
+            (Ok(more), none) => *none = Some(more),
+        }
+        true
     }
 
     /// Holders that each wait for more would wait for ever, so one at a time may go beyond the pool instead.
@@ -114,6 +127,8 @@ pub struct Memory {
     /// Items on their way to and from stores.
     pub commits: Pool,
     loads: Pool,
+    /// Pipelines whose replies are not being read, open transactions, and the replies to KEYS.
+    pub pipelines: Pool,
     pub connections: AtomicUsize,
     /// The size of recent large replies, from which a connection that has had none guesses.
     pub usual_reply: AtomicUsize,
@@ -132,6 +147,7 @@ impl Memory {
             replies,
             commits,
             loads,
+            pipelines: Pool::new((limit / 16).min(256 << 20)),
             connections: 0.into(),
             usual_reply: 0.into(),
             largest: 0.into(),
@@ -141,6 +157,14 @@ impl Memory {
     /// So that [`BUFFERS`] of them take a quarter of the limit at most.
     pub fn max_value(&self) -> usize {
         (self.limit / 64).min(larder_replication::MAX_VALUE)
+    }
+
+    pub fn largest(&self) -> usize {
+        self.largest.load(Relaxed)
+    }
+
+    pub fn interpreter(&self) -> Interpreter {
+        Interpreter { memory: (self.limit / 32).min(64 << 20) }
     }
 
     pub fn max_batch(&self) -> usize {
@@ -180,7 +204,12 @@ impl Memory {
 
     /// `taken` is the memory of the program's code and of the stores.
     fn full_budget(&self, taken: usize) -> usize {
-        let others = FIXED + taken + self.connections.load(Relaxed) * CONNECTION + BUFFERS * self.largest.load(Relaxed);
+        let pipelined = self.pipelines.size - self.pipelines.room.available_permits();
+        let others = FIXED
+            + 2 * pipelined
+            + taken
+            + self.connections.load(Relaxed) * CONNECTION
+            + BUFFERS * self.largest.load(Relaxed);
         (self.limit / 100 * 78).saturating_sub(others).max(self.limit / 8)
     }
 
@@ -191,6 +220,8 @@ impl Memory {
             budget,
             expected_bytes: budget,
             max_value: self.max_value(),
+            history: share(128, 16 << 20),
+            interpreter: Some(Arc::new(self.interpreter())),
             chunk: share(2048, 128 << 10),
             window: share(128, 2 << 20),
             waiting_limit: share(128, 16 << 20),

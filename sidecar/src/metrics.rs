@@ -72,6 +72,9 @@ impl Metrics {
         let evicted: Counter = Counter::default();
         evicted.inc_by(member.evicted());
         registry.register("evicted_items", "Items that this member has evicted as primary", evicted);
+        let near_hits: Counter = Counter::default();
+        near_hits.inc_by(member.near_cache().1);
+        registry.register("near_hits", "Reads answered from a near cache", near_hits);
         let families = [
             ("peer_sent_bytes", "Bytes sent to peers, by the outermost level crossed", &self.peer_bytes),
             (
@@ -86,6 +89,7 @@ impl Metrics {
         let plain = [
             ("budget_bytes", "Bytes that items may take", member.budget() as i64),
             ("resident_bytes", "The memory that the process takes", crate::memory::resident().0 as i64),
+            ("near_bytes", "Bytes in near caches", member.near_cache().0 as i64),
             ("map_epoch", "The epoch of this member's map", member.map().epoch.0 as i64),
             (
                 "standing",

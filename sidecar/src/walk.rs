@@ -6,10 +6,9 @@
 
 use std::sync::Arc;
 
-use larder_placement::{Cache, CacheId, PartitionId, StoreWrites};
-use larder_replication::{
-    Command, Failure, Filter, Kind, Listed, MAX_PAGE, Operation, POSITION_BITS, Reply, Scan, Seq, is_beneath,
-};
+use bytes::Bytes;
+use larder_placement::{Cache, CacheId, POSITION_BITS, PartitionId, StoreWrites};
+use larder_replication::{Command, Failure, Filter, Kind, Listed, MAX_PAGE, Operation, Reply, Scan, Seq, is_beneath};
 
 use crate::{clock, driver::Driver};
 
@@ -21,7 +20,7 @@ pub const LONG_PAGE: usize = 4 * MAX_PAGE;
 type Page = (Vec<Listed>, u64);
 
 /// Runs the operations together, and fails if any does.
-pub async fn run_all(driver: &Arc<Driver>, operations: Vec<(CacheId, Operation)>) -> Result<Vec<Reply>, Failure> {
+async fn run_all(driver: &Arc<Driver>, operations: Vec<(CacheId, Operation)>) -> Result<Vec<Reply>, Failure> {
     let mut replies = Vec::with_capacity(operations.len());
     for answer in driver.start_all(operations).await {
         match answer.get().await {
@@ -43,7 +42,7 @@ async fn ask_each(
 
 /// Returns once the store has every write that had been acknowledged.
 pub async fn flush(driver: &Arc<Driver>, cache: CacheId) -> Result<(), Failure> {
-    let map = driver.view().map.clone();
+    let map = driver.map();
     match map.cache(cache).ok_or(Failure::CacheDeleted)? {
         cache if cache.settings.store.is_none() => Ok(()),
         cache => ask_each(driver, cache, Command::Flush).await.map(drop),
@@ -51,7 +50,7 @@ pub async fn flush(driver: &Arc<Driver>, cache: CacheId) -> Result<(), Failure> 
 }
 
 pub async fn count(driver: &Arc<Driver>, id: CacheId) -> Result<u64, Failure> {
-    let map = driver.view().map.clone();
+    let map = driver.map();
     let cache = map.cache(id).ok_or(Failure::CacheDeleted)?;
     if !cache.settings.owns_store() {
         let counts = ask_each(driver, cache, Command::Count).await?.into_iter();
@@ -75,7 +74,7 @@ pub async fn page(
     count: usize,
     filter: &Filter,
 ) -> Result<Page, Failure> {
-    let (map, count) = (driver.view().map.clone(), count.clamp(1, LONG_PAGE));
+    let (map, count) = (driver.map(), count.clamp(1, LONG_PAGE));
     let cache = map.cache(cache).ok_or(Failure::CacheDeleted)?;
     match cache.settings.store {
         Some(StoreWrites::Unknown) => Err(Failure::NoPolicy),
@@ -96,7 +95,7 @@ async fn of_store(
         flush(driver, cache.id).await?;
     }
     let page = driver.stores.list(cache.id, cursor, count).await.map_err(Failure::Store)?;
-    let now = clock::now().unix_millis;
+    let now = clock::unix_millis();
     let wanted = page.keys.into_iter().filter(|(key, head)| {
         head.expires_at.is_none_or(|at| at > now)
             && filter.takes_key(cache, key)
@@ -115,7 +114,7 @@ async fn of_memory(
     filter: &Filter,
 ) -> Result<Page, Failure> {
     let partitions = cache.partitions.len();
-    let (mut next, mut from) = split(cursor, partitions).ok_or(Failure::BadCursor)?;
+    let (mut next, mut from) = cache.split_cursor(cursor).ok_or(Failure::BadCursor)?;
     let (mut keys, mut width) = (Vec::<Listed>::new(), 1);
     while next < partitions {
         let scan = |partition: usize| {
@@ -137,9 +136,20 @@ async fn of_memory(
     Ok((keys, 0))
 }
 
-/// A cursor's partition, and its position there.
-pub fn split(cursor: u64, partitions: usize) -> Option<(usize, u64)> {
-    Some(((cursor >> POSITION_BITS) as usize, cursor & ((1 << POSITION_BITS) - 1))).filter(|parts| parts.0 < partitions)
+/// One key, from a random place.
+pub async fn any(driver: &Arc<Driver>, cache: &Cache) -> Result<Option<Bytes>, Failure> {
+    let (mut cursor, mut laps) = (fastrand::u64(..), 2);
+    if !cache.settings.owns_store() {
+        cursor %= (cache.partitions.len() as u128 * (1 << POSITION_BITS)).min(u64::MAX.into()) as u64;
+    }
+    while laps > 0 {
+        let (keys, next) = page(driver, cache.id, cursor, 16, &Filter::default()).await?;
+        if let Some(listed) = fastrand::choice(keys) {
+            return Ok(Some(listed.key));
+        }
+        (cursor, laps) = (next, laps - u8::from(next == 0));
+    }
+    Ok(None)
 }
 
 /// Removes what the filter finds, from a store that the cache owns too, and returns how many items that was. One

@@ -73,11 +73,48 @@ spec:
                 type: string
               mode:
                 default: Partitioned
-                description: "`Partitioned` keeps `copies` copies of each key. `Replicated` keeps one on every member."
+                description: |-
+                  `Partitioned` keeps `copies` copies of each key. `Replicated` keeps one on every member. With `Local`
+                  each pod keeps what it reads, in a near cache, and there is one copy besides to order the writes.
                 enum:
                 - Partitioned
                 - Replicated
+                - Local
                 type: string
+              nearCache:
+                description: >-
+                  Each pod keeps what it has read from other members, until it is changed. A pod
+                  reads its own writes.
+                nullable: true
+                properties:
+                  maxMemory:
+                    description: >-
+                      What it may take in each pod. A pod's near caches share a quarter of its budget
+                      at most, which is the default.
+                    maxLength: 32
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a size such as 256Mi or 1Gi
+                      rule: self.matches('^[0-9]+([.][0-9]+)?([KMGT]i|[kMGT])?$')
+                  maxStaleness:
+                    default: 1s
+                    description: A read never misses a write that was acknowledged longer ago than this.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 500ms, 2s or 1h30m
+                      rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$')
+                type: object
+                x-kubernetes-validations:
+                - fieldPath: .maxStaleness
+                  message: must be from 1ms to 24h
+                  rule: >-
+                    duration(self.maxStaleness) >= duration('1ms') && duration(self.maxStaleness)
+                    <= duration('24h')
+                - fieldPath: .maxMemory
+                  message: must be at least 64Ki
+                  rule: "!has(self.maxMemory) || !isQuantity(self.maxMemory) || !quantity(self.maxMemory).isLessThan(quantity('64Ki'))"
               partitions:
                 default: 1024
                 description: >-

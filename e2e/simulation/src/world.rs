@@ -306,6 +306,7 @@ impl World {
             Output::ReadDisk(ticket) => {
                 _ = self.processes.entry(host).and_modify(|it| it.disk.jobs.push_back((ticket, None)))
             }
+            Output::Events(..) | Output::Aside(..) => {}
             Output::Send(to, mut message) => {
                 self.setup.sabotage.inspect(|sabotage| sabotage.tamper(&mut message));
                 let there = self.hosts[&to];

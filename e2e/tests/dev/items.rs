@@ -118,7 +118,7 @@ fn tags_find_what_lies_beneath_them_after_overwrites_expiry_eviction_and_a_rollo
         assert_eq!(list(new, filter("", &["books/fiction"], false)).await, "dune emma");
         assert_eq!(list(new, filter("", &["films", "sale", "nothing"], false)).await, "atlas emma moved");
         assert_eq!(list(new, filter("", &["books", "sale"], true)).await, "atlas emma");
-        let clear = ClearRequest { cache: "books".into(), filter: filter("", &["sale"], false) };
+        let clear = ClearRequest { cache: "books".into(), filter: filter("", &["sale"], false), all: false };
         assert_eq!(new.clear(clear).await.unwrap().into_inner().removed, 2);
         assert_eq!(list(new, None).await, "dune moved");
     });
@@ -146,7 +146,10 @@ fn a_region_is_listed_and_cleared_with_those_nested_in_it() {
         assert_eq!(item.expires_at_millis - item.created_at_millis, 3_600_000);
         assert_eq!(client.put(put("attic", "d", &[])).await.unwrap_err().code(), Code::NotFound);
         assert_eq!(list(client, filter("shelf", &[], false)).await, "box/d shelf/a top/b");
-        client.clear(ClearRequest { cache: "books".into(), filter: filter("top", &[], false) }).await.unwrap();
+        client
+            .clear(ClearRequest { cache: "books".into(), filter: filter("top", &[], false), all: false })
+            .await
+            .unwrap();
         assert_eq!(list(client, None).await, "desk/c loose shelf/a");
     });
 }

@@ -9,7 +9,9 @@ use k8s_openapi::api::core::v1::Secret;
 use kube::{Resource, ResourceExt};
 use larder_coordinator::{CacheSpec, Inputs, Pod};
 use larder_crds::{self as crds, CacheCluster, CacheClusterSpec, CacheRegion, NamedCache, Span, TierPolicy};
-use larder_placement::{CacheId, CacheSettings, Eviction, Level, Placement, ReadFrom, Replication, Strategy, Topology};
+use larder_placement::{
+    CacheId, CacheSettings, Eviction, Level, NearCache, Placement, ReadFrom, Replication, Strategy, Topology,
+};
 use larder_proto::control::Store;
 
 #[derive(Clone, Default)]
@@ -127,11 +129,15 @@ fn eviction(eviction: crds::Eviction) -> Eviction {
 }
 
 fn settings(spec: &crds::NamedCacheSpec) -> CacheSettings {
-    let placement = &spec.placement;
+    let (placement, is_local) = (&spec.placement, spec.mode == crds::Mode::Local);
     CacheSettings {
         redis_database: None,
         replicated: spec.mode == crds::Mode::Replicated,
-        copies: spec.copies as usize,
+        copies: if is_local { 1 } else { spec.copies as usize },
+        near_cache: spec.near_cache.clone().or_else(|| is_local.then(Default::default)).map(|near| NearCache {
+            max_memory: near.max_memory.and_then(|most| most.parse()).unwrap_or(1 << 40),
+            max_staleness: near.max_staleness.parse().unwrap_or_default(),
+        }),
         replication: if spec.replication == crds::Replication::Sync { Replication::Sync } else { Replication::Async },
         read_from: if spec.read_from == crds::ReadFrom::Nearest { ReadFrom::Nearest } else { ReadFrom::Primary },
         ttl: span(spec.ttl.as_ref()),

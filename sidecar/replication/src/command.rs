@@ -3,18 +3,18 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-
 use larder_placement::{CacheSettings, StoreWrites};
 use larder_tiering::Fields;
 
 use crate::{
-    Command, Condition, Content, ExpireIf, Expiry, Failure, Kind, Reply, Seq, Tags, Ttl, fields, item::Current,
+    Command, Condition, Content, ExpireIf, Expiry, Failure, Kind, Reply, Seq, StringCommand, Tags, Ttl, Verb, fields,
+    integer, item::Current,
 };
 
 pub(crate) enum Effect {
     None,
-    Put(Content),
-    Delete,
+    Put(Content, Verb),
+    Delete(Verb),
     Clear,
 }
 
@@ -38,7 +38,7 @@ pub(crate) struct Setting {
 }
 
 impl Setting {
-    fn deadline(self, expiry: Expiry, current: Option<Current>) -> Option<u64> {
+    pub fn deadline(self, expiry: Expiry, current: Option<Current>) -> Option<u64> {
         match (expiry, current) {
             (Expiry::Keep, Some(item)) => item.expires_at,
             (Expiry::Keep | Expiry::Default, _) => {
@@ -50,25 +50,37 @@ impl Setting {
         }
     }
 
-    /// Writes a string in place of whatever is there.
-    fn replace(self, current: Option<Current>, value: &Bytes, tags: Tags, expiry: Expiry) -> Effect {
+    /// Writes an item in place of whatever is there.
+    fn replace(self, current: Option<Current>, kind: Kind, value: &Bytes, tags: Tags, expiry: Expiry) -> Effect {
         let (expires_at, created_at) =
             (self.deadline(expiry, current), current.map_or(self.now, |item| item.created_at));
-        Effect::Put(Content { kind: Kind::String, value: value.clone(), tags, expires_at, created_at })
+        let verb = match expiry {
+            _ if kind == Kind::Hash => Verb::HashSet,
+            Expiry::After(_) | Expiry::At(_) => Verb::SetExpiring,
+            _ => Verb::Set,
+        };
+        Effect::Put(Content { kind, value: value.clone(), tags, expires_at, created_at }, verb)
     }
 
-    /// Changes the value and keeps the rest.
-    fn modify(self, current: Option<Current>, kind: Kind, value: Bytes) -> Effect {
-        Effect::Put(match current {
-            Some(item) => item.with_value(value),
-            None => Content {
-                kind,
-                value,
-                tags: Tags::default(),
-                expires_at: self.deadline(Expiry::Default, None),
-                created_at: self.now,
-            },
-        })
+    /// Changes the value and keeps the rest. An empty collection is no item.
+    pub fn modify(self, current: Option<Current>, kind: Kind, value: Bytes, verb: Verb) -> Effect {
+        let (tags, created_at) = (Tags::default(), self.now);
+        match current {
+            _ if kind != Kind::String && value.is_empty() => Effect::Delete(verb),
+            Some(item) => Effect::Put(item.with_value(value), verb),
+            None => Effect::Put(
+                Content { kind, value, tags, expires_at: self.deadline(Expiry::Default, None), created_at },
+                verb,
+            ),
+        }
+    }
+
+    pub fn expire(self, item: Current, expiry: Expiry) -> Effect {
+        let expires_at = self.deadline(expiry, Some(item));
+        Effect::Put(
+            Content { expires_at, ..item.to_content() },
+            if expires_at.is_some() { Verb::Expire } else { Verb::Persist },
+        )
     }
 }
 
@@ -87,23 +99,26 @@ impl Command {
     pub(crate) fn need(&self, settings: &CacheSettings) -> Need {
         match self {
             Self::Set { get: true, .. } => Need::Value,
-            Self::Set { condition: Condition::Always, expiry, .. }
-            | Self::Put { condition: Condition::Always, expiry, .. }
-                if *expiry != Expiry::Keep =>
-            {
-                Need::Nothing
+            Self::Set { condition, expiry, .. }
+            | Self::Put { condition, expiry, .. }
+            | Self::PutHash { condition, expiry, .. } => {
+                if *condition == Condition::Always && *expiry != Expiry::Keep {
+                    Need::Nothing
+                } else {
+                    Need::Head
+                }
             }
+            Self::Restore(_, Condition::Always, _) => Need::Nothing,
             Self::Clear(filter) if filter.tags.is_empty() || !settings.owns_store() => Need::Nothing,
             // It only drops what is cached.
             Self::Delete if settings.store == Some(StoreWrites::Never) => Need::Nothing,
-            Self::Set { .. }
-            | Self::Put { .. }
-            | Self::Exists
+            Self::Exists
             | Self::Ttl
+            | Self::ExpiresAt
             | Self::Kind
-            | Self::Delete
-            | Self::DeleteIf(_)
-            | Self::Clear(_) => Need::Head,
+            | Self::Version
+            | Self::String(StringCommand::Length) => Need::Head,
+            Self::Delete | Self::DeleteIf(..) | Self::Clear(_) | Self::Restore(..) => Need::Head,
             _ => Need::Value,
         }
     }
@@ -116,7 +131,7 @@ impl Command {
         };
         match self {
             _ if !content.is_none_or(is_row) => Err(Failure::NotARow),
-            Self::Expire(..) => Ok(Fields::NONE),
+            Self::Expire(..) | Self::Retag(_) => Ok(Fields::NONE),
             Self::Hash(command) => Ok(command
                 .written()
                 .into_iter()
@@ -126,81 +141,94 @@ impl Command {
         }
     }
 
-    /// Whether a full member refuses it.
-    pub(crate) fn adds_data(&self) -> bool {
-        !self.is_read()
-            && !matches!(
-                self,
-                Self::Delete
-                    | Self::DeleteIf(_)
-                    | Self::Clear(_)
-                    | Self::Expire(..)
-                    | Self::Hash(crate::HashCommand::Delete(_))
-            )
-    }
-
     pub(crate) fn run(&self, current: Option<Current>, setting: Setting) -> (Reply, Effect) {
         self.try_run(current, setting).unwrap_or_else(|failure| (Reply::Failed(failure), Effect::None))
     }
 
     fn try_run(&self, current: Option<Current>, setting: Setting) -> Result<(Reply, Effect), Failure> {
-        let value_of = |kind: Kind| {
-            current.map(|item| (item.kind == kind).then_some(item.value).ok_or(Failure::WrongKind)).transpose()
-        };
+        let of_kind =
+            |kind: Kind| current.map(|item| (item.kind == kind).then_some(item).ok_or(Failure::WrongKind)).transpose();
+        let value_of = |kind: Kind| of_kind(kind).map(|item| item.map(|item| item.value));
         let string = || Ok(Reply::Value(value_of(Kind::String)?.map(Bytes::copy_from_slice)));
         let only = |reply: Reply| (reply, Effect::None);
+        let time = |since: u64| {
+            only(Reply::Ttl(current.map_or(Ttl::NoItem, |item| {
+                item.expires_at.map_or(Ttl::Forever, |at| Ttl::Millis(at.saturating_sub(since)))
+            })))
+        };
+        let put_if = |condition: &Condition, effect: Effect| match condition.holds(current) {
+            true => (Reply::Version(Some(setting.next_version)), effect),
+            false => only(Reply::Version(None)),
+        };
+        let changed = |kind: Kind, verb: Verb, (reply, packed): (Reply, Option<Bytes>)| {
+            (reply, packed.map_or(Effect::None, |packed| setting.modify(current, kind, packed, verb)))
+        };
         Ok(match (self, current) {
             (Self::Get, _) => only(string()?),
-            (Self::Fetch, _) => only(Reply::Item(current.map(|item| Box::new((item.to_content(), item.version))))),
+            (Self::Fetch | Self::Dump, _) => {
+                only(Reply::Item(current.map(|item| Box::new((item.to_content(), item.version)))))
+            }
             (Self::Exists, _) => only(Reply::Flag(current.is_some())),
             (Self::Kind, _) => only(Reply::Kind(current.map(|item| item.kind))),
-            (Self::Ttl, None) => only(Reply::Ttl(Ttl::NoItem)),
-            (Self::Ttl, Some(item)) => {
-                only(Reply::Ttl(item.expires_at.map_or(Ttl::Forever, |at| Ttl::Millis(at.saturating_sub(setting.now)))))
-            }
+            (Self::Version, _) => only(Reply::Version(current.map(|item| item.version))),
+            (Self::Ttl, _) => time(setting.now),
+            (Self::ExpiresAt, _) => time(0),
             (Self::Set { value, condition, expiry, get }, _) => {
                 let writes = condition.holds(current);
                 let reply = if *get { string()? } else { Reply::Flag(writes) };
-                (reply, if writes { setting.replace(current, value, Tags::default(), *expiry) } else { Effect::None })
+                (
+                    reply,
+                    if writes {
+                        setting.replace(current, Kind::String, value, Tags::default(), *expiry)
+                    } else {
+                        Effect::None
+                    },
+                )
             }
-            (Self::Put { value, tags, condition, expiry }, _) if condition.holds(current) => {
-                (Reply::Version(Some(setting.next_version)), setting.replace(current, value, tags.clone(), *expiry))
+            (Self::Put { value, tags, condition, expiry }, _) => {
+                put_if(condition, setting.replace(current, Kind::String, value, tags.clone(), *expiry))
             }
-            (Self::Put { .. }, _) => only(Reply::Version(None)),
-            (Self::Delete, Some(_)) => (Reply::Flag(true), Effect::Delete),
-            (Self::DeleteIf(version), Some(item)) if item.version == *version => (Reply::Flag(true), Effect::Delete),
+            (Self::PutHash { value, tags, condition, expiry }, _) => {
+                put_if(condition, setting.replace(current, Kind::Hash, value, tags.clone(), *expiry))
+            }
+            (Self::Restore(content, condition, verb), _) => put_if(condition, Effect::Put((**content).clone(), *verb)),
+            (Self::Delete, Some(_)) => (Reply::Flag(true), Effect::Delete(Verb::Delete)),
+            (Self::DeleteIf(version, verb), Some(item)) if item.version == *version => {
+                (Reply::Flag(true), Effect::Delete(*verb))
+            }
             (Self::Clear(filter), _) if filter.takes_tags(|tag| current.is_some_and(|item| item.has_tag(tag))) => {
                 (Reply::Flag(true), Effect::Clear)
             }
             (Self::Increment(by), _) => {
                 let old = value_of(Kind::String)?.map_or(Some(0), integer).ok_or(Failure::NotAnInteger)?;
                 let sum = old.checked_add(*by).ok_or(Failure::Overflow)?;
-                (Reply::Integer(sum), setting.modify(current, Kind::String, sum.to_string().into()))
+                (Reply::Integer(sum), setting.modify(current, Kind::String, sum.to_string().into(), Verb::Increment))
             }
             (Self::Expire(expiry, when), Some(item))
                 if when.holds(item.expires_at, setting.deadline(*expiry, current)) =>
             {
-                (
-                    Reply::Flag(true),
-                    Effect::Put(Content { expires_at: setting.deadline(*expiry, current), ..item.to_content() }),
-                )
+                (Reply::Flag(true), setting.expire(item, *expiry))
             }
-            (Self::Hash(command), _) => match command.run(value_of(Kind::Hash)?.unwrap_or_default())? {
-                (reply, None) => only(reply),
-                (reply, Some(packed)) if packed.is_empty() => (reply, Effect::Delete),
-                (reply, Some(packed)) => (reply, setting.modify(current, Kind::Hash, packed)),
-            },
-            // A primary answers a scan or a flush before it gets here.
-            (
-                Self::Delete
-                | Self::DeleteIf(_)
-                | Self::Clear(_)
-                | Self::Expire(..)
-                | Self::Scan(_)
-                | Self::Flush(_)
-                | Self::Count(_),
-                _,
-            ) => only(Reply::Flag(false)),
+            (Self::Retag(tags), Some(item)) => {
+                (Reply::Flag(true), Effect::Put(Content { tags: tags.clone(), ..item.to_content() }, Verb::Retag))
+            }
+            (Self::String(command), _) => command.run(of_kind(Kind::String)?, setting)?,
+            (Self::Hash(command), _) => {
+                changed(Kind::Hash, command.verbs().0, command.run(value_of(Kind::Hash)?.unwrap_or_default())?)
+            }
+            (Self::Members(command), _) => {
+                changed(Kind::Set, command.verbs().1, command.run(value_of(Kind::Set)?.unwrap_or_default())?)
+            }
+            (Self::Sorted(command), _) => {
+                changed(Kind::SortedSet, command.verb(), command.run(value_of(Kind::SortedSet)?.unwrap_or_default())?)
+            }
+            (Self::Delete | Self::DeleteIf(..) | Self::Clear(_) | Self::Expire(..) | Self::Retag(_), _) => {
+                only(Reply::Flag(false))
+            }
+            // They speak of a partition, and its primary answers them before they get here.
+            (Self::Scan(_) | Self::Flush(_) | Self::Count(_) | Self::Atomic(_), _) => {
+                only(Reply::Failed(Failure::Apart))
+            }
         })
     }
 }
@@ -213,11 +241,4 @@ impl ExpireIf {
             && (!self.later || order.is_gt())
             && (!self.sooner || order.is_lt())
     }
-}
-
-/// Reads a number as Redis does: only in the form in which it would be written.
-pub fn integer(text: &[u8]) -> Option<i64> {
-    let digits = text.strip_prefix(b"-").unwrap_or(text);
-    let canonical = text == b"0" || matches!(digits.first(), Some(b'1'..=b'9'));
-    canonical.then(|| str::from_utf8(text).ok()?.parse().ok())?
 }

@@ -2,16 +2,23 @@
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
+use bytes::Bytes;
 use larder_engine::Ranker;
-use larder_placement::{ClusterMap, Epoch, MemberId, Partition, Shard, Time};
+use larder_placement::{CacheId, ClusterMap, Epoch, MemberId, Partition, Shard, Time};
 
 use crate::{
-    DiskTicket, LoadTicket, Message, Reply, RequestId,
+    DiskTicket, Event, LoadTicket, Message, Operation, Reply, RequestId,
     message::{Body, News, Outcome},
     offload::Disk,
     peers::Peers,
     pressure::Pressures,
 };
+
+/// Runs transactions and scripts, whose form only a front end knows.
+pub trait Interpreter: std::fmt::Debug + Send + Sync {
+    /// `now` is in Unix milliseconds. After an error, the changes made through `keys` are undone.
+    fn run(&self, program: &[u8], now: u64, keys: &mut dyn FnMut(Operation) -> Reply) -> Result<Bytes, String>;
+}
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -37,6 +44,9 @@ pub struct Config {
     pub disk: u64,
     /// A value under this size gains too little from a stub.
     pub stub_from: usize,
+    /// The bytes of events that all copies together keep for listeners.
+    pub history: usize,
+    pub interpreter: Option<Arc<dyn Interpreter>>,
 }
 
 impl Default for Config {
@@ -53,6 +63,8 @@ impl Default for Config {
             max_value: crate::MAX_VALUE,
             disk: 0,
             stub_from: 128,
+            history: 2 << 20,
+            interpreter: None,
         }
     }
 }
@@ -72,8 +84,12 @@ pub enum Output {
     /// Read the key from the cache's store, then call `handle_loaded`.
     Load(LoadTicket),
     /// Call `handle_disk_written` and `handle_disk_read` when these are done.
-    WriteDisk(DiskTicket, bytes::Bytes),
+    WriteDisk(DiskTicket, Bytes),
     ReadDisk(DiskTicket),
+    /// Of a cache that is listened to. `None` is a gap: some may have been missed.
+    Events(CacheId, Option<Vec<Event>>),
+    /// What came in a [`Message::Aside`].
+    Aside(MemberId, Bytes),
 }
 
 pub(crate) struct Context {

@@ -4,7 +4,7 @@ use bytes::{BufMut, Bytes};
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
-use crate::{Failure, MAX_VALUE, Reply, integer};
+use crate::{Failure, MAX_VALUE, Reply, Verb, integer, number::add_decimal};
 
 /// As with [`crate::Command`], new variants go at the end.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,6 +25,12 @@ pub enum HashCommand {
     /// Replies with how many fields there were.
     Delete(Vec<Bytes>),
     Increment(Bytes, i64),
+    AddDecimal(Bytes, Bytes),
+    /// Removes that many fields, chosen by `random`, and replies with them.
+    Pop {
+        count: u64,
+        random: u64,
+    },
 }
 
 /// It ends early on a buffer that is cut short, as one from a store may be.
@@ -55,18 +61,23 @@ impl<'a> Open<'a> {
     }
 
     fn pack(&self) -> Result<Bytes, Failure> {
-        let parts = self.pairs.iter().filter_map(|&(field, value)| Some([field, value?])).flatten();
-        let size = parts.clone().map(|part| 4 + part.len()).sum();
-        if size > MAX_VALUE {
-            return Err(Failure::ValueTooLarge(size));
-        }
-        let mut packed = Vec::with_capacity(size);
-        for part in parts {
-            packed.put_u32(part.len() as u32);
-            packed.put_slice(part);
-        }
-        Ok(packed.into())
+        pack(self.pairs.iter().filter_map(|&(field, value)| Some((field, value?))))
     }
+}
+
+/// No field may occur twice.
+pub fn pack<'a>(pairs: impl Iterator<Item = (&'a [u8], &'a [u8])> + Clone) -> Result<Bytes, Failure> {
+    let parts = pairs.flat_map(|(field, value)| [field, value]);
+    let size = parts.clone().map(|part| 4 + part.len()).sum();
+    if size > MAX_VALUE {
+        return Err(Failure::ValueTooLarge(size));
+    }
+    let mut packed = Vec::with_capacity(size);
+    for part in parts {
+        packed.put_u32(part.len() as u32);
+        packed.put_slice(part);
+    }
+    Ok(packed.into())
 }
 
 impl HashCommand {
@@ -74,11 +85,22 @@ impl HashCommand {
         matches!(self, Self::Get(_) | Self::List { .. } | Self::Count)
     }
 
+    /// What it is called on a hash, and on a set.
+    pub(crate) fn verbs(&self) -> (Verb, Verb) {
+        match self {
+            Self::Delete(_) => (Verb::HashDelete, Verb::SetRemove),
+            Self::Pop { .. } => (Verb::HashDelete, Verb::SetPop),
+            Self::Increment(..) => (Verb::HashIncrement, Verb::SetAdd),
+            Self::AddDecimal(..) => (Verb::HashAddDecimal, Verb::SetAdd),
+            _ => (Verb::HashSet, Verb::SetAdd),
+        }
+    }
+
     pub(crate) fn written(&self) -> Vec<&Bytes> {
         match self {
             Self::Set { pairs, .. } => pairs.iter().map(|(field, _)| field).collect(),
             Self::Delete(fields) => fields.iter().collect(),
-            Self::Increment(field, _) => vec![field],
+            Self::Increment(field, _) | Self::AddDecimal(field, _) => vec![field],
             _ => Vec::new(),
         }
     }
@@ -89,7 +111,8 @@ impl HashCommand {
             Self::Get(fields) | Self::Delete(fields) => fields.iter().map(size).sum(),
             Self::Set { pairs, .. } => pairs.iter().map(|(field, value)| size(field) + size(value)).sum(),
             Self::Increment(field, _) => size(field),
-            Self::List { .. } | Self::Count => 0,
+            Self::AddDecimal(field, by) => size(field) + size(by),
+            Self::List { .. } | Self::Count | Self::Pop { .. } => 0,
         }
     }
 
@@ -141,6 +164,20 @@ impl HashCommand {
                 count = old.checked_add(*by).ok_or(Failure::Overflow)?;
                 sum = count.to_string();
                 (*open.slot(field), changed) = (Some(sum.as_bytes()), true);
+            }
+            Self::AddDecimal(field, by) => {
+                sum = add_decimal(*open.slot(field), by, Failure::FieldNotAFloat)?;
+                *open.slot(field) = Some(sum.as_bytes());
+                return Ok((Reply::Value(Some(copy(sum.as_bytes()))), Some(open.pack()?)));
+            }
+            &Self::Pop { count, mut random } => {
+                let mut popped = Vec::new();
+                while (popped.len() as u64) < count && !open.pairs.is_empty() {
+                    random = random.wrapping_mul(0x9e37_79b9_7f4a_7c15).wrapping_add(1);
+                    popped.push(Some(copy(open.pairs.swap_remove((random >> 32) as usize % open.pairs.len()).0)));
+                }
+                let packed = (!popped.is_empty()).then(|| open.pack()).transpose()?;
+                return Ok((Reply::Values(popped), packed));
             }
             Self::List { .. } | Self::Count => {}
         }

@@ -5,32 +5,42 @@
 mod command;
 mod context;
 mod copy;
+mod event;
 mod figures;
 mod hash;
 mod item;
+mod listen;
 mod member;
 mod message;
+mod near;
+mod number;
 mod offload;
 mod operation;
 mod peers;
 mod pressure;
+mod reply;
 mod router;
+mod sorted;
 mod stores;
+mod string;
 mod upkeep;
 mod view;
 
-pub use command::integer;
-pub use context::{Config, Now, Output};
+pub use context::{Config, Interpreter, Now, Output};
+pub use event::{Event, Verb};
 pub use figures::Totals;
-pub use hash::{HashCommand, fields};
+pub use hash::{HashCommand, fields, pack};
 pub use item::{Content, Kind, Record, Tags};
 pub use larder_engine::is_beneath;
 pub use member::Member;
-pub use message::{Body, Cause, Message, PROTOCOL, Request, RequestId, Seq};
+pub use message::{Body, Message, PROTOCOL, Request, RequestId, Seq};
+pub use number::{float, integer};
 pub use offload::DiskTicket;
 pub use operation::{
-    Command, Condition, ExpireIf, Expiry, Failure, Filter, Listed, MAX_KEY, MAX_PAGE, MAX_VALUE, Operation,
-    POSITION_BITS, Reply, Scan, Ttl,
+    Atomic, Command, Condition, ExpireIf, Expiry, Filter, MAX_KEY, MAX_PAGE, MAX_VALUE, Operation, Scan,
 };
+pub use reply::{Failure, Listed, Reply, Ttl};
+pub use sorted::{Select, SortedCommand, SortedIf};
 pub use stores::{Backlog, Commit, Committed, LoadTicket};
+pub use string::StringCommand;
 pub use view::View;

@@ -13,7 +13,9 @@ use crate::{
     Config, Message, Now, Operation, Output, RequestId, View,
     context::Context,
     copy::{Copy, Scope},
+    listen::Listening,
     message::Body,
+    near::Near,
     offload::Offloader,
     peers::Peers,
     pressure::Memory,
@@ -33,6 +35,8 @@ pub struct Member {
     pub(crate) upkeep: Upkeep,
     pub(crate) memory: Memory,
     pub(crate) offloader: Offloader,
+    pub(crate) listening: Listening,
+    pub(crate) near: Near,
     /// The partitions that it leads and that have something for a store, and how many batches it has taken.
     pub(crate) owing: BTreeSet<Shard>,
     pub(crate) batches: u64,
@@ -76,6 +80,8 @@ impl Member {
             upkeep: Upkeep::new(now.time),
             memory: Memory::default(),
             offloader: Offloader::default(),
+            listening: Listening::default(),
+            near: Near::default(),
             owing: BTreeSet::new(),
             batches: 0,
             stored_map: Bytes::new(),
@@ -93,7 +99,12 @@ impl Member {
 
     /// Exactly one [`Output::Reply`] follows, by the deadline at the latest.
     pub fn submit(&mut self, cache: CacheId, operation: Operation) -> RequestId {
-        self.router.submit(&mut self.cx, cache, operation)
+        match self.cx.map.cache(cache).and_then(|found| found.settings.near_cache) {
+            Some(near) if let Some(cache) = self.cx.map.clone().cache(cache) => {
+                self.submit_near(cache, near.max_staleness, operation)
+            }
+            _ => self.router.submit(&mut self.cx, cache, operation),
+        }
     }
 
     /// `stored` is the same map in its stored form, to be passed on to peers.
@@ -124,6 +135,7 @@ impl Member {
         self.cx.peers.count_majority(me, &map, self.cx.now.time);
         self.upkeep.handle_map(&map, &before, me);
         self.router.handle_map(&mut self.cx);
+        self.update_lines(&before);
         self.owing.retain(|shard| self.copies.contains_key(shard));
         for peer in self.cx.peers.known().collect::<Vec<_>>() {
             self.cx.ping(peer, false);
@@ -164,6 +176,13 @@ impl Member {
             }
             Message::Pressure { .. } => {}
             Message::Offload { cache, bytes } => self.offloader.handle_ask(from, cache, bytes, now),
+            Message::Events { shard, epoch, events } => self.handle_events(from, shard, epoch, events),
+            Message::Vouch { cache, sent } => self.listening.handle_question(from, cache, sent, now),
+            Message::Vouched { cache, epoch, sent } if epoch == cx.map.epoch => {
+                self.listening.handle_vouched(&cx.map, from, cache, sent.min(now))
+            }
+            Message::Vouched { .. } => {}
+            Message::Aside(bytes) => cx.out.push_back(Output::Aside(from, bytes)),
             Message::WantMap => cx.send(from, Message::Map(self.stored_map.clone())),
             Message::Map(bytes) => {
                 // A map that this release cannot read comes from the operator too, where the error is logged.
@@ -204,6 +223,7 @@ impl Member {
     pub fn handle_link_reset(&mut self, peer: MemberId) {
         let map = self.cx.map.clone();
         self.router.handle_link_reset(peer);
+        self.listening.handle_link_reset(&map, peer);
         for (&shard, copy) in &mut self.copies {
             if let Some(scope) = scope(&map, shard).filter(|scope| scope.partition.has_holder(peer)) {
                 copy.handle_link_reset(scope, peer);
@@ -223,7 +243,10 @@ impl Member {
 
     pub fn poll(&mut self) -> Option<Output> {
         while self.cx.out.is_empty() && self.step() {}
-        self.cx.out.pop_front()
+        match self.cx.out.pop_front()? {
+            Output::Reply(id, reply) => Some(Output::Reply(id, self.pass_near(id, reply))),
+            output => Some(output),
+        }
     }
 
     /// Returns whether there was anything to do.
@@ -239,6 +262,10 @@ impl Member {
             self.offload(false);
         }
         if self.touched.is_empty() {
+            // Only now has every event that was applied been sent.
+            if std::mem::take(&mut self.listening.is_due) {
+                self.tend_lines();
+            }
             if self.memory.grown > self.memory.stride.min(self.cx.config.log_limit) {
                 self.assess();
             }
@@ -275,6 +302,7 @@ impl Member {
         self.touched.extend(self.stalled.drain());
         self.router.retry_stalled();
         self.upkeep.chunks_due = true;
+        self.listening.is_due |= self.listening.is_stalled();
     }
 
     /// A new view, if the last one is out of date.
@@ -309,7 +337,12 @@ impl Member {
 
     /// The bytes that all its copies take.
     pub fn used(&self) -> usize {
-        self.copies.values().map(|copy| copy.log.contents.memory()).sum()
+        self.copies.values().map(|copy| copy.log.contents.memory()).sum::<usize>() + self.near.bytes()
+    }
+
+    /// The bytes of its near caches, and how many reads they have answered.
+    pub fn near_cache(&self) -> (usize, u64) {
+        (self.near.bytes(), self.near.hits)
     }
 
     pub fn budget(&self) -> usize {

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use larder_tiering::Fields;
 
-use crate::{Content, Failure, Operation, Record, Reply};
+use crate::{Content, Event, Failure, Operation, Record, Reply, Verb};
 
 pub const PROTOCOL: u32 = 1;
 
@@ -71,6 +71,34 @@ pub enum Message {
         cache: CacheId,
         bytes: [u64; 2],
     },
+    /// From a primary to a listener.
+    Events {
+        shard: Shard,
+        epoch: Epoch,
+        events: Events,
+    },
+    /// Asks a member to answer once it knows that it has sent every event of the partitions that it leads.
+    Vouch {
+        cache: CacheId,
+        sent: Time,
+    },
+    /// The answer, under the map of `epoch`.
+    Vouched {
+        cache: CacheId,
+        epoch: Epoch,
+        sent: Time,
+    },
+    /// Between the members' owners.
+    Aside(Bytes),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Events {
+    /// The event before these, or `None` in the answer to [`Body::Listen`].
+    pub after: Option<Seq>,
+    pub through: Seq,
+    /// `None` if some are lost.
+    pub events: Option<Vec<Event>>,
 }
 
 /// A bound on one member's memory.
@@ -119,6 +147,8 @@ pub enum Body {
         entries: Vec<Entry>,
         commit: Seq,
         whole: bool,
+        /// Someone listens to the partition's events.
+        is_heard: bool,
     },
     Ack(Seq),
     /// The follower has missed something. With `lost`, it has nothing that entries could be added to.
@@ -130,6 +160,7 @@ pub enum Body {
         attempt: u64,
         start: Seq,
         done: Vec<Answer>,
+        last_event: Seq,
     },
     Chunk {
         attempt: u64,
@@ -141,6 +172,9 @@ pub enum Body {
     },
     /// The hashes of keys that a secondary has answered reads of, or the primary would evict the hottest.
     Used(Vec<u64>),
+    /// Asks for the events after that position, or from now on, for as long as the epoch lasts.
+    Listen(Option<Seq>),
+    Unlisten,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -179,6 +213,8 @@ impl Outcome {
 pub struct Entry {
     pub key: Bytes,
     pub change: Change,
+    /// What listeners are told, if anything.
+    pub verb: Verb,
     /// Every copy keeps the reply to a write, so that whichever is promoted can answer a retry with it.
     pub answer: Option<Answer>,
 }
@@ -186,7 +222,7 @@ pub struct Entry {
 impl Entry {
     pub(crate) fn size(&self) -> usize {
         let value = self.change.content().map_or(0, Content::size);
-        let reply = if let Some(Answer { reply: Reply::Value(Some(old)), .. }) = &self.answer { old.len() } else { 0 };
+        let reply = self.answer.as_ref().map_or(0, |answer| answer.reply.size());
         size_of::<Self>() + self.key.len() + value + reply
     }
 }
@@ -207,7 +243,7 @@ pub enum Change {
         content: Option<Content>,
         dirty: Fields,
     },
-    Drop(Cause),
+    Drop,
     /// The store has that version.
     Stored(Seq),
     /// The item comes from the store, or leaves a stub there.
@@ -224,14 +260,4 @@ impl Change {
             _ => None,
         }
     }
-}
-
-/// Why an item leaves memory.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Cause {
-    Deleted,
-    Expired,
-    Evicted,
-    /// The store still has it.
-    Offloaded,
 }

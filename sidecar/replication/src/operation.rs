@@ -1,4 +1,4 @@
-//! The typed operation that every front end produces, and its reply.
+//! The typed operation that every front end produces.
 //!
 //! These types cross peer links, where a variant is known by its position: add new ones at the end.
 
@@ -6,19 +6,14 @@ use bytes::Bytes;
 use larder_placement::{Cache, PartitionId};
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    Content, HashCommand, Kind, Seq, Tags,
-    item::{MAX_TAG, MAX_TAG_PARTS, MAX_TAGS},
-};
+use crate::{Content, Failure, HashCommand, Seq, SortedCommand, StringCommand, Tags, Verb};
 
 pub const MAX_KEY: usize = 32 << 10;
 pub const MAX_VALUE: usize = 8 << 20;
 /// The most items that one scan of a partition looks at.
 pub const MAX_PAGE: usize = 1000;
-/// A position within a partition has this many bits, which leaves the rest of a 64-bit cursor to the partition.
-pub const POSITION_BITS: u32 = 50;
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Operation {
     pub key: Bytes,
     pub command: Command,
@@ -38,7 +33,7 @@ impl Operation {
             Err(Failure::ValueTooLarge(self.value_len()))
         } else if self.value_len() > max_value {
             Err(Failure::TooLargeForMember { size: self.value_len(), limit: max_value })
-        } else if matches!(&self.command, Command::Put { tags, .. } if !tags.fit()) {
+        } else if self.command.tags().is_some_and(|tags| !tags.fit()) {
             Err(Failure::BadTags)
         } else {
             Ok(())
@@ -47,8 +42,12 @@ impl Operation {
 
     pub fn value_len(&self) -> usize {
         match &self.command {
-            Command::Set { value, .. } | Command::Put { value, .. } => value.len(),
-            Command::Hash(command) => command.size(),
+            Command::Set { value, .. } | Command::Put { value, .. } | Command::PutHash { value, .. } => value.len(),
+            Command::Hash(command) | Command::Members(command) => command.size(),
+            Command::Restore(content, ..) => content.value.len(),
+            Command::String(command) => command.size(),
+            Command::Sorted(command) => command.size(),
+            Command::Atomic(atomic) => atomic.program.len(),
             _ => 0,
         }
     }
@@ -64,20 +63,22 @@ impl Operation {
 
     /// `None` while its key is changing partition.
     pub(crate) fn partition(&self, cache: &Cache) -> Option<PartitionId> {
-        let by_key = || (!cache.is_fenced(&self.key)).then(|| cache.route(&self.key).partition);
+        let named = if let Command::Atomic(atomic) = &self.command { &atomic.keys[..] } else { &[] };
+        let is_fenced = || !cache.fenced.is_empty() && named.iter().chain([&self.key]).any(|key| cache.is_fenced(key));
+        let by_key = || (!is_fenced()).then(|| cache.route(&self.key).partition);
         self.addressed().or_else(by_key)
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Command {
-    /// Replies [`Reply::Value`].
+    /// Replies [`crate::Reply::Value`].
     Get,
-    /// Replies [`Reply::Flag`].
+    /// Replies [`crate::Reply::Flag`].
     Exists,
-    /// Replies [`Reply::Ttl`].
+    /// Replies [`crate::Reply::Ttl`].
     Ttl,
-    /// Replies with the old [`Reply::Value`] if `get` is set, and otherwise with whether it wrote.
+    /// Replies with the old [`crate::Reply::Value`] if `get` is set, and otherwise with whether it wrote.
     Set {
         value: Bytes,
         condition: Condition,
@@ -86,13 +87,13 @@ pub enum Command {
     },
     /// Replies with whether there was an item.
     Delete,
-    /// Replies with the new [`Reply::Integer`].
+    /// Replies with the new [`crate::Reply::Integer`].
     Increment(i64),
     /// Replies with whether it changed the item.
     Expire(Expiry, ExpireIf),
-    /// Replies [`Reply::Item`], whatever its kind.
+    /// Replies [`crate::Reply::Item`], whatever its kind.
     Fetch,
-    /// Replies with the new [`Reply::Version`], or none if the condition does not hold.
+    /// Replies with the new [`crate::Reply::Version`], or none if the condition does not hold.
     Put {
         value: Bytes,
         tags: Tags,
@@ -100,11 +101,11 @@ pub enum Command {
         expiry: Expiry,
     },
     /// Deletes the item if it has that version, and replies with whether it did.
-    DeleteIf(Seq),
-    /// Replies [`Reply::Kind`].
+    DeleteIf(Seq, Verb),
+    /// Replies [`crate::Reply::Kind`].
     Kind,
     Hash(HashCommand),
-    /// Replies [`Reply::Page`]. The operation's key plays no part.
+    /// Replies [`crate::Reply::Page`]. The operation's key plays no part.
     Scan(Box<Scan>),
     /// Replies once the store has every write that the partition has acknowledged.
     Flush(PartitionId),
@@ -113,6 +114,38 @@ pub enum Command {
     Clear(Box<Filter>),
     /// Replies with how many items the partition has in memory or on disk.
     Count(PartitionId),
+    /// As `Ttl`, in Unix milliseconds.
+    ExpiresAt,
+    /// As `Fetch`, and its version alone. Neither is answered from a near cache.
+    Dump,
+    Version,
+    /// As `Put`, with the packed fields of a hash, or with the whole of an item.
+    PutHash {
+        value: Bytes,
+        tags: Tags,
+        condition: Condition,
+        expiry: Expiry,
+    },
+    Restore(Box<Content>, Condition, Verb),
+    /// Replies with whether there is an item.
+    Retag(Tags),
+    String(StringCommand),
+    /// On a set, which is a hash without values.
+    Members(HashCommand),
+    Sorted(Box<SortedCommand>),
+    /// Replies [`crate::Reply::Program`]. The operation's key is one of the program's.
+    Atomic(Box<Atomic>),
+}
+
+/// Commands that run as one, in one partition.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Atomic {
+    pub keys: Vec<Bytes>,
+    /// It runs only if each of these has that version, or with `None` is absent.
+    pub watched: Vec<(Bytes, Option<Seq>)>,
+    /// For the primary's [`crate::Interpreter`].
+    pub program: Bytes,
+    pub is_read: bool,
 }
 
 /// Asks for some of the keys that one partition has in memory.
@@ -145,32 +178,41 @@ impl Filter {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Listed {
-    pub key: Bytes,
-    pub kind: Kind,
-    pub version: Seq,
-}
-
 impl Command {
     pub fn put(value: Bytes, expiry: Expiry) -> Self {
         Self::Set { value, condition: Condition::Always, expiry, get: false }
     }
 
+    #[inline]
     pub fn is_read(&self) -> bool {
         match self {
-            Self::Hash(command) => command.is_read(),
-            _ => matches!(
-                self,
-                Self::Get
-                    | Self::Exists
-                    | Self::Ttl
-                    | Self::Fetch
-                    | Self::Kind
-                    | Self::Scan(_)
-                    | Self::Flush(_)
-                    | Self::Count(_)
-            ),
+            Self::Get
+            | Self::Exists
+            | Self::Ttl
+            | Self::ExpiresAt
+            | Self::Fetch
+            | Self::Dump
+            | Self::Kind
+            | Self::Version => true,
+            Self::Scan(_) | Self::Flush(_) | Self::Count(_) => true,
+            Self::Hash(command) | Self::Members(command) => command.is_read(),
+            Self::String(command) => command.is_read(),
+            Self::Sorted(command) => command.is_read(),
+            Self::Atomic(atomic) => atomic.is_read,
+            _ => false,
+        }
+    }
+
+    /// Whether no secondary can answer it, though it is a read.
+    pub(crate) fn needs_primary(&self) -> bool {
+        matches!(self, Self::Scan(_) | Self::Flush(_) | Self::Count(_) | Self::Atomic(_))
+    }
+
+    fn tags(&self) -> Option<&Tags> {
+        match self {
+            Self::Put { tags, .. } | Self::PutHash { tags, .. } | Self::Retag(tags) => Some(tags),
+            Self::Restore(content, ..) => Some(&content.tags),
+            _ => None,
         }
     }
 }
@@ -203,69 +245,4 @@ pub struct ExpireIf {
     pub has_one: bool,
     pub later: bool,
     pub sooner: bool,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Reply {
-    Value(Option<Bytes>),
-    Flag(bool),
-    Integer(i64),
-    Ttl(Ttl),
-    Failed(Failure),
-    Item(Option<Box<(Content, Seq)>>),
-    Version(Option<Seq>),
-    Kind(Option<Kind>),
-    Values(Vec<Option<Bytes>>),
-    /// `next` is `None` at the partition's end.
-    Page {
-        keys: Vec<Listed>,
-        next: Option<u64>,
-    },
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Ttl {
-    NoItem,
-    Forever,
-    Millis(u64),
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
-pub enum Failure {
-    #[error("value is not an integer or out of range")]
-    NotAnInteger,
-    #[error("increment or decrement would overflow")]
-    Overflow,
-    #[error("the key has {0} bytes, and the limit is {MAX_KEY}")]
-    KeyTooLarge(usize),
-    #[error("the value has {0} bytes, and the limit is {MAX_VALUE}")]
-    ValueTooLarge(usize),
-    #[error("command not allowed when used memory > 'maxmemory'.")]
-    OutOfMemory,
-    #[error("the cache has been deleted")]
-    CacheDeleted,
-    #[error("too many operations are waiting for this key's partition; a write may or may not have been applied")]
-    Busy,
-    #[error("the key's partition, or its store, did not answer in time; a write may or may not have been applied")]
-    TimedOut,
-    #[error("the store could not be read: {0}")]
-    Store(String),
-    #[error("Operation against a key holding the wrong kind of value")]
-    WrongKind,
-    #[error("hash value is not an integer")]
-    FieldNotAnInteger,
-    #[error(
-        "there may be {MAX_TAGS} tags, each of at most {MAX_TAG} bytes and {MAX_TAG_PARTS} parts, with no part empty"
-    )]
-    BadTags,
-    #[error("invalid cursor")]
-    BadCursor,
-    #[error("the value has {size} bytes, and this member's memory allows {limit}; raise the CacheCluster's memory")]
-    TooLargeForMember { size: usize, limit: usize },
-    #[error("the store refused a change to this key, which has been undone: {0}")]
-    Rejected(String),
-    #[error("the cache's TierPolicy does not exist, so nothing can be changed")]
-    NoPolicy,
-    #[error("the cache is a mapped table, which takes only hashes whose fields are among its columns")]
-    NotARow,
 }

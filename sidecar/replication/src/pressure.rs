@@ -126,7 +126,7 @@ struct Tally {
 
 impl Member {
     fn tally(&self, limit: &Limit) -> Tally {
-        let mut tally = Tally::default();
+        let mut tally = Tally { used: if *limit == Limit::Member { self.near.bytes() } else { 0 }, ..Tally::default() };
         for cache in self.cx.map.caches.iter().filter(|cache| limit.covers(cache, None)) {
             let groups = cache.groups().filter(|&group| limit.covers(cache, Some(group)));
             let groups: Vec<_> = groups.map(|group| (group, cache.eviction(group) != Eviction::None)).collect();
@@ -160,6 +160,7 @@ impl Member {
         let dropped = self.memory.dropped;
         self.memory = Memory { stride: usize::MAX, ..Memory::default() };
         self.cx.log_bytes = self.copies.values().map(|copy| copy.log.bytes).sum();
+        self.trim_histories();
         self.cx.ranker.set_residents(self.copies.values().map(|copy| copy.log.contents.items.table.len()).sum());
         for (limit, max) in regions.chain([(Limit::Member, self.cx.config.budget)]) {
             let (Tally { used, dirty, evictable }, mut gauge) =
@@ -191,6 +192,16 @@ impl Member {
             self.memory.stride =
                 self.memory.stride.min(batch.max(max.saturating_sub(used + 4 * batch).min(headroom) / 4));
             self.memory.gauges.insert(limit, gauge);
+        }
+    }
+
+    /// While they take too much together, each is cut to an equal share.
+    fn trim_histories(&mut self) {
+        let (limit, total) =
+            (self.cx.config.history, self.copies.values().map(|copy| copy.log.history.bytes).sum::<usize>());
+        let share = if total > limit { limit / self.copies.len() } else { limit };
+        if total > 0 {
+            self.copies.values_mut().for_each(|copy| copy.log.history.trim(share, self.cx.now.unix_millis));
         }
     }
 

@@ -43,9 +43,13 @@ pub(crate) struct Router {
 }
 
 impl Router {
-    pub fn submit(&mut self, cx: &mut Context, cache: CacheId, operation: Operation) -> RequestId {
-        let id = RequestId(self.next);
+    pub fn next_id(&mut self) -> RequestId {
         self.next += 1;
+        RequestId(self.next - 1)
+    }
+
+    pub fn submit(&mut self, cx: &mut Context, cache: CacheId, operation: Operation) -> RequestId {
+        let id = self.next_id();
         match operation.check_limits(cx.config.max_value) {
             Ok(()) => {
                 let deadline = cx.now.time + cx.config.deadline;
@@ -54,7 +58,7 @@ impl Router {
                     Pending {
                         id,
                         cache,
-                        ask_primary: operation.addressed().is_some(),
+                        ask_primary: operation.command.needs_primary(),
                         operation,
                         deadline,
                         sent: None,

@@ -105,6 +105,7 @@ impl Member {
         let upkeep = &self.upkeep;
         let busy = !self.stalled.is_empty()
             || self.router.is_stalled()
+            || self.listening.is_stalled()
             || !upkeep.filling.is_empty()
             || self.memory.is_tight
             || self.offloader.is_busy
@@ -138,6 +139,7 @@ impl Member {
             self.expire(&map);
             self.purge(&map);
             self.call_stranded();
+            self.tend_near();
         }
         if now >= self.upkeep.next_tidy {
             self.upkeep.next_tidy = now + TIDY;
@@ -250,6 +252,7 @@ impl Member {
                 _ => cx.peers.floor(origin),
             });
             copy.log.shrink();
+            copy.log.history.is_wanted &= copy.primary().is_none_or(|primary| primary.is_heard());
             let oldest = cx.now.unix_millis.saturating_sub(2 * cx.config.deadline.as_millis() as u64);
             copy.log.contents.rejected.retain(|_, (at, _)| *at > oldest);
             origins.extend(copy.log.answers.origins());

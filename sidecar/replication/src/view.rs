@@ -138,7 +138,7 @@ impl View {
     /// the operation arrived.
     pub fn read(&self, cache: CacheId, operation: &Operation, now: Now) -> Option<Reply> {
         let cache = self.map.cache(cache).filter(|cache| {
-            operation.command.is_read() && operation.addressed().is_none() && !cache.is_fenced(&operation.key)
+            operation.command.is_read() && !operation.command.needs_primary() && !cache.is_fenced(&operation.key)
         })?;
         let route = cache.route(&operation.key);
         let (epoch, items) = self.tables.get(&cache.shard(route.partition))?;

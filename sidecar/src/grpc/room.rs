@@ -21,6 +21,10 @@ use crate::{
 const PREFIX: usize = 5;
 
 pub async fn make_room(State(driver): State<Arc<Driver>>, request: Request, next: Next) -> Response {
+    // The other services' messages are small, and their streams may be idle for long.
+    if !request.uri().path().starts_with("/larder.") {
+        return next.run(request).await;
+    }
     let (parts, body) = request.into_parts();
     let (mut rest, mut first) = (body.into_data_stream(), Vec::new());
     while first.len() < PREFIX
@@ -33,7 +37,11 @@ pub async fn make_room(State(driver): State<Arc<Driver>>, request: Request, next
     let _share =
         if length + PREFIX > first.len() { driver.memory.requests.take(length).await } else { Share::default() };
     let rest = tokio_stream::StreamExt::timeout(rest, SLOW_CLIENT).map(|bytes| bytes.map_err(axum::Error::new)?);
-    let room = if parts.uri.path().ends_with("/Get") { Some(driver.memory.room_for_reply().await) } else { None };
+    let room = if ["/Get", "/Batch"].iter().any(|call| parts.uri.path().ends_with(call)) {
+        Some(driver.memory.room_for_reply().await)
+    } else {
+        None
+    };
     let response = next
         .run(Request::from_parts(parts, Body::from_stream(stream::iter([Ok(Bytes::from(first))]).chain(rest))))
         .await;

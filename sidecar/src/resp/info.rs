@@ -6,18 +6,52 @@ use bytes::Bytes;
 use larder_placement::{ClusterMap, Eviction};
 use larder_replication::MAX_VALUE;
 
-use super::{
-    Server,
-    data::{self, wrong_arity},
-    frame::Frame,
-    glob,
-    session::{self, unknown_subcommand},
+use larder_resp::{
+    COMMANDS, Frame, Group, OK, Spec, glob,
+    words::{lower, quoted, unknown_subcommand, wrong_arity},
+};
+
+use super::Server;
+use crate::{
+    broadcast::{Question, ask_all},
+    hub::Classes,
 };
 
 /// The release whose replies and errors ours follow. Clients choose their commands by it.
 pub const REDIS_VERSION: &str = "7.0.15";
 
-pub fn info(server: &Server, wanted: &[Bytes]) -> Frame {
+pub async fn run(server: &Server, name: &str, args: &[Bytes]) -> Result<Frame, Frame> {
+    let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
+    Ok(match (name, args) {
+        ("info", _) => info(server, args),
+        ("config", [action, rest @ ..]) if lower(action) == b"set" => set(server, rest).await?,
+        ("config", [action, rest @ ..]) => config(server, &server.driver.map(), action, rest)?,
+        ("command", _) => command(args),
+        ("time", _) => {
+            Frame::Array([now.as_secs(), now.subsec_micros().into()].map(|part| Frame::bulk(part.to_string())).into())
+        }
+        _ => Frame::error("ERR This instance has cluster support disabled"),
+    })
+}
+
+async fn set(server: &Server, args: &[Bytes]) -> Result<Frame, Frame> {
+    match args {
+        [name, value] if lower(name) == b"notify-keyspace-events" => {
+            Classes::parse(value).ok_or_else(|| {
+                Frame::error("ERR CONFIG SET failed: the classes of events are among 'Ag$lshzxetdKE'")
+            })?;
+            ask_all(&server.driver, Question::KeyspaceEvents(value.clone())).await;
+            Ok(OK)
+        }
+        [name, _, ..] => Err(Frame::error(format_args!(
+            "ERR '{}' cannot be set here; change the NamedCache or CacheCluster",
+            quoted(name)
+        ))),
+        _ => Err(wrong_arity("config|set")),
+    }
+}
+
+fn info(server: &Server, wanted: &[Bytes]) -> Frame {
     let driver = &server.driver;
     let (mut used, mut keyspace) = (0, String::new());
     driver.turn(|state| {
@@ -85,7 +119,7 @@ fn policy(map: &ClusterMap) -> &'static str {
     }
 }
 
-pub fn config(server: &Server, map: &ClusterMap, action: &[u8], patterns: &[Bytes]) -> Result<Frame, Frame> {
+fn config(server: &Server, map: &ClusterMap, action: &[u8], patterns: &[Bytes]) -> Result<Frame, Frame> {
     if !action.eq_ignore_ascii_case(b"get") {
         return Err(unknown_subcommand("CONFIG", action));
     }
@@ -103,7 +137,7 @@ pub fn config(server: &Server, map: &ClusterMap, action: &[u8], patterns: &[Byte
         ("timeout", "0".into()),
         ("save", String::new()),
         ("appendonly", "no".into()),
-        ("notify-keyspace-events", String::new()),
+        ("notify-keyspace-events", server.driver.hub.classes().text()),
     ];
     let asked = |name: &str| {
         patterns
@@ -111,45 +145,42 @@ pub fn config(server: &Server, map: &ClusterMap, action: &[u8], patterns: &[Byte
             .take(64)
             .any(|pattern| pattern.len() <= 128 && glob::matches(&pattern.to_ascii_lowercase(), name.as_bytes()))
     };
-    Ok(Frame::Map(
-        settings.into_iter().filter(|(name, _)| asked(name)).map(|(name, value)| (name, Frame::bulk(value))).collect(),
-    ))
+    Ok(Frame::map(settings.into_iter().filter(|(name, _)| asked(name)).map(|(name, value)| (name, Frame::bulk(value)))))
 }
 
-pub fn command(args: &[Bytes]) -> Frame {
-    let all = || data::COMMANDS.iter().chain(session::COMMANDS);
-    let named = |word: &Bytes| all().find(|(name, _)| word.eq_ignore_ascii_case(name.as_bytes()));
-    let describe = |entry: &(&'static str, i64)| {
-        let keys = match entry.0 {
-            "mget" | "del" | "unlink" | "exists" => [1, -1, 1],
-            "mset" => [1, -1, 2],
-            "scan" => [0, 0, 0],
-            _ if data::COMMANDS.contains(entry) => [1, 1, 1],
+fn command(args: &[Bytes]) -> Frame {
+    let named = |word: &Bytes| COMMANDS.iter().find(|spec| word.eq_ignore_ascii_case(spec.name.as_bytes()));
+    let describe = |spec: &Spec| {
+        let keys = match spec.name {
+            "mget" | "del" | "unlink" | "exists" | "touch" | "watch" => [1, -1, 1],
+            "mset" | "msetnx" => [1, -1, 2],
+            "rename" | "renamenx" | "copy" => [1, 2, 1],
+            _ if spec.is_planned() && spec.group != Group::Script => [1, 1, 1],
             _ => [0, 0, 0],
         };
         let none = || Frame::Array(Vec::new());
-        let head = [Frame::bulk(entry.0), Frame::Integer(entry.1), none()];
+        let head = [Frame::bulk(spec.name), Frame::Integer(spec.arity), none()];
         Frame::Array(head.into_iter().chain(keys.map(Frame::Integer)).chain([none(), none(), none(), none()]).collect())
     };
-    let Some((action, names)) = args.split_first() else { return Frame::Array(all().map(describe).collect()) };
-    match &*action.to_ascii_lowercase() {
-        b"count" => Frame::Integer(all().count() as i64),
-        b"info" if names.is_empty() => command(&[]),
-        b"info" => {
+    let docs = |spec: &Spec| {
+        let summary = if spec.name.starts_with("larder.") { "See Larder's manual." } else { "As in Redis 7.0." };
+        (
+            spec.name,
+            Frame::map(
+                [("summary", summary), ("since", "1.0.0"), ("group", "generic")]
+                    .map(|(name, text)| (name, Frame::bulk(text))),
+            ),
+        )
+    };
+    match (&*args.first().map_or(b"info".into(), |action| lower(action)), args.get(1..).unwrap_or_default()) {
+        (b"count", _) => Frame::Integer(COMMANDS.len() as i64),
+        (b"list", _) => Frame::Array(COMMANDS.iter().map(|spec| Frame::bulk(spec.name)).collect()),
+        (b"info", []) => Frame::Array(COMMANDS.iter().map(describe).collect()),
+        (b"info", names) => {
             Frame::Array(names.iter().take(1024).map(|word| named(word).map_or(Frame::Null, describe)).collect())
         }
-        b"docs" => {
-            let asked = all().filter(|&entry| names.is_empty() || names.iter().any(|word| named(word) == Some(entry)));
-            let docs = |entry| {
-                let group = if data::COMMANDS.contains(entry) { "generic" } else { "connection" };
-                Frame::Map(vec![
-                    ("summary", Frame::bulk("As in Redis 7.0.")),
-                    ("since", Frame::bulk("1.0.0")),
-                    ("group", Frame::bulk(group)),
-                ])
-            };
-            Frame::Map(asked.map(|entry| (entry.0, docs(entry))).collect())
-        }
-        _ => unknown_subcommand("COMMAND", action),
+        (b"docs", []) => Frame::map(COMMANDS.iter().map(docs)),
+        (b"docs", names) => Frame::map(names.iter().take(1024).filter_map(named).map(docs)),
+        _ => unknown_subcommand("COMMAND", &args[0]),
     }
 }

@@ -92,7 +92,7 @@ pub(super) async fn run(link: Arc<Link>, driver: Arc<Driver>, config: control::S
     let (mut last, mut retry) = (None::<Instant>, None::<Duration>);
     loop {
         let Backlog { ready_bytes, since, is_awaited, .. } = driver.turn(|state| state.member.backlog(link.cache));
-        let age = Duration::from_millis(since.map_or(u64::MAX, |since| clock::now().unix_millis.saturating_sub(since)));
+        let age = Duration::from_millis(since.map_or(u64::MAX, |since| clock::unix_millis().saturating_sub(since)));
         let after = |gap: Duration| last.map_or(Duration::ZERO, |last| gap.saturating_sub(last.elapsed()));
         // Where no one waits, changes gather for half of the delay, and the other half is left for the commit.
         let gathering = Duration::from_millis(config.max_delay_millis / 2).saturating_sub(age);

@@ -79,12 +79,12 @@ impl Link {
     /// The primary of the first partition tidies for everyone. The others only look until the store answers.
     async fn tend(self: Arc<Self>, driver: Arc<Driver>) {
         loop {
-            let map = driver.view().map.clone();
+            let map = driver.map();
             let cache = map.cache(self.cache).filter(|cache| cache.settings.writes_store());
             let is_steward = |cache: &larder_placement::Cache| cache.partitions[0].primary() == Some(driver.id());
             let is_well = self.health.lock().outcome == Some(Ok(()));
             let round = if is_well && cache.is_some_and(is_steward) {
-                self.call(TIDY_TIMEOUT, |store| store.tidy(clock::now().unix_millis)).await
+                self.call(TIDY_TIMEOUT, |store| store.tidy(clock::unix_millis())).await
             } else if !is_well || map.cache(self.cache).is_some_and(is_steward) {
                 self.call(READ_TIMEOUT, |store| store.check()).await.map(|()| !is_well)
             } else {
@@ -176,7 +176,7 @@ impl Stores {
                 (disk, store) => disk.or(store),
             };
             let backlog = member.backlog(cache.id);
-            let oldest = backlog.since.map_or(0, |since| clock::now().unix_millis.saturating_sub(since));
+            let oldest = backlog.since.map_or(0, |since| clock::unix_millis().saturating_sub(since));
             let report = StoreReport {
                 cache: cache.id,
                 outcome,

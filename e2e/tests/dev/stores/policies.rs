@@ -40,8 +40,11 @@ fn survives_the_loss_of_every_member(policy: &str) {
 
     // None of what is removed now is in memory.
     replace_all(&dev);
-    let clear =
-        ClearRequest { cache: "catalog".into(), filter: Some(Filter { tags: vec!["a".into()], ..Default::default() }) };
+    let clear = ClearRequest {
+        cache: "catalog".into(),
+        filter: Some(Filter { tags: vec!["a".into()], ..Default::default() }),
+        all: false,
+    };
     assert_eq!(block_on(async { grpc().await.clear(clear).await }).unwrap().into_inner().removed, 1);
     assert_eq!([dev.members()[0].cli(&["KEYS", "[bt]*"]), dev.members()[0].cli(&["FLUSHDB"])], ["brief", "OK"]);
     replace_all(&dev);

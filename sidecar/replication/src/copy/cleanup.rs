@@ -4,8 +4,8 @@
 use larder_engine::{Cursor, ItemRef, Policy, Queues, Step, pin};
 use larder_placement::{Cache, Eviction, Group};
 
-use super::{Primary, Scope, charge, log::Log, serve::expiry};
-use crate::{Cause, Seq, context::Context, item::is_dirty, message::Change};
+use super::{Primary, Scope, charge, execute::expiry, log::Log};
+use crate::{Seq, Verb, context::Context, item::is_dirty, message::Change};
 
 pub(super) struct Cleanup {
     /// By group.
@@ -36,14 +36,14 @@ fn is_owed(scope: Scope, item: ItemRef) -> bool {
 }
 
 fn remove(cx: &mut Context, scope: Scope, log: &mut Log, item: ItemRef) {
-    let change = match scope.cache.settings.store {
+    let (change, verb) = match scope.cache.settings.owns_store() {
         _ if item.is_expired(cx.now.unix_millis) => expiry(&scope.cache.settings, log.contents.dirt(item)),
-        Some(_) => Change::Drop(Cause::Offloaded),
-        None => Change::Drop(Cause::Evicted),
+        true => (Change::Drop, Verb::None),
+        false => (Change::Drop, Verb::Evicted),
     };
     match change {
         Change::None => log.contents.tracker.call(item.key(), cx.now.unix_millis),
-        change => Primary::log_change(cx, scope, log, item.key(), change),
+        change => Primary::log_change(cx, scope, log, item.key(), change, verb),
     }
 }
 

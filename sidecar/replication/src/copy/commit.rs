@@ -10,7 +10,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{MAX_WAITING, Primary, Scope, log::Log};
 use crate::{
-    Commit, Committed, Failure, Record, Reply, Request, RequestId, Seq,
+    Commit, Committed, Failure, Record, Reply, Request, Seq, Verb,
     context::Context,
     item::{Current, Tier},
     message::{Answer, Change, Outcome},
@@ -27,7 +27,7 @@ pub(super) struct Commits {
     unstored: FxHashMap<Bytes, Vec<(Seq, Answer)>>,
     unstored_count: usize,
     /// Each waits until the store has every change up to its position.
-    flushes: Vec<(Seq, MemberId, RequestId, Time)>,
+    flushes: Vec<(Seq, Answer, Time)>,
     /// Dirty keys that leave memory or the disk once they are stored, with the bytes that this will free.
     offloading: FxHashMap<Bytes, usize>,
     /// Keys that have been read back and are to be removed from the store, and until when none is.
@@ -43,6 +43,10 @@ impl Commits {
     /// Sends a reply, at once or when the store has what it speaks of.
     pub fn answer(&mut self, cx: &mut Context, scope: Scope, log: &Log, key: &Bytes, answer: Answer) {
         let through = scope.cache.settings.store == Some(StoreWrites::Through);
+        // A program may have read or written any key.
+        if through && matches!(answer.reply, Reply::Program(_)) {
+            return self.flushes.push((log.applied, answer, cx.now.time + cx.config.deadline));
+        }
         match through.then(|| log.contents.dirty_version(scope.cache, key)).flatten() {
             Some(version) => {
                 self.unstored.entry(key.clone()).or_default().push((version, answer));
@@ -66,6 +70,10 @@ impl Commits {
             _ => return,
         };
         cx.commits_due = true;
+        for (_, answer, _) in self.flushes.iter_mut().filter(|(_, answer, _)| matches!(answer.reply, Reply::Program(_)))
+        {
+            refusal.into_iter().for_each(|reason| answer.reply = Reply::Failed(Failure::Rejected(reason.to_string())));
+        }
         let Some(waiting) = self.unstored.get_mut(key) else { return };
         for (_, answer) in waiting.extract_if(.., |(version, _)| *version <= stored) {
             let reply = refusal.map_or(answer.reply, |reason| Reply::Failed(Failure::Rejected(reason.to_string())));
@@ -78,12 +86,12 @@ impl Commits {
     }
 
     pub fn finish_flushes(&mut self, cx: &mut Context, scope: Scope, log: &Log) {
-        self.flushes.retain(|&(position, from, id, expires)| {
+        self.flushes.retain(|(position, answer, expires)| {
             let owes = log.contents.tracker.owes(position.0);
             if !owes {
-                scope.respond(cx, from, id, Outcome::Reply(Reply::Flag(true)));
+                scope.respond(cx, answer.origin, answer.id, Outcome::Reply(answer.reply.clone()));
             }
-            owes && cx.now.time < expires
+            owes && cx.now.time < *expires
         });
     }
 }
@@ -97,7 +105,8 @@ impl Primary {
         // An item that is moving up is about to be dirty, and stays in the store.
         (log.contents.flushed_to, self.commits.scanned_until) = (log.applied, cx.now.time + SCAN_LASTS);
         self.commits.moved_up.clear();
-        self.commits.flushes.push((log.applied, from, request.id, request.expires));
+        let answer = Answer { origin: from, id: request.id, floor: request.floor, reply: Reply::Flag(true) };
+        self.commits.flushes.push((log.applied, answer, request.expires));
         cx.commits_due |= log.contents.tracker.due() > 0;
     }
 
@@ -180,14 +189,15 @@ impl Primary {
                 latest.map(|_| Change::Rejected(reason.into()))
             }
         };
-        change.map(|change| Self::log_change(cx, scope, log, key, change)).is_some()
+        let verb = if matches!(change, Some(Change::Rejected(_))) { Verb::Evicted } else { Verb::None };
+        change.map(|change| Self::log_change(cx, scope, log, key, change, verb)).is_some()
     }
 }
 
 /// The change that leaves an item to the store. A stub is worth keeping only for a value that is much larger.
 pub(crate) fn offloaded(cx: &Context, key: &[u8], item: Current) -> Change {
     if item.length() < cx.config.stub_from || matches!(item.tier, Tier::Store { .. }) {
-        Change::Drop(crate::Cause::Offloaded)
+        Change::Drop
     } else {
         Change::Move(Box::new(Record::stub(key, item)))
     }

@@ -2,7 +2,7 @@
 
 use larder_placement::MemberId;
 
-use super::{Scope, log::Log};
+use super::{Scope, history::History, log::Log};
 use crate::{
     Seq,
     context::Context,
@@ -33,7 +33,8 @@ impl Follower {
         let in_sync = scope.partition.in_sync.contains(&cx.me);
         let reply = match body {
             Body::Append { .. } if !in_sync && self.source != Some(primary) => Some(Body::Gap { lost: true }),
-            Body::Append { first, entries, commit, whole } => {
+            Body::Append { first, entries, commit, whole, is_heard } => {
+                log.history.is_wanted = is_heard;
                 self.source = Some(primary);
                 let reply = self.append(scope, log, first, entries, whole);
                 while self.following && log.apply_next(scope.cache, commit, cx.now.unix_millis).is_some() {}
@@ -41,10 +42,11 @@ impl Follower {
                 reply
             }
             // A copy that is in sync may be the only one left, so nothing wipes it.
-            Body::Snapshot { attempt, start, done } if !in_sync => {
+            Body::Snapshot { attempt, start, done, last_event } if !in_sync => {
                 *log = Log::starting_at(start, scope.cache, cx);
                 log.contents.items.enter(scope.partition.epoch, true);
                 log.answers.extend(done);
+                log.history = History::after(last_event);
                 *self = Self { source: Some(primary), following: true, expects: (attempt, 0) };
                 cx.view_due = true;
                 None

@@ -10,10 +10,11 @@ use rustc_hash::FxHashMap;
 
 use super::{
     MAX_WAITING, Primary, Scope, Waiting,
+    execute::Missing,
     log::{Latest, Log},
 };
 use crate::{
-    Content, Failure, LoadTicket, Output, Record, Request, RequestId,
+    Command, Content, Failure, LoadTicket, Output, Record, Request, RequestId, Verb,
     command::Need,
     context::Context,
     item::Tier,
@@ -23,6 +24,7 @@ use crate::{
 /// How long a key that the store does not have is remembered, and how many such keys a partition remembers.
 const ABSENCE: Duration = Duration::from_secs(1);
 const MAX_ABSENT: usize = 16;
+const HOLD: Duration = Duration::from_secs(3);
 
 /// What has to be asked before a request can run.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -35,7 +37,9 @@ pub(super) enum Source {
 pub(super) struct Loads {
     /// Every request for a key waits behind its load, so the load can never overwrite a newer write.
     waiting: FxHashMap<Bytes, (Source, Waiting)>,
-    absent: Vec<(Box<[u8]>, Time)>,
+    absent: FxHashMap<Box<[u8]>, Time>,
+    /// A program needs all its keys at once. While one may be waiting, whatever is loaded is kept.
+    holds_until: Time,
 }
 
 impl Loads {
@@ -56,7 +60,9 @@ impl Loads {
     }
 
     pub fn handle_write(&mut self, key: &[u8]) {
-        self.absent.retain(|(absent, _)| **absent != *key);
+        if !self.absent.is_empty() {
+            self.absent.remove(key);
+        }
     }
 
     fn take(&mut self, key: &[u8], source: Source) -> Option<Waiting> {
@@ -77,8 +83,8 @@ impl Primary {
     ) -> Result<Latest<'a>, Source> {
         let (settings, latest) = (&scope.cache.settings, log.latest(scope.cache, key, guard));
         let ask_store = || {
-            let is_absent = self.loads.absent.iter().any(|(absent, until)| **absent == *key && cx.now.time < *until);
-            if settings.store.is_none() || need == Need::Nothing || is_absent {
+            let is_absent = || self.loads.absent.get(key).is_some_and(|&until| cx.now.time < until);
+            if settings.store.is_none() || need == Need::Nothing || is_absent() {
                 Ok(latest.unwrap_or_default())
             } else {
                 Err(Source::Store)
@@ -98,7 +104,7 @@ impl Primary {
     }
 
     /// Begins to load the key, unless that is under way. A prefetch has no request.
-    pub(super) fn load(
+    fn load(
         &mut self,
         cx: &mut Context,
         scope: Scope,
@@ -123,6 +129,23 @@ impl Primary {
             (source, Waiting::default())
         });
         request.into_iter().for_each(|(from, request)| waiting.push(cx, scope, from, request));
+    }
+
+    /// Loads the keys, and has the request wait for the first of them.
+    pub(super) fn wait_for(
+        &mut self,
+        cx: &mut Context,
+        scope: Scope,
+        log: &mut Log,
+        missing: Missing,
+        from: MemberId,
+        request: Request,
+    ) {
+        if matches!(request.operation.command, Command::Atomic(_)) {
+            self.loads.holds_until = cx.now.time + HOLD;
+        }
+        let mut waiter = Some((from, request));
+        missing.into_iter().for_each(|key| self.load(cx, scope, log, key, waiter.take()));
     }
 
     /// Returns false if the key is being loaded already.
@@ -155,7 +178,7 @@ impl Primary {
         while let Some((from, request)) = waiting.pop() {
             let need = request.operation.command.need(&scope.cache.settings);
             match &result {
-                Ok(found) => self.start(cx, scope, log, from, request, Some((key, found.as_ref()))),
+                Ok(found) => self.start(cx, scope, log, from, request, Some(found.as_ref())),
                 Err(cause) if self.look_up(cx, scope, log, key, need, &pin()).is_err() => {
                     scope.respond(cx, from, request.id, Outcome::failed(Failure::Store(cause.clone())));
                 }
@@ -174,27 +197,32 @@ impl Primary {
         key: &Bytes,
         found: Option<Content>,
     ) -> Option<Record> {
-        let (settings, guard) = (&scope.cache.settings, pin());
+        let (settings, guard, holds) = (&scope.cache.settings, pin(), cx.now.time < self.loads.holds_until);
         let known = log.latest(scope.cache, key, &guard).and_then(|latest| latest.item);
         // A stub keeps the item's version, so that being offloaded fails no compare-and-set.
         let version = known.filter(|_| settings.owns_store()).map(|stub| stub.version);
         let Some(mut content) = found else {
             if known.is_some() {
-                Self::log_change(cx, scope, log, key, Change::Drop(crate::Cause::Offloaded));
+                Self::log_change(cx, scope, log, key, Change::Drop, Verb::None);
             }
             let absent = &mut self.loads.absent;
-            absent.retain(|(_, until)| cx.now.time < *until);
-            absent.drain(..absent.len().saturating_sub(MAX_ABSENT - 1));
-            absent.extend((key.len() <= 256).then(|| (key[..].into(), cx.now.time + ABSENCE)));
+            if absent.len() >= if holds { 2 * MAX_WAITING } else { MAX_ABSENT } {
+                *absent = FxHashMap::default();
+            }
+            absent.extend(
+                (holds || key.len() <= 256)
+                    .then(|| (key[..].into(), self.loads.holds_until.max(cx.now.time + ABSENCE))),
+            );
             return None;
         };
         if !settings.owns_store() && content.expires_at.is_none() {
             let ttl = scope.cache.default_ttl(key);
             content.expires_at = ttl.map(|ttl| cx.now.unix_millis.saturating_add(ttl.as_millis() as u64));
         }
-        let has_room = self.admits(cx, scope, log)
-            && !Self::are_all_full(cx)
-            && !cx.pressures.any(scope, Some(key), Level::Refuse);
+        let has_room = holds
+            || (self.admits(cx, scope, log)
+                && !Self::are_all_full(cx)
+                && !cx.pressures.any(scope, Some(key), Level::Refuse));
         // Only where the store promises nothing may it give the item up.
         let moves = has_room
             && settings.hierarchical
@@ -207,7 +235,7 @@ impl Primary {
             archived: None,
         };
         if has_room {
-            Self::log_change(cx, scope, log, key, Change::Move(Box::new(record.clone())));
+            Self::log_change(cx, scope, log, key, Change::Move(Box::new(record.clone())), Verb::None);
         }
         Some(record)
     }

@@ -11,9 +11,10 @@ use rustc_hash::FxHashMap;
 use super::{
     answers::Answers,
     contents::{At, Contents},
+    history::History,
 };
 use crate::{
-    Record, Seq,
+    Record, Seq, Verb,
     context::Context,
     item::Current,
     message::{Change, Entry},
@@ -31,6 +32,7 @@ pub(crate) struct Log {
     /// Bytes that have come in since this was last taken.
     pub grown: usize,
     pub answers: Answers,
+    pub history: History,
     /// The contents have every entry up to here.
     pub applied: Seq,
     /// `entries` begins right after this.
@@ -47,6 +49,7 @@ impl Log {
             contents: Contents::new(cache, cx),
             grown: 0,
             answers: Answers::default(),
+            history: History::default(),
             applied: start,
             trimmed: start,
             entries: VecDeque::new(),
@@ -119,7 +122,7 @@ impl Log {
             Change::Put { content, dirty } => {
                 contents.put(at, key, content.as_ref().map(|content| content.as_current(version)), version, *dirty);
             }
-            Change::Drop(_) => contents.put(at, key, None, version, Fields::NONE),
+            Change::Drop => contents.put(at, key, None, version, Fields::NONE),
             Change::Stored(stored) => contents.mark_stored(at, key, *stored),
             Change::Move(record) => contents.put(at, key, record.as_current(), record.version, record.dirty),
             Change::Rejected(reason) => {
@@ -132,6 +135,9 @@ impl Log {
             if self.staged.is_empty() {
                 contents.items.unstage_all();
             }
+        }
+        if entry.verb != Verb::None {
+            self.history.record(key, version, entry.verb, entry.change.content().is_none(), now);
         }
         self.answers.extend(entry.answer.clone());
         let is_new = contents.items.table.len() > count;

@@ -4,7 +4,9 @@ mod answers;
 mod cleanup;
 mod commit;
 mod contents;
+mod execute;
 mod follower;
+mod history;
 mod load;
 mod log;
 mod primary;
@@ -167,6 +169,14 @@ impl Copy {
                     .flat_map(|hash| items.table.with_hash(hash, &guard))
                     .for_each(|item| items.mark(scope.cache, item, cx.now.unix_millis));
             }
+            (Role::Primary(primary), Body::Listen(heard)) => {
+                primary.listeners.add(from, heard);
+                self.log.history.is_wanted = true;
+            }
+            (Role::Primary(primary), Body::Unlisten) => {
+                primary.listeners.remove(from);
+                self.log.history.is_wanted = primary.listeners.any();
+            }
             (Role::Primary(primary), body) => primary.handle_follower(&self.log, scope, from, &body),
             (Role::Follower(follower), body) if scope.partition.primary() == Some(from) => {
                 follower.handle(cx, scope, &mut self.log, from, body);
@@ -213,7 +223,7 @@ impl Copy {
             // What the primary has staged is not committed. What a secondary has staged may be.
             let settled = self.primary().is_some() || !self.log.is_staged(&operation.key);
             let reply = match &operation.command {
-                Command::Flush(_) => None,
+                Command::Flush(_) | Command::Atomic(_) => None,
                 Command::Count(_) => self.primary().map(|_| scan::count(&self.log, cx.now.unix_millis)),
                 Command::Scan(wanted) => {
                     self.primary().map(|_| scan::scan(scope.cache, &self.log, wanted, cx.now.unix_millis))

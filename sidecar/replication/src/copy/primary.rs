@@ -6,9 +6,11 @@ use larder_placement::{MemberId, Replication, Time};
 
 use rustc_hash::FxHashMap;
 
-use super::{Scope, Waiting, cleanup::Cleanup, commit::Commits, load::Loads, log::Log, transfer::Fill};
+use super::{
+    Scope, Waiting, cleanup::Cleanup, commit::Commits, history::Listeners, load::Loads, log::Log, transfer::Fill,
+};
 use crate::{
-    RequestId, Seq,
+    RequestId, Seq, Verb,
     context::Context,
     message::{Answer, Body, Change, Entry},
 };
@@ -51,6 +53,7 @@ pub(crate) struct Primary {
     pub(super) turned_away: FxHashMap<MemberId, RequestId>,
     pub(super) loads: Loads,
     pub(super) commits: Commits,
+    pub(super) listeners: Listeners,
     pub(super) cleanup: Cleanup,
 }
 
@@ -83,6 +86,7 @@ impl Primary {
             turned_away: FxHashMap::default(),
             loads: Loads::default(),
             commits: Commits::default(),
+            listeners: Listeners::default(),
             cleanup: Cleanup::new(scope.cache),
         }
     }
@@ -124,8 +128,8 @@ impl Primary {
     }
 
     /// Appends a change that no request asked for.
-    pub(crate) fn log_change(cx: &mut Context, scope: Scope, log: &mut Log, key: &[u8], change: Change) {
-        Self::append(cx, scope, log, Entry { key: bytes::Bytes::copy_from_slice(key), change, answer: None });
+    pub(crate) fn log_change(cx: &mut Context, scope: Scope, log: &mut Log, key: &[u8], change: Change, verb: Verb) {
+        Self::append(cx, scope, log, Entry { key: bytes::Bytes::copy_from_slice(key), change, verb, answer: None });
     }
 
     pub(super) fn handle_follower(&mut self, log: &Log, scope: Scope, from: MemberId, body: &Body) {
@@ -155,6 +159,7 @@ impl Primary {
                 break;
             }
         }
+        self.announce(cx, scope, log);
         self.commits.finish_flushes(cx, scope, log);
         stalled |= self.send(cx, scope, log) || (self.current && !self.writes.is_empty());
         let caught_up =
@@ -221,7 +226,17 @@ impl Primary {
             let after = follower.sent.unwrap_or(follower.has);
             debug_assert!(log.reaches_back_to(after));
             let (entries, whole) = (log.after(after).cloned().collect(), follower.sent.is_none());
-            scope.tell(cx, follower.member, Body::Append { first: after.next(), entries, commit: self.commit, whole });
+            scope.tell(
+                cx,
+                follower.member,
+                Body::Append {
+                    first: after.next(),
+                    entries,
+                    commit: self.commit,
+                    whole,
+                    is_heard: log.history.is_wanted,
+                },
+            );
             (follower.sent, follower.told) = (Some(log.last()), (self.commit, cx.now.time));
         }
         stalled

@@ -1,10 +1,10 @@
 //! One page of a partition's keys.
 
 use larder_engine::{Cursor, ItemRef, pin};
-use larder_placement::Cache;
+use larder_placement::{Cache, POSITION_BITS};
 
 use super::log::Log;
-use crate::{Listed, MAX_PAGE, POSITION_BITS, Reply, Scan, item::Current};
+use crate::{Listed, MAX_PAGE, Reply, Scan, item::Current};
 
 const PAGE_BYTES: usize = 64 << 10;
 

@@ -1,18 +1,10 @@
 //! The primary's side of a request: from arrival to its entry in the log.
 
-use bytes::Bytes;
-use larder_engine::pin;
-use larder_placement::{CacheSettings, MemberId, StoreWrites};
-use larder_tiering::Fields;
+use larder_placement::{MemberId, StoreWrites};
 
-use super::{
-    Primary, Scope,
-    load::{Source, is_gone},
-    log::{Latest, Log},
-};
+use super::{Primary, Scope, log::Log};
 use crate::{
-    Cause, Command, Failure, Operation, Record, Reply, Request,
-    command::{Effect, Setting},
+    Command, Failure, Operation, Record, Reply, Request, Verb,
     context::Context,
     message::{Answer, Change, Entry, Level, Outcome},
 };
@@ -86,7 +78,7 @@ impl Primary {
     }
 
     /// Every request logs an entry, even one that changes nothing: its commit shows that this was still the primary.
-    /// `loaded` is a key and what the store has just said of it.
+    /// `loaded` is what the store has just said of the key.
     pub(super) fn start(
         &mut self,
         cx: &mut Context,
@@ -94,7 +86,7 @@ impl Primary {
         log: &mut Log,
         origin: MemberId,
         request: Request,
-        loaded: Option<(&Bytes, Option<&Record>)>,
+        loaded: Option<Option<&Record>>,
     ) {
         let Request { id, floor, operation: Operation { ref key, ref command }, .. } = request;
         if !scope.owns(&request.operation) {
@@ -106,71 +98,20 @@ impl Primary {
         if self.loads.is_overwhelmed() || self.commits.is_overwhelmed() {
             return scope.respond(cx, origin, id, Outcome::failed(Failure::Busy));
         }
-        let (guard, now, need) = (pin(), cx.now.unix_millis, command.need(&scope.cache.settings));
-        let found = self.loads.source(key).map_or_else(|| self.look_up(cx, scope, log, key, need, &guard), Err);
-        let latest = match (found, loaded) {
-            (Ok(latest), _) => latest,
-            (Err(Source::Store), Some((_, record))) => {
-                Latest { item: record.and_then(Record::as_current), dirty: Fields::NONE }
+        let done = match command {
+            Command::Atomic(atomic) => {
+                self.execute_program(cx, scope, log, atomic).map(|reply| (reply, Change::None, Verb::None))
             }
-            (Err(source), _) => return self.load(cx, scope, log, (key.clone(), source), Some((origin, request))),
+            _ => self.execute(cx, scope, log, &request.operation, loaded).map_err(|source| vec![(key.clone(), source)]),
         };
-        let expired = is_gone(scope, latest, now);
-        let setting = Setting { now, default_ttl: scope.cache.default_ttl(key), next_version: log.last().next() };
-        let (reply, effect) = command.run(latest.item.filter(|_| !expired), setting);
-        let change = match effect {
-            Effect::Put(_) if command.adds_data() && cx.pressures.any(scope, Some(key), Level::Refuse) => {
-                Err(Failure::OutOfMemory)
-            }
-            Effect::Put(content) if content.value.len() > cx.config.max_value => {
-                Err(Failure::TooLargeForMember { size: content.value.len(), limit: cx.config.max_value })
-            }
-            Effect::None if expired => Ok(expiry(&scope.cache.settings, latest.dirty)),
-            effect => change(&scope.cache.settings, command, effect, latest.dirty, now),
+        let (reply, change, verb) = match done {
+            Ok(done) => done,
+            Err(missing) => return self.wait_for(cx, scope, log, missing, origin, request),
         };
-        let (reply, change) = change.map_or_else(|failure| (Reply::Failed(failure), Change::None), |it| (reply, it));
-        if !matches!(change, Change::None) {
-            self.loads.handle_write(key);
-        }
         let mut answer = Some(Answer { origin, id, floor, reply });
         if command.is_read() {
             self.logged_reads.extend(answer.take().map(|answer| (log.last().next(), answer)));
         }
-        Self::append(cx, scope, log, Entry { key: request.operation.key, change, answer });
+        Self::append(cx, scope, log, Entry { key: request.operation.key, change, verb, answer });
     }
-}
-
-/// What becomes of an expired item. The store has the same expiry, unless the item is dirty.
-pub(super) fn expiry(settings: &CacheSettings, dirty: Fields) -> Change {
-    match (dirty.any() && settings.store.is_some(), settings.owns_store()) {
-        (false, _) => Change::Drop(Cause::Expired),
-        (true, true) => Change::Put { content: None, dirty: Fields::WHOLE },
-        (true, false) => Change::None,
-    }
-}
-
-/// What a command's effect comes to, given what the store is owed of the key already.
-fn change(
-    settings: &CacheSettings,
-    command: &Command,
-    effect: Effect,
-    owed: Fields,
-    now: u64,
-) -> Result<Change, Failure> {
-    let is_mapped = settings.writes_store() && !settings.columns.is_empty();
-    let content = match effect {
-        Effect::None => return Ok(Change::None),
-        _ if settings.store == Some(StoreWrites::Unknown) => return Err(Failure::NoPolicy),
-        Effect::Clear if !settings.owns_store() && owed.any() => return Ok(Change::None),
-        Effect::Clear if !settings.owns_store() => return Ok(Change::Drop(Cause::Deleted)),
-        Effect::Put(content) => Some(content).filter(|it| is_mapped || it.expires_at.is_none_or(|at| at > now)),
-        Effect::Delete | Effect::Clear => None,
-    };
-    let dirty = match settings.writes_store() {
-        true if is_mapped => owed | command.columns(&settings.columns, content.as_ref())?,
-        true => Fields::WHOLE,
-        false if settings.store.is_some() => owed,
-        false => Fields::NONE,
-    };
-    Ok(if content.is_none() && !dirty.any() { Change::Drop(Cause::Deleted) } else { Change::Put { content, dirty } })
 }

@@ -6,7 +6,7 @@ use larder_tiering::{Heat, Moment, Window, fair_value};
 
 use super::{can_leave, rule};
 use crate::{
-    Cause, Member,
+    Member, Verb,
     context::Context,
     copy::{Copy, Primary, Scope, charge, offloaded},
     item::{Current, Tier, is_dirty},
@@ -114,16 +114,23 @@ impl Sweep<'_> {
                     return Some(false);
                 }
                 cx.evicted += 1;
-                Change::Drop(Cause::Evicted)
+                Change::Drop
             }
             _ if is_dirty(item) => {
                 primary.call(cx, log, key, bytes);
                 return Some(true);
             }
-            Goal::Forget => Change::Drop(Cause::Offloaded),
+            Goal::Forget => Change::Drop,
             _ => offloaded(cx, key, content),
         };
-        Primary::log_change(cx, scope, log, key, change);
+        Primary::log_change(
+            cx,
+            scope,
+            log,
+            key,
+            change,
+            if self.cache.settings.store.is_some() { Verb::None } else { Verb::Evicted },
+        );
         Some(true)
     }
 }

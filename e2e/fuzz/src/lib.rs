@@ -1,0 +1,98 @@
+//! The targets. Each must not panic, whatever its input, and returns whether that was valid.
+#![forbid(unsafe_code)]
+
+use bytes::BytesMut;
+use larder_placement::{Cache, CacheId, Partition, stored};
+use larder_replication::Message;
+use larder_resp::{lookup, parser::Parser};
+use larder_stores::archives::format::{Index, Part};
+
+pub struct Target {
+    pub name: &'static str,
+    pub run: fn(&[u8]) -> bool,
+    /// A valid input.
+    pub sample: fn() -> Vec<u8>,
+}
+
+pub const TARGETS: [Target; 5] = [
+    Target {
+        name: "resp",
+        run: resp,
+        sample: || b"*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$1\r\nv\r\nzadd z nx 1.5 \"a\\x41\"\r\nset k v ex 5\n".into(),
+    },
+    Target { name: "cursor", run: cursor, sample: || cache().seal_cursor(3 << 50 | 9) },
+    Target { name: "archive", run: archive, sample: || include_bytes!("../samples/archive").into() },
+    Target {
+        name: "map",
+        run: map,
+        sample: || include_bytes!("../../../placement/tests/planner/data/format-1.map").into(),
+    },
+    Target {
+        name: "peer",
+        run: |input| Message::decode(input).is_ok(),
+        sample: || b"\x04\x01\x02\x03\x00\x05\x04\x01\x09\x01k\x03\x01v\x01\x03\x14\x00".into(),
+    },
+];
+
+/// However the input is cut, the commands are the same, and each can be planned or refused.
+fn resp(input: &[u8]) -> bool {
+    let parse = |piece: usize| {
+        let (mut parser, mut buffer, mut commands) = (Parser::default(), BytesMut::new(), Vec::new());
+        for piece in input.chunks(piece) {
+            buffer.extend_from_slice(piece);
+            while let Some(words) = parser.next(&mut buffer).ok()? {
+                commands.push(words);
+            }
+        }
+        Some(commands)
+    };
+    let whole = parse(usize::MAX);
+    assert_eq!(whole, parse(3));
+    let plans = whole.iter().flatten().map(|words| lookup(words).and_then(|spec| spec.plan(&words[1..], 1 << 40)));
+    plans.filter(Result::is_ok).count() > 0
+}
+
+fn cache() -> Cache {
+    Cache { id: CacheId(7), partitions: vec![Partition::default(); 16], ..Cache::default() }
+}
+
+fn cursor(input: &[u8]) -> bool {
+    let cache = cache();
+    let cursor = cache.open_cursor(input).or_else(|| larder_resp::words::cursor(input).ok());
+    cursor.and_then(|cursor| cache.split_cursor(cursor)).inspect(|(partition, _)| assert!(*partition < 16)).is_some()
+}
+
+fn archive(input: &[u8]) -> bool {
+    let read = |index: &Index, part: Part| {
+        let blocks = index.blocks(0, u32::MAX)?;
+        let range = index.range(part, &blocks);
+        index.entries(part, blocks, input.get(range.start as usize..range.end as usize)?)
+    };
+    Index::decode(input).is_some_and(|index| read(&index, Part::Entries).and(read(&index, Part::Heads)).is_some())
+}
+
+/// What can be read can be routed by.
+fn map(input: &[u8]) -> bool {
+    stored::decode(input).is_ok_and(|map| {
+        map.caches.iter().all(|cache| map.partition(cache.shard(cache.route(b"k").partition)).is_some())
+    })
+}
+
+#[test]
+fn no_small_change_to_a_valid_input_makes_a_parser_panic() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    for Target { name, run, sample } in TARGETS {
+        let mutated = std::iter::repeat_with(|| {
+            let mut input = sample();
+            for _ in 0..rng.usize(1..4) {
+                let at = rng.usize(..=input.len());
+                input.splice(
+                    at..input.len().min(at + rng.usize(..3)),
+                    Vec::from_iter((0..rng.usize(..3)).map(|_| rng.u8(..))),
+                );
+            }
+            input
+        });
+        assert!(run(&sample()) && mutated.take(5000).filter(|input| !run(input)).count() > 0, "{name}");
+    }
+}

@@ -1,0 +1,100 @@
+//! Real clients, unmodified and with default settings. `scripts/clients` installs them.
+
+use std::{
+    net::TcpStream,
+    path::{Path, PathBuf},
+    process::{Child, Command},
+};
+
+use larder_e2e::{
+    dev::{Dev, Member, cache, http},
+    free_ports, program, run, wait_until,
+};
+
+fn installed(name: &str) -> PathBuf {
+    let path = program("larder").parent().unwrap().with_file_name("clients").join(name);
+    assert!(path.exists(), "{} is not installed; use `make test`", path.display());
+    path
+}
+
+fn source(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(name)
+}
+
+fn drive(command: &mut Command, address: fn(&Member) -> &String) {
+    let dev = Dev::start(&cache("sessions", "partitions: 64"), &["--members", "3"]);
+    run(command.args(dev.members()[1..].iter().map(address))).unwrap_or_else(|said| panic!("{said}"));
+}
+
+fn python(script: &str) -> Command {
+    let mut command = Command::new(installed("python/bin/python"));
+    command.arg(source(script));
+    command
+}
+
+fn node(script: &str) -> Command {
+    let mut command = Command::new("node");
+    command.arg(source(script)).env("NODE_PATH", installed("node_modules"));
+    command
+}
+
+#[test]
+fn redis_py_with_its_lock() {
+    drive(&mut python("clients/redis_py.py"), |member| &member.redis);
+}
+
+#[test]
+fn djangos_cache_backend() {
+    drive(&mut python("clients/django_cache.py"), |member| &member.redis);
+}
+
+#[test]
+fn a_grpc_client_generated_in_python() {
+    drive(&mut python("clients/grpc_client.py"), |member| &member.grpc);
+}
+
+#[test]
+fn ioredis() {
+    drive(&mut node("clients/ioredis.js"), |member| &member.redis);
+}
+
+#[test]
+fn node_redis_with_connect_redis() {
+    drive(&mut node("clients/connect_redis.js"), |member| &member.redis);
+}
+
+#[test]
+fn go_redis() {
+    drive(&mut Command::new(installed("go-redis")), |member| &member.redis);
+}
+
+struct App(Child);
+
+impl Drop for App {
+    fn drop(&mut self) {
+        _ = self.0.kill();
+        _ = self.0.wait();
+    }
+}
+
+#[test]
+fn the_example_application_is_the_same_at_every_member() {
+    let dev = Dev::start(
+        &std::fs::read_to_string(source("../examples/guestbook/kubernetes.yaml")).unwrap(),
+        &["--members", "2"],
+    );
+    let start = |member: &Member| {
+        let (port, mut command) = (free_ports(1), python("../examples/guestbook/app.py"));
+        let app = App(command
+            .env("PORT", port.to_string())
+            .env("LARDER_REDIS_URL", format!("redis://{}", member.redis))
+            .spawn()
+            .unwrap());
+        wait_until("the application to listen", || TcpStream::connect(("127.0.0.1", port)).is_ok());
+        (app, format!("127.0.0.1:{port}"))
+    };
+    let apps: Vec<_> = dev.members().iter().map(start).collect();
+    assert_eq!(http(&apps[0].1, "POST / HTTP/1.1", b"Hello from Ada").0, 200);
+    let (_, page) = http(&apps[1].1, "GET / HTTP/1.1", b"");
+    assert!(page.starts_with("Visit 2,") && page.ends_with("\nHello from Ada\n"), "{page}");
+}

@@ -1,0 +1,19 @@
+//! Redis's protocol and commands. A command becomes a [`Plan`] of typed operations, which a connection can run
+//! across the cluster, and which a primary can run inside one partition as part of a [`Program`].
+#![forbid(unsafe_code)]
+
+mod commands;
+mod frame;
+pub mod glob;
+pub mod parser;
+mod plan;
+mod program;
+pub mod script;
+mod shape;
+pub mod words;
+
+pub use commands::{COMMANDS, Group, Spec, lookup};
+pub use frame::{Frame, OK, Protocol, write_bulk};
+pub use plan::{Gather, Keys, Plan};
+pub use program::{Interpreter, Outcome, Program};
+pub use shape::{Shape, failed};

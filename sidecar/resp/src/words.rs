@@ -1,0 +1,59 @@
+//! Reading a command's arguments, with Redis's errors.
+
+use bytes::Bytes;
+use larder_replication::{Failure, integer};
+
+use crate::{Frame, failed};
+
+/// Matching takes the product of a pattern's length and a key's.
+const MAX_PATTERN: usize = 512;
+
+pub fn wrong_arity(name: &str) -> Frame {
+    Frame::error(format_args!("ERR wrong number of arguments for '{name}' command"))
+}
+
+pub fn syntax_error() -> Frame {
+    Frame::error("ERR syntax error")
+}
+
+pub fn unknown_subcommand(command: &str, word: &[u8]) -> Frame {
+    Frame::error(format_args!("ERR unknown subcommand '{}'. Try {command} HELP.", quoted(word)))
+}
+
+pub fn number(word: &[u8]) -> Result<i64, Frame> {
+    integer(word).ok_or_else(|| failed(&Failure::NotAnInteger))
+}
+
+pub fn float(word: &[u8]) -> Result<f64, Frame> {
+    larder_replication::float(word).ok_or_else(|| failed(&Failure::NotAFloat))
+}
+
+/// A client's word as it may stand in an error.
+pub fn quoted(word: &[u8]) -> String {
+    String::from_utf8_lossy(&word[..word.len().min(128)]).into_owned()
+}
+
+/// An option's name in lower case. None is long.
+pub fn lower(word: &[u8]) -> Vec<u8> {
+    word[..word.len().min(32)].to_ascii_lowercase()
+}
+
+pub fn pattern(word: &Bytes) -> Result<Bytes, Frame> {
+    let too_long = || Frame::error(format_args!("ERR a pattern is limited to {MAX_PATTERN} bytes"));
+    (word.len() <= MAX_PATTERN).then(|| Bytes::copy_from_slice(word)).ok_or_else(too_long)
+}
+
+pub fn cursor(word: &[u8]) -> Result<u64, Frame> {
+    str::from_utf8(word).ok().and_then(|text| text.parse().ok()).ok_or_else(|| failed(&Failure::BadCursor))
+}
+
+pub fn scan_count(word: &[u8]) -> Result<usize, Frame> {
+    usize::try_from(number(word)?).ok().filter(|&count| count > 0).ok_or_else(syntax_error)
+}
+
+pub fn texts(words: &[Bytes]) -> Result<Vec<String>, Frame> {
+    words
+        .iter()
+        .map(|word| String::from_utf8(word.to_vec()).map_err(|_| Frame::error("ERR a name must be UTF-8")))
+        .collect()
+}

@@ -1,0 +1,40 @@
+use larder_replication::Failure;
+use tonic::Code;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ApiError {
+    #[error("{0}")]
+    Unknown(String),
+    #[error("{0}")]
+    Invalid(String),
+    #[error("there is an item with this key")]
+    Exists,
+    #[error("there is no item with this key and version")]
+    Changed,
+    #[error("the batch's replies are over {0} bytes; ask for this one again")]
+    BatchFull(usize),
+    #[error(transparent)]
+    Failed(#[from] Failure),
+}
+
+impl ApiError {
+    /// gRPC's code for it, and HTTP's.
+    pub fn codes(&self) -> (Code, u16) {
+        use Failure::*;
+        match self {
+            Self::Unknown(_) | Self::Failed(CacheDeleted) => (Code::NotFound, 404),
+            Self::Invalid(_) | Self::Failed(BadTags | BadCursor | Apart) => (Code::InvalidArgument, 400),
+            Self::Exists => (Code::AlreadyExists, 412),
+            Self::Changed => (Code::Aborted, 412),
+            Self::Failed(KeyTooLarge(_)) => (Code::InvalidArgument, 414),
+            Self::Failed(ValueTooLarge(_) | TooLargeForMember { .. }) => (Code::InvalidArgument, 413),
+            Self::BatchFull(_) | Self::Failed(OutOfMemory | Program(_)) => (Code::ResourceExhausted, 507),
+            Self::Failed(TimedOut) => (Code::DeadlineExceeded, 504),
+            Self::Failed(Busy | Store(_)) => (Code::Unavailable, 503),
+            Self::Failed(
+                NotAnInteger | FieldNotAnInteger | NotAFloat | FieldNotAFloat | NotFinite | NotAScore | Overflow
+                | WrongKind | Rejected(_) | NoPolicy | NotARow,
+            ) => (Code::FailedPrecondition, 409),
+        }
+    }
+}

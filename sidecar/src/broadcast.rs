@@ -1,0 +1,137 @@
+//! What one member says to all the others: messages on channels, scripts, and questions about subscribers.
+
+use std::{
+    collections::{HashMap, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
+
+use bytes::Bytes;
+use larder_placement::MemberId;
+use larder_replication::Message;
+use larder_resp::{glob, script::sha1};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::sync::mpsc;
+
+use crate::{
+    driver::{Driver, State},
+    hub::Classes,
+};
+
+/// A member that takes longer is left out of the result.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+/// In postcard, so new variants go at the end. A member ignores what it cannot read.
+#[derive(Serialize, Deserialize)]
+pub enum Question {
+    Publish(Bytes, Bytes),
+    /// The channels that match a pattern, those of these names, or all patterns.
+    Channels(Bytes),
+    Subscribers(Vec<Bytes>),
+    Patterns,
+    LoadScript(Bytes),
+    FlushScripts,
+    KeyspaceEvents(Bytes),
+}
+
+/// Names, each with a number.
+type Counts = Vec<(Bytes, u64)>;
+
+#[derive(Serialize, Deserialize)]
+enum Aside {
+    Ask(u64, Question),
+    Answer(u64, Counts),
+}
+
+/// Scripts by their SHA-1, with the order in which they are forgotten and their bytes.
+#[derive(Default)]
+struct Scripts(HashMap<String, Bytes>, VecDeque<String>, usize);
+
+#[derive(Default)]
+pub struct Broadcast {
+    /// How many questions have been asked, and who waits for the answers to each.
+    asked: Mutex<(u64, HashMap<u64, mpsc::Sender<Counts>>)>,
+    scripts: Mutex<Scripts>,
+}
+
+impl Aside {
+    fn message(&self) -> Message {
+        Message::Aside(postcard::to_stdvec(self).expect("plain data always encodes").into())
+    }
+}
+
+impl Broadcast {
+    pub fn script(&self, sha: &[u8]) -> Option<Bytes> {
+        self.scripts.lock().0.get(str::from_utf8(&sha.get(..41).unwrap_or(sha).to_ascii_lowercase()).ok()?).cloned()
+    }
+
+    fn answer(&self, driver: &Driver, question: &Question) -> Counts {
+        match question {
+            Question::Publish(channel, payload) => return vec![(Bytes::new(), driver.hub.publish(channel, payload))],
+            Question::Channels(pattern) => return driver.hub.count(false, |name| glob::matches(pattern, name)),
+            Question::Subscribers(names) => return driver.hub.count(false, |name| names.contains(name)),
+            Question::Patterns => return driver.hub.count(true, |_| true),
+            Question::KeyspaceEvents(text) => {
+                Classes::parse(text).into_iter().for_each(|it| driver.hub.set_classes(it))
+            }
+            Question::FlushScripts => *self.scripts.lock() = Scripts::default(),
+            Question::LoadScript(source) => {
+                let (Scripts(by_sha, order, bytes), sha) = (&mut *self.scripts.lock(), sha1(source));
+                if by_sha.insert(sha.clone(), Bytes::copy_from_slice(source)).is_none() {
+                    order.push_back(sha);
+                    *bytes += 256 + source.len();
+                }
+                while let Some(oldest) = order.pop_front_if(|_| *bytes > driver.memory.limit / 128) {
+                    *bytes -= by_sha.remove(&oldest).map_or(0, |source| 256 + source.len());
+                }
+            }
+        }
+        Vec::new()
+    }
+
+    pub fn handle(&self, driver: &Arc<Driver>, state: &mut State, from: MemberId, bytes: &[u8]) {
+        match postcard::from_bytes(bytes) {
+            Ok(Aside::Ask(id, question)) => {
+                state.links.send(
+                    driver,
+                    state.member.map(),
+                    from,
+                    &Aside::Answer(id, self.answer(driver, &question)).message(),
+                );
+            }
+            Ok(Aside::Answer(id, counts)) => _ = self.asked.lock().1.get(&id).map(|asker| asker.try_send(counts)),
+            Err(_) => {}
+        }
+    }
+}
+
+/// Every live member's answer, this one's among them, with the numbers of equal names added up.
+pub async fn ask_all(driver: &Arc<Driver>, question: Question) -> HashMap<Bytes, u64> {
+    let (map, broadcast) = (driver.map(), &driver.broadcast);
+    let peers: Vec<MemberId> =
+        map.members.iter().filter(|it| it.is_live() && it.id != driver.id()).map(|it| it.id).collect();
+    let size = if let Question::Publish(_, bytes) | Question::LoadScript(bytes) = &question { bytes.len() } else { 0 };
+    let _room = driver.memory.operations.take(size * peers.len()).await;
+    let (sender, mut answers) = mpsc::channel(peers.len() + 1);
+    _ = sender.try_send(broadcast.answer(driver, &question));
+    let id = {
+        let (count, waiting) = &mut *broadcast.asked.lock();
+        *count += 1;
+        waiting.insert(*count, sender);
+        *count
+    };
+    let (message, mut sums) = (Aside::Ask(id, question).message(), HashMap::<Bytes, u64>::new());
+    driver.turn(|state| peers.iter().for_each(|&peer| state.links.send(driver, &map, peer, &message)));
+    let gather = async {
+        for _ in 0..=peers.len() {
+            for (name, count) in answers.recv().await.unwrap_or_default() {
+                let sum = sums.entry(name).or_default();
+                *sum = sum.saturating_add(count);
+            }
+        }
+    };
+    _ = tokio::time::timeout(PATIENCE, gather).await;
+    broadcast.asked.lock().1.remove(&id);
+    sums
+}

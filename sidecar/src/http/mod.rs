@@ -1,0 +1,142 @@
+//! The HTTP front end. `openapi.json` is its contract.
+
+mod caches;
+mod items;
+mod json;
+mod query;
+
+use std::sync::Arc;
+
+use axum::{
+    Router,
+    body::{Body, Bytes, HttpBody, to_bytes},
+    extract::{Request, State},
+    http::{HeaderMap, Method, StatusCode, header, uri::Authority},
+    response::{IntoResponse, Response},
+    serve::Listener,
+};
+use larder_replication::MAX_VALUE;
+use percent_encoding::percent_decode_str;
+use query::Query;
+use tokio::{net::TcpListener, time::timeout};
+
+use crate::{
+    api::{Api, ApiError},
+    driver::Driver,
+    limited::Limited,
+    memory::{SLOW_CLIENT, Share},
+};
+
+struct Refusal(StatusCode, String);
+
+impl From<ApiError> for Refusal {
+    fn from(error: ApiError) -> Self {
+        Self(StatusCode::from_u16(error.codes().1).unwrap_or_default(), error.to_string())
+    }
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        (self.0, format!("{}\n", self.1)).into_response()
+    }
+}
+
+fn bad_request(cause: impl std::fmt::Display) -> Refusal {
+    Refusal(StatusCode::BAD_REQUEST, cause.to_string())
+}
+
+struct Incoming(TcpListener, Arc<Driver>);
+
+impl Listener for Incoming {
+    type Io = Limited;
+    type Addr = ();
+
+    async fn accept(&mut self) -> (Limited, ()) {
+        loop {
+            let (stream, _) = Listener::accept(&mut self.0).await;
+            _ = stream.set_nodelay(true);
+            if let Some(stream) = Limited::admit(stream, &self.1) {
+                return (stream, ());
+            }
+        }
+    }
+
+    fn local_addr(&self) -> std::io::Result<()> {
+        Ok(())
+    }
+}
+
+pub async fn serve(listener: TcpListener, driver: Arc<Driver>) {
+    // The path is taken apart by hand, because a key need not be UTF-8.
+    let routes = Router::new().fallback(handle).with_state(Api(driver.clone()));
+    if let Err(error) = axum::serve(Incoming(listener, driver), routes).await {
+        tracing::error!(%error, "the HTTP server stopped");
+    }
+}
+
+/// A page in a browser names its origin, or, having rebound its own name to this address, that name as the host.
+fn is_from_a_page(headers: &HeaderMap) -> bool {
+    let host = headers.get(header::HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
+    let is_local = |host: Authority| {
+        let name = host.host().trim_matches(['[', ']']);
+        name.eq_ignore_ascii_case("localhost") || name.parse::<std::net::IpAddr>().is_ok()
+    };
+    headers.contains_key(header::ORIGIN)
+        || headers.get("sec-fetch-site").is_some_and(|site| site != "none")
+        || !host.is_some_and(is_local)
+}
+
+/// The body, with the share of memory that it has waited for.
+async fn receive(api: &Api, body: Body) -> Result<(Bytes, Share), Refusal> {
+    let too_large = || {
+        Refusal(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            format!("the body is incomplete, or over the limit of {MAX_VALUE} bytes"),
+        )
+    };
+    let too_slow = |_| Refusal(StatusCode::REQUEST_TIMEOUT, format!("the body did not arrive within {SLOW_CLIENT:?}"));
+    let length = Some(body.size_hint().upper().unwrap_or(MAX_VALUE as u64))
+        .filter(|&it| it <= MAX_VALUE as u64)
+        .ok_or_else(too_large)?;
+    let share = api.0.memory.requests.take(length as usize).await;
+    Ok((timeout(SLOW_CLIENT, to_bytes(body, MAX_VALUE)).await.map_err(too_slow)?.map_err(|_| too_large())?, share))
+}
+
+async fn handle(State(api): State<Api>, request: Request) -> Result<Response, Refusal> {
+    let (head, body) = request.into_parts();
+    if is_from_a_page(&head.headers) {
+        let cause = "requests from web pages, or for a host other than localhost, are refused";
+        return Err(Refusal(StatusCode::FORBIDDEN, cause.into()));
+    }
+    let (query, parts) =
+        (Query::parse(head.uri.query().unwrap_or_default()), Vec::from_iter(head.uri.path().splitn(6, '/')));
+    let cache =
+        parts.get(3).map(|cache| percent_decode_str(cache).decode_utf8_lossy().into_owned()).unwrap_or_default();
+    let method = if head.method == Method::HEAD { "GET" } else { head.method.as_str() };
+    let allow =
+        |methods: &'static str| Ok((StatusCode::METHOD_NOT_ALLOWED, [(header::ALLOW, methods)]).into_response());
+    let mut response = match (method, parts.get(1..).unwrap_or_default()) {
+        ("GET", ["v1", "openapi.json"]) => {
+            Ok(([(header::CONTENT_TYPE, "application/json")], include_str!("openapi.json")).into_response())
+        }
+        ("GET", ["v1", "caches"]) => caches::list(&api).await,
+        ("GET", ["v1", "caches", _]) => caches::describe(&api, cache).await,
+        ("GET", ["v1", "caches", _, "keys"]) => caches::scan(&api, cache, query).await,
+        ("DELETE", ["v1", "caches", _, "keys"]) => caches::clear(&api, cache, query).await,
+        ("GET", ["v1", "caches", _, "events"]) => caches::events(&api, cache, query).await,
+        ("POST", ["v1", "caches", _, "flush"]) => caches::flush(&api, cache).await,
+        ("POST", ["v1", "caches", _, "batch"]) => items::batch(&api, cache, body).await,
+        ("GET" | "PUT" | "DELETE" | "POST" | "PATCH", ["v1", "caches", _, "keys", key]) => {
+            items::handle(&api, method, (cache, percent_decode_str(key).collect()), query, &head.headers, body).await
+        }
+        (_, ["v1", "openapi.json" | "caches"] | ["v1", "caches", _] | ["v1", "caches", _, "events"]) => {
+            allow("GET, HEAD")
+        }
+        (_, ["v1", "caches", _, "keys"]) => allow("GET, HEAD, DELETE"),
+        (_, ["v1", "caches", _, "flush" | "batch"]) => allow("POST"),
+        (_, ["v1", "caches", _, "keys", _]) => allow("GET, HEAD, PUT, DELETE, POST, PATCH"),
+        _ => Err(Refusal(StatusCode::NOT_FOUND, "there is no such path; see /v1/openapi.json".into())),
+    }?;
+    response.headers_mut().insert(header::X_CONTENT_TYPE_OPTIONS, header::HeaderValue::from_static("nosniff"));
+    Ok(response)
+}

@@ -1,0 +1,105 @@
+//! Publishing and subscribing. A message goes to every member, and each gives it to its own subscribers.
+
+use std::io;
+
+use bytes::Bytes;
+use larder_replication::Failure;
+use larder_resp::{
+    Frame,
+    words::{lower, pattern, quoted, unknown_subcommand, wrong_arity},
+};
+
+use super::{
+    connection::{Connection, Stop},
+    wire::FLUSH,
+};
+use crate::{
+    broadcast::{Question, ask_all},
+    hub::{Notice, Subscriber, Topic},
+};
+
+const MAX_TOPICS: usize = 4096;
+const MAX_CHANNEL: usize = larder_replication::MAX_KEY;
+
+fn channel(word: &Bytes) -> Result<Bytes, Frame> {
+    let too_long = || Frame::error(format_args!("ERR a channel's name is limited to {MAX_CHANNEL} bytes"));
+    (word.len() <= MAX_CHANNEL).then(|| Bytes::copy_from_slice(word)).ok_or_else(too_long)
+}
+
+impl Connection<'_> {
+    /// Passes on what has come for it. Closing the connection is the protocol's only way to tell of a gap.
+    pub(super) async fn deliver(&mut self) -> io::Result<()> {
+        while let Some(notice) = self.subscriber.as_ref().and_then(|subscriber| subscriber.inbox.pop()) {
+            let Notice::Message { pattern, channel, payload } = notice else {
+                self.is_closing = true;
+                break;
+            };
+            let kind = Bytes::from(if pattern.is_some() { "pmessage" } else { "message" });
+            self.wire.say(&Frame::Push(
+                [kind].into_iter().chain(pattern).chain([channel, payload]).map(Frame::Bulk).collect(),
+            ));
+            if self.wire.out.len() >= FLUSH {
+                self.wire.flush(self.wire.out.len() > 4 * FLUSH).await?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) async fn subscribe(&mut self, name: &'static str, args: &[Bytes]) -> Result<(), Stop> {
+        self.deliver().await?;
+        let (by_pattern, joins) = (name.starts_with('p'), !name.contains("unsub"));
+        let subscriber = self.subscriber.get_or_insert_with(|| Subscriber::new(self.driver));
+        let topic =
+            |word| if by_pattern { pattern(word).map(Topic::Pattern) } else { channel(word).map(Topic::Channel) };
+        let topics: Vec<Topic> = match args {
+            [] => {
+                subscriber.topics.iter().filter(|it| matches!(it, Topic::Pattern(_)) == by_pattern).cloned().collect()
+            }
+            _ => args.iter().map(topic).collect::<Result<_, _>>()?,
+        };
+        if joins && subscriber.topics.len() + topics.len() > MAX_TOPICS {
+            return Err(Frame::error(format_args!("ERR a connection is limited to {MAX_TOPICS} subscriptions")).into());
+        }
+        let confirmation =
+            |topic: Frame, count: usize| Frame::Push(vec![Frame::bulk(name), topic, Frame::Integer(count as i64)]);
+        if topics.is_empty() {
+            self.wire.say(&confirmation(Frame::Null, subscriber.topics.len()));
+        }
+        for topic in topics {
+            if joins {
+                subscriber.subscribe(topic.clone()).await?
+            } else {
+                subscriber.unsubscribe(&topic)
+            }
+            self.wire.say(&confirmation(Frame::Bulk(topic.name().clone()), subscriber.topics.len()));
+        }
+        Ok(())
+    }
+
+    pub(super) async fn channel(&mut self, name: &str, args: &[Bytes]) -> Result<Frame, Stop> {
+        let (ask, limit) = (|question| ask_all(self.driver, question), self.driver.memory.max_value());
+        Ok(match (name, &*lower(&args[0]), &args[1..]) {
+            ("publish", _, [payload]) if payload.len() > limit => {
+                return Err(Failure::TooLargeForMember { size: payload.len(), limit }.into());
+            }
+            ("publish", _, [payload]) => {
+                let counts = ask(Question::Publish(channel(&args[0])?, Bytes::copy_from_slice(payload))).await;
+                Frame::Integer(counts.into_values().next().unwrap_or(0) as i64)
+            }
+            (_, b"channels", rest @ ([] | [_])) => {
+                let found = ask(Question::Channels(rest.first().map_or(Ok("*".into()), pattern)?)).await;
+                Frame::Array(found.into_keys().map(Frame::Bulk).collect())
+            }
+            (_, b"numsub", names) if names.len() <= MAX_TOPICS => {
+                let counts = ask(Question::Subscribers(names.into())).await;
+                let count = |name: &Bytes| {
+                    [Frame::Bulk(name.clone()), Frame::Integer(counts.get(name).map_or(0, |&count| count as i64))]
+                };
+                Frame::Array(names.iter().flat_map(count).collect())
+            }
+            (_, b"numpat", []) => Frame::Integer(ask(Question::Patterns).await.len() as i64),
+            (_, known @ (b"channels" | b"numsub" | b"numpat"), _) => wrong_arity(&format!("pubsub|{}", quoted(known))),
+            _ => unknown_subcommand("PUBSUB", &args[0]),
+        })
+    }
+}
