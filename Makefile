@@ -2,10 +2,11 @@ SEED ?= 0
 SEEDS ?= 100000
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 CLIENTS := $(abspath $(TARGET))/clients
+DIST ?= $(TARGET)/dist
 PARSER ?= resp
 SECONDS ?= 60
 
-.PHONY: run test e2e lint crds simulate fuzz bench bench-kubernetes
+.PHONY: run test e2e lint crds dist simulate fuzz bench bench-kubernetes
 
 # Further flags go in ARGS, as in: make run ARGS='--port 7379'
 run:
@@ -13,31 +14,39 @@ run:
 	$(TARGET)/debug/larder dev -f examples/shop.yaml $(ARGS)
 
 test:
-	scripts/need redis-cli=redis-tools 'initdb,/usr/lib/postgresql/*/bin/initdb=postgresql' curl=curl
+	scripts/need redis-cli=redis-tools 'initdb,/usr/lib/postgresql/*/bin/initdb=postgresql' curl=curl chromium,google-chrome=chromium
 	scripts/clients $(CLIENTS)
 	cargo build --locked --workspace --bins --tests
 	cargo test --locked --workspace
 
-# On the bundled test cluster, or with CONTEXT and LOAD on another: see docs/testing.md.
+# On the bundled test cluster, or with CONTEXT and LOAD on another: see docs/development.md.
 e2e:
 	e2e/run test
 
 lint:
-	scripts/need shellcheck=shellcheck luacheck=lua-check
+	scripts/need shellcheck=shellcheck luacheck=lua-check promtool=prometheus
 	scripts/clients $(CLIENTS)
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	cargo clippy --locked --workspace --test kubernetes -- -D warnings
-	shellcheck .ci/run scripts/* e2e/run e2e/cluster/build e2e/cluster/cluster
+	shellcheck .ci/run scripts/* e2e/run e2e/install e2e/cluster/build e2e/cluster/cluster
 	cd e2e/cluster && test -z "$$(gofmt -l .)" && CGO_ENABLED=0 go vet ./...
 	cd e2e/clients && test -z "$$(gofmt -l .)" && CGO_ENABLED=0 go vet .
 	cd e2e/clients && NODE_PATH=$(CLIENTS)/node_modules $(CLIENTS)/node_modules/.bin/eslint .
 	$(CLIENTS)/python/bin/ruff check --no-cache e2e/clients examples
 	$(CLIENTS)/python/bin/mypy --strict --cache-dir $(CLIENTS)/mypy examples/guestbook/app.py
+	promtool check rules charts/larder/files/alerts.yaml
 	luacheck --std lua51 --quiet sidecar/resp/src/script/prelude.lua
 
 crds:
 	LARDER_WRITE_CRDS=1 cargo test --locked --workspace --test manifests
+
+dist: NAME := larder-$(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)-$(shell rustc --print host-tuple)
+dist:
+	cargo build --locked --release --workspace --bin larder --bin kubectl-larder --bin larder-sidecar
+	rm -rf $(TARGET)/$(NAME) && mkdir -p $(TARGET)/$(NAME) $(DIST)
+	cp $(addprefix $(TARGET)/release/,larder kubectl-larder larder-sidecar) examples/shop.yaml LICENSE $(TARGET)/$(NAME)
+	tar -czf $(DIST)/$(NAME).tar.gz -C $(TARGET) $(NAME)
 
 simulate:
 	cargo run --locked --profile simulation -p larder-simulation -- --seed $(SEED) --count $(SEEDS) $(ARGS)

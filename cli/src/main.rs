@@ -3,10 +3,12 @@
 
 mod dev;
 mod documents;
+mod figures;
 mod manifest;
 mod plan;
 mod show;
 mod source;
+mod ui;
 
 use std::{io::Write, process::ExitCode};
 
@@ -30,6 +32,16 @@ enum Command {
     Plan(plan::Args),
     /// Show a cluster's topology and how safe each cache is
     Status(Query),
+    /// Serve a read-only page of the cluster on this machine
+    Ui {
+        /// With 0, any free port
+        #[arg(long, default_value_t = 0)]
+        port: u16,
+        #[command(flatten)]
+        source: Source,
+    },
+    /// Print the completions for a shell
+    Completions { shell: clap_complete::Shell },
     /// Show where a key lives, and why
     Locate {
         key: std::ffi::OsString,
@@ -88,7 +100,21 @@ async fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Dev(args) => dev::run(args).await,
         Command::Plan(args) => plan::run(&args)?.print(args.output),
-        Command::Status(query) => show::status(&query.source.map().await?).print(query.output),
+        Command::Status(Query { source, output }) => {
+            let map = source.map().await?;
+            show::status(&map, &source.figures(&map).await).print(output)
+        }
+        Command::Ui { port, source } => {
+            source.map().await?;
+            let (address, server) = ui::start(source, port).await?;
+            println!("Open {address}");
+            Ok(server.await?)
+        }
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut <Cli as clap::CommandFactory>::command(), "larder", &mut script);
+            Ok(std::io::stdout().write_all(&script)?)
+        }
         Command::Locate { key, cache, query } => {
             show::locate(&query.source.map().await?, key.as_encoded_bytes(), cache.as_deref())?.print(query.output)
         }

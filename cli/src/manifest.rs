@@ -138,7 +138,9 @@ pub fn warnings(resources: &Resources, resolved: &larder_operator::resolve::Reso
     let orphans = orphans.map(|region| {
         format!("CacheRegion {}: spec.cache: there is no NamedCache {:?}", region.name_any(), region.spec.cache)
     });
-    caches.chain(regions).chain(orphans).collect()
+    let dedicated = (resolved.spec.dedicated.replicas > 0)
+        .then(|| "CacheCluster: spec.dedicated: only Kubernetes runs dedicated members".into());
+    caches.chain(regions).chain(orphans).chain(dedicated).collect()
 }
 
 /// On Kubernetes the topology may be applied later. In a file, a level that is not there is a mistake.

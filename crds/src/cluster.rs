@@ -15,6 +15,11 @@ use crate::{CacheClusterStatus, Quantity, Span};
     namespaced,
     category = "larder",
     status = "CacheClusterStatus",
+    scale(
+        spec_replicas_path = ".spec.dedicated.replicas",
+        status_replicas_path = ".status.dedicatedReplicas",
+        label_selector_path = ".status.dedicatedSelector"
+    ),
     doc = "The pods that hold a set of caches. The operator makes one with default settings for a NamedCache that has none.",
     printcolumn = r#"{"name": "Ready", "type": "string", "jsonPath": ".status.conditions[?(@.type==\"Ready\")].status"}"#,
     printcolumn = r#"{"name": "Members", "type": "integer", "jsonPath": ".status.members"}"#,
@@ -37,11 +42,26 @@ pub struct CacheClusterSpec {
     pub failure_timeout: Span,
     /// How to tell which members may fail together.
     pub topology: Topology,
+    /// Members that the operator runs, with no application beside them.
+    pub dedicated: Dedicated,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, JsonSchema, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Dedicated {
+    /// How many. They take over the copies of the application's pods when those all leave. `kubectl scale` sets this.
+    #[schemars(range(min = 0, max = 1000))]
+    pub replicas: u32,
 }
 
 impl Default for CacheClusterSpec {
     fn default() -> Self {
-        Self { memory: Quantity("256Mi".into()), failure_timeout: Span("2s".into()), topology: Topology::default() }
+        Self {
+            memory: Quantity("256Mi".into()),
+            failure_timeout: Span("2s".into()),
+            topology: Topology::default(),
+            dedicated: Dedicated::default(),
+        }
     }
 }
 

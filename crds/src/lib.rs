@@ -6,6 +6,7 @@
 
 mod cache;
 mod cluster;
+mod reference;
 mod region;
 mod status;
 mod tier;
@@ -13,8 +14,10 @@ mod units;
 mod validate;
 
 pub use cache::{Eviction, Mode, NamedCache, NamedCacheSpec, NearCache, Placement, ReadFrom, Replication, Strategy};
-pub use cluster::{CacheCluster, CacheClusterSpec, Level, NodeRule, Topology};
+pub use cluster::{CacheCluster, CacheClusterSpec, Dedicated, Level, NodeRule, Topology};
+use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition;
 use kube::CustomResourceExt;
+pub use reference::reference;
 pub use region::{CacheRegion, CacheRegionSpec};
 pub use status::{CacheClusterStatus, CacheRegionStatus, Common, NamedCacheStatus, TierPolicyStatus};
 pub use tier::{
@@ -31,12 +34,18 @@ pub const CLUSTER_LABEL: &str = "larder.dev/cluster";
 pub const CREDENTIALS_LABEL: &str = "larder.dev/credentials";
 /// On a pod: `storage` or `client`.
 pub const ROLE_ANNOTATION: &str = "larder.dev/role";
+/// On a pod: its sidecar's memory, in place of the cluster's.
+pub const MEMORY_ANNOTATION: &str = "larder.dev/memory";
 /// On a pod, set by the operator.
 pub const SCALE_UNIT_ANNOTATION: &str = "larder.dev/scale-unit";
 
+fn definitions() -> [CustomResourceDefinition; 4] {
+    [CacheCluster::crd(), NamedCache::crd(), CacheRegion::crd(), TierPolicy::crd()]
+}
+
 /// Each CustomResourceDefinition's file name and YAML.
 pub fn manifests() -> Vec<(String, String)> {
-    let crds = [CacheCluster::crd(), NamedCache::crd(), CacheRegion::crd(), TierPolicy::crd()];
+    let definitions = definitions();
     let yaml = |crd| serde_saphyr::to_string(crd).expect("a definition is plain data");
     // Kubernetes has no unsigned formats, and warns of each.
     let file = |crd| {
@@ -45,5 +54,5 @@ pub fn manifests() -> Vec<(String, String)> {
             yaml(crd).replace("format: uint32", "format: int32")
         )
     };
-    crds.iter().map(|crd| (format!("{}.yaml", crd.spec.names.plural), file(crd))).collect()
+    definitions.iter().map(|crd| (format!("{}.yaml", crd.spec.names.plural), file(crd))).collect()
 }

@@ -27,6 +27,10 @@ pub struct CacheClusterStatus {
     pub draining: Option<u32>,
     /// Members that are out of reach.
     pub down: Option<u32>,
+    /// The pods of dedicated members.
+    pub dedicated_replicas: Option<u32>,
+    /// The label selector for them.
+    pub dedicated_selector: Option<String>,
 }
 
 /// What the operator sees.

@@ -58,6 +58,7 @@ impl Validate for CacheClusterSpec {
     fn validate(&self) -> Result<(), Invalid> {
         size(&self.memory, 64 << 20..=u64::MAX, "memory", "at least 64Mi")?;
         span(Some(&self.failure_timeout), 200 * MILLI..=300_000 * MILLI, "failureTimeout", "from 200ms to 5m")?;
+        within(Some(self.dedicated.replicas), 0..=1000, "dedicated.replicas")?;
         let levels = &self.topology.levels;
         require(levels.len() <= 16, "topology.levels", "must have at most 16 entries")?;
         for (index, level) in levels.iter().enumerate() {

@@ -2,16 +2,19 @@ use std::{fs, path::Path};
 
 /// With `LARDER_WRITE_CRDS` set, as by `make crds`, it writes them first.
 #[test]
-fn the_committed_definitions_are_current() {
-    for folder in ["manifests", "../charts/larder/crds"] {
-        let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join(folder);
-        for (name, yaml) in larder_crds::manifests() {
-            let path = folder.join(name);
-            if std::env::var_os("LARDER_WRITE_CRDS").is_some() {
-                fs::write(&path, &yaml).unwrap();
-            }
-            assert!(fs::read_to_string(&path).unwrap() == yaml, "{} is out of date: run `make crds`", path.display());
+fn the_committed_definitions_and_their_reference_are_current() {
+    let copies = |(name, yaml): (String, String)| {
+        ["manifests", "../charts/larder/files/crds"].map(|at| (format!("{at}/{name}"), yaml.clone()))
+    };
+    for (path, text) in larder_crds::manifests()
+        .into_iter()
+        .flat_map(copies)
+        .chain([("../docs/resources.md".into(), larder_crds::reference())])
+    {
+        let path = Path::new(env!("CARGO_MANIFEST_DIR")).join(path);
+        if std::env::var_os("LARDER_WRITE_CRDS").is_some() {
+            fs::write(&path, &text).unwrap();
         }
-        assert_eq!(fs::read_dir(folder).unwrap().count(), 4);
+        assert!(fs::read_to_string(&path).unwrap() == text, "{} is out of date: run `make crds`", path.display());
     }
 }

@@ -78,11 +78,8 @@ impl Member {
         kill_process(Pid::from_raw(self.pid).unwrap(), signal).unwrap();
     }
 
-    /// A figure of `/proc/PID/status` in bytes: `VmRSS` for the resident size, `VmHWM` for its peak.
     pub fn memory(&self, figure: &str) -> usize {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.pid)).unwrap();
-        let line = status.lines().find(|line| line.starts_with(figure)).unwrap();
-        line.split_whitespace().nth(1).unwrap().parse::<usize>().unwrap() << 10
+        crate::memory(&self.pid.to_string(), figure)
     }
 
     /// The local ports of its TCP sockets.

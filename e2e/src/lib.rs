@@ -82,3 +82,10 @@ pub fn run_chosen(benchmarks: &[(&str, fn())]) {
         .filter(|(name, _)| names.is_empty() || names.iter().any(|it| it == name))
         .for_each(|(_, run)| run());
 }
+
+/// A figure of `/proc/PID/status` in bytes: `VmRSS` for the resident size, `VmHWM` for its peak.
+pub fn memory(pid: &str, figure: &str) -> usize {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+    let line = status.lines().find(|line| line.starts_with(figure)).unwrap();
+    line.split_whitespace().nth(1).unwrap().parse::<usize>().unwrap() << 10
+}

@@ -9,7 +9,7 @@ use std::{
 use async_trait::async_trait;
 use bytes::Bytes;
 use larder_coordinator::{Coordinator, Health};
-use larder_placement::{CacheId, ClusterMap, Member, MemberId, Report, StoreReport, Time, stored};
+use larder_placement::{CacheId, ClusterMap, Epoch, Member, MemberId, Report, StoreReport, Time, change, stored};
 use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, watch},
@@ -63,6 +63,15 @@ impl Summary {
     }
 }
 
+/// A stored map, as members are sent it.
+#[derive(Clone, Default)]
+pub struct Published {
+    pub epoch: Epoch,
+    pub whole: Bytes,
+    /// Its difference from the map of that epoch.
+    pub change: Option<(Epoch, Bytes)>,
+}
+
 pub struct Cluster {
     /// `CLUSTER.NAMESPACE`.
     pub name: String,
@@ -73,7 +82,7 @@ pub struct Cluster {
     /// For each member: which of its streams counts.
     streams: Mutex<(u64, HashMap<MemberId, u64>)>,
     /// Empty until there is a map. Closed when the coordinator stops.
-    map: watch::Receiver<Bytes>,
+    map: watch::Receiver<Published>,
     wake: Notify,
 }
 
@@ -87,7 +96,7 @@ pub struct Connection {
 impl Cluster {
     /// The cluster, and the task that coordinates it for as long as it is polled.
     pub fn new(name: String, backend: Arc<dyn Backend>) -> (Arc<Self>, impl Future<Output = ()>) {
-        let (maps, map) = watch::channel(Bytes::new());
+        let (maps, map) = watch::channel(Published::default());
         let (coordinator, streams, wake) = Default::default();
         let cluster = Arc::new(Self { name, backend, started: Instant::now(), coordinator, streams, map, wake });
         (cluster.clone(), cluster.run(maps))
@@ -101,7 +110,7 @@ impl Cluster {
         self.coordinator.lock().as_mut().map(call)
     }
 
-    pub fn maps(&self) -> watch::Receiver<Bytes> {
+    pub fn maps(&self) -> watch::Receiver<Published> {
         self.map.clone()
     }
 
@@ -134,12 +143,12 @@ impl Cluster {
         }
     }
 
-    async fn run(self: Arc<Self>, maps: watch::Sender<Bytes>) {
+    async fn run(self: Arc<Self>, maps: watch::Sender<Published>) {
         let mut inputs = self.backend.inputs();
         let (map, bytes) = self.load().await.unwrap_or_default();
         let mut resolved = inputs.borrow_and_update().clone();
+        maps.send_replace(Published { epoch: map.epoch, whole: bytes, change: None });
         *self.coordinator.lock() = Some(Coordinator::new(map, resolved.inputs.clone(), self.now()));
-        maps.send_replace(bytes);
         let (mut summarized, mut changed) = (Instant::now(), true);
         loop {
             let began = Instant::now();
@@ -171,7 +180,7 @@ impl Cluster {
         }
     }
 
-    async fn store(&self, map: ClusterMap, maps: &watch::Sender<Bytes>) {
+    async fn store(&self, map: ClusterMap, maps: &watch::Sender<Published>) {
         let bytes = stored::encode(&map);
         let stored =
             match timeout(STORE_TIMEOUT, self.backend.store(&bytes)).await.unwrap_or_else(|late| Err(late.into())) {
@@ -187,8 +196,10 @@ impl Cluster {
         self.with(|coordinator| {
             if map.epoch > coordinator.map().epoch {
                 log_changes(&self.name, &map, coordinator.map());
+                let change =
+                    change::encode(coordinator.map(), &map).map(|change| (coordinator.map().epoch, change.into()));
+                maps.send_replace(Published { epoch: map.epoch, whole: bytes, change });
                 coordinator.handle_stored(Arc::new(map));
-                maps.send_replace(bytes);
             }
         });
     }

@@ -1,12 +1,16 @@
 //! The operator's end of each member's stream.
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
 
 use async_trait::async_trait;
 use larder_placement::MemberId;
 use larder_proto::{
     control::{
-        Dismiss, FromMember, FromOperator, Hello, Standing, Stores, Welcome,
+        Dismiss, FromMember, FromOperator, Hello, MapPart, Standing, Stores, Welcome,
         control_server::{Control, ControlServer},
         from_member::Kind as Up,
         from_operator::Kind as Down,
@@ -18,24 +22,25 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::{
-    authority::{Authority, MEMBER_LIFETIME},
-    cluster::{Cluster, Connection},
+    authority::Authority,
+    cluster::{Cluster, Connection, Published},
 };
 
 const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
+const PART: usize = 4 << 10;
 const MAX_FROM_MEMBER: usize = 1 << 20;
 
 /// Says whose a token is.
 #[async_trait]
 pub trait Gate: Send + Sync + 'static {
-    /// The cluster of the pod that holds `token`, and that pod's UID.
-    async fn admit(&self, token: &str) -> Result<(Arc<Cluster>, String), Status>;
+    /// The cluster of the pod that holds `token`, and that pod's UID. `address` is the one that it claims.
+    async fn admit(&self, token: &str, address: IpAddr) -> Result<(Arc<Cluster>, String), Status>;
 }
 
 pub async fn serve(listener: TcpListener, authority: Arc<Authority>, gate: Arc<dyn Gate>) -> anyhow::Result<()> {
-    let config = authority.server_config(tls::OPERATOR_NAME)?;
+    let config = authority.clone().server_config(tls::OPERATOR_NAME)?;
     let service = ControlServer::new(Server { authority, gate }).max_decoding_message_size(MAX_FROM_MEMBER);
-    Ok(tls::server().serve_with_incoming(service, tls::accept(listener, move || config.clone())).await?)
+    Ok(tls::server().serve_with_incoming(service, tls::accept(listener, config)).await?)
 }
 
 struct Server {
@@ -57,15 +62,15 @@ impl Control for Server {
         else {
             return Err(Status::invalid_argument("the stream must begin with Hello"));
         };
-        let (cluster, uid) = self.gate.admit(&token).await?;
-        address
+        let parsed = address
             .parse::<SocketAddr>()
             .map_err(|_| Status::invalid_argument("the address must be an IP address and a port"))?;
+        let (cluster, uid) = self.gate.admit(&token, parsed.ip()).await?;
         let (member, name, authority) = (MemberId::of(&uid, incarnation), cluster.name.clone(), self.authority.clone());
         let welcome = move || {
             let certificate = authority.sign_member(&signing_request, tls::member_name(member, &name));
             let certificate = certificate.map_err(|error| Status::invalid_argument(error.to_string()))?.to_vec().into();
-            let renew_after_millis = (MEMBER_LIFETIME / 3).as_millis() as u64;
+            let renew_after_millis = (authority.lifetime / 3).as_millis() as u64;
             Ok(Down::Welcome(Welcome { member: member.0, cluster: name.clone(), certificate, renew_after_millis }))
         };
         let (down, stream) = mpsc::channel(2);
@@ -95,6 +100,7 @@ async fn converse(
 ) -> Result<(), Status> {
     let stopped = |_| Status::unavailable("this operator no longer coordinates the cluster");
     let (mut maps, mut inputs, mut stores) = (cluster.maps(), cluster.inputs(), None);
+    let mut sent = None;
     maps.mark_changed();
     inputs.mark_changed();
     loop {
@@ -110,9 +116,13 @@ async fn converse(
             }
             changed = maps.changed() => {
                 changed.map_err(stopped)?;
-                let map = maps.borrow_and_update().clone();
-                if !map.is_empty() {
-                    send(down, Down::Map(map)).await?;
+                let Published { epoch, whole, change } = maps.borrow_and_update().clone();
+                let change = change.filter(|(from, _)| Some(*from) == sent).map(|(_, change)| change);
+                let (is_change, mut rest) = (change.is_some(), change.unwrap_or(whole));
+                while !rest.is_empty() {
+                    let bytes = rest.split_to(rest.len().min(PART));
+                    send(down, Down::Map(MapPart { epoch: epoch.0, bytes, is_change, is_last: rest.is_empty() })).await?;
+                    sent = Some(epoch);
                 }
             }
             message = up.message() => match message?.ok_or_else(|| Status::cancelled("the member has gone"))?.kind {

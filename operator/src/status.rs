@@ -20,7 +20,7 @@ const EXCEPTION_SHARE: usize = 10;
 /// The rate that a handover is reckoned at: a quarter of what snapshots are allowed.
 const HANDOVER_RATE: f64 = (50 << 20) as f64;
 
-type Verdict = Result<(), Problem>;
+pub type Verdict = Result<(), Problem>;
 
 fn unless(is_wrong: bool, reason: &'static str, message: impl FnOnce() -> String) -> Verdict {
     if is_wrong { Err(problem(reason, message())) } else { Ok(()) }
@@ -160,8 +160,15 @@ pub fn of_cache(cluster: &str, cache: &Cache, resolved: &Resolved, summary: &Sum
     }
 }
 
-/// `grace` gives a member's grace period, where that is known.
-pub fn of_cluster(cluster: &str, summary: &Summary, grace: impl Fn(&Member) -> Option<Duration>) -> CacheClusterStatus {
+/// `grace` gives a member's grace period, where that is known. `outdated` names the pods whose sidecar is not as a
+/// new pod's would be, each with what differs.
+pub fn of_cluster(
+    cluster: &str,
+    summary: &Summary,
+    grace: impl Fn(&Member) -> Option<Duration>,
+    outdated: &[(String, &str)],
+    has_dedicated: Verdict,
+) -> CacheClusterStatus {
     let map = &*summary.map;
 
     let unlabelled = map.topology.0.iter().enumerate().find_map(|(index, level)| {
@@ -188,16 +195,25 @@ pub fn of_cluster(cluster: &str, summary: &Summary, grace: impl Fn(&Member) -> O
     let has_heirs = unless(no_one_stays, "NoMemberStays", || {
         "Every member is leaving. Only what is in a store will be kept.".into()
     });
+    let up_to_date = outdated.iter().min().map_or(Ok(()), |(pod, what)| {
+        let message = format!(
+            "{} pods await a restart. The sidecar of {pod} has the old {what}; run kubectl rollout restart.",
+            outdated.len()
+        );
+        Err(problem("RestartPending", message))
+    });
     let count = |is: fn(&Member) -> bool| Some(map.members.iter().filter(|member| is(member)).count() as u32);
     CacheClusterStatus {
         common: common([
             ("Ready", "Serving", has_members(map, cluster)),
             ("CanHandOver", "InTime", has_heirs.and(in_time)),
+            ("UpToDate", "AsSpecified", has_dedicated.and(up_to_date)),
             ("NodesLabelled", "AllLevels", labelled),
         ]),
         members: count(Member::is_live),
         draining: count(|member| member.state == MemberState::Draining),
         down: count(|member| matches!(member.state, MemberState::Down { .. })),
+        ..CacheClusterStatus::default()
     }
 }
 

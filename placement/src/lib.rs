@@ -3,6 +3,7 @@
 //! Everything here is a pure function of its arguments. There is no I/O, clock or Kubernetes.
 #![forbid(unsafe_code)]
 
+pub mod change;
 mod cursor;
 mod ids;
 mod keys;

@@ -15,7 +15,7 @@ use crate::{
 pub const FORMAT: u8 = 1;
 pub const MAX_PARTITIONS: usize = 16_384;
 const MAGIC: &[u8] = b"LRDM";
-const MAX_INFLATED: usize = 64 << 20;
+pub(crate) const MAX_INFLATED: usize = 64 << 20;
 const MAX_SEAT: u32 = 1 << 20;
 
 #[derive(Debug, thiserror::Error)]
@@ -28,7 +28,7 @@ pub enum DecodeError {
     Damaged(String),
 }
 
-fn damaged(cause: impl ToString) -> DecodeError {
+pub(crate) fn damaged(cause: impl ToString) -> DecodeError {
     DecodeError::Damaged(cause.to_string())
 }
 

@@ -9,6 +9,9 @@ tonic::include_proto!("larder.control.v1");
 /// The largest message on the stream. A stored map is limited to 1 MiB by the API server.
 pub const MAX_MESSAGE: usize = 8 << 20;
 
+/// The metadata in which a replica names the one that leads.
+pub const LEADER: &str = "larder-leader";
+
 impl fmt::Debug for Hello {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Hello").field("address", &self.address).finish_non_exhaustive()

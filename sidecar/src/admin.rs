@@ -26,8 +26,19 @@ pub async fn serve(listener: TcpListener, joined: Joined) {
     }
 }
 
+/// The application starts only once its caches answer.
 async fn ready(State(joined): State<Joined>) -> Result<&'static str, Refusal> {
-    joined.get().filter(|driver| driver.view().map.member(driver.id()).is_some()).map(|_| "ok\n").ok_or(NOT_JOINED)
+    let map = joined
+        .get()
+        .map(|driver| (driver.map(), driver.id()))
+        .filter(|(map, me)| map.member(*me).is_some())
+        .ok_or(NOT_JOINED)?
+        .0;
+    match map.caches.iter().flat_map(|cache| &cache.partitions).map(|partition| partition.primary().is_some()).min() {
+        None => Err((StatusCode::SERVICE_UNAVAILABLE, "the cluster has no NamedCache\n")),
+        Some(false) => Err((StatusCode::SERVICE_UNAVAILABLE, "no member holds data yet\n")),
+        Some(true) => Ok("ok\n"),
+    }
 }
 
 async fn metrics(State(joined): State<Joined>) -> Result<impl IntoResponse, Refusal> {

@@ -43,6 +43,9 @@ pub struct Args {
     /// The port for /metrics, /livez and /readyz
     #[arg(long, default_value_t = 7603)]
     pub admin_port: u16,
+    /// How to write the log
+    #[arg(long, env = "LARDER_LOG_FORMAT", default_value = "text", value_parser = ["text", "json"])]
+    pub log_format: String,
     /// Print the Redis, gRPC, HTTP and admin addresses, and end when standard input does
     #[arg(long)]
     pub supervised: bool,

@@ -8,11 +8,11 @@ use std::{
 };
 
 use anyhow::{Context, bail};
-use larder_placement::{Time, stored};
+use larder_placement::{ClusterMap, Time, change, stored};
 use larder_proto::{
     control::{
-        FromMember, FromOperator, Hello, MAX_MESSAGE, Renew, Report, Welcome, control_client::ControlClient,
-        from_member::Kind as Up, from_operator::Kind as Down,
+        FromMember, FromOperator, Hello, LEADER, MAX_MESSAGE, MapPart, Renew, Report, Welcome,
+        control_client::ControlClient, from_member::Kind as Up, from_operator::Kind as Down,
     },
     tls,
 };
@@ -74,7 +74,7 @@ impl Control {
     async fn open<T>(&self, accept: impl Fn(&Welcome) -> anyhow::Result<T>) -> (Stream, T) {
         let (mut wait, mut last_error) = (20, String::new());
         loop {
-            let stream = timeout(WELCOME_TIMEOUT, self.hello()).await.unwrap_or_else(|late| Err(late.into()));
+            let stream = timeout(WELCOME_TIMEOUT, self.find_leader()).await.unwrap_or_else(|late| Err(late.into()));
             match stream.and_then(|stream| accept(&stream.welcome).map(|accepted| (stream, accepted))) {
                 Ok(opened) => return opened,
                 Err(error) if error.to_string() == last_error => {}
@@ -91,7 +91,19 @@ impl Control {
         }
     }
 
-    async fn hello(&self) -> anyhow::Result<Stream> {
+    async fn find_leader(&self) -> anyhow::Result<Stream> {
+        let refusal = match self.hello(&self.operator).await? {
+            Ok(stream) => return Ok(stream),
+            Err(refusal) => refusal,
+        };
+        let answer = match refusal.metadata().get(LEADER).and_then(|leader| leader.to_str().ok()) {
+            Some(leader) => self.hello(leader).await?,
+            None => Err(refusal),
+        };
+        answer.map_err(|status| anyhow::anyhow!("{}", status.message()))
+    }
+
+    async fn hello(&self, operator: &str) -> anyhow::Result<Result<Stream, tonic::Status>> {
         // The kubelet replaces the token before it expires.
         let token = tokio::fs::read_to_string(&self.token_file)
             .await
@@ -104,14 +116,16 @@ impl Control {
         };
         let (up, messages) = mpsc::channel(4);
         up.send(FromMember { kind: Some(Up::Hello(hello)) }).await?;
-        let channel = tls::dial(&self.operator, tls::OPERATOR_NAME, self.tls.clone()).await?;
+        let channel = tls::dial(operator, tls::OPERATOR_NAME, self.tls.clone()).await?;
         let mut client = ControlClient::new(channel).max_decoding_message_size(MAX_MESSAGE);
-        let response = client.join(ReceiverStream::new(messages)).await;
-        let mut down = response.map_err(|status| anyhow::anyhow!("{}", status.message()))?.into_inner();
+        let mut down = match client.join(ReceiverStream::new(messages)).await {
+            Ok(response) => response.into_inner(),
+            Err(refusal) => return Ok(Err(refusal)),
+        };
         let Some(Down::Welcome(welcome)) = down.message().await?.and_then(|message| message.kind) else {
             bail!("the operator's first message was not a welcome");
         };
-        Ok(Stream { up, down, welcome })
+        Ok(Ok(Stream { up, down, welcome }))
     }
 
     pub async fn run(self, mut stream: Stream, driver: Arc<Driver>) {
@@ -130,6 +144,7 @@ impl Control {
         let renewal =
             |welcome: &Welcome| Instant::now() + Duration::from_millis(welcome.renew_after_millis.clamp(100, 1 << 40));
         let (mut renew_at, mut reported, mut report_at) = (renewal(&stream.welcome), Instant::now(), Instant::now());
+        let mut maps = Maps::default();
         loop {
             tokio::select! {
                 () = driver.report_due.notified() => report_at = report_at.min(reported + REPORT_GAP),
@@ -146,10 +161,11 @@ impl Control {
                 message = stream.down.message() => {
                     let message = message.map_err(|status| anyhow::anyhow!("{}", status.message()))?;
                     match message.context("it ended the stream")?.kind {
-                        Some(Down::Map(bytes)) => match stored::decode(&bytes) {
-                            Ok(map) => driver.turn(|state| state.member.handle_map(Arc::new(map), bytes)),
-                            Err(error) => tracing::error!(%error, "cannot read the operator's map"),
-                        },
+                        Some(Down::Map(part)) => {
+                            if let Some(map) = maps.add(part)? {
+                                driver.turn(|state| state.member.handle_map(map));
+                            }
+                        }
                         Some(Down::Standing(standing)) => driver.turn(|state| state.member.handle_standing(Time(standing.sent))),
                         Some(Down::Stores(stores)) => driver.stores.configure(driver, stores.stores),
                         Some(Down::Welcome(welcome)) => {
@@ -162,6 +178,25 @@ impl Control {
                 }
             }
         }
+    }
+}
+
+/// Puts together the maps of one stream.
+#[derive(Default)]
+struct Maps {
+    last: Arc<ClusterMap>,
+    parts: Vec<u8>,
+}
+
+impl Maps {
+    fn add(&mut self, MapPart { bytes, is_change, is_last, .. }: MapPart) -> anyhow::Result<Option<Arc<ClusterMap>>> {
+        self.parts.extend_from_slice(&bytes);
+        anyhow::ensure!(self.parts.len() <= MAX_MESSAGE, "its map is over {MAX_MESSAGE} bytes");
+        if is_last {
+            let whole = std::mem::take(&mut self.parts);
+            self.last = Arc::new(if is_change { change::apply(&self.last, &whole)? } else { stored::decode(&whole)? });
+        }
+        Ok(is_last.then(|| self.last.clone()))
     }
 }
 
@@ -192,6 +227,7 @@ impl Meter {
             self.last = (now, cpu, served);
         }
         (report.load.cpu, report.load.requests_per_second, report.leaving) = (self.cpu, self.rate, driver.is_leaving());
+        driver.metrics.request_rate.set(self.rate as i64);
         Report::new(report, now)
     }
 }

@@ -121,7 +121,10 @@ impl Driver {
         while let Some(output) = state.member.poll() {
             match output {
                 Output::Send(to, message) => state.links.send(self, state.member.map(), to, &message),
-                Output::Reply(id, reply) => _ = state.callers.remove(&id).map(|(caller, _)| caller.send(reply)),
+                Output::Reply(id, reply) => {
+                    self.metrics.count_reply(&reply);
+                    state.callers.remove(&id).map(|(caller, _)| caller.send(reply));
+                }
                 Output::Load(ticket) => self.stores.load(self, ticket),
                 Output::WriteDisk(ticket, value) => self.disk.submit(self, (ticket, Some(value))),
                 Output::Events(cache, events) => {
@@ -171,15 +174,17 @@ impl Driver {
         let (view, now) = (self.view(), clock::now());
         let (mut answers, mut slow, mut bytes) = (Vec::with_capacity(operations.len()), Vec::new(), 0);
         for (cache, operation) in operations {
-            answers.push(view.read(cache, &operation, now).map_or_else(
-                || {
-                    let (caller, answer) = oneshot::channel();
-                    bytes += operation.size();
-                    slow.push((cache, operation, caller));
-                    Answer::Later(answer)
-                },
-                Answer::Ready,
-            ));
+            answers.push(
+                view.read(cache, &operation, now).inspect(|reply| self.metrics.count_reply(reply)).map_or_else(
+                    || {
+                        let (caller, answer) = oneshot::channel();
+                        bytes += operation.size();
+                        slow.push((cache, operation, caller));
+                        Answer::Later(answer)
+                    },
+                    Answer::Ready,
+                ),
+            );
         }
         self.metrics.count_operations(answers.len(), answers.len() - slow.len());
         // The view holds tables that may be dropped meanwhile.

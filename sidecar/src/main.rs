@@ -38,11 +38,15 @@ fn main() -> ExitCode {
     let args = Args::parse();
     let filter =
         EnvFilter::try_from_env("LARDER_LOG").unwrap_or_else(|_| "info,deadpool=error,object_store=warn".into());
-    tracing_subscriber::fmt()
+    let log = tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_ansi(std::io::stderr().is_terminal())
-        .with_writer(std::io::stderr)
-        .init();
+        .with_writer(std::io::stderr);
+    if args.log_format == "json" {
+        log.json().flatten_event(true).init()
+    } else {
+        log.init()
+    }
     // A panic in a task would leave the state machine half changed, and the other copies are better than that.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {

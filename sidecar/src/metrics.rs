@@ -3,7 +3,7 @@
 use std::{sync::atomic::AtomicU64, time::Duration};
 
 use larder_placement::{ClusterMap, StoreReport};
-use larder_replication::{Member, Totals};
+use larder_replication::{Member, Reply, Totals};
 use prometheus_client::{
     metrics::{counter::Counter, family::Family, gauge::Gauge},
     registry::Registry,
@@ -15,6 +15,9 @@ type Labels = Vec<(&'static str, String)>;
 pub struct Metrics {
     pub operations: Counter,
     pub local_reads: Counter,
+    hits: Counter,
+    misses: Counter,
+    pub request_rate: Gauge,
     commits: Counter,
     peer_bytes: Family<Labels, Counter>,
     peer_requests: Family<Labels, Counter>,
@@ -37,6 +40,15 @@ impl Metrics {
     pub fn count_operations(&self, all: usize, local_reads: usize) {
         self.operations.inc_by(all as u64);
         self.local_reads.inc_by(local_reads as u64);
+    }
+
+    #[inline]
+    pub fn count_reply(&self, reply: &Reply) {
+        match reply {
+            Reply::Value(Some(_)) | Reply::Item(Some(_)) => self.hits.inc(),
+            Reply::Value(None) | Reply::Item(None) => self.misses.inc(),
+            _ => 0,
+        };
     }
 
     pub fn count_commit(&self, items: usize) {
@@ -69,6 +81,13 @@ impl Metrics {
         registry.register("operations", "Operations from this pod's clients", self.operations.clone());
         registry.register("local_reads", "Reads answered from a local copy without a lock", self.local_reads.clone());
         registry.register("store_commits", "Batches that stores have taken", self.commits.clone());
+        registry.register("hits", "Reads of whole items by this pod that found one", self.hits.clone());
+        registry.register("misses", "Those that found none", self.misses.clone());
+        registry.register(
+            "requests_per_second",
+            "What this member's copies serve, over about ten seconds",
+            self.request_rate.clone(),
+        );
         let evicted: Counter = Counter::default();
         evicted.inc_by(member.evicted());
         registry.register("evicted_items", "Items that this member has evicted as primary", evicted);
@@ -116,6 +135,7 @@ impl Metrics {
         by_cache("offloaded_bytes", "Bytes of the values that stubs stand for", |totals| totals.offloaded_bytes);
         by_cache("disk_bytes", "Bytes on this member's disk", |totals| totals.disk_bytes);
         by_cache("load_waiters", "Requests that wait for a tier to be read", |totals| totals.load_waiters);
+        by_cache("lasting_bytes", "Those that can be neither evicted nor offloaded", |totals| totals.lasting_bytes);
         by_cache("dirty_items", "Changes that the store does not have yet", |totals| totals.dirty);
         by_cache("replication_lag_writes", "Acknowledged Async writes that a secondary lacks", |totals| {
             totals.lag as usize

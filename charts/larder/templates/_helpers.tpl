@@ -20,3 +20,12 @@ namespace: {{ .Release.Namespace }}
 {{- define "larder.image" -}}
 {{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
 {{- end }}
+
+{{/* A selector for the namespaces that may have caches. */}}
+{{- define "larder.namespaces" -}}
+{{- if .Values.watchNamespaces -}}
+{matchExpressions: [{key: kubernetes.io/metadata.name, operator: In, values: {{ toJson .Values.watchNamespaces }}}]}
+{{- else -}}
+{}
+{{- end -}}
+{{- end }}

@@ -1,3 +1,25 @@
+{{- define "larder.namespacedRules" -}}
+- apiGroups: [larder.dev]
+  resources: [cacheclusters, namedcaches, cacheregions, tierpolicies]
+  verbs: [list, watch]
+- apiGroups: [larder.dev]
+  resources: [cacheclusters/status, namedcaches/status, cacheregions/status, tierpolicies/status]
+  verbs: [patch]
+- {apiGroups: [larder.dev], resources: [cacheclusters], verbs: [create]}
+- {apiGroups: [""], resources: [pods], verbs: [list, watch, patch]}
+- {apiGroups: [""], resources: [secrets], verbs: [list, watch]}
+- {apiGroups: [""], resources: [configmaps], verbs: [get, create, update, delete]}
+- {apiGroups: [apps], resources: [deployments], verbs: [list, watch, create, patch]}
+- {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [create, patch]}
+- {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
+{{- end }}
+
+{{- define "larder.subjects" -}}
+subjects:
+  - {kind: ServiceAccount, name: {{ .Release.Name | quote }}, namespace: {{ .Release.Namespace | quote }}}
+{{- end -}}
+
+# docs/security.md gives the reason for each permission.
 apiVersion: v1
 kind: ServiceAccount
 metadata:
@@ -9,27 +31,15 @@ metadata:
   name: {{ .Release.Name }}
   {{- include "larder.labels" . | nindent 2 }}
 rules:
-  - apiGroups: [larder.dev]
-    resources: [cacheclusters, namedcaches, cacheregions, tierpolicies]
-    verbs: [list, watch]
-  - apiGroups: [larder.dev]
-    resources: [cacheclusters/status, namedcaches/status, cacheregions/status, tierpolicies/status]
-    verbs: [patch]
-  # The default one for a NamedCache that has none.
-  - {apiGroups: [larder.dev], resources: [cacheclusters], verbs: [create]}
-  # Members, and their scale-unit annotation.
-  - {apiGroups: [""], resources: [pods], verbs: [list, watch, patch]}
   - {apiGroups: [""], resources: [nodes], verbs: [list, watch]}
-  # It asks only for those labelled larder.dev/credentials, but RBAC cannot say so.
-  - {apiGroups: [""], resources: [secrets], verbs: [list, watch]}
-  # Partition maps.
-  - {apiGroups: [""], resources: [configmaps], verbs: [get, create, update, delete]}
-  - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
   - {apiGroups: [authentication.k8s.io], resources: [tokenreviews], verbs: [create]}
   - apiGroups: [admissionregistration.k8s.io]
     resources: [mutatingwebhookconfigurations]
     resourceNames: [{{ .Release.Name | quote }}]
     verbs: [get, update]
+  {{- if not .Values.watchNamespaces }}
+  {{- include "larder.namespacedRules" . | nindent 2 }}
+  {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
@@ -37,23 +47,41 @@ metadata:
   name: {{ .Release.Name }}
   {{- include "larder.labels" . | nindent 2 }}
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: {{ .Release.Name | quote }}}
-subjects:
-  - {kind: ServiceAccount, name: {{ .Release.Name | quote }}, namespace: {{ .Release.Namespace | quote }}}
+{{ include "larder.subjects" . }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 metadata:
   {{- include "larder.metadata" . | nindent 2 }}
 rules:
-  - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, create, update]}
-  # The certificate authority.
+  - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
+  - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [{{ .Release.Name | quote }}], verbs: [get, update]}
   - {apiGroups: [""], resources: [secrets], verbs: [create]}
-  - {apiGroups: [""], resources: [secrets], resourceNames: ["{{ .Release.Name }}-authority"], verbs: [get]}
+  - {apiGroups: [""], resources: [secrets], resourceNames: ["{{ .Release.Name }}-authority"], verbs: [get, update]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
 metadata:
   {{- include "larder.metadata" . | nindent 2 }}
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: {{ .Release.Name | quote }}}
-subjects:
-  - {kind: ServiceAccount, name: {{ .Release.Name | quote }}, namespace: {{ .Release.Namespace | quote }}}
+{{ include "larder.subjects" . }}
+{{- range .Values.watchNamespaces }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: {{ $.Release.Name }}-caches
+  namespace: {{ . | quote }}
+  {{- include "larder.labels" $ | nindent 2 }}
+rules:
+  {{- include "larder.namespacedRules" $ | nindent 2 }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: {{ $.Release.Name }}-caches
+  namespace: {{ . | quote }}
+  {{- include "larder.labels" $ | nindent 2 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: {{ $.Release.Name }}-caches}
+{{ include "larder.subjects" $ }}
+{{- end }}

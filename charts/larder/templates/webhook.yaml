@@ -10,6 +10,7 @@ webhooks:
     sideEffects: None
     # A pod without its cache is worse than no pod. Only pods with the label are held up while the operator is away.
     failurePolicy: Fail
+    namespaceSelector: {{ include "larder.namespaces" . }}
     objectSelector:
       matchExpressions:
         - {key: larder.dev/cluster, operator: Exists}

@@ -52,7 +52,7 @@ pub struct Tokens {
 
 #[async_trait]
 impl Gate for Tokens {
-    async fn admit(&self, token: &str) -> Result<(Arc<Cluster>, String), Status> {
+    async fn admit(&self, token: &str, _: std::net::IpAddr) -> Result<(Arc<Cluster>, String), Status> {
         let name = self.members.lock().get(token).cloned();
         Ok((self.cluster.clone(), name.ok_or_else(|| Status::unauthenticated("the token is not one of this cluster"))?))
     }

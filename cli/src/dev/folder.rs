@@ -59,6 +59,10 @@ impl Folder {
         Ok(path)
     }
 
+    pub fn read_members(&self) -> Vec<super::member::Listing> {
+        serde_json::from_slice(&fs::read(self.0.join(MEMBERS)).unwrap_or_default()).unwrap_or_default()
+    }
+
     pub fn read_map(&self) -> anyhow::Result<Vec<u8>> {
         fs::read(self.0.join(MAP)).context("the cluster has no map yet")
     }

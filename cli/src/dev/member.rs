@@ -34,7 +34,7 @@ pub struct Launcher {
 }
 
 /// An entry of `members.json`.
-#[derive(Clone, PartialEq, Serialize)]
+#[derive(Clone, PartialEq, Serialize, serde::Deserialize)]
 pub struct Listing {
     pub name: String,
     pub pid: u32,

@@ -85,12 +85,12 @@ impl Supervisor {
             args.cluster.as_deref(),
             folder,
         )?;
-        let (certificate, key) = Authority::generate()?;
+        let authority = Arc::new(Authority::temporary()?);
         let listener = TcpListener::bind("127.0.0.1:0").await?;
         let launcher = Launcher {
             program: member::find_sidecar()?,
             operator: listener.local_addr()?,
-            authority: certificate,
+            authority: authority.certificate_pem.clone(),
             folder: folder.clone(),
         };
         let inputs =
@@ -99,7 +99,7 @@ impl Supervisor {
         let (cluster, coordinate) = Cluster::new(format!("{}.dev", manifest.cluster), backend.clone());
         let tokens = Arc::new(Tokens { cluster, members: Default::default() });
         tokio::spawn(coordinate);
-        tokio::spawn(control::serve(listener, Arc::new(Authority::load(&launcher.authority, &key)?), tokens.clone()));
+        tokio::spawn(control::serve(listener, authority, tokens.clone()));
         Ok(Self {
             manifest,
             launcher,
@@ -235,6 +235,9 @@ impl Supervisor {
             |Listing { name, zone, redis, grpc, http, admin, .. }: Listing| [name, zone, redis, grpc, http, admin];
         let heading = ["MEMBER", "ZONE", "REDIS", "GRPC", "HTTP", "ADMIN"].map(String::from);
         say(show::table([heading].into_iter().chain(self.members.iter().map(|member| row(member.listing.clone())))));
+        let (address, page) = crate::ui::start(crate::Source::of_folder(&self.launcher.folder), 0).await?;
+        tokio::spawn(page);
+        say(format_args!("Watch it at {address}"));
         say(self.line_to_try());
         loop {
             self.tick().await?;

@@ -1,11 +1,13 @@
 //! What a map says, for people and as JSON.
 
 mod locate;
+mod page;
 mod status;
 mod what_if;
 
 use larder_placement::{ClusterMap, Member};
 pub use locate::locate;
+pub use page::page;
 use serde_json::{Map, Value, json};
 pub use status::status;
 pub use what_if::what_if;

@@ -8,12 +8,24 @@ use larder_placement::{ClusterMap, Member, MemberId, MemberState};
 use serde_json::json;
 
 use super::{UNKNOWN, member_json, table};
-use crate::Shown;
+use crate::{Shown, figures::AllFigures};
 
-/// For each member: its copies and its primaries, in all caches.
-type Shares = HashMap<MemberId, [usize; 2]>;
+/// For each member, in all caches: its copies, its primaries, and the copies that are on their way to it.
+pub(super) type Shares = HashMap<MemberId, [usize; 3]>;
 
-fn state(member: &Member) -> &'static str {
+pub(super) fn shares(map: &ClusterMap) -> Shares {
+    let mut shares = Shares::new();
+    for partition in map.caches.iter().flat_map(|cache| &cache.partitions) {
+        for (rank, id) in partition.holders().enumerate() {
+            let share = shares.entry(id).or_default();
+            share[if rank < partition.in_sync.len() { 0 } else { 2 }] += 1;
+            share[1] += usize::from(partition.primary() == Some(id));
+        }
+    }
+    shares
+}
+
+pub(super) fn state(member: &Member) -> &'static str {
     match member.state {
         MemberState::Up if member.stores() => "up",
         MemberState::Up => "client",
@@ -23,50 +35,77 @@ fn state(member: &Member) -> &'static str {
     }
 }
 
-/// Adds a row for each unit of `level` among `members`, with the rows of what is in it.
-fn branch(
-    map: &ClusterMap,
-    shares: &Shares,
-    members: &[&Member],
-    level: usize,
-    indent: &str,
-    rows: &mut Vec<[String; 5]>,
-) {
-    let mut units = members.chunk_by(|a, b| a.position.unit.shared(&b.position.unit) > level).peekable();
-    while let Some(unit) = units.next() {
-        let (twig, trunk) = match (level, units.peek()) {
-            (0, _) => ("", ""),
-            (_, Some(_)) => ("├─ ", "│  "),
-            (_, None) => ("└─ ", "   "),
-        };
-        let label = unit[0].position.labels.get(level);
-        let name = label.map_or(unit[0].name.clone(), |label| {
-            format!("{} {}", map.topology.name(level), label.as_deref().unwrap_or(UNKNOWN))
-        });
-        let ordinals: Vec<String> = unit[0].position.unit.prefix(level + 1).iter().map(u32::to_string).collect();
-        let sum = |which: usize| {
-            unit.iter().filter_map(|member| shares.get(&member.id)).map(|share| share[which]).sum::<usize>().to_string()
-        };
-        let note = if label.is_none() { state(unit[0]) } else { "" };
-        rows.push([format!("{indent}{twig}{name}"), ordinals.join("."), sum(0), sum(1), note.into()]);
-        if label.is_some() {
-            branch(map, shares, unit, level + 1, &format!("{indent}{trunk}"), rows);
+pub(super) fn by_unit(map: &ClusterMap) -> Vec<&Member> {
+    let mut members: Vec<&Member> = map.members.iter().collect();
+    members.sort_by_key(|member| &member.position.unit);
+    members
+}
+
+/// The members of each unit of `level`. They are in the order of [`by_unit`].
+pub(super) fn units<'a, 'm>(members: &'a [&'m Member], level: usize) -> impl Iterator<Item = &'a [&'m Member]> {
+    members.chunk_by(move |a, b| a.position.unit.shared(&b.position.unit) > level)
+}
+
+/// The name and the ordinals of the member's unit of `level`.
+pub(super) fn title(map: &ClusterMap, member: &Member, level: usize) -> (String, String) {
+    let named =
+        |label: &Option<String>| format!("{} {}", map.topology.name(level), label.as_deref().unwrap_or(UNKNOWN));
+    let ordinals: Vec<String> = member.position.unit.prefix(level + 1).iter().map(u32::to_string).collect();
+    (member.position.labels.get(level).map_or(member.name.clone(), named), ordinals.join("."))
+}
+
+struct Tree<'a> {
+    map: &'a ClusterMap,
+    shares: &'a Shares,
+    figures: &'a AllFigures,
+    rows: Vec<[String; 9]>,
+}
+
+impl Tree<'_> {
+    /// Adds a row for each unit of `level` among `members`, with the rows of what is in it.
+    fn branch(&mut self, members: &[&Member], level: usize, indent: &str) {
+        let mut units = units(members, level).peekable();
+        while let Some(unit) = units.next() {
+            let (twig, trunk) = match (level, units.peek()) {
+                (0, _) => ("", ""),
+                (_, Some(_)) => ("├─ ", "│  "),
+                (_, None) => ("└─ ", "   "),
+            };
+            let ((name, ordinals), member) =
+                (title(self.map, unit[0], level), Some(unit[0]).filter(|it| level >= it.position.labels.len()));
+            let sum = |which: usize| {
+                unit.iter()
+                    .filter_map(|it| self.shares.get(&it.id))
+                    .map(|share| share[which])
+                    .sum::<usize>()
+                    .to_string()
+            };
+            let figures = member.filter(|it| it.is_live()).and_then(|it| self.figures.get(&it.name));
+            let ([memory, rate, hits, backlog], note) =
+                (figures.map(|it| it.words()).unwrap_or_default(), member.map_or("", state));
+            self.rows.push([
+                format!("{indent}{twig}{name}"),
+                ordinals,
+                sum(0),
+                sum(1),
+                memory,
+                rate,
+                hits,
+                backlog,
+                note.into(),
+            ]);
+            if member.is_none() {
+                self.branch(unit, level + 1, &format!("{indent}{trunk}"));
+            }
         }
     }
 }
 
-pub fn status(map: &ClusterMap) -> Shown {
-    let mut shares = Shares::new();
-    for partition in map.caches.iter().flat_map(|cache| &cache.partitions) {
-        for (rank, &id) in partition.in_sync.iter().enumerate() {
-            let [copies, primaries] = shares.entry(id).or_default();
-            (*copies, *primaries) = (*copies + 1, *primaries + usize::from(rank == 0));
-        }
-    }
-    let mut members: Vec<&Member> = map.members.iter().collect();
-    members.sort_by_key(|member| &member.position.unit);
-    let mut tree = vec![["TOPOLOGY", "SCALE UNIT", "COPIES", "PRIMARIES", "STATE"].map(String::from)];
-    branch(map, &shares, &members, 0, "", &mut tree);
+pub fn status(map: &ClusterMap, figures: &AllFigures) -> Shown {
+    let (shares, members) = (shares(map), by_unit(map));
+    let heading = ["TOPOLOGY", "SCALE UNIT", "COPIES", "PRIMARIES", "MEMORY", "REQUESTS/S", "HITS", "BACKLOG", "STATE"];
+    let mut tree = Tree { map, shares: &shares, figures, rows: vec![heading.map(String::from)] };
+    tree.branch(&members, 0, "");
 
     let mut rows = vec![["CACHE", "PARTITIONS", "COPIES IN SYNC", "EXCEPTIONS", "SURVIVES"].map(String::from)];
     let (mut caches, mut notes) = (Vec::new(), String::new());
@@ -101,13 +140,17 @@ pub fn status(map: &ClusterMap) -> Shown {
         }));
     }
     let members = members.into_iter().map(|member| {
-        let (mut json, [copies, primaries]) =
-            (member_json(map, member), shares.get(&member.id).copied().unwrap_or_default());
+        let (mut json, [copies, primaries, _]) = (member_json(map, member), shares.get(&member.id).copied().unwrap_or_default());
         (json["state"], json["copies"], json["primaries"]) = (state(member).into(), copies.into(), primaries.into());
+        if let Some(it) = figures.get(&member.name).filter(|_| member.is_live()) {
+            json["load"] = json!({
+                "memory": it.memory(), "requestsPerSecond": it.requests_per_second(), "hitRatio": it.hit_ratio(), "backlog": it.backlog(),
+            });
+        }
         json
     });
     Shown {
-        text: format!("{}\n{}{notes}", table(tree), table(rows)),
+        text: format!("{}\n{}{notes}", table(tree.rows), table(rows)),
         json: json!({"members": members.collect::<Vec<_>>(), "caches": caches}),
     }
 }

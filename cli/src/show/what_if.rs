@@ -30,8 +30,17 @@ pub fn what_if(map: &ClusterMap, unit: &[String]) -> anyhow::Result<Shown> {
         }
         lost.retain(|member| value(member, level) == wanted);
     }
+    let (names, (rows, caches)) =
+        (BTreeSet::from_iter(lost.iter().map(|member| member.name.as_str())), cost(map, &lost));
+    let listed: Vec<&str> = names.iter().copied().take(8).chain((names.len() > 8).then_some("…")).collect();
+    let text =
+        format!("Members lost with {}: {} ({})\n\n{}", unit.join(" "), names.len(), listed.join(", "), table(rows));
+    Ok(Shown { text, json: json!({"members": names, "caches": caches}) })
+}
+
+/// For each cache: a row, after the heading, and the same in JSON.
+pub(super) fn cost(map: &ClusterMap, lost: &[&Member]) -> (Vec<[String; 5]>, Vec<serde_json::Value>) {
     let ids: BTreeSet<_> = lost.iter().map(|member| member.id).collect();
-    let names: BTreeSet<&str> = lost.iter().map(|member| member.name.as_str()).collect();
     let mut rows = vec![["CACHE", "COPIES LOST", "FAILOVERS", "PARTITIONS LOST", "OUTCOME"].map(String::from)];
     let mut caches = Vec::new();
     for cache in &map.caches {
@@ -49,8 +58,5 @@ pub fn what_if(map: &ClusterMap, unit: &[String]) -> anyhow::Result<Shown> {
         );
         rows.push([cache.name.clone(), copies.to_string(), failovers.to_string(), partitions.to_string(), outcome]);
     }
-    let listed: Vec<&str> = names.iter().copied().take(8).chain((names.len() > 8).then_some("…")).collect();
-    let text =
-        format!("Members lost with {}: {} ({})\n\n{}", unit.join(" "), names.len(), listed.join(", "), table(rows));
-    Ok(Shown { text, json: json!({"members": names, "caches": caches}) })
+    (rows, caches)
 }

@@ -2,9 +2,8 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use bytes::Bytes;
 use larder_coordinator::{Coordinator, Inputs};
-use larder_placement::{ClusterMap, MemberId, Report, Time, stored};
+use larder_placement::{ClusterMap, MemberId, Report, Time};
 
 use crate::{
     Sabotage,
@@ -19,7 +18,7 @@ enum Up {
 }
 
 enum Down {
-    Map(Arc<ClusterMap>, Bytes),
+    Map(Arc<ClusterMap>),
     Standing(Time),
     Dismiss,
 }
@@ -100,7 +99,7 @@ impl Control {
             && let Some(down) = stream.down.receive(now)
         {
             match down {
-                Down::Map(map, bytes) => process.member.handle_map(map, bytes),
+                Down::Map(map) => process.member.handle_map(map),
                 Down::Standing(sent) => process.member.handle_standing(sent),
                 Down::Dismiss => process.dismissed = true,
             }
@@ -143,7 +142,7 @@ impl Control {
                 match up {
                     Up::Hello => {
                         coordinator.handle_hello(id, host.to_string(), String::new(), time.time);
-                        stream.down.send(due, Down::Map(self.stored.clone(), stored::encode(&self.stored).into()));
+                        stream.down.send(due, Down::Map(self.stored.clone()));
                         stream.greeted = true;
                     }
                     Up::Report(sent, report) => {
@@ -169,11 +168,11 @@ impl Control {
         }
         let (_, mut map) = leader.storing.take_if(|(due, _)| *due <= now)?;
         sabotage.inspect(|sabotage| sabotage.rewrite(&mut map, &self.stored));
-        let (bytes, map) = (Bytes::from(stored::encode(&map)), Arc::new(map));
+        let map = Arc::new(map);
         coordinator.handle_stored(map.clone());
         leader.next_round = now;
         for (&(host, _), stream) in self.streams.iter_mut().filter(|(_, stream)| stream.greeted) {
-            stream.down.send(now + wires.delay(OPERATOR, host, rng), Down::Map(map.clone(), bytes.clone()));
+            stream.down.send(now + wires.delay(OPERATOR, host, rng), Down::Map(map.clone()));
         }
         Some(std::mem::replace(&mut self.stored, map))
     }

@@ -8,7 +8,7 @@ use std::{
 
 use larder_e2e::{
     dev::{Dev, Member, cache, http},
-    free_ports, program, run, wait_until,
+    free_ports, keys, program, run, wait_until,
 };
 
 fn installed(name: &str) -> PathBuf {
@@ -97,4 +97,29 @@ fn the_example_application_is_the_same_at_every_member() {
     assert_eq!(http(&apps[0].1, "POST / HTTP/1.1", b"Hello from Ada").0, 200);
     let (_, page) = http(&apps[1].1, "GET / HTTP/1.1", b"");
     assert!(page.starts_with("Visit 2,") && page.ends_with("\nHello from Ada\n"), "{page}");
+}
+
+/// With `LARDER_CHARTS` set, the screenshot is kept in that folder.
+#[test]
+fn the_page_shows_the_cluster_and_what_a_loss_would_cost_in_chromium() {
+    let mut resources = include_str!("../../../examples/shop.yaml").to_owned();
+    let kept = std::env::var_os("LARDER_CHARTS").map(PathBuf::from);
+    if kept.is_none() {
+        resources = resources.replace("name: rack", "name: '<blink>'");
+    }
+    let dev = Dev::start(&resources, &[]);
+    keys::write(&mut dev.members()[0].connect(), 0..20_000);
+    for (number, member) in dev.members().iter().enumerate() {
+        keys::assert_intact(&mut member.connect(), 0..2000);
+        member.cli(&["-r", &(40 * number + 30).to_string(), "GET", "absent"]);
+    }
+    let address = dev.output().split_whitespace().find(|word| word.starts_with("http://")).unwrap().to_owned();
+    run(node("clients/browser.js").arg(&address).arg(kept.unwrap_or(dev.path("")).join("ui.png"))).unwrap();
+    assert_eq!(http(address[7..].trim_end_matches('/'), "GET / HTTP/1.1\r\nHost: example.com", b"").0, 403);
+    let plugin =
+        |args: &[&str]| run(Command::new(program("kubectl-larder")).args(args).current_dir(dev.path(""))).unwrap();
+    assert!(
+        plugin(&["status", "--state-dir=state"]).contains("REQUESTS/S")
+            && plugin(&["completions", "bash"]).contains("what-if")
+    );
 }

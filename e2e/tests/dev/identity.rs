@@ -58,7 +58,7 @@ struct Clusters(BTreeMap<&'static str, (Arc<Cluster>, Arc<InMemory>)>);
 
 #[tonic::async_trait]
 impl Gate for Clusters {
-    async fn admit(&self, token: &str) -> Result<(Arc<Cluster>, String), tonic::Status> {
+    async fn admit(&self, token: &str, _: std::net::IpAddr) -> Result<(Arc<Cluster>, String), tonic::Status> {
         let (cluster, pod) = token.split_once('/').unwrap();
         Ok((self.0[cluster].0.clone(), pod.into()))
     }
@@ -108,8 +108,7 @@ impl Operator {
             (name, (cluster, backend))
         };
         let clusters = Arc::new(Clusters(["ours", "theirs"].map(cluster).into()));
-        let (certificate, key) = Authority::generate().unwrap();
-        let authority = Arc::new(Authority::load(&certificate, &key).unwrap());
+        let authority = Arc::new(Authority::temporary().unwrap());
         let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
         let address = listener.local_addr().unwrap().to_string();
         runtime.spawn(control::serve(listener, authority.clone(), clusters.clone()));

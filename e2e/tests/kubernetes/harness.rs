@@ -5,12 +5,13 @@ use std::{
     sync::{LazyLock, Once},
 };
 
+use futures::StreamExt;
 use larder_e2e::{dev, outcome, program, run, wait_for, wait_until};
 use serde_json::{Value, json};
 
 pub const ZONE: &str = "topology.kubernetes.io/zone";
 pub const OPERATOR_NAMESPACE: &str = "larder-system";
-const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
+pub const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
 
 pub fn setting(name: &str) -> String {
     std::env::var(name).unwrap_or_else(|_| panic!("{name} is not set; use `make e2e`"))
@@ -52,26 +53,55 @@ pub fn nodes_in(zone: &str) -> impl Iterator<Item = &'static str> {
     NODES.iter().filter(move |(_, other)| other == zone).map(|(name, _)| name.as_str())
 }
 
-fn install() {
-    let values = json!({
-        "image": {"repository": "localhost/larder", "tag": setting("LARDER_E2E_TAG"), "pullPolicy": "Never"},
-        "nodeSelector": {ZONE: ZONES[0]},
-    });
+pub fn helm() -> Command {
     let mut helm = Command::new("helm");
-    helm.args([
-        "install",
-        "larder",
-        &format!("{ROOT}/charts/larder"),
-        "--wait",
-        "--timeout=2m",
-        "--create-namespace",
-        "--values=-",
-    ]);
-    feed(
-        helm.args(["--kube-context", &setting("LARDER_E2E_CONTEXT"), "--namespace", OPERATOR_NAMESPACE]),
-        &values.to_string(),
-    )
-    .unwrap();
+    helm.args(["--kube-context", &setting("LARDER_E2E_CONTEXT"), "--namespace", OPERATOR_NAMESPACE]);
+    helm
+}
+
+/// Installs or upgrades to the chart of the tree at `root`, and waits until only its pods are left.
+pub fn install(root: &str, mut values: Value) {
+    values["image"] =
+        json!({"repository": "localhost/larder", "tag": setting("LARDER_E2E_TAG"), "pullPolicy": "Never"});
+    values["nodeSelector"] = json!({ZONE: ZONES[0]});
+    let flags = ["--install", "--wait", "--timeout=2m", "--create-namespace", "--server-side=false", "--values=-"];
+    feed(helm().args(["upgrade", "larder", &format!("{root}/charts/larder")]).args(flags), &values.to_string())
+        .unwrap();
+    wait_until("the old replicas to end", || items(OPERATOR_NAMESPACE, &["pods"]).len() == 2);
+}
+
+pub fn leader() -> String {
+    wait_for("a leader", || {
+        kubectl(OPERATOR_NAMESPACE, &["get", "lease/larder", "-o=jsonpath={.spec.holderIdentity}"])
+            .ok()
+            .filter(|it| !it.is_empty())
+    })
+}
+
+/// The process of one of the operator's pods. The bundled cluster's run on this machine.
+pub fn pid_of(pod: &str) -> String {
+    let mark = format!("LARDER_POD={pod}\0");
+    let is_it = |process: &std::fs::DirEntry| {
+        std::fs::read_to_string(process.path().join("environ")).is_ok_and(|all| all.contains(&mark))
+    };
+    std::fs::read_dir("/proc").unwrap().flatten().find(is_it).unwrap().file_name().into_string().unwrap()
+}
+
+pub async fn client() -> kube::Client {
+    larder_proto::tls::install_provider();
+    let options =
+        kube::config::KubeConfigOptions { context: Some(setting("LARDER_E2E_CONTEXT")), ..Default::default() };
+    kube::Config::from_kubeconfig(&options).await.unwrap().try_into().unwrap()
+}
+
+/// For more pods than `kubectl` could make in good time.
+pub fn create_pods(namespace: &str, pods: Vec<Value>) -> Vec<k8s_openapi::api::core::v1::Pod> {
+    larder_e2e::block_on(async {
+        let api = kube::Api::namespaced(client().await, namespace);
+        let create =
+            async |pod: Value| api.create(&Default::default(), &serde_json::from_value(pod).unwrap()).await.unwrap();
+        futures::stream::iter(pods).map(create).buffered(16).collect().await
+    })
 }
 
 fn feed(command: &mut Command, input: &str) -> Result<String, String> {
@@ -126,7 +156,7 @@ pub struct Namespace(pub String);
 impl Namespace {
     pub fn new(name: &str) -> Self {
         static INSTALL: Once = Once::new();
-        INSTALL.call_once(install);
+        INSTALL.call_once(|| install(ROOT, json!({})));
         let namespace = Self(format!("larder-e2e-{name}"));
         let metadata = json!({"name": namespace.0, "labels": {"pod-security.kubernetes.io/enforce": "restricted"}});
         namespace.apply(&json!({"apiVersion": "v1", "kind": "Namespace", "metadata": metadata}).to_string()).unwrap();

@@ -13,7 +13,7 @@ fn a_gibibyte_during_a_rebalance_is_evicted_and_no_sidecar_is_killed() {
     namespace.deploy("app", 4, IDLE, None);
     namespace.wait_settled(4);
     let pods = namespace.pods();
-    assert!(namespace.kubectl(&["logs", &pods[0].name, "-c", "larder"]).unwrap().contains("memory=134217728"));
+    assert!(namespace.kubectl(&["logs", &pods[0].name, "-c", "larder"]).unwrap().contains(r#""memory":134217728"#));
     let evicted = || {
         let metrics = namespace.exec(
             &pods[0].name,

@@ -24,7 +24,9 @@ fn the_api_server_refuses_a_bad_resource_and_names_the_cause() {
             "a name of its own",
         ),
         (resource("CacheRegion", "c", "cache: a, keyPrefix: p, domain: {zone: a}"), "needs colocate: true"),
-        (resource("TierPolicy", "d", "tiers: [{}]"), "give exactly one of postgres and objectStore"),
+        (resource("TierPolicy", "d", "tiers: [{}]"), "give exactly one of disk, postgres and objectStore"),
+        (resource("TierPolicy", "d", "write: Through, tiers: [{disk: {size: 1Gi}}]"), "needs a store"),
+        (resource("TierPolicy", "d", "tiers: [{disk: {size: 1Gi}}, {disk: {size: 1Gi}}]"), "only the first tier"),
         (policy("tiers: [{objectStore: {url: 'file://elsewhere'}}]"), "what is cached would not match the new store"),
     ] {
         let said = namespace.apply(&manifest).unwrap_err();
@@ -60,12 +62,12 @@ fn resources_come_in_any_order_and_status_says_what_is_missing() {
     namespace.kubectl(&["scale", "deployment/app", "--replicas=2"]).unwrap();
     namespace.wait_settled(2);
 
-    let mut spec = pod_spec("redis-cli SET from-a-job 1");
+    let mut spec = pod_spec("for key in $(busybox seq 100); do redis-cli SET $key 1; done");
     spec["restartPolicy"] = "Never".into();
     let template = json!({"metadata": {"labels": {"larder.dev/cluster": "shop"}}, "spec": spec});
     namespace.apply(&json!({"apiVersion": "batch/v1", "kind": "Job", "metadata": {"name": "job"}, "spec": {"template": template}}).to_string()).unwrap();
     namespace.kubectl(&["wait", "--for=condition=Complete", "--timeout=2m", "job/job"]).unwrap();
-    assert_eq!(namespace.exec("deployment/app", &["redis-cli", "GET", "from-a-job"]).unwrap(), "1");
+    assert_eq!(namespace.exec("deployment/app", &["redis-cli", "DBSIZE"]).unwrap(), "100");
 
     namespace.kubectl(&["scale", "deployment/app", "--replicas=0"]).unwrap();
     wait_until("an Event to say that the data is gone", || {

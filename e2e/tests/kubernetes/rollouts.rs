@@ -53,8 +53,12 @@ fn with_the_operator_away_for_a_minute_nothing_fails_and_nothing_moves_after() {
     };
     operator(&["scale", "deployment/larder", "--replicas=0"]);
     wait_until("the operator to end", || operator(&["get", "pods", "-o", "name"]).is_empty());
+    let mut pod = crate::admission::pod("late", crate::harness::IDLE);
+    assert!(namespace.apply(&pod.to_string()).unwrap_err().contains("failed calling webhook"));
+    pod["metadata"]["labels"].take();
+    namespace.apply(&pod.to_string()).unwrap();
     work_for(&mut load, 60);
-    operator(&["scale", "deployment/larder", "--replicas=1"]);
+    operator(&["scale", "deployment/larder", "--replicas=2"]);
     let is_back =
         |pod: &str| namespace.kubectl(&["logs", pod, "-c", "larder"]).unwrap().contains("reached the operator again");
     wait_until("every member to reach the operator", || pods.iter().all(|pod| is_back(&pod.name)));

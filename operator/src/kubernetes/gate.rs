@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use k8s_openapi::api::authentication::v1::{TokenReview, TokenReviewSpec};
-use kube::{Api, Client, ResourceExt, api::PostParams, runtime::reflector::ObjectRef};
+use kube::{Api, Client, ResourceExt, api::PostParams};
 use larder_crds::CLUSTER_LABEL;
+use larder_proto::control::LEADER;
 use tonic::Status;
 
 use super::{inject::AUDIENCE, leader::Leader, watches::Watches};
@@ -19,7 +20,16 @@ pub struct TokenGate {
 
 #[async_trait]
 impl Gate for TokenGate {
-    async fn admit(&self, token: &str) -> Result<(Arc<Cluster>, String), Status> {
+    async fn admit(&self, token: &str, address: std::net::IpAddr) -> Result<(Arc<Cluster>, String), Status> {
+        if !self.leader.lease.is_held() {
+            let mut refusal = Status::unavailable("this replica of the operator is not leading");
+            self.leader
+                .lease
+                .leader()
+                .and_then(|leader| leader.parse().ok())
+                .map(|leader| refusal.metadata_mut().insert(LEADER, leader));
+            return Err(refusal);
+        }
         let spec = TokenReviewSpec { token: token.to_owned().into(), audiences: Some(vec![AUDIENCE.into()]) };
         let review = Api::all(self.client.clone())
             .create(&PostParams::default(), &TokenReview { spec, ..TokenReview::default() })
@@ -39,16 +49,20 @@ impl Gate for TokenGate {
         let (Some(namespace), Some(name), Some(uid)) = (namespace, extra("pod-name"), extra("pod-uid")) else {
             return Err(Status::unauthenticated("the token is not bound to a pod"));
         };
-        let pod = self
-            .watches
-            .pods
-            .get(&ObjectRef::new(name).within(namespace))
-            .filter(|pod| pod.metadata.uid.as_ref() == Some(uid));
+        let pod = self.watches.pods.get(namespace, name).filter(|pod| pod.metadata.uid.as_ref() == Some(uid));
+        // A pod's status may not have its address yet.
+        if pod
+            .as_ref()
+            .and_then(|pod| pod.status.as_ref()?.pod_ip.as_ref()?.parse().ok())
+            .is_some_and(|known: std::net::IpAddr| known != address)
+        {
+            return Err(Status::permission_denied("the token is that of a pod at another address"));
+        }
         let cluster = pod.and_then(|pod| pod.labels().get(CLUSTER_LABEL).cloned());
         let cluster = cluster.ok_or_else(|| {
             Status::permission_denied(format!("the pod {name} is not known to have the label {CLUSTER_LABEL}"))
         })?;
         let cluster = self.leader.cluster(&(namespace.into(), cluster));
-        Ok((cluster.ok_or_else(|| Status::unavailable("this replica of the operator is not leading"))?, uid.clone()))
+        Ok((cluster.ok_or_else(|| Status::unavailable("the cluster is not coordinated yet"))?, uid.clone()))
     }
 }

@@ -7,7 +7,7 @@ use std::{
 };
 
 use k8s_openapi::jiff::Timestamp;
-use kube::{Api, Client, ResourceExt, api::DeleteParams, runtime::reflector::ObjectRef};
+use kube::{Api, Client, ResourceExt, api::DeleteParams};
 use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, watch},
@@ -18,16 +18,17 @@ use tokio::{
 use super::{
     Options,
     backend::{ConfigMapBackend, map_name},
+    inject::Injector,
     lease::Lease,
     pods,
     report::Reporter,
     watches::{Namespace, Watches},
 };
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, Summary};
 
 /// Pods grow older without an event.
 const REFRESH: Duration = Duration::from_secs(5);
-/// Status is written no more often than this.
+/// Status is written no more often than this, and ever less often while writes fail.
 const REPORT_GAP: Duration = Duration::from_millis(250);
 
 /// A namespace and a cluster's name.
@@ -48,7 +49,8 @@ impl Drop for Running {
 pub struct Leader {
     client: Client,
     watches: Watches,
-    lease: Arc<Lease>,
+    pub lease: Arc<Lease>,
+    injector: Arc<Injector>,
     pod: String,
     running: Mutex<BTreeMap<Key, Running>>,
     published: Arc<Notify>,
@@ -64,12 +66,34 @@ impl Drop for Term<'_> {
 }
 
 impl Leader {
-    pub fn new(client: Client, watches: Watches, lease: Arc<Lease>, options: &Options) -> Self {
-        Self { client, watches, lease, pod: options.pod.clone(), running: Mutex::default(), published: Arc::default() }
+    pub fn new(
+        client: Client,
+        watches: Watches,
+        lease: Arc<Lease>,
+        injector: Arc<Injector>,
+        options: &Options,
+    ) -> Self {
+        Self {
+            client,
+            watches,
+            lease,
+            injector,
+            pod: options.pod.clone(),
+            running: Mutex::default(),
+            published: Arc::default(),
+        }
     }
 
     pub fn cluster(&self, key: &Key) -> Option<Arc<Cluster>> {
         self.running.lock().get(key).map(|running| running.cluster.clone())
+    }
+
+    pub fn summaries(&self) -> Vec<(Key, Arc<Summary>)> {
+        self.running
+            .lock()
+            .iter()
+            .filter_map(|(key, running)| Some((key.clone(), running.backend.summary.lock().clone()?)))
+            .collect()
     }
 
     /// Writing status is apart from feeding coordinators, so that a slow API server delays no failover.
@@ -77,18 +101,23 @@ impl Leader {
         let _term = Term(self);
         let feed = async {
             loop {
+                let began = std::time::Instant::now();
                 self.feed();
-                sleep(Duration::from_millis(2)).await;
+                // However many pods change, most of the time is left for the rest.
+                sleep(Duration::from_millis(2) + 4 * began.elapsed()).await;
                 _ = timeout(REFRESH, self.watches.changed.notified()).await;
             }
         };
         let report = async {
-            let mut reporter = Reporter::new(self.client.clone(), self.pod.clone());
+            let (mut reporter, mut gap) = (
+                Reporter::new(self.client.clone(), self.watches.clone(), self.injector.clone(), self.pod.clone()),
+                REPORT_GAP,
+            );
             loop {
                 let backends =
                     self.running.lock().iter().map(|(key, running)| (key.clone(), running.backend.clone())).collect();
-                reporter.report(&self.watches.namespaces(), &backends).await;
-                sleep(REPORT_GAP).await;
+                gap = if reporter.report(&backends).await { REPORT_GAP } else { REFRESH.min(2 * gap) };
+                sleep(gap).await;
                 _ = timeout(REFRESH, self.published.notified()).await;
             }
         };
@@ -107,8 +136,7 @@ impl Leader {
                 .map(|(name, _)| name.clone());
             for name in named.chain(used).chain(joined).collect::<BTreeSet<_>>() {
                 let mut resolved = resources.resolve(&name, None);
-                let labels =
-                    |node: &str| self.watches.nodes.get(&ObjectRef::new(node)).map(|node| node.labels().clone());
+                let labels = |node: &str| self.watches.nodes.get("", node).map(|node| node.labels().clone());
                 resolved.inputs.pods =
                     pods::convert(pods.get(&name).map_or(&[], Vec::as_slice), &resolved, labels, Timestamp::now());
                 let (key, resolved) = ((namespace.clone(), name), Arc::new(resolved));

@@ -23,12 +23,18 @@ const SURE: Duration = Duration::from_secs(8);
 const RENEW: Duration = Duration::from_secs(2);
 const POLL: Duration = Duration::from_millis(500);
 
+/// On the Lease: where members reach its holder.
+const ADDRESS: &str = "larder.dev/address";
+
 pub struct Lease {
     api: Api<Object>,
     name: String,
     identity: String,
     /// When the last successful renewal was sent.
     renewed: Mutex<Option<Instant>>,
+    /// This replica's control address, and that of the holder when last looked at.
+    address: String,
+    leader: Mutex<Option<String>>,
 }
 
 fn holder(lease: &Object) -> Option<&str> {
@@ -38,7 +44,19 @@ fn holder(lease: &Object) -> Option<&str> {
 impl Lease {
     pub fn new(client: &Client, options: &Options) -> Self {
         let api = Api::namespaced(client.clone(), &options.namespace);
-        Self { api, name: options.name.clone(), identity: options.pod.clone(), renewed: Mutex::new(None) }
+        let address = std::net::SocketAddr::new(options.address, super::CONTROL_PORT).to_string();
+        Self {
+            address,
+            leader: Mutex::new(None),
+            api,
+            name: options.name.clone(),
+            identity: options.pod.clone(),
+            renewed: Mutex::new(None),
+        }
+    }
+
+    pub fn leader(&self) -> Option<String> {
+        self.leader.lock().clone()
     }
 
     pub fn is_held(&self) -> bool {
@@ -48,6 +66,7 @@ impl Lease {
     /// Writes the Lease if it is free, ours, or one that `is_abandoned`. Returns whether it did.
     async fn claim(&self, mut is_abandoned: impl FnMut(&Object) -> bool) -> anyhow::Result<bool> {
         let found = timeout(RENEW, self.api.get_opt(&self.name)).await??;
+        *self.leader.lock() = found.as_ref().and_then(|lease| lease.annotations().get(ADDRESS).cloned());
         if found
             .as_ref()
             .is_some_and(|lease| holder(lease).is_some_and(|holder| holder != self.identity) && !is_abandoned(lease))
@@ -56,7 +75,12 @@ impl Lease {
         }
         let resource_version = found.as_ref().and_then(ResourceExt::resource_version);
         let lease = Object {
-            metadata: ObjectMeta { name: Some(self.name.clone()), resource_version, ..ObjectMeta::default() },
+            metadata: ObjectMeta {
+                name: Some(self.name.clone()),
+                resource_version,
+                annotations: Some([(ADDRESS.into(), self.address.clone())].into()),
+                ..ObjectMeta::default()
+            },
             spec: Some(LeaseSpec {
                 holder_identity: Some(self.identity.clone()),
                 lease_duration_seconds: Some(DURATION.as_secs() as i32),

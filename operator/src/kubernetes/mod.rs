@@ -2,20 +2,27 @@
 
 mod backend;
 mod credentials;
+mod dedicated;
 mod gate;
 mod inject;
 mod leader;
 mod lease;
+mod metrics;
 mod pods;
 mod report;
 mod watches;
 mod webhook;
 
-use std::{net::Ipv4Addr, sync::Arc};
+use std::{
+    net::{IpAddr, Ipv4Addr},
+    sync::Arc,
+    time::Duration,
+};
 
 use anyhow::Context;
 pub use backend::{MAP_KEY, map_name};
 use kube::Client;
+pub use pods::admin_port;
 use tokio::{
     net::TcpListener,
     signal::unix::{SignalKind, signal},
@@ -27,6 +34,9 @@ use crate::control;
 const MANAGER: &str = "larder-operator";
 const WEBHOOK_PORT: u16 = 9443;
 const CONTROL_PORT: u16 = 7604;
+const METRICS_PORT: u16 = 8080;
+/// A replica that is told to stop serves the webhook for this long, until its Service has dropped it.
+const LINGER: Duration = Duration::from_secs(2);
 
 /// The Larder operator
 #[derive(clap::Parser)]
@@ -47,6 +57,28 @@ pub struct Options {
     /// The pull policy of that image
     #[arg(long, default_value = "IfNotPresent")]
     pub sidecar_pull_policy: String,
+    /// This replica's IP address
+    #[arg(long, env = "LARDER_ADDRESS")]
+    pub address: IpAddr,
+    /// Watch only these namespaces
+    #[arg(long, value_delimiter = ',')]
+    pub watch_namespaces: Vec<String>,
+    /// How long the certificates of members and of the operator last
+    #[arg(long, default_value = "24h", value_parser = lifetime)]
+    pub certificate_lifetime: Duration,
+    /// How long that of the authority does
+    #[arg(long, default_value = "87600h", value_parser = lifetime)]
+    pub authority_lifetime: Duration,
+    /// How the operator and the sidecars write their logs
+    #[arg(long, default_value = "text", value_parser = ["text", "json"])]
+    pub log_format: String,
+}
+
+fn lifetime(text: &str) -> Result<Duration, &'static str> {
+    larder_crds::Span(text.into())
+        .parse()
+        .filter(|span| (6..1 << 32).contains(&span.as_secs()))
+        .ok_or("must be a duration from 6s to 100 years, such as 24h")
 }
 
 /// On every address, of both families where the node has IPv6.
@@ -64,16 +96,18 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let client = Client::try_default().await.context("cannot find the API server")?;
     let authority = Arc::new(credentials::authority(&client, &options).await?);
     credentials::trust(&client, &options, &authority).await?;
-    let watches = watches::Watches::start(&client).await?;
+    let watches = watches::Watches::start(&client, &options.watch_namespaces).await?;
     let service = format!("{}.{}.svc", options.name, options.namespace);
-    let injector = inject::Injector {
+    let injector = Arc::new(inject::Injector {
         image: options.sidecar_image.clone(),
         pull_policy: options.sidecar_pull_policy.clone(),
         operator: format!("{service}:{CONTROL_PORT}"),
         authority: authority.certificate_pem.clone(),
-    };
+        log_format: options.log_format.clone(),
+    });
     let lease = Arc::new(lease::Lease::new(&client, &options));
-    let leader = Arc::new(leader::Leader::new(client.clone(), watches.clone(), lease.clone(), &options));
+    let leader =
+        Arc::new(leader::Leader::new(client.clone(), watches.clone(), lease.clone(), injector.clone(), &options));
     let gate = Arc::new(gate::TokenGate { client: client.clone(), watches: watches.clone(), leader: leader.clone() });
     // The webhook's port answers the readiness probe, so it opens last.
     let (control_port, webhook_port) = (listen(CONTROL_PORT).await?, listen(WEBHOOK_PORT).await?);
@@ -87,13 +121,17 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
             }
         }
     };
+    let mut webhook =
+        tokio::spawn(webhook::serve(webhook_port, authority.clone().server_config(&service)?, injector, watches));
     let result = tokio::select! {
-        result = webhook::serve(webhook_port, authority.server_config(&service)?, injector, watches) => result,
+        result = &mut webhook => result?,
         result = control::serve(control_port, authority.clone(), gate) => result,
-        () = credentials::keep_trusted(&client, &options, &authority) => Ok(()),
+        result = metrics::serve(listen(METRICS_PORT).await?, leader.clone()) => result,
+        result = credentials::keep_trusted(&client, &options, &authority) => result,
         () = lead => Ok(()),
         _ = terminate.recv() => Ok(()),
     };
     lease.release().await;
+    tokio::time::sleep(LINGER).await;
     result
 }

@@ -8,20 +8,56 @@ use std::{
 
 use k8s_openapi::{
     api::core::v1::{Container, Pod},
+    apimachinery::pkg::api::resource,
     jiff::Timestamp,
 };
 use kube::ResourceExt;
-use larder_crds::{Quantity, ROLE_ANNOTATION};
+use larder_crds::{MEMORY_ANNOTATION, Quantity, ROLE_ANNOTATION};
 use larder_placement::Role;
 
-use super::inject::CONTAINER;
+use super::inject::{CONTAINER, PROGRAM, Size};
 use crate::resolve::Resolved;
 
 /// A pod that has not joined by this age is stuck, and no handover waits for it.
 const YOUNG: Duration = Duration::from_secs(60);
 
 pub fn sidecar(pod: &Pod) -> Option<&Container> {
-    pod.spec.as_ref()?.init_containers.as_ref()?.iter().find(|container| container.name == CONTAINER)
+    let spec = pod.spec.as_ref()?;
+    let is_ours = |container: &&Container| {
+        container.name == CONTAINER && container.command.iter().flatten().any(|it| it == PROGRAM)
+    };
+    spec.init_containers.iter().flatten().chain(&spec.containers).find(is_ours)
+}
+
+pub fn admin_port(pod: &Pod) -> Option<i32> {
+    sidecar(pod)?
+        .ports
+        .iter()
+        .flatten()
+        .find(|port| port.name.as_deref() == Some("larder-admin"))
+        .map(|port| port.container_port)
+}
+
+fn quantity(of: &Option<BTreeMap<String, resource::Quantity>>, name: &str) -> Option<u64> {
+    Quantity(of.as_ref()?.get(name)?.0.clone()).parse()
+}
+
+/// What a new pod's sidecar would have that this one's has not.
+pub fn outdated(pod: &Pod, image: &str, size: &Size) -> Option<&'static str> {
+    let sidecar = sidecar(pod).filter(|_| pod.metadata.deletion_timestamp.is_none() && !has_finished(pod))?;
+    let (resources, memory) =
+        (sidecar.resources.as_ref()?, pod.annotations().get(MEMORY_ANNOTATION).unwrap_or(&size.memory));
+    let differences = [
+        // Another webhook may have pointed the image at a mirror.
+        ("image", sidecar.image.as_ref().and_then(|it| it.rsplit('/').next()) != image.rsplit('/').next()),
+        ("memory", quantity(&resources.limits, "memory") != Quantity(memory.clone()).parse()),
+        ("disk", quantity(&resources.requests, "ephemeral-storage").unwrap_or(0) < size.disk),
+    ];
+    differences.into_iter().find(|it| it.1).map(|it| it.0)
+}
+
+fn has_finished(pod: &Pod) -> bool {
+    matches!(pod.status.as_ref().and_then(|status| status.phase.as_deref()), Some("Succeeded" | "Failed"))
 }
 
 pub fn grace(pod: &Pod) -> Duration {
@@ -55,12 +91,10 @@ pub fn convert(
         *made = created(pod).max(*made);
     }
     let convert = |pod: &Arc<Pod>| {
-        let phase = pod.status.as_ref().and_then(|status| status.phase.as_deref());
-        let sidecar = sidecar(pod).filter(|_| !matches!(phase, Some("Succeeded" | "Failed")))?;
+        let sidecar = sidecar(pod).filter(|_| !has_finished(pod))?;
         let node = pod.spec.as_ref().and_then(|spec| spec.node_name.as_deref()).unwrap_or_default();
         let mut out = resolved.pod(&pod.name_any(), node, node_labels(node).as_ref());
-        let limit = sidecar.resources.as_ref().and_then(|resources| resources.limits.as_ref()?.get("memory"));
-        out.memory = limit.and_then(|limit| Quantity(limit.0.clone()).parse()).unwrap_or(out.memory);
+        out.memory = sidecar.resources.as_ref().and_then(|it| quantity(&it.limits, "memory")).unwrap_or(out.memory);
         if pod.annotations().get(ROLE_ANNOTATION).is_some_and(|role| role == "client") {
             out.role = Role::Client;
         }

@@ -4,7 +4,10 @@
 use std::{
     collections::BTreeMap,
     fmt::Debug,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::{Duration, Instant},
 };
 
@@ -14,15 +17,23 @@ use kube::{
     api::{Patch, PatchParams, PostParams},
     runtime::events::{self, Event, EventType, Recorder},
 };
-use larder_crds::{CacheCluster, Common, NamedCache, NamedCacheStatus, SCALE_UNIT_ANNOTATION};
+use larder_crds::{CacheCluster, CacheClusterStatus, Common, NamedCache, SCALE_UNIT_ANNOTATION};
 use larder_placement::{Cache, CacheId, ClusterMap};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::json;
 
-use super::{MANAGER, backend::ConfigMapBackend, leader::Key, pods, watches::Namespace};
+use super::{
+    MANAGER,
+    backend::ConfigMapBackend,
+    dedicated::{self, DEDICATED_LABEL},
+    inject::Injector,
+    leader::Key,
+    pods,
+    watches::{Namespace, Watches},
+};
 use crate::{
     cluster::Summary,
-    resolve::{Resolved, Resources, cache_id},
+    resolve::{Resolved, Resources, cache_id, problem},
     status,
 };
 
@@ -31,19 +42,13 @@ const FIGURES: Duration = Duration::from_secs(5);
 
 pub struct Reporter {
     client: Client,
+    watches: Watches,
+    injector: Arc<Injector>,
     recorder: Recorder,
+    has_failed: AtomicBool,
     /// For each cache: the map up to which its losses have been announced.
     announced: BTreeMap<CacheId, Arc<ClusterMap>>,
     figures_at: Instant,
-}
-
-/// A resource that is gone, or was just written by someone else, is put right in the next round.
-fn log_failure<T>(what: &str, result: kube::Result<T>) {
-    match result {
-        Err(kube::Error::Api(status)) if [404, 409].contains(&status.code) => {}
-        Err(error) => tracing::warn!(%error, "cannot write {what}"),
-        Ok(_) => {}
-    }
 }
 
 /// The cache as the map has it, once the map has taken in the resource's present spec.
@@ -53,23 +58,40 @@ fn applied<'a>(cache: &NamedCache, resolved: &Resolved, summary: &'a Summary) ->
 }
 
 impl Reporter {
-    pub fn new(client: Client, pod: String) -> Self {
+    pub fn new(client: Client, watches: Watches, injector: Arc<Injector>, pod: String) -> Self {
         let recorder =
             Recorder::new(client.clone(), events::Reporter { controller: MANAGER.into(), instance: Some(pod) });
-        Self { client, recorder, announced: BTreeMap::new(), figures_at: Instant::now() }
+        Self {
+            client,
+            watches,
+            injector,
+            recorder,
+            has_failed: false.into(),
+            announced: BTreeMap::new(),
+            figures_at: Instant::now(),
+        }
     }
 
-    pub async fn report(
-        &mut self,
-        namespaces: &BTreeMap<String, Namespace>,
-        backends: &BTreeMap<Key, Arc<ConfigMapBackend>>,
-    ) {
+    /// A resource that is gone, or was just written by someone else, is put right in the next round.
+    fn note<T>(&self, what: &str, result: kube::Result<T>) {
+        match result {
+            Err(kube::Error::Api(status)) if [404, 409].contains(&status.code) => {}
+            Err(error) => {
+                self.has_failed.store(true, Relaxed);
+                tracing::warn!(%error, "cannot write {what}");
+            }
+            Ok(_) => {}
+        }
+    }
+
+    /// Returns whether every write succeeded.
+    pub async fn report(&mut self, backends: &BTreeMap<Key, Arc<ConfigMapBackend>>) -> bool {
         let before = std::mem::take(&mut self.announced);
         let figures_due = self.figures_at.elapsed() >= FIGURES;
         if figures_due {
             self.figures_at = Instant::now();
         }
-        for (namespace, Namespace { resources, pods }) in namespaces {
+        for (namespace, Namespace { resources, pods }) in &self.watches.namespaces() {
             for ((_, name), backend) in backends.iter().filter(|((other, _), _)| other == namespace) {
                 let Some(summary) = backend.summary.lock().clone() else { continue };
                 let pods = pods.get(name).map_or(&[][..], Vec::as_slice);
@@ -78,7 +100,8 @@ impl Reporter {
                 for cache in resources.caches.iter().filter(|cache| cache.spec.cluster == *name) {
                     self.announce_losses(cache, &summary.map, before.get(&cache_id(cache))).await;
                     let Some(found) = applied(cache, &resolved, &summary) else { continue };
-                    self.cache(cache, status::of_cache(name, found, &resolved, &summary)).await;
+                    let status = status::of_cache(name, found, &resolved, &summary);
+                    self.write(&**cache, cache.status.clone(), status, |status| &mut status.common).await;
                     for region in resources.regions.iter().filter(|region| region.spec.cache == found.name) {
                         let status = status::of_region(&region.name_any(), Some((found, &resolved, &summary)));
                         self.write(&**region, region.status.clone(), status, |status| &mut status.common).await;
@@ -114,12 +137,33 @@ impl Reporter {
                 self.write(&**policy, policy.status.clone(), status, |status| &mut status.common).await;
             }
         }
+        !self.has_failed.swap(false, Relaxed)
     }
 
     async fn cluster(&self, namespace: &str, name: &str, resources: &Resources, pods: &[Arc<Pod>], summary: &Summary) {
         if let Some(cluster) = resources.clusters.iter().find(|cluster| cluster.name_any() == name) {
             let graces: BTreeMap<_, _> = pods.iter().filter_map(|pod| Some((pod.uid()?, pods::grace(pod)))).collect();
-            let status = status::of_cluster(name, summary, |member| graces.get(&member.uid).copied());
+            let (size, found) =
+                (self.watches.size(namespace, name), self.watches.deployments.get(namespace, &dedicated::name(name)));
+            let applied = dedicated::apply(&self.client, cluster, &self.injector, &size, found.as_deref()).await;
+            let refused = |error: &kube::Error| {
+                problem("DedicatedRefused", format!("The dedicated members cannot be made. {error}"))
+            };
+            let has_dedicated = applied.as_ref().copied().map_err(refused);
+            self.note("the dedicated members", applied);
+            let outdated =
+                pods.iter().filter_map(|pod| Some((pod.name_any(), pods::outdated(pod, &self.injector.image, &size)?)));
+            let status = CacheClusterStatus {
+                dedicated_replicas: Some(found.and_then(|found| found.status.as_ref()?.replicas).unwrap_or(0) as u32),
+                dedicated_selector: Some(format!("{DEDICATED_LABEL}={name}")),
+                ..status::of_cluster(
+                    name,
+                    summary,
+                    |member| graces.get(&member.uid).copied(),
+                    &Vec::from_iter(outdated),
+                    has_dedicated,
+                )
+            };
             return self.write(&**cluster, cluster.status.clone(), status, |status| &mut status.common).await;
         }
         // Waiting a little lets a CacheCluster that is applied in the same breath come first.
@@ -140,20 +184,9 @@ impl Reporter {
             match created {
                 // The namespace is being deleted.
                 Err(kube::Error::Api(status)) if status.code == 403 && status.message.contains("being terminated") => {}
-                created => log_failure("a default CacheCluster", created),
+                created => self.note("a default CacheCluster", created),
             }
         }
-    }
-
-    async fn cache(&self, cache: &NamedCache, status: NamedCacheStatus) {
-        let failing =
-            |common: &Common| common.conditions.iter().find(|c| c.type_ == "Probed" && c.status == "False").cloned();
-        if let Some(condition) = failing(&status.common)
-            && cache.status.as_ref().and_then(|old| failing(&old.common)).is_none()
-        {
-            self.warn(cache, &condition.reason, condition.message).await;
-        }
-        self.write(cache, cache.status.clone(), status, |status| &mut status.common).await;
     }
 
     async fn announce_losses(&mut self, cache: &NamedCache, map: &Arc<ClusterMap>, before: Option<&Arc<ClusterMap>>) {
@@ -170,15 +203,15 @@ impl Reporter {
         }
     }
 
-    async fn warn(&self, cache: &NamedCache, reason: &str, note: String) {
+    async fn warn(&self, resource: &impl Resource<DynamicType = ()>, reason: &str, note: String) {
         let event = Event {
             type_: EventType::Warning,
             reason: reason.into(),
-            note: Some(note),
-            action: "Place".into(),
+            note: Some(note.chars().take(250).collect()),
+            action: "Reconcile".into(),
             secondary: None,
         };
-        log_failure("an Event", self.recorder.publish(&event, &cache.object_ref(&())).await);
+        self.note("an Event", self.recorder.publish(&event, &resource.object_ref(&())).await);
     }
 
     async fn annotate(&self, pods: &[Arc<Pod>], map: &ClusterMap) {
@@ -190,7 +223,7 @@ impl Reporter {
                 let patch =
                     Patch::Merge(json!({"metadata": {"uid": pod.uid(), "annotations": {SCALE_UNIT_ANNOTATION: unit}}}));
                 let api = Api::<Pod>::namespaced(self.client.clone(), &pod.namespace().unwrap_or_default());
-                log_failure(
+                self.note(
                     "a pod's annotation",
                     api.patch_metadata(&pod.name_any(), &PatchParams::default(), &patch).await,
                 );
@@ -204,11 +237,20 @@ impl Reporter {
         S: PartialEq + Serialize,
     {
         status::stamp(common(&mut status), old.as_mut().map(|old| &*common(old)), resource.meta().generation);
+        // A condition that held and no longer does is an Event. Moves are part of every rollout.
+        let held = old.as_mut().map(|old| common(old).conditions.clone()).unwrap_or_default();
+        for now in
+            common(&mut status).conditions.iter().filter(|now| now.status == "False" && now.reason != "CopiesMoving")
+        {
+            if held.iter().any(|was| was.type_ == now.type_ && was.status == "True") {
+                self.warn(resource, &now.reason, now.message.clone()).await;
+            }
+        }
         if old.as_ref() != Some(&status) {
             let patch =
                 Patch::Apply(json!({"apiVersion": K::api_version(&()), "kind": K::kind(&()), "status": status}));
             let api = Api::<K>::namespaced(self.client.clone(), &resource.namespace().unwrap_or_default());
-            log_failure(
+            self.note(
                 "a status",
                 api.patch_status(&resource.name_any(), &PatchParams::apply(MANAGER).force(), &patch).await,
             );

@@ -8,12 +8,9 @@ use axum::{
     routing::{get, post},
 };
 use futures::{Stream, StreamExt};
-use kube::{
-    core::{
-        DynamicObject,
-        admission::{AdmissionRequest, AdmissionResponse, AdmissionReview, Operation},
-    },
-    runtime::reflector::ObjectRef,
+use kube::core::{
+    DynamicObject,
+    admission::{AdmissionRequest, AdmissionResponse, AdmissionReview, Operation},
 };
 use larder_crds::CLUSTER_LABEL;
 use rustls::ServerConfig;
@@ -46,20 +43,20 @@ impl axum::serve::Listener for Incoming {
 
 pub async fn serve(
     listener: TcpListener,
-    config: Arc<ServerConfig>,
-    injector: Injector,
+    config: impl Fn() -> Arc<ServerConfig> + Send + 'static,
+    injector: Arc<Injector>,
     watches: Watches,
 ) -> anyhow::Result<()> {
     let routes = Router::new()
         .route("/inject", post(review))
         .route("/readyz", get("ok\n"))
         .layer(DefaultBodyLimit::max(MAX_REVIEW));
-    let incoming = Incoming(larder_proto::tls::accept(listener, move || config.clone()).boxed());
+    let incoming = Incoming(larder_proto::tls::accept(listener, config).boxed());
     Ok(axum::serve(incoming, routes.with_state(Arc::new((injector, watches)))).await?)
 }
 
 async fn review(
-    State(state): State<Arc<(Injector, Watches)>>,
+    State(state): State<Arc<(Arc<Injector>, Watches)>>,
     Json(review): Json<AdmissionReview<DynamicObject>>,
 ) -> Json<AdmissionReview<DynamicObject>> {
     let response = match TryInto::<AdmissionRequest<_>>::try_into(review) {
@@ -82,9 +79,6 @@ fn admit(
     }
     let pod = serde_json::to_value(&request.object)?;
     let name = pod["metadata"]["labels"][CLUSTER_LABEL].as_str().unwrap_or_default();
-    let cluster = watches.clusters.get(&ObjectRef::new(name).within(request.namespace.as_deref().unwrap_or_default()));
-    let memory = cluster.map(|cluster| cluster.spec.clone()).unwrap_or_default().memory;
-    let patch =
-        injector.patch(&pod, &memory.0, watches.disk(request.namespace.as_deref().unwrap_or_default(), name))?;
+    let patch = injector.patch(&pod, watches.size(request.namespace.as_deref().unwrap_or_default(), name))?;
     Ok(if patch.is_empty() { allowed } else { allowed.with_patch(serde_json::from_value(Value::Array(patch))?)? })
 }

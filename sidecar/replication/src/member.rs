@@ -5,7 +5,6 @@ use std::{
     sync::Arc,
 };
 
-use bytes::Bytes;
 use larder_placement::{CacheId, ClusterMap, MemberId, MemberState, Shard, Time, stored};
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -40,7 +39,7 @@ pub struct Member {
     /// The partitions that it leads and that have something for a store, and how many batches it has taken.
     pub(crate) owing: BTreeSet<Shard>,
     pub(crate) batches: u64,
-    stored_map: Bytes,
+
     served: u64,
 }
 
@@ -84,7 +83,7 @@ impl Member {
             near: Near::default(),
             owing: BTreeSet::new(),
             batches: 0,
-            stored_map: Bytes::new(),
+
             served: 0,
         }
     }
@@ -107,13 +106,12 @@ impl Member {
         }
     }
 
-    /// `stored` is the same map in its stored form, to be passed on to peers.
-    pub fn handle_map(&mut self, map: Arc<ClusterMap>, stored: Bytes) {
+    pub fn handle_map(&mut self, map: Arc<ClusterMap>) {
         if map.epoch <= self.cx.map.epoch {
             return;
         }
         let before = std::mem::replace(&mut self.cx.map, map.clone());
-        self.stored_map = stored;
+
         let me = self.cx.me;
         self.cx.copies_held =
             map.caches.iter().flat_map(|cache| &cache.partitions).filter(|held| held.has_holder(me)).count();
@@ -183,11 +181,11 @@ impl Member {
             }
             Message::Vouched { .. } => {}
             Message::Aside(bytes) => cx.out.push_back(Output::Aside(from, bytes)),
-            Message::WantMap => cx.send(from, Message::Map(self.stored_map.clone())),
+            Message::WantMap => cx.send(from, Message::Map(stored::encode(&cx.map).into())),
             Message::Map(bytes) => {
                 // A map that this release cannot read comes from the operator too, where the error is logged.
                 if let Ok(map) = stored::decode(&bytes) {
-                    self.handle_map(Arc::new(map), bytes);
+                    self.handle_map(Arc::new(map));
                 }
             }
             Message::Response { shard, epoch, id, outcome } => {

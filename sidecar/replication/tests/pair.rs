@@ -2,7 +2,6 @@
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
-use bytes::Bytes;
 use larder_placement::{
     self as placement, Cache, CacheId, CacheSettings, ClusterMap, Epoch, MemberId, Partition, Replication, Time,
 };
@@ -40,7 +39,7 @@ impl Pair {
             caches: vec![Cache { id: CACHE, settings, partitions: vec![partition.clone(); 32], ..Cache::default() }],
             ..ClusterMap::default()
         });
-        self.members.iter_mut().for_each(|member| member.handle_map(map.clone(), Bytes::new()));
+        self.members.iter_mut().for_each(|member| member.handle_map(map.clone()));
     }
 
     fn write(&mut self, count: usize) {

@@ -37,6 +37,21 @@ spec:
             default: {}
             description: Settings for the pods that carry the label `larder.dev/cluster` with this name.
             properties:
+              dedicated:
+                default:
+                  replicas: 0
+                description: Members that the operator runs, with no application beside them.
+                properties:
+                  replicas:
+                    default: 0
+                    description: >-
+                      How many. They take over the copies of the application's pods when those all
+                      leave. `kubectl scale` sets this.
+                    format: int32
+                    maximum: 1000.0
+                    minimum: 0.0
+                    type: integer
+                type: object
               failureTimeout:
                 default: 2s
                 description: How long a member may be silent before its partitions fail over.
@@ -188,6 +203,16 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              dedicatedReplicas:
+                description: The pods of dedicated members.
+                format: int32
+                minimum: 0.0
+                nullable: true
+                type: integer
+              dedicatedSelector:
+                description: The label selector for them.
+                nullable: true
+                type: string
               down:
                 description: Members that are out of reach.
                 format: int32
@@ -226,4 +251,8 @@ spec:
     served: true
     storage: true
     subresources:
+      scale:
+        labelSelectorPath: .status.dedicatedSelector
+        specReplicasPath: .spec.dedicated.replicas
+        statusReplicasPath: .status.dedicatedReplicas
       status: {}

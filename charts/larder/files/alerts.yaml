@@ -1,0 +1,50 @@
+groups:
+  - name: larder
+    rules:
+      - alert: LarderCopiesMissing
+        expr: larder_cache_copies_in_sync < larder_cache_copies_wanted and larder_cache_members > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.cache_namespace }}/{{ $labels.cache }} lacks copies. Its condition Settled says why."
+      - alert: LarderPartitionsUnavailable
+        expr: larder_cache_partitions_unavailable > 0 and larder_cache_members > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.cache_namespace }}/{{ $labels.cache }} has partitions with no live copy."
+      - alert: LarderZoneLossNotSurvived
+        expr: larder_cache_zone_loss_unsurvived == 1 and larder_cache_members > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.cache_namespace }}/{{ $labels.cache }} would lose data with a zone. Spread its pods."
+      - alert: LarderManyExceptions
+        expr: larder_cache_exceptions > larder_cache_copies_wanted / 10
+        for: 30m
+        labels: {severity: info}
+        annotations:
+          summary: "Over a tenth of the copies of {{ $labels.cache_namespace }}/{{ $labels.cache }} are exceptions."
+      - alert: LarderBacklogOld
+        expr: max by (namespace, cache) (larder_store_backlog_age_seconds) > 120
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Changes to {{ $labels.namespace }}/{{ $labels.cache }} are not being stored. See its TierPolicy."
+      - alert: LarderChangesRejected
+        expr: sum by (namespace) (increase(larder_store_items_total{result="rejected"}[10m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A store in {{ $labels.namespace }} has refused changes. The members' logs have their keys."
+      - alert: LarderMemoryFull
+        expr: sum without (cache) (larder_lasting_bytes) > 0.9 * larder_budget_bytes
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.namespace }}/{{ $labels.pod }} is nearly full of what cannot be evicted. Raise memory."
+      - alert: LarderNoLeader
+        expr: absent(larder_operator_leader == 1)
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: No operator leads, so nothing fails over.

@@ -1,0 +1,8 @@
+# A kind cluster with the three zones that the tests need.
+kind: Cluster
+apiVersion: kind.x-k8s.io/v1alpha4
+nodes:
+  - role: control-plane
+  - {role: worker, labels: {topology.kubernetes.io/zone: a}}
+  - {role: worker, labels: {topology.kubernetes.io/zone: b}}
+  - {role: worker, labels: {topology.kubernetes.io/zone: c}}

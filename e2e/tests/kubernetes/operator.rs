@@ -1,0 +1,211 @@
+//! The operator's own life: its leader's death, its certificates, its rest and its chart.
+
+use std::{collections::BTreeSet, process::Command};
+
+use larder_e2e::{dev::cache, run, wait_for, wait_until, workload::now};
+use serde_json::{Value, json};
+
+use crate::{
+    admission::pod,
+    harness::{IDLE, Namespace, OPERATOR_NAMESPACE, ROOT, ZONES, helm, install, kubectl, leader, pod_spec},
+    load::Load,
+};
+
+fn operator_metrics() -> String {
+    kubectl(
+        "",
+        &["get", "--raw", &format!("/api/v1/namespaces/{OPERATOR_NAMESPACE}/pods/{}:8080/proxy/metrics", leader())],
+    )
+    .unwrap()
+}
+
+#[test]
+fn bundled_killing_the_leader_in_mid_rebalance_loses_nothing_and_the_other_finishes() {
+    let namespace = Namespace::new("leader");
+    namespace.apply(&cache("sessions", "copies: 2")).unwrap();
+    let (mut load, dying) = (Load::start(&namespace, "all 0"), leader());
+    let pid = crate::harness::pid_of(&dying);
+    namespace.kubectl(&["scale", "deployment/app", "--replicas=8"]).unwrap();
+    // It is held still while the map is looked at, so that it cannot finish in between.
+    let signal = |name: &str| run(Command::new("kill").args([name, &pid])).unwrap();
+    wait_until("copies to be moving", || {
+        signal("-STOP");
+        let is_moving = namespace.larder(&["status"])["caches"][0]["partitionsMoving"] != 0;
+        signal(if is_moving { "-KILL" } else { "-CONT" });
+        is_moving
+    });
+    kubectl(OPERATOR_NAMESPACE, &["delete", "pod", &dying, "--force"]).unwrap();
+    load.wait_for_pods(8);
+    assert_ne!(leader(), dying);
+    load.finish().assert_flawless();
+}
+
+#[test]
+fn every_certificate_outlives_its_lifetime_with_no_restart_and_no_failed_call() {
+    let namespace = Namespace::new("certificates");
+    kubectl(OPERATOR_NAMESPACE, &["delete", "secret/larder-authority"]).unwrap();
+    install(ROOT, json!({"certificates": {"lifetime": "9s", "authorityLifetime": "21s"}}));
+    namespace.apply(&cache("sessions", "copies: 2")).unwrap();
+    let mut load = Load::start(&namespace, "all 0");
+    let (pods, until) = (namespace.pods(), now() + 22_000_000);
+    while now() < until {
+        load.wait_for_progress(&pods);
+    }
+    // New pods need the webhook, the control stream and new links to old peers.
+    namespace.kubectl(&["scale", "deployment/app", "--replicas=7"]).unwrap();
+    let pods = load.wait_for_pods(7);
+    assert!(pods.iter().all(|pod| pod.object["status"]["initContainerStatuses"][0]["restartCount"] == 0));
+    assert!(!namespace.kubectl(&["get", "events"]).unwrap().contains("FailedCreate"));
+    load.finish().assert_flawless();
+    drop(namespace);
+    install(ROOT, json!({}));
+}
+
+#[test]
+fn a_pod_without_its_own_token_cannot_join() {
+    let (namespace, other) = (Namespace::new("tokens"), Namespace::new("tokens-other"));
+    _ = [&namespace, &other].map(|it| it.apply(&cache("sessions", "copies: 1")).unwrap());
+    namespace.deploy("app", 1, IDLE, None);
+    other.deploy("app", 1, IDLE, None);
+    namespace.exec("deployment/app", &["redis-cli", "SET", "secret", "ours"]).unwrap();
+    assert_eq!(other.exec("deployment/app", &["redis-cli", "GET", "secret"]).unwrap(), "");
+
+    let (member, stranger) = (namespace.pods().remove(0), other.pods().remove(0));
+    let token =
+        |from: &Namespace, flags: &[&str]| from.kubectl(&[&["create", "token", "default"], flags].concat()).unwrap();
+    let bound = ["--audience=larder.dev", "--bound-object-kind=Pod", "--bound-object-name", &stranger.name];
+    for (name, token, outcome) in [
+        ("none", "none".into(), "the token is not valid"),
+        ("for-the-api", token(&namespace, &[]), "the token is not valid"),
+        ("unbound", token(&namespace, &bound[..1]), "not bound to a pod"),
+        ("borrowed", token(&other, &bound), "the token is that of a pod at another address"),
+    ] {
+        namespace.kubectl(&["create", "secret", "generic", name, &format!("--from-literal=token={token}")]).unwrap();
+        let mut forged = pod(name, IDLE);
+        forged["spec"]["initContainers"] = member.object["spec"]["initContainers"].clone();
+        forged["spec"]["volumes"]
+            .as_array_mut()
+            .unwrap()
+            .push(json!({"name": "larder-token", "secret": {"secretName": name}}));
+        namespace.apply(&forged.to_string()).unwrap();
+        wait_until(name, || namespace.kubectl(&["logs", name, "-c", "larder"]).is_ok_and(|log| log.contains(outcome)));
+    }
+    assert!([&namespace, &other].iter().all(|it| it.larder(&["status"])["members"].as_array().unwrap().len() == 1));
+}
+
+/// How many writes the API server has had of each kind that the operator writes, apart from the Lease.
+fn writes() -> Vec<String> {
+    let kinds = [
+        "cacheclusters",
+        "namedcaches",
+        "configmaps",
+        "secrets",
+        "mutatingwebhookconfigurations",
+        "poddisruptionbudgets",
+    ];
+    let is_counted = |line: &&str| {
+        let is_ours = kinds.iter().any(|kind| line.contains(&format!("resource=\"{kind}\"")))
+            || line.contains("group=\"events.k8s.io\"");
+        let is_annotation = line.contains("resource=\"pods\",scope=\"resource\",subresource=\"\",verb=\"PATCH\"");
+        line.starts_with("apiserver_request_total")
+            && (is_annotation || is_ours && !["GET", "LIST", "WATCH"].iter().any(|verb| line.contains(verb)))
+    };
+    kubectl("", &["get", "--raw", "/metrics"]).unwrap().lines().filter(is_counted).map(String::from).collect()
+}
+
+pub fn resident(pod: &str, figure: &str) -> usize {
+    larder_e2e::memory(&crate::harness::pid_of(pod), figure)
+}
+
+/// It is named to come last, since so many pods take long to delete.
+#[test]
+fn zz_bundled_a_settled_cluster_is_left_alone_whatever_else_is_created() {
+    let namespace = Namespace::new("rest");
+    namespace.apply(&cache("sessions", "copies: 2")).unwrap();
+    namespace.deploy("app", 3, IDLE, None);
+    namespace.wait_condition("namedcache/sessions", "Settled", "AsPlanned");
+    let exported = operator_metrics()
+        + &namespace
+            .exec("deployment/app", &["busybox", "sh", "-c", "busybox wget -qO- $(busybox hostname -i):7603/metrics"])
+            .unwrap();
+    let charted = [
+        include_str!("../../../charts/larder/files/alerts.yaml"),
+        include_str!("../../../charts/larder/files/dashboard.json"),
+    ]
+    .concat();
+    let names: BTreeSet<&str> = charted
+        .split(|c: char| !c.is_ascii_lowercase() && c != '_')
+        .filter(|word| word.starts_with("larder_"))
+        .collect();
+    assert!(names.len() > 15);
+    names
+        .iter()
+        .for_each(|name| assert!(exported.contains(&format!("# TYPE {} ", name.trim_end_matches("_total"))), "{name}"));
+
+    kubectl("", &["create", "namespace", "larder-e2e-unrelated"]).unwrap();
+    wait_until("its ServiceAccount", || {
+        kubectl("larder-e2e-unrelated", &["get", "serviceaccount/default", "configmap/kube-root-ca.crt"]).is_ok()
+    });
+    let before = wait_for("the writes to end", || Some(writes()).filter(|before| (0..12).all(|_| writes() == *before)));
+    let memory = resident(&leader(), "VmRSS");
+    let mut spec = pod_spec(IDLE);
+    spec["schedulerName"] = "none".into();
+    let unrelated = json!({"metadata": {"generateName": "unrelated-"}, "spec": spec});
+    crate::harness::create_pods("larder-e2e-unrelated", vec![unrelated; 10_000]);
+    assert_eq!(writes(), before);
+    println!("the leader had {} KiB, and has {} KiB", memory >> 10, resident(&leader(), "VmRSS") >> 10);
+    assert!(resident(&leader(), "VmRSS") < memory + (2 << 20));
+}
+
+#[test]
+fn the_chart_upgrades_its_crds_keeps_to_listed_namespaces_and_leaves_cleanly() {
+    let (namespace, unlisted) = (Namespace::new("chart"), Namespace::new("chart-unlisted"));
+    // An older chart, whose NamedCache has no nearCache.
+    let older = tempfile::tempdir().unwrap();
+    run(Command::new("cp").args(["-r", &format!("{ROOT}/charts")]).arg(older.path())).unwrap();
+    let definition = older.path().join("charts/larder/files/crds/namedcaches.yaml");
+    std::fs::write(&definition, std::fs::read_to_string(&definition).unwrap().replace(" nearCache:", " unused:"))
+        .unwrap();
+    install(older.path().to_str().unwrap(), json!({}));
+    let near = cache("sessions", "copies: 1, nearCache: {maxStaleness: 2s}");
+    assert!(namespace.apply(&near).unwrap_err().contains("unknown field"));
+
+    install(
+        ROOT,
+        json!({"watchNamespaces": [namespace.0], "networkPolicy": {"enabled": true}, "monitoring": {"dashboard": true}}),
+    );
+    wait_until("the new field", || namespace.apply(&near).is_ok());
+    namespace.deploy("app", 2, IDLE, None);
+    namespace.wait_settled(2);
+    wait_until("the near cache to be used", || {
+        namespace
+            .exec(
+                "deployment/app",
+                &["sh", "-c", "for k in a b c d e f g h; do redis-cli SET $k 1; redis-cli -r 2 GET $k; done"],
+            )
+            .unwrap();
+        let metrics = ["sh", "-c", "busybox wget -qO- $(busybox hostname -i):7603/metrics"];
+        !namespace.exec("deployment/app", &metrics).unwrap().contains("larder_near_hits_total 0")
+    });
+    let account = format!("--as=system:serviceaccount:{OPERATOR_NAMESPACE}:larder");
+    assert!(unlisted.kubectl(&["auth", "can-i", "list", "secrets", &account]).is_err());
+    unlisted.apply(&pod("plain", IDLE).to_string()).unwrap();
+    assert_eq!(unlisted.get("pod/plain")["spec"]["initContainers"], Value::Null);
+
+    run(helm().args(["uninstall", "larder", "--wait"])).unwrap();
+    assert_eq!(namespace.get("namedcache/sessions")["spec"]["nearCache"]["maxStaleness"], "2s");
+    namespace.kubectl(&["delete", "pods,deployments", "--all", "--grace-period=1"]).unwrap();
+    namespace.kubectl(&["delete", "namespace", &namespace.0, "--timeout=2m"]).unwrap();
+
+    let plain = include_str!("../../../install.yaml")
+        .replace("larder:0.1.0", &format!("localhost/larder:{}", crate::harness::setting("LARDER_E2E_TAG")));
+    let system = std::mem::ManuallyDrop::new(Namespace(OPERATOR_NAMESPACE.into()));
+    system.apply(&plain).unwrap();
+    system.kubectl(&["rollout", "status", "deployment/larder", "--timeout=2m"]).unwrap();
+    unlisted.apply(&cache("sessions", "copies: 1")).unwrap();
+    unlisted.deploy("app", 1, IDLE, Some(&ZONES[0]));
+    drop(unlisted);
+    let kinds = "deployments,services,poddisruptionbudgets,serviceaccounts,roles,rolebindings,clusterroles,clusterrolebindings,mutatingwebhookconfigurations";
+    system.kubectl(&["delete", kinds, "-l", "app.kubernetes.io/name=larder"]).unwrap();
+    install(ROOT, json!({}));
+}

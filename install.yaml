@@ -1,0 +1,1550 @@
+# Generated from charts/larder by `scripts/chart write`.
+---
+{apiVersion: v1, kind: Namespace, metadata: {name: larder-system}}
+---
+# Source: larder/templates/operator.yaml
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: larder
+  namespace: larder-system
+  labels:
+    app.kubernetes.io/name: larder
+    app.kubernetes.io/instance: larder
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: larder
+      app.kubernetes.io/instance: larder
+---
+# Source: larder/templates/rbac.yaml
+# docs/security.md gives the reason for each permission.
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: larder
+  namespace: larder-system
+  labels:
+    app.kubernetes.io/name: larder
+    app.kubernetes.io/instance: larder
+    app.kubernetes.io/version: "0.1.0"
+---
+# Source: larder/templates/crds.yaml
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  name: cacheclusters.larder.dev
+spec:
+  group: larder.dev
+  names:
+    categories:
+    - larder
+    kind: CacheCluster
+    plural: cacheclusters
+    singular: cachecluster
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.members
+      name: Members
+      type: integer
+    - jsonPath: .status.phase
+      name: Phase
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: The pods that hold a set of caches. The operator makes one with
+          default settings for a NamedCache that has none.
+        properties:
+          spec:
+            default: {}
+            description: Settings for the pods that carry the label `larder.dev/cluster`
+              with this name.
+            properties:
+              dedicated:
+                default:
+                  replicas: 0
+                description: Members that the operator runs, with no application beside
+                  them.
+                properties:
+                  replicas:
+                    default: 0
+                    description: How many. They take over the copies of the application's
+                      pods when those all leave. `kubectl scale` sets this.
+                    format: int32
+                    maximum: 1000
+                    minimum: 0
+                    type: integer
+                type: object
+              failureTimeout:
+                default: 2s
+                description: How long a member may be silent before its partitions
+                  fail over.
+                maxLength: 32
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration such as 500ms, 2s or 1h30m
+                  rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$')
+              memory:
+                default: 256Mi
+                description: The memory limit of each sidecar, from which its budget
+                  for data is derived. A change reaches new pods.
+                maxLength: 32
+                type: string
+                x-kubernetes-validations:
+                - message: must be a size such as 256Mi or 1Gi
+                  rule: self.matches('^[0-9]+([.][0-9]+)?([KMGT]i|[kMGT])?$')
+              topology:
+                default:
+                  levels:
+                  - name: region
+                    nodeLabel: topology.kubernetes.io/region
+                  - name: zone
+                    nodeLabel: topology.kubernetes.io/zone
+                  - name: host
+                    nodeLabel: kubernetes.io/hostname
+                description: How to tell which members may fail together.
+                properties:
+                  levels:
+                    default:
+                    - name: region
+                      nodeLabel: topology.kubernetes.io/region
+                    - name: zone
+                      nodeLabel: topology.kubernetes.io/zone
+                    - name: host
+                      nodeLabel: kubernetes.io/hostname
+                    description: Outermost first. Nodes without a level's label share
+                      one unknown unit of it.
+                    items:
+                      properties:
+                        name:
+                          description: What status, `minSeparation` and `domain` call
+                            this level.
+                          maxLength: 63
+                          minLength: 1
+                          type: string
+                          x-kubernetes-validations:
+                          - message: member and none are reserved
+                            rule: self != 'member' && self != 'none'
+                        nodeLabel:
+                          description: The node label whose value names a node's unit
+                            of this level.
+                          maxLength: 317
+                          minLength: 1
+                          type: string
+                      required:
+                      - name
+                      - nodeLabel
+                      type: object
+                    maxItems: 16
+                    type: array
+                    x-kubernetes-validations:
+                    - message: each level needs a name of its own
+                      rule: self.all(a, self.exists_one(b, b.name == a.name))
+                  nodeRules:
+                    description: What is known of how likely nodes are to fail. The
+                      first rule that matches a node applies.
+                    items:
+                      properties:
+                        failureProbability:
+                          description: |-
+                            A member on such a node gets that much less of a share of copies, and none above a cache's
+                            `maxFailureProbability`.
+                          format: double
+                          maximum: 1
+                          minimum: 0
+                          type: number
+                        matchLabels:
+                          additionalProperties:
+                            type: string
+                          description: The labels that a node must all have.
+                          type: object
+                      required:
+                      - failureProbability
+                      - matchLabels
+                      type: object
+                    maxItems: 64
+                    type: array
+                type: object
+            type: object
+            x-kubernetes-validations:
+            - fieldPath: .memory
+              message: must be at least 64Mi
+              rule: '!has(self.memory) || !isQuantity(self.memory) || !quantity(self.memory).isLessThan(quantity(''64Mi''))'
+            - fieldPath: .failureTimeout
+              message: must be from 200ms to 5m
+              rule: '!has(self.failureTimeout) || (duration(self.failureTimeout) >=
+                duration(''200ms'') && duration(self.failureTimeout) <= duration(''5m''))'
+          status:
+            description: What the operator sees.
+            nullable: true
+            properties:
+              conditions:
+                description: '`Ready`, and others that say what falls short and why.'
+                items:
+                  description: Condition contains details for one aspect of the current
+                    state of this API Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: lastTransitionTime is the last time the condition
+                        transitioned from one status to another. This should be when
+                        the underlying condition changed.  If that is not known, then
+                        using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: message is a human readable message indicating
+                        details about the transition. This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: observedGeneration represents the .metadata.generation
+                        that the condition was set based upon. For instance, if .metadata.generation
+                        is currently 12, but the .status.conditions[x].observedGeneration
+                        is 9, the condition is out of date with respect to the current
+                        state of the instance.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: reason contains a programmatic identifier indicating
+                        the reason for the condition's last transition. Producers
+                        of specific condition types may define expected values and
+                        meanings for this field, and whether the values are considered
+                        a guaranteed API. The value should be a CamelCase string.
+                        This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              dedicatedReplicas:
+                description: The pods of dedicated members.
+                format: int32
+                minimum: 0
+                nullable: true
+                type: integer
+              dedicatedSelector:
+                description: The label selector for them.
+                nullable: true
+                type: string
+              down:
+                description: Members that are out of reach.
+                format: int32
+                minimum: 0
+                nullable: true
+                type: integer
+              draining:
+                description: Members that are handing their copies over.
+                format: int32
+                minimum: 0
+                nullable: true
+                type: integer
+              members:
+                description: Members that are serving, clients included.
+                format: int32
+                minimum: 0
+                nullable: true
+                type: integer
+              observedGeneration:
+                description: The generation of the spec that this status speaks of.
+                format: int64
+                nullable: true
+                type: integer
+              phase:
+                description: How things stand, in a few words for people. Tools should
+                  read the conditions.
+                nullable: true
+                type: string
+            type: object
+        required:
+        - spec
+        title: CacheCluster
+        type: object
+        x-kubernetes-validations:
+        - message: the name must be at most 63 lower-case letters, digits and hyphens
+          rule: self.metadata.name.matches('^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$')
+    served: true
+    storage: true
+    subresources:
+      scale:
+        labelSelectorPath: .status.dedicatedSelector
+        specReplicasPath: .spec.dedicated.replicas
+        statusReplicasPath: .status.dedicatedReplicas
+      status: {}
+---
+# Source: larder/templates/crds.yaml
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  name: cacheregions.larder.dev
+spec:
+  group: larder.dev
+  names:
+    categories:
+    - larder
+    kind: CacheRegion
+    plural: cacheregions
+    singular: cacheregion
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.cache
+      name: Cache
+      type: string
+    - jsonPath: .spec.keyPrefix
+      name: Prefix
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.phase
+      name: Phase
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: A group of a cache's keys with settings of its own.
+        properties:
+          spec:
+            description: Which keys belong to the region, and what is different for
+              them.
+            properties:
+              cache:
+                description: The name of the NamedCache. Immutable.
+                maxLength: 253
+                minLength: 1
+                type: string
+                x-kubernetes-validations:
+                - message: cannot be changed
+                  rule: self == oldSelf
+              colocate:
+                default: false
+                description: |-
+                  Keep the whole region in one partition, so keep it small. Creating or deleting such a region drops its keys
+                  from memory, each once the store has it. Immutable.
+                type: boolean
+                x-kubernetes-validations:
+                - message: cannot be changed
+                  rule: self == oldSelf
+              domain:
+                additionalProperties:
+                  type: string
+                description: 'Pins the primary of a co-located region to nodes with
+                  these labels, given by level: `{zone: eu-west-1a}`.'
+                type: object
+              eviction:
+                description: Which of its items make room. Without it, as in the parent
+                  or the cache.
+                enum:
+                - Adaptive
+                - LRU
+                - LFU
+                - None
+                - null
+                nullable: true
+                type: string
+              keyPrefix:
+                description: |-
+                  Keys that start with this are in the region. Of several prefixes that match, the longest counts. Without one,
+                  the region is reached only by its name, through gRPC. Immutable.
+                maxLength: 256
+                minLength: 1
+                nullable: true
+                type: string
+              maxMemory:
+                description: The most that it may take in any one member, with its
+                  secondary copies and the regions nested in it.
+                maxLength: 32
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: must be a size such as 256Mi or 1Gi
+                  rule: self.matches('^[0-9]+([.][0-9]+)?([KMGT]i|[kMGT])?$')
+              parent:
+                description: |-
+                  The region of the same cache that this one is nested in, and inherits from. Without it, the region whose
+                  `keyPrefix` is the longest beginning of this one's, if there is one.
+                maxLength: 253
+                minLength: 1
+                nullable: true
+                type: string
+              ttl:
+                description: The lifetime of a write that gives none. Without it,
+                  that of the parent or the cache.
+                maxLength: 32
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration such as 500ms, 2s or 1h30m
+                  rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$')
+            required:
+            - cache
+            type: object
+            x-kubernetes-validations:
+            - fieldPath: .ttl
+              message: must be at least 1ms
+              rule: '!has(self.ttl) || duration(self.ttl) >= duration(''1ms'')'
+            - fieldPath: .keyPrefix
+              message: cannot be changed
+              rule: 'has(self.keyPrefix) ? has(oldSelf.keyPrefix) && self.keyPrefix
+                == oldSelf.keyPrefix : !has(oldSelf.keyPrefix)'
+            - fieldPath: .maxMemory
+              message: must be at least 64Ki
+              rule: '!has(self.maxMemory) || !isQuantity(self.maxMemory) || !quantity(self.maxMemory).isLessThan(quantity(''64Ki''))'
+            - fieldPath: .domain
+              message: 'needs colocate: true, since other keys lie in every partition'
+              rule: '!has(self.domain) || size(self.domain) == 0 || self.colocate'
+          status:
+            description: What the operator sees.
+            nullable: true
+            properties:
+              conditions:
+                description: '`Ready`, and others that say what falls short and why.'
+                items:
+                  description: Condition contains details for one aspect of the current
+                    state of this API Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: lastTransitionTime is the last time the condition
+                        transitioned from one status to another. This should be when
+                        the underlying condition changed.  If that is not known, then
+                        using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: message is a human readable message indicating
+                        details about the transition. This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: observedGeneration represents the .metadata.generation
+                        that the condition was set based upon. For instance, if .metadata.generation
+                        is currently 12, but the .status.conditions[x].observedGeneration
+                        is 9, the condition is out of date with respect to the current
+                        state of the instance.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: reason contains a programmatic identifier indicating
+                        the reason for the condition's last transition. Producers
+                        of specific condition types may define expected values and
+                        meanings for this field, and whether the values are considered
+                        a guaranteed API. The value should be a CamelCase string.
+                        This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              observedGeneration:
+                description: The generation of the spec that this status speaks of.
+                format: int64
+                nullable: true
+                type: integer
+              partition:
+                description: The partition that holds a co-located region.
+                format: int32
+                minimum: 0
+                nullable: true
+                type: integer
+              phase:
+                description: How things stand, in a few words for people. Tools should
+                  read the conditions.
+                nullable: true
+                type: string
+            type: object
+        required:
+        - spec
+        title: CacheRegion
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+# Source: larder/templates/crds.yaml
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  name: namedcaches.larder.dev
+spec:
+  group: larder.dev
+  names:
+    categories:
+    - larder
+    kind: NamedCache
+    plural: namedcaches
+    singular: namedcache
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.cluster
+      name: Cluster
+      type: string
+    - jsonPath: .status.redisDatabase
+      name: Database
+      type: integer
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.survives
+      name: Survives
+      type: string
+    - jsonPath: .status.phase
+      name: Phase
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: A cache that lives in the pods of a cluster, and that each of
+          them reaches on localhost.
+        properties:
+          spec:
+            description: What the cache holds and how safely.
+            properties:
+              cluster:
+                description: The value of the label `larder.dev/cluster` on the pods
+                  that hold and use this cache. Immutable.
+                maxLength: 63
+                type: string
+                x-kubernetes-validations:
+                - message: must be at most 63 lower-case letters, digits and hyphens
+                  rule: self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
+                - message: cannot be changed
+                  rule: self == oldSelf
+              copies:
+                default: 2
+                description: How many members hold each partition, the primary included.
+                format: int32
+                maximum: 16
+                minimum: 1
+                type: integer
+              eviction:
+                default: Adaptive
+                description: |-
+                  Which items make room when a member is full. `Adaptive` blends recency and frequency, and resists scans. With
+                  `None`, a full member refuses writes.
+                enum:
+                - Adaptive
+                - LRU
+                - LFU
+                - None
+                type: string
+              mode:
+                default: Partitioned
+                description: |-
+                  `Partitioned` keeps `copies` copies of each key. `Replicated` keeps one on every member. With `Local`
+                  each pod keeps what it reads, in a near cache, and there is one copy besides to order the writes.
+                enum:
+                - Partitioned
+                - Replicated
+                - Local
+                type: string
+              nearCache:
+                description: Each pod keeps what it has read from other members, until
+                  it is changed. A pod reads its own writes.
+                nullable: true
+                properties:
+                  maxMemory:
+                    description: What it may take in each pod. A pod's near caches
+                      share a quarter of its budget at most, which is the default.
+                    maxLength: 32
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a size such as 256Mi or 1Gi
+                      rule: self.matches('^[0-9]+([.][0-9]+)?([KMGT]i|[kMGT])?$')
+                  maxStaleness:
+                    default: 1s
+                    description: A read never misses a write that was acknowledged
+                      longer ago than this.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 500ms, 2s or 1h30m
+                      rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$')
+                type: object
+                x-kubernetes-validations:
+                - fieldPath: .maxStaleness
+                  message: must be from 1ms to 24h
+                  rule: duration(self.maxStaleness) >= duration('1ms') && duration(self.maxStaleness)
+                    <= duration('24h')
+                - fieldPath: .maxMemory
+                  message: must be at least 64Ki
+                  rule: '!has(self.maxMemory) || !isQuantity(self.maxMemory) || !quantity(self.maxMemory).isLessThan(quantity(''64Ki''))'
+              partitions:
+                default: 1024
+                description: Into how many parts the keys are divided. Have several
+                  for each member. Immutable.
+                format: int32
+                maximum: 16384
+                minimum: 1
+                type: integer
+                x-kubernetes-validations:
+                - message: cannot be changed
+                  rule: self == oldSelf
+              placement:
+                default:
+                  probes: 8
+                  strategy: Farthest
+                  weights: true
+                description: Where copies go.
+                properties:
+                  maxFailureProbability:
+                    description: A member whose node is likelier to fail than this,
+                      by the cluster's `nodeRules`, holds no copies.
+                    format: double
+                    maximum: 1
+                    minimum: 0
+                    nullable: true
+                    type: number
+                  maxLatency:
+                    description: A member whose median round trip to its peers is
+                      above this takes no more copies.
+                    maxLength: 32
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 500ms, 2s or 1h30m
+                      rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$')
+                  maxLoad:
+                    description: A member whose memory, CPU or request load is above
+                      this takes no more copies.
+                    format: double
+                    maximum: 1
+                    minimum: 0
+                    nullable: true
+                    type: number
+                  minSeparation:
+                    description: |-
+                      The level at which a partition's copies should all differ. Where that cannot be had, they go as far apart as
+                      they can, and the condition `Separated` says so.
+                    maxLength: 63
+                    minLength: 1
+                    nullable: true
+                    type: string
+                  probes:
+                    default: 8
+                    description: How many members of a domain a partition probes before
+                      a copy becomes an exception.
+                    format: int32
+                    maximum: 32
+                    minimum: 1
+                    type: integer
+                  strategy:
+                    default: Farthest
+                    description: |-
+                      `Farthest` puts a partition's copies as far apart as the topology allows. `Nearest` puts them as close
+                      together as `minSeparation` allows.
+                    enum:
+                    - Farthest
+                    - Nearest
+                    type: string
+                  weights:
+                    default: true
+                    description: Whether load, latency and failure probability lower
+                      a member's share of copies and primaries.
+                    type: boolean
+                type: object
+              readFrom:
+                default: Nearest
+                description: |-
+                  `Nearest` reads from the closest copy that is in sync, and `Primary` always from the primary. Both are
+                  linearizable. The secondaries of an `Async` cache lag, so it is always read from the primary.
+                enum:
+                - Nearest
+                - Primary
+                type: string
+              redisDatabase:
+                description: |-
+                  The number by which `SELECT` reaches this cache. The cluster's oldest cache without one gets 0, unless another
+                  asks for that.
+                format: int32
+                maximum: 65535
+                minimum: 0
+                nullable: true
+                type: integer
+              replication:
+                default: Sync
+                description: |-
+                  `Sync` acknowledges a write when every copy has it. `Async` does so at once, and a failover may lose the
+                  newest writes.
+                enum:
+                - Sync
+                - Async
+                type: string
+              tierPolicy:
+                description: The name of the TierPolicy that gives this cache a store.
+                  Immutable.
+                maxLength: 253
+                minLength: 1
+                nullable: true
+                type: string
+              ttl:
+                description: The lifetime of a write that gives none. Without it,
+                  such items stay.
+                maxLength: 32
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration such as 500ms, 2s or 1h30m
+                  rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$')
+            required:
+            - cluster
+            type: object
+            x-kubernetes-validations:
+            - fieldPath: .ttl
+              message: must be at least 1ms
+              rule: '!has(self.ttl) || duration(self.ttl) >= duration(''1ms'')'
+            - fieldPath: .tierPolicy
+              message: 'cannot be changed: what is cached would not match the new
+                store'
+              rule: 'has(self.tierPolicy) ? has(oldSelf.tierPolicy) && self.tierPolicy
+                == oldSelf.tierPolicy : !has(oldSelf.tierPolicy)'
+          status:
+            description: What the operator sees.
+            nullable: true
+            properties:
+              conditions:
+                description: '`Ready`, and others that say what falls short and why.'
+                items:
+                  description: Condition contains details for one aspect of the current
+                    state of this API Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: lastTransitionTime is the last time the condition
+                        transitioned from one status to another. This should be when
+                        the underlying condition changed.  If that is not known, then
+                        using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: message is a human readable message indicating
+                        details about the transition. This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: observedGeneration represents the .metadata.generation
+                        that the condition was set based upon. For instance, if .metadata.generation
+                        is currently 12, but the .status.conditions[x].observedGeneration
+                        is 9, the condition is out of date with respect to the current
+                        state of the instance.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: reason contains a programmatic identifier indicating
+                        the reason for the condition's last transition. Producers
+                        of specific condition types may define expected values and
+                        meanings for this field, and whether the values are considered
+                        a guaranteed API. The value should be a CamelCase string.
+                        This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              copiesInSync:
+                description: Copies of partitions that are in sync.
+                format: int32
+                minimum: 0
+                nullable: true
+                type: integer
+              copiesPending:
+                description: Copies that fit on no member.
+                format: int32
+                minimum: 0
+                nullable: true
+                type: integer
+              copiesWanted:
+                description: How many there should be.
+                format: int32
+                minimum: 0
+                nullable: true
+                type: integer
+              exceptions:
+                description: Copies on a member that none of their probes finds.
+                format: int32
+                minimum: 0
+                nullable: true
+                type: integer
+              observedGeneration:
+                description: The generation of the spec that this status speaks of.
+                format: int64
+                nullable: true
+                type: integer
+              partitionsMoving:
+                description: Partitions that are not yet where they are planned to
+                  be.
+                format: int32
+                minimum: 0
+                nullable: true
+                type: integer
+              phase:
+                description: How things stand, in a few words for people. Tools should
+                  read the conditions.
+                nullable: true
+                type: string
+              redisDatabase:
+                description: The number by which `SELECT` reaches the cache.
+                format: int32
+                minimum: 0
+                nullable: true
+                type: integer
+              survives:
+                description: The widest level of which one unit can be lost right
+                  now without losing data; or `member`, or `none`.
+                nullable: true
+                type: string
+            type: object
+        required:
+        - spec
+        title: NamedCache
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+# Source: larder/templates/crds.yaml
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  name: tierpolicies.larder.dev
+spec:
+  group: larder.dev
+  names:
+    categories:
+    - larder
+    kind: TierPolicy
+    plural: tierpolicies
+    singular: tierpolicy
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.backlog
+      name: Backlog
+      type: integer
+    - jsonPath: .status.phase
+      name: Phase
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: The disk and stores that caches offload to, load their misses
+          from and commit their changes to.
+        properties:
+          spec:
+            description: The tiers below memory, and when items go to them.
+            properties:
+              interval:
+                default:
+                  backOff: 0.4
+                  ceiling: 2s
+                  floor: 1ms
+                  speedUp: 0.8
+                  tolerance: 1.3
+                description: How the time between a member's commits follows the store's
+                  latency.
+                properties:
+                  backOff:
+                    default: 0.4
+                    description: The share by which it then grows at the floor. Nearer
+                      the ceiling it grows less.
+                    format: double
+                    maximum: 10
+                    minimum: 0
+                    type: number
+                  ceiling:
+                    default: 2s
+                    description: The longest. Make the two equal for a fixed interval.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 500ms, 2s or 1h30m
+                      rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$')
+                  floor:
+                    default: 1ms
+                    description: The shortest interval.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 500ms, 2s or 1h30m
+                      rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$')
+                  speedUp:
+                    default: 0.8
+                    description: What it is multiplied by while latency holds.
+                    format: double
+                    maximum: 1
+                    minimum: 0
+                    type: number
+                  tolerance:
+                    default: 1.3
+                    description: Latency above this many times the best makes the
+                      interval grow.
+                    format: double
+                    maximum: 10
+                    minimum: 1
+                    type: number
+                type: object
+                x-kubernetes-validations:
+                - message: floor and ceiling must be from 1ms to 5s, in that order
+                  rule: duration(self.floor) >= duration('1ms') && duration(self.floor)
+                    <= duration(self.ceiling) && duration(self.ceiling) <= duration('5s')
+              maxDelay:
+                default: 2s
+                description: The longest that a change waits to be committed while
+                  the store is healthy.
+                maxLength: 32
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration such as 500ms, 2s or 1h30m
+                  rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$')
+              mode:
+                default: Cache
+                description: |-
+                  `Cache`: each store keeps everything, and memory a copy of some of it. `Hierarchical`: an item that is read
+                  back leaves the store, but only with `write: OnOffload` and `Sync` replication, where that breaks no promise.
+                enum:
+                - Cache
+                - Hierarchical
+                type: string
+              offload:
+                default:
+                  halfLife: 1h
+                  sizeWeight: 0.25
+                  targetUsage: 70
+                description: Which items leave memory, and when.
+                properties:
+                  halfLife:
+                    default: 1h
+                    description: After this long, an access counts half.
+                    maxLength: 32
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration such as 500ms, 2s or 1h30m
+                      rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$')
+                  rules:
+                    description: The first that matches an item decides for it.
+                    items:
+                      description: It matches the items that have all it names.
+                      properties:
+                        action:
+                          description: '`Pin` never offloads the item, though a full
+                            member may evict it. `Archive` offloads it at once.'
+                          enum:
+                          - Pin
+                          - Archive
+                          type: string
+                        keyPrefix:
+                          description: The start of the key.
+                          maxLength: 256
+                          minLength: 1
+                          nullable: true
+                          type: string
+                        region:
+                          description: A CacheRegion's name, with those nested in
+                            it.
+                          maxLength: 253
+                          minLength: 1
+                          nullable: true
+                          type: string
+                        tag:
+                          description: A tag, with those beneath it.
+                          maxLength: 255
+                          minLength: 1
+                          nullable: true
+                          type: string
+                      required:
+                      - action
+                      type: object
+                    maxItems: 32
+                    type: array
+                  sizeWeight:
+                    default: 0.25
+                    description: How much an item's size counts in whether it stays,
+                      against how recently and often it is used.
+                    format: double
+                    maximum: 1
+                    minimum: 0
+                    type: number
+                  targetUsage:
+                    default: 70
+                    description: The percentage of each member's budget that is kept
+                      in use.
+                    format: int32
+                    maximum: 95
+                    minimum: 5
+                    type: integer
+                type: object
+                x-kubernetes-validations:
+                - fieldPath: .halfLife
+                  message: must be at least 1s
+                  rule: duration(self.halfLife) >= duration('1s')
+              tiers:
+                description: The nearest first. Where each lies cannot be changed.
+                items:
+                  properties:
+                    disk:
+                      description: 'Each member''s own volume: more room, and no durability.'
+                      nullable: true
+                      properties:
+                        size:
+                          description: What each cache may take in each member. A
+                            pod's volume is sized when the pod is made.
+                          maxLength: 32
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be a size such as 256Mi or 1Gi
+                            rule: self.matches('^[0-9]+([.][0-9]+)?([KMGT]i|[kMGT])?$')
+                      required:
+                      - size
+                      type: object
+                      x-kubernetes-validations:
+                      - fieldPath: .size
+                        message: must be at least 1Mi
+                        rule: '!isQuantity(self.size) || !quantity(self.size).isLessThan(quantity(''1Mi''))'
+                    objectStore:
+                      description: Items packed into archives.
+                      nullable: true
+                      properties:
+                        endpoint:
+                          description: The service's address, if it is not the cloud's
+                            own, as for MinIO.
+                          maxLength: 1024
+                          nullable: true
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be an http:// or https:// address
+                            rule: self.matches('^https?://[-a-zA-Z0-9.:/_\\[\\]]+$')
+                        packing:
+                          default:
+                            size: 4Mi
+                          description: How items are packed.
+                          properties:
+                            size:
+                              default: 4Mi
+                              description: The items in one archive, before compression.
+                                It is held to 1/64 of the member's memory.
+                              maxLength: 32
+                              type: string
+                              x-kubernetes-validations:
+                              - message: must be a size such as 256Mi or 1Gi
+                                rule: self.matches('^[0-9]+([.][0-9]+)?([KMGT]i|[kMGT])?$')
+                          type: object
+                          x-kubernetes-validations:
+                          - fieldPath: .size
+                            message: must be from 64Ki to 64Mi
+                            rule: '!isQuantity(self.size) || (!quantity(self.size).isLessThan(quantity(''64Ki''))
+                              && !quantity(self.size).isGreaterThan(quantity(''64Mi'')))'
+                        region:
+                          description: The region of an S3 bucket, if not us-east-1.
+                          maxLength: 63
+                          minLength: 1
+                          nullable: true
+                          pattern: ^[-a-z0-9]+$
+                          type: string
+                        secretRef:
+                          description: |-
+                            A Secret in this namespace with the label `larder.dev/credentials`. It has `AWS_ACCESS_KEY_ID` and
+                            `AWS_SECRET_ACCESS_KEY`; or `GOOGLE_SERVICE_ACCOUNT_KEY`; or `AZURE_STORAGE_ACCOUNT_NAME` and
+                            `AZURE_STORAGE_ACCOUNT_KEY`. Without one, the pod's own cloud identity is used.
+                          nullable: true
+                          properties:
+                            name:
+                              description: The Secret's name.
+                              maxLength: 253
+                              minLength: 1
+                              type: string
+                          required:
+                          - name
+                          type: object
+                        url:
+                          description: |-
+                            `s3://BUCKET/FOLDER`, `gs://BUCKET/FOLDER` or `az://CONTAINER/FOLDER`. `file://PATH` is a directory, for
+                            `larder dev`, under whose state folder a relative path lies.
+                          maxLength: 1024
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must begin with s3://, gs://, az:// or file://
+                            rule: self.matches('^((s3|gs|az)://[^/]|file://.)')
+                      required:
+                      - url
+                      type: object
+                    postgres:
+                      description: A table that Larder creates and owns, or with `mapping`
+                        one of yours.
+                      nullable: true
+                      properties:
+                        mapping:
+                          description: The table is yours, and each row reads as a
+                            hash.
+                          nullable: true
+                          properties:
+                            columns:
+                              description: The columns that are the hash's fields.
+                                One that is NULL is left out.
+                              items:
+                                maxLength: 63
+                                minLength: 1
+                                type: string
+                              maxItems: 63
+                              minItems: 1
+                              type: array
+                              x-kubernetes-list-type: set
+                            key:
+                              description: The column whose value, as text, is the
+                                item's key. It must be unique.
+                              maxLength: 63
+                              minLength: 1
+                              type: string
+                          required:
+                          - columns
+                          - key
+                          type: object
+                          x-kubernetes-validations:
+                          - fieldPath: .columns
+                            message: must not have the key
+                            rule: '!(self.key in self.columns)'
+                        schema:
+                          description: The table's schema, if the search path should
+                            not decide.
+                          maxLength: 63
+                          minLength: 1
+                          nullable: true
+                          type: string
+                        secretRef:
+                          description: |-
+                            A Secret in this namespace with the label `larder.dev/credentials`. It has the key `url`, or the keys `host`,
+                            `port`, `dbname`, `username` and `password`, as CloudNativePG's app Secret does. With `ca.crt`, the server's
+                            certificate is verified.
+                          properties:
+                            name:
+                              description: The Secret's name.
+                              maxLength: 253
+                              minLength: 1
+                              type: string
+                          required:
+                          - name
+                          type: object
+                        table:
+                          description: The table's name, used exactly as written.
+                            Several caches may share one that Larder owns.
+                          maxLength: 63
+                          minLength: 1
+                          type: string
+                      required:
+                      - secretRef
+                      - table
+                      type: object
+                  type: object
+                  x-kubernetes-validations:
+                  - message: give exactly one of disk, postgres and objectStore
+                    rule: '[has(self.disk), has(self.postgres), has(self.objectStore)].exists_one(given,
+                      given)'
+                maxItems: 4
+                minItems: 1
+                type: array
+                x-kubernetes-validations:
+                - message: only the first tier can be a disk
+                  rule: 'self.filter(tier, has(tier.disk)).size() == (has(self[0].disk)
+                    ? 1 : 0)'
+                - message: 'cannot be changed: what is cached would not match the
+                    new store'
+                  rule: 'self.size() == oldSelf.size() && [0, 1, 2, 3].all(i, i >=
+                    self.size() || (has(self[i].disk) && has(oldSelf[i].disk)) ||
+                    (has(self[i].objectStore) && has(oldSelf[i].objectStore) && self[i].objectStore.url
+                    == oldSelf[i].objectStore.url) || (has(self[i].postgres) && has(oldSelf[i].postgres)
+                    && self[i].postgres.table == oldSelf[i].postgres.table && (has(self[i].postgres.schema)
+                    ? self[i].postgres.schema : '''') == (has(oldSelf[i].postgres.schema)
+                    ? oldSelf[i].postgres.schema : '''') && (has(self[i].postgres.mapping)
+                    ? has(oldSelf[i].postgres.mapping) && self[i].postgres.mapping
+                    == oldSelf[i].postgres.mapping : !has(oldSelf[i].postgres.mapping))))'
+              write:
+                description: |-
+                  `Through` acknowledges a write when the store has it. `Behind` does so when every copy has it, and commits it
+                  within `maxDelay`. `OnOffload` commits an item only when it leaves memory. With `Never` the store is only
+                  read, and changes last while they are cached. The default is `Behind`, and `Never` for a mapped table.
+                enum:
+                - Through
+                - Behind
+                - OnOffload
+                - Never
+                - null
+                nullable: true
+                type: string
+            required:
+            - tiers
+            type: object
+            x-kubernetes-validations:
+            - fieldPath: .maxDelay
+              message: must be from 1ms to 1h
+              rule: duration(self.maxDelay) >= duration('1ms') && duration(self.maxDelay)
+                <= duration('1h')
+            - fieldPath: .write
+              message: needs a store; a disk is written only on offload
+              rule: '!has(self.write) || self.write == ''OnOffload'' || self.tiers.exists(tier,
+                !has(tier.disk))'
+            - fieldPath: .mode
+              message: Hierarchical takes one store, since a store never fills and
+                nothing would move on
+              rule: self.mode == 'Cache' || self.tiers.filter(tier, !has(tier.disk)).size()
+                <= 1
+            - fieldPath: .tiers
+              message: a mapped table must be the only store, in mode Cache
+              rule: '!self.tiers.exists(tier, has(tier.postgres) && has(tier.postgres.mapping))
+                || (self.mode == ''Cache'' && self.tiers.filter(tier, !has(tier.disk)).size()
+                == 1)'
+          status:
+            description: What the operator sees.
+            nullable: true
+            properties:
+              backlog:
+                description: Changes that are due and that the store does not have,
+                  over all the caches that use the policy.
+                format: int64
+                nullable: true
+                type: integer
+              conditions:
+                description: '`Ready`, and others that say what falls short and why.'
+                items:
+                  description: Condition contains details for one aspect of the current
+                    state of this API Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: lastTransitionTime is the last time the condition
+                        transitioned from one status to another. This should be when
+                        the underlying condition changed.  If that is not known, then
+                        using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: message is a human readable message indicating
+                        details about the transition. This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: observedGeneration represents the .metadata.generation
+                        that the condition was set based upon. For instance, if .metadata.generation
+                        is currently 12, but the .status.conditions[x].observedGeneration
+                        is 9, the condition is out of date with respect to the current
+                        state of the instance.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: reason contains a programmatic identifier indicating
+                        the reason for the condition's last transition. Producers
+                        of specific condition types may define expected values and
+                        meanings for this field, and whether the values are considered
+                        a guaranteed API. The value should be a CamelCase string.
+                        This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              observedGeneration:
+                description: The generation of the spec that this status speaks of.
+                format: int64
+                nullable: true
+                type: integer
+              oldestDirtySeconds:
+                description: How long the oldest of them has been due.
+                format: int64
+                nullable: true
+                type: integer
+              phase:
+                description: How things stand, in a few words for people. Tools should
+                  read the conditions.
+                nullable: true
+                type: string
+              rejected:
+                description: Changes that the store has refused to the members that
+                  are running.
+                format: int64
+                nullable: true
+                type: integer
+            type: object
+        required:
+        - spec
+        title: TierPolicy
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+# Source: larder/templates/rbac.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: larder
+  labels:
+    app.kubernetes.io/name: larder
+    app.kubernetes.io/instance: larder
+    app.kubernetes.io/version: "0.1.0"
+rules:
+  - {apiGroups: [""], resources: [nodes], verbs: [list, watch]}
+  - {apiGroups: [authentication.k8s.io], resources: [tokenreviews], verbs: [create]}
+  - apiGroups: [admissionregistration.k8s.io]
+    resources: [mutatingwebhookconfigurations]
+    resourceNames: ["larder"]
+    verbs: [get, update]
+  - apiGroups: [larder.dev]
+    resources: [cacheclusters, namedcaches, cacheregions, tierpolicies]
+    verbs: [list, watch]
+  - apiGroups: [larder.dev]
+    resources: [cacheclusters/status, namedcaches/status, cacheregions/status, tierpolicies/status]
+    verbs: [patch]
+  - {apiGroups: [larder.dev], resources: [cacheclusters], verbs: [create]}
+  - {apiGroups: [""], resources: [pods], verbs: [list, watch, patch]}
+  - {apiGroups: [""], resources: [secrets], verbs: [list, watch]}
+  - {apiGroups: [""], resources: [configmaps], verbs: [get, create, update, delete]}
+  - {apiGroups: [apps], resources: [deployments], verbs: [list, watch, create, patch]}
+  - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [create, patch]}
+  - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
+---
+# Source: larder/templates/rbac.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: larder
+  labels:
+    app.kubernetes.io/name: larder
+    app.kubernetes.io/instance: larder
+    app.kubernetes.io/version: "0.1.0"
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: "larder"}
+subjects:
+  - {kind: ServiceAccount, name: "larder", namespace: "larder-system"}
+---
+# Source: larder/templates/rbac.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: larder
+  namespace: larder-system
+  labels:
+    app.kubernetes.io/name: larder
+    app.kubernetes.io/instance: larder
+    app.kubernetes.io/version: "0.1.0"
+rules:
+  - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
+  - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: ["larder"], verbs: [get, update]}
+  - {apiGroups: [""], resources: [secrets], verbs: [create]}
+  - {apiGroups: [""], resources: [secrets], resourceNames: ["larder-authority"], verbs: [get, update]}
+---
+# Source: larder/templates/rbac.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: larder
+  namespace: larder-system
+  labels:
+    app.kubernetes.io/name: larder
+    app.kubernetes.io/instance: larder
+    app.kubernetes.io/version: "0.1.0"
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: "larder"}
+subjects:
+  - {kind: ServiceAccount, name: "larder", namespace: "larder-system"}
+---
+# Source: larder/templates/operator.yaml
+apiVersion: v1
+kind: Service
+metadata:
+  name: larder
+  namespace: larder-system
+  labels:
+    app.kubernetes.io/name: larder
+    app.kubernetes.io/instance: larder
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  selector:
+    app.kubernetes.io/name: larder
+    app.kubernetes.io/instance: larder
+  ports:
+    - {name: webhook, port: 443, targetPort: webhook}
+    - {name: control, port: 7604, targetPort: control}
+---
+# Source: larder/templates/operator.yaml
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: larder
+  namespace: larder-system
+  labels:
+    app.kubernetes.io/name: larder
+    app.kubernetes.io/instance: larder
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  replicas: 2
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: larder
+      app.kubernetes.io/instance: larder
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: larder
+        app.kubernetes.io/instance: larder
+        app.kubernetes.io/version: "0.1.0"
+    spec:
+      serviceAccountName: larder
+      imagePullSecrets: []
+      nodeSelector: {}
+      tolerations: []
+      priorityClassName: ""
+      topologySpreadConstraints:
+        - topologyKey: topology.kubernetes.io/zone
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              app.kubernetes.io/name: larder
+              app.kubernetes.io/instance: larder
+        - topologyKey: kubernetes.io/hostname
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              app.kubernetes.io/name: larder
+              app.kubernetes.io/instance: larder
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 65532
+        runAsGroup: 65532
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: operator
+          image: "larder:0.1.0"
+          imagePullPolicy: IfNotPresent
+          command: [/usr/bin/larder-operator]
+          args:
+            - --name=larder
+            - --sidecar-image=larder:0.1.0
+            - --sidecar-pull-policy=IfNotPresent
+            - --certificate-lifetime=24h
+            - --authority-lifetime=87600h
+            - --log-format=json
+          env:
+            - {name: LARDER_ADDRESS, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
+            - {name: LARDER_LOG, value: "info"}
+            - {name: LARDER_NAMESPACE, valueFrom: {fieldRef: {fieldPath: metadata.namespace}}}
+            - {name: LARDER_POD, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
+          ports:
+            - {name: webhook, containerPort: 9443}
+            - {name: control, containerPort: 7604}
+            - {name: metrics, containerPort: 8080}
+          readinessProbe:
+            httpGet: {path: /readyz, port: webhook, scheme: HTTPS}
+            periodSeconds: 2
+            timeoutSeconds: 2
+          resources: {"limits":{"memory":"512Mi"},"requests":{"cpu":"50m","memory":"64Mi"}}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+---
+# Source: larder/templates/webhook.yaml
+# The operator fills in caBundle.
+apiVersion: admissionregistration.k8s.io/v1
+kind: MutatingWebhookConfiguration
+metadata:
+  name: larder
+  labels:
+    app.kubernetes.io/name: larder
+    app.kubernetes.io/instance: larder
+    app.kubernetes.io/version: "0.1.0"
+webhooks:
+  - name: inject.larder.dev
+    admissionReviewVersions: [v1]
+    sideEffects: None
+    # A pod without its cache is worse than no pod. Only pods with the label are held up while the operator is away.
+    failurePolicy: Fail
+    namespaceSelector: {}
+    objectSelector:
+      matchExpressions:
+        - {key: larder.dev/cluster, operator: Exists}
+    rules:
+      - {operations: [CREATE], apiGroups: [""], apiVersions: [v1], resources: [pods]}
+    clientConfig:
+      service:
+        name: larder
+        namespace: larder-system
+        path: /inject

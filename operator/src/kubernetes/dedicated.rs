@@ -1,0 +1,95 @@
+//! A cluster's storage-only members: a Deployment and its disruption budget, both owned by the CacheCluster.
+
+use k8s_openapi::api::{apps::v1::Deployment, policy::v1::PodDisruptionBudget};
+use kube::{
+    Api, Client, ResourceExt,
+    api::{Patch, PatchParams},
+};
+use larder_crds::{CLUSTER_LABEL, CacheCluster};
+use serde_json::{Value, json};
+
+use super::{
+    MANAGER,
+    inject::{Injector, PORTS, Size},
+};
+
+pub const DEDICATED_LABEL: &str = "larder.dev/dedicated";
+/// On the Deployment: a digest of what was last applied.
+const APPLIED: &str = "larder.dev/applied";
+
+pub fn name(cluster: &str) -> String {
+    format!("larder-{cluster}")
+}
+
+fn objects(cluster: &CacheCluster, injector: &Injector, size: &Size) -> [Value; 2] {
+    let (labels, selector) = (
+        json!({CLUSTER_LABEL: cluster.name_any(), DEDICATED_LABEL: cluster.name_any()}),
+        json!({"matchLabels": {DEDICATED_LABEL: cluster.name_any()}}),
+    );
+    let owner = json!({
+        "apiVersion": "larder.dev/v1alpha1", "kind": "CacheCluster", "name": cluster.name_any(), "uid": cluster.uid(), "controller": true,
+    });
+    let metadata = json!({"name": name(&cluster.name_any()), "labels": labels, "ownerReferences": [owner]});
+    // With DoNotSchedule, a lost zone would keep its pods from being replaced in the others.
+    let spread = |level: &larder_crds::Level| {
+        json!({
+            "topologyKey": level.node_label, "maxSkew": 1, "whenUnsatisfiable": "ScheduleAnyway", "labelSelector": selector,
+            "matchLabelKeys": ["pod-template-hash"],
+        })
+    };
+    // The scheduler gives no score to a node that lacks one key, so levels such as region are left to anti-affinity.
+    let levels = || cluster.spec.topology.levels.iter();
+    let apart = |level: &larder_crds::Level| json!({"weight": 100, "podAffinityTerm": {"topologyKey": level.node_label, "labelSelector": selector}});
+    let (container, volumes) = injector.container(size, PORTS.map(|(_, port)| port));
+    let pod = json!({
+        "automountServiceAccountToken": false,
+        "terminationGracePeriodSeconds": 120,
+        "topologySpreadConstraints": Value::from_iter(levels().find(|level| level.node_label == "topology.kubernetes.io/zone").map(spread)),
+        "affinity": {"podAntiAffinity": {"preferredDuringSchedulingIgnoredDuringExecution": Value::from_iter(levels().map(apart))}},
+        "containers": [container],
+        "volumes": volumes,
+    });
+    let spec = json!({
+        "replicas": cluster.spec.dedicated.replicas,
+        "selector": selector,
+        "strategy": {"rollingUpdate": {"maxSurge": 1, "maxUnavailable": 0}},
+        "template": {"metadata": {"labels": labels}, "spec": pod},
+    });
+    [
+        json!({"apiVersion": "apps/v1", "kind": "Deployment", "metadata": metadata, "spec": spec}),
+        json!({
+            "apiVersion": "policy/v1", "kind": "PodDisruptionBudget", "metadata": metadata,
+            "spec": {"maxUnavailable": 1, "selector": selector, "unhealthyPodEvictionPolicy": "AlwaysAllow"},
+        }),
+    ]
+}
+
+/// Writes nothing while `found` is as it should be.
+pub async fn apply(
+    client: &Client,
+    cluster: &CacheCluster,
+    injector: &Injector,
+    size: &Size,
+    found: Option<&Deployment>,
+) -> kube::Result<()> {
+    let ([mut deployment, budget], replicas) =
+        (objects(cluster, injector, size), cluster.spec.dedicated.replicas as i32);
+    let digest = format!("{:016x}", xxhash_rust::xxh3::xxh3_64(deployment.to_string().as_bytes()));
+    let is_current = |found: &Deployment| {
+        found.annotations().get(APPLIED) == Some(&digest)
+            && found.spec.as_ref().and_then(|it| it.replicas) == Some(replicas)
+    };
+    if found.map_or(replicas == 0, is_current) {
+        return Ok(());
+    }
+    deployment["metadata"]["annotations"] = json!({APPLIED: digest});
+    let (namespace, name, params) =
+        (cluster.namespace().unwrap_or_default(), name(&cluster.name_any()), PatchParams::apply(MANAGER).force());
+    Api::<PodDisruptionBudget>::namespaced(client.clone(), &namespace)
+        .patch(&name, &params, &Patch::Apply(budget))
+        .await?;
+    Api::<Deployment>::namespaced(client.clone(), &namespace)
+        .patch(&name, &params, &Patch::Apply(deployment))
+        .await
+        .map(drop)
+}
