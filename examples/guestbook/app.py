@@ -30,7 +30,10 @@ class Guestbook(BaseHTTPRequestHandler):
             return
         entry = " ".join(self.rfile.read(int(length)).decode(errors="replace").split())
         # One key, so the two commands are one atomic change.
-        cache.pipeline().zadd("entries", {entry: time.time()}).zremrangebyrank("entries", 0, -KEPT - 1).execute()
+        both = cache.pipeline()
+        both.zadd("entries", {entry: time.time()})
+        both.zremrangebyrank("entries", 0, -KEPT - 1)
+        both.execute()
         self.do_GET()
 
 
