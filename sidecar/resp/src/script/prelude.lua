@@ -31,10 +31,10 @@ local redis = {
 
 for _, name in ipairs({ "find", "match", "gmatch", "gsub" }) do
   local original = string[name]
-  string[name] = function(subject, pattern, ...)
+  rawset(string, name, function(subject, pattern, ...)
     if not host.is_cheap(subject, pattern, name, ...) then error("the pattern would take too long to match", 2) end
     return original(subject, pattern, ...)
-  end
+  end)
 end
 
 -- These two loop in C for as long as a number says, without taking memory.
