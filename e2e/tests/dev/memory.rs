@@ -131,14 +131,14 @@ fn the_largest_values_stay_under_the_limit_and_larger_ones_are_refused() {
 
 #[test]
 fn without_eviction_a_full_cache_refuses_writes_and_goes_on_serving() {
-    let dev = Dev::start(&(cluster(64) + &cache("sessions", "eviction: None")), &["--members", "3"]);
+    let dev = Dev::start(&(cluster(96) + &cache("sessions", "eviction: None")), &["--members", "3"]);
     let mut connection = dev.members()[0].connect();
     let refusal =
         (0..1000).find_map(|number| connection.set(number, vec![0u8; 100_000]).err().map(|error| (number, error)));
     let (written, error) = refusal.expect("the limit was passed");
-    assert!(written >= 200 && error.code() == Some("OOM"), "after {written}: {error}");
+    assert!(written >= 400 && error.code() == Some("OOM"), "after {written}: {error}");
     assert_eq!(present(&mut connection, "", 0..written), written);
-    assert_peak_under(&dev.members(), 64);
+    assert_peak_under(&dev.members(), 96);
     assert_eq!(connection.del((0..written).collect::<Vec<_>>()).unwrap(), written);
     wait_until("there to be room again", || connection.set("again", 1).is_ok());
 }

@@ -12,3 +12,4 @@ mod resources;
 mod rollouts;
 mod story;
 mod topology;
+mod unrelated;
