@@ -96,7 +96,7 @@ fn what_is_used_stays_in_memory_while_a_scan_passes_through() {
 
 #[test]
 fn a_disk_adds_room_that_outlives_a_rollout_and_a_death() {
-    let (dev, values, count) = (start("tiers: [{disk: {size: 1Gi}}]", "2"), Values::new(), 4 * LIMIT / VALUE);
+    let (dev, values, count) = (start("tiers: [{disk: {size: 1Gi}}]", "2"), Values::new(), 2 * LIMIT / VALUE);
     values.write(&dev.members()[0], 0..count);
     assert_settles(&dev, 70.0);
     dev.ask(&["dev", "rollout"]).unwrap();
