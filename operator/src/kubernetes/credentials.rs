@@ -36,9 +36,9 @@ pub async fn authority(client: &Client, options: &Options) -> anyhow::Result<Aut
             secrets.get_opt(&name).await.with_context(|| format!("cannot read the Secret {name}"))?,
             Timestamp::now().as_second(),
         );
-        let next = now + options.authority_lifetime.as_secs() as i64 / 3;
+        let next = now + options.authority_lifetime.as_secs() as i64 / 3 + 1;
         let due = |secret: &Secret| secret.annotations().get(RENEW_AT)?.parse::<i64>().ok();
-        if let Some(secret) = found.as_ref().filter(|it| due(it).is_some_and(|due| now < due && due <= next + 1)) {
+        if let Some(secret) = found.as_ref().filter(|it| due(it).is_some_and(|due| now < due && due <= next)) {
             return Ok(Authority::load(
                 pem(secret, "tls.crt")?,
                 pem(secret, "tls.key")?,
@@ -55,7 +55,7 @@ pub async fn authority(client: &Client, options: &Options) -> anyhow::Result<Aut
             string_data: Some(BTreeMap::from([("tls.crt".into(), certificate), ("tls.key".into(), key)])),
             ..Secret::default()
         };
-        secret.annotations_mut().insert(RENEW_AT.into(), (next + 1).to_string());
+        secret.annotations_mut().insert(RENEW_AT.into(), next.to_string());
         let post = PostParams::default();
         match if found.is_some() {
             secrets.replace(&name, &post, &secret).await

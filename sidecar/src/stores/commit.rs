@@ -58,11 +58,10 @@ impl Batch {
             for (index, commit) in commits.iter().enumerate() {
                 let reason = rejected.binary_search_by_key(&index, |it| it.0).ok().map(|at| &rejected[at].1);
                 let outcome = reason.cloned().map_or(Committed::Stored, Committed::Rejected);
-                if let Some(reason) =
-                    Some(state.member.handle_committed(commit, outcome)).filter(|&lost| lost).and(reason)
-                {
-                    let key =
-                        commit.record.key.iter().take(200).copied().collect::<Vec<u8>>().escape_ascii().to_string();
+                let is_lost = state.member.handle_committed(commit, outcome);
+                if is_lost && let Some(reason) = reason {
+                    let key = &commit.record.key;
+                    let key = key[..key.len().min(200)].escape_ascii().to_string();
                     tracing::error!(cache = link.name, key, reason, "the store refused a change, which is undone");
                     metrics.count_store("commit", "rejected", 1);
                     let mut health = link.health.lock();
@@ -88,20 +87,21 @@ pub(super) async fn run(link: Arc<Link>, driver: Arc<Driver>, config: control::S
     let Ok(room) = link.store.as_ref().map(|store| store.batch_bytes().min(driver.memory.max_batch())) else { return };
     let (origin, mut in_flight) = (Instant::now(), FuturesUnordered::new());
     let mut interval = Interval::new(tuning(&config), Duration::ZERO);
+    // Where no one waits, changes gather for half of the delay, and the other half is left for the commit.
+    let half_delay = Duration::from_millis(config.max_delay_millis / 2);
     // When the last commit began, and after a failure how long it is until the next.
     let (mut last, mut retry) = (None::<Instant>, None::<Duration>);
     loop {
         let Backlog { ready_bytes, since, is_awaited, .. } = driver.turn(|state| state.member.backlog(link.cache));
         let age = Duration::from_millis(since.map_or(u64::MAX, |since| clock::unix_millis().saturating_sub(since)));
         let after = |gap: Duration| last.map_or(Duration::ZERO, |last| gap.saturating_sub(last.elapsed()));
-        // Where no one waits, changes gather for half of the delay, and the other half is left for the commit.
-        let gathering = Duration::from_millis(config.max_delay_millis / 2).saturating_sub(age);
+        let gathering = half_delay.saturating_sub(age);
         let wait = match retry {
             Some(retry) => after(retry),
             // Nothing more could join a full batch.
             None if ready_bytes >= room => Duration::ZERO,
             None if is_awaited || driver.is_leaving() => after(interval.get()),
-            None => gathering.max(after(interval.get().min(Duration::from_millis(config.max_delay_millis / 2)))),
+            None => gathering.max(after(interval.get().min(half_delay))),
         };
         let has_slot = in_flight.len() < if retry.is_some() { 1 } else { IN_FLIGHT };
         let mut is_idle = ready_bytes == 0;
