@@ -63,7 +63,8 @@ fuzz:
 
 # For hit ratios too, give a folder of traces in TRACES.
 bench:
-	scripts/need nft=nftables ss=iproute2
+	scripts/need nft=nftables ss=iproute2 redis-benchmark=redis-tools nutcracker,/usr/sbin/nutcracker=nutcracker \
+		'initdb,/usr/lib/postgresql/*/bin/initdb=postgresql'
 	cargo build --locked --release --workspace --bins --bench '*'
 	cargo bench --locked --workspace --bench '*'
 	$(TARGET)/release/larder-engine-bench throughput

@@ -24,6 +24,10 @@ impl Redis {
         wait_until("Redis to start", || dev::connect(&redis.address).is_ok());
         redis
     }
+
+    pub fn pid(&self) -> u32 {
+        self.server.id()
+    }
 }
 
 impl Drop for Redis {
