@@ -36,10 +36,18 @@ pub struct Route {
 }
 
 impl Cache {
+    #[inline]
     pub fn hash(&self, key: &[u8]) -> u64 {
-        xxh3_64_with_seed(key, self.id.0)
+        self.hasher()(key)
     }
 
+    #[inline]
+    pub fn hasher(&self) -> impl Fn(&[u8]) -> u64 + use<> {
+        let seed = self.id.0;
+        move |key| xxh3_64_with_seed(key, seed)
+    }
+
+    #[inline]
     pub fn route(&self, key: &[u8]) -> Route {
         let hash = self.hash(key);
         let partition = self.colocated(key).and_then(|region| region.home).unwrap_or_else(|| {
@@ -55,6 +63,7 @@ impl Cache {
         self.lineage(self.group(key)).next()
     }
 
+    #[inline]
     pub fn group(&self, key: &[u8]) -> Group {
         let matching = (1..).zip(&self.regions).filter(|(_, region)| key.starts_with(region.prefix.as_bytes()));
         Group(matching.max_by_key(|(_, region)| region.prefix.len()).map_or(0, |(number, _)| number))
@@ -96,6 +105,8 @@ impl Cache {
 
 /// As in Redis Cluster: what stands between the first `{` and the next `}`, unless that is nothing.
 pub fn hash_tag(key: &[u8]) -> Option<&[u8]> {
+    // This search is much faster than the next, and most keys end here.
+    key.contains(&b'{').then_some(())?;
     let rest = &key[key.iter().position(|&byte| byte == b'{')? + 1..];
     Some(&rest[..rest.iter().position(|&byte| byte == b'}')?]).filter(|tag| !tag.is_empty())
 }

@@ -43,6 +43,11 @@ impl ClusterMap {
         self.caches.iter().find(|cache| cache.id == id)
     }
 
+    /// Whether one copy is all that the cache's partitions are meant to have, or can have.
+    pub fn has_sole_copies(&self, cache: &Cache) -> bool {
+        cache.settings.copies == 1 || self.members.len() == 1
+    }
+
     pub fn cache_named(&self, name: &str) -> Option<&Cache> {
         self.caches.iter().find(|cache| cache.name == name)
     }
@@ -163,6 +168,10 @@ impl Partition {
 
     pub fn holders(&self) -> impl Iterator<Item = MemberId> + '_ {
         self.voters().chain(self.filling.iter().copied())
+    }
+
+    pub fn has_one_holder(&self) -> bool {
+        self.in_sync.len() + self.joining.len() + self.filling.len() == 1
     }
 
     pub fn has_voter(&self, member: MemberId) -> bool {

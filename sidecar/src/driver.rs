@@ -1,7 +1,6 @@
 //! Owns the replication state machine and carries out what it asks for. Every other task goes through here.
 
 use std::{
-    collections::HashMap,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -10,8 +9,9 @@ use std::{
 };
 
 use larder_placement::{CacheId, ClusterMap, MemberId, Time};
-use larder_replication::{Config, Failure, Member, Operation, Output, Reply, RequestId, View};
+use larder_replication::{Config, Failure, Local, Member, Operation, Output, Reply, RequestId, View};
 use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
 use tokio::sync::{Notify, oneshot, watch};
 
 use crate::{
@@ -48,7 +48,7 @@ pub struct Driver {
 pub struct State {
     pub member: Member,
     pub links: Links,
-    callers: HashMap<RequestId, (oneshot::Sender<Reply>, Share)>,
+    callers: FxHashMap<RequestId, (oneshot::Sender<Reply>, Share)>,
     /// When the ticking task will wake.
     tick_at: Time,
 }
@@ -87,7 +87,7 @@ impl Driver {
             state: Mutex::new(State {
                 member,
                 links: Links::default(),
-                callers: HashMap::new(),
+                callers: FxHashMap::default(),
                 tick_at: Time::default(),
             }),
 
@@ -172,19 +172,25 @@ impl Driver {
     /// Starts the operations together. Writes to one key keep their order; a read keeps none with a write.
     pub async fn start_all(self: &Arc<Self>, operations: Vec<(CacheId, Operation)>) -> Vec<Answer> {
         let (view, now) = (self.view(), clock::now());
-        let (mut answers, mut slow, mut bytes) = (Vec::with_capacity(operations.len()), Vec::new(), 0);
-        for (cache, operation) in operations {
-            answers.push(
-                view.read(cache, &operation, now).inspect(|reply| self.metrics.count_reply(reply)).map_or_else(
-                    || {
-                        let (caller, answer) = oneshot::channel();
-                        bytes += operation.size();
-                        slow.push((cache, operation, caller));
-                        Answer::Later(answer)
-                    },
-                    Answer::Ready,
-                ),
-            );
+        let places = Vec::from_iter(
+            operations
+                .iter()
+                .map(|(cache, operation)| operation.command.is_read().then(|| view.locate(*cache, &operation.key))?),
+        );
+        Local::prefetch(places.iter().flatten());
+        let read = |(place, (_, operation)): (Option<Local>, &(_, Operation))| place?.read(operation, now);
+        let replies = Vec::from_iter(places.into_iter().zip(&operations).map(read));
+        let (mut answers, mut slow, mut bytes) = (Vec::with_capacity(replies.len()), Vec::new(), 0);
+        for ((cache, operation), reply) in operations.into_iter().zip(replies) {
+            if let Some(reply) = reply {
+                self.metrics.count_reply(&reply);
+                answers.push(Answer::Ready(reply));
+            } else {
+                let (caller, answer) = oneshot::channel();
+                bytes += operation.size();
+                slow.push((cache, operation, caller));
+                answers.push(Answer::Later(answer));
+            }
         }
         self.metrics.count_operations(answers.len(), answers.len() - slow.len());
         // The view holds tables that may be dropped meanwhile.

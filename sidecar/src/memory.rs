@@ -218,7 +218,7 @@ impl Memory {
             (|part: usize, most: usize| (self.limit / part).min(most), self.full_budget(resident().1));
         Config {
             budget,
-            expected_bytes: budget,
+
             max_value: self.max_value(),
             history: share(128, 16 << 20),
             interpreter: Some(Arc::new(self.interpreter())),

@@ -42,6 +42,11 @@ impl Metrics {
         self.local_reads.inc_by(local_reads as u64);
     }
 
+    pub fn count_reads(&self, hits: usize, misses: usize) {
+        self.hits.inc_by(hits as u64);
+        self.misses.inc_by(misses as u64);
+    }
+
     #[inline]
     pub fn count_reply(&self, reply: &Reply) {
         match reply {

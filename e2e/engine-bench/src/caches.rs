@@ -5,7 +5,7 @@ use std::{
     sync::Arc,
 };
 
-use larder_engine::{Clock, Item, Meta, Policy, Queues, Ranker, Step, Table, Update, pin};
+use larder_engine::{Clock, Item, MOST_ROOT_BITS, Meta, Policy, Queues, Ranker, Step, Table, Update, pin};
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
@@ -84,11 +84,11 @@ pub struct Engine {
 }
 
 impl Engine {
-    /// Its root is sized as by a member whose budget fits `expected` items of 16-byte keys and 100-byte values.
+    /// Its root starts with about a slot for each `expected` item, and grows no further than a partition's does.
     pub fn new(room: usize, expected: usize, policy: Policy) -> Self {
         let ranker = Ranker::default();
         Self {
-            table: Table::sized_for(expected * 250),
+            table: Table::new(expected.ilog2()..=MOST_ROOT_BITS, xxh3_64),
             clock: ranker.clock.clone(),
             cleanup: Mutex::new((Queues::new(policy), ranker)),
             room,
@@ -106,7 +106,7 @@ impl Cache for Engine {
 
     fn put(&self, key: &[u8], value: &[u8]) {
         let (hash, guard, mut is_new) = (xxh3_64(key), pin(), false);
-        let item = Item::new(hash, key, value, b"", Meta::default());
+        let item = Item::new(key, value, b"", Meta::default());
         self.table.update(hash, key, &guard, |old| {
             is_new = old.is_none();
             self.clock.replace(&item, old);
@@ -115,12 +115,12 @@ impl Cache for Engine {
         let Some(item) = is_new.then(|| self.table.get(hash, key, &guard)).flatten() else { return };
         let (queues, ranker) = &mut *self.cleanup.lock();
         ranker.set_residents(self.table.len());
-        ranker.admit(item);
-        queues.push(item, ranker);
+        ranker.admit(item, hash);
+        queues.push(item, hash, ranker);
         while self.table.len() > self.room {
             match queues.step(&self.table, ranker, 0, |_| false, &guard) {
                 Step::Evict(item) | Step::Expired(item) => {
-                    self.table.update(item.hash(), item.key(), &guard, |_| Update::Remove)
+                    self.table.update(self.table.hash(item), item.key(), &guard, |_| Update::Remove)
                 }
                 Step::Again => {}
                 Step::Empty => break,

@@ -1,14 +1,14 @@
-//! An item in one allocation: a header, the key, the value, the tags. Only its marks of use ever change.
+//! An item in one allocation: a header, what extensions it needs, the key, the value, the tags. Only its marks of use
+//! ever change.
 
 use std::{
-    alloc::{self, Layout},
     marker::PhantomData,
     ptr::{self, NonNull},
     slice,
     sync::atomic::{AtomicU8, AtomicU32, Ordering::Relaxed},
 };
 
-use crate::memory;
+use crate::{era, memory, slab};
 
 /// What the table keeps beside key, value and tags.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -18,27 +18,47 @@ pub struct Meta {
     pub expires_at: u64,
     pub created_at: u64,
     pub flags: u8,
+    /// It has room for [`ItemRef::heat`].
+    pub has_heat: bool,
 }
 
-#[repr(C, align(8))]
+/// The extensions, in the order in which they lie: a `u32`, a `u64` and a [`Long`].
+const HEAT: u16 = 1;
+const EXPIRY: u16 = 2;
+const LONG: u16 = 4;
+const FORM_BITS: u32 = 3;
+
+#[repr(C)]
 pub(crate) struct Header {
-    hash: u64,
+    /// The low bits of the clock at its last use, and how often it has been used again.
+    pub used_at: AtomicU32,
+    pub uses: AtomicU8,
+    flags: u8,
+    /// Which extensions there are, and above those bits the value's length.
+    form: u16,
+    key_len: u8,
+    version: [u8; 5],
+    created_at: [u8; 6],
+}
+
+/// Stands in for the header's fields, where one of those is too narrow or there are tags.
+#[derive(Clone, Copy)]
+struct Long {
     version: u64,
-    expires_at: u64,
     created_at: u64,
     value_len: u32,
     key_len: u16,
     tags_len: u16,
-    /// The low bits of the clock at its last use, and how often it has been used again.
-    pub used_at: AtomicU32,
-    pub uses: AtomicU8,
-    heat: AtomicU32,
-    flags: u8,
 }
 
-fn layout(length: usize) -> Layout {
-    Layout::from_size_align(size_of::<Header>() + length, align_of::<Header>()).expect("the lengths fit 32 bits")
+/// Where the extension `before` lies, or with [`KEY`] the key.
+#[inline]
+fn offset(form: u16, before: u16) -> usize {
+    let size = |extension: u16, bytes: usize| if form & extension & (before - 1) != 0 { bytes } else { 0 };
+    size_of::<Header>() + size(HEAT, size_of::<u32>()) + size(EXPIRY, size_of::<u64>()) + size(LONG, size_of::<Long>())
 }
+
+const KEY: u16 = 1 << FORM_BITS;
 
 /// An item that is in no table yet.
 pub struct Item(NonNull<Header>);
@@ -48,50 +68,62 @@ impl Item {
     ///
     /// # Panics
     /// If the key or the tags take 64 KiB or more, or the value 4 GiB.
-    pub fn new(hash: u64, key: &[u8], value: &[u8], tags: &[u8], meta: Meta) -> Self {
+    pub fn new(key: &[u8], value: &[u8], tags: &[u8], meta: Meta) -> Self {
         let [key_len, tags_len] =
             [key, tags].map(|part| u16::try_from(part.len()).expect("the caller limits keys and tags"));
         let value_len = u32::try_from(value.len()).expect("the caller limits values");
-        let Meta { version, expires_at, created_at, flags } = meta;
-        let (used_at, uses, heat) = Default::default();
-        let layout = layout(key.len() + value.len() + tags.len());
-        // SAFETY: the layout is never empty, since it holds a header.
-        let memory = unsafe { alloc::alloc(layout) };
-        let header = NonNull::new(memory.cast::<Header>()).unwrap_or_else(|| alloc::handle_alloc_error(layout));
-        // SAFETY: the allocation is new, is aligned for a header, and has room for it and the three parts.
+        let Meta { version, expires_at, created_at, flags, has_heat } = meta;
+        let (packed, [created @ .., _, _]) = (era::pack(version), created_at.to_le_bytes());
+        let is_long =
+            key_len > 255 || tags_len > 0 || value_len >= 1 << 13 || created_at >= 1 << 48 || packed.is_none();
+        let form = (value_len as u16) << FORM_BITS
+            | if has_heat { HEAT } else { 0 }
+            | if expires_at != 0 { EXPIRY } else { 0 }
+            | if is_long { LONG } else { 0 };
+        let header = Header {
+            used_at: 0.into(),
+            uses: 0.into(),
+            flags,
+            form,
+            key_len: key_len as u8,
+            version: packed.unwrap_or_default(),
+            created_at: created,
+        };
+        let memory = slab::allocate(offset(form, KEY) + key.len() + value.len() + tags.len());
+        // SAFETY: the allocation is new, is aligned for a header, and has room for all that `form` and the parts need.
         unsafe {
-            header.write(Header {
-                hash,
-                version,
-                expires_at,
-                created_at,
-                value_len,
-                key_len,
-                tags_len,
-                used_at,
-                uses,
-                heat,
-                flags,
-            });
-            let mut next = memory.add(size_of::<Header>());
-            for part in [key, value, tags] {
+            memory.cast().write(header);
+            if has_heat {
+                memory.add(offset(form, HEAT)).cast().write(0u32);
+            }
+            if expires_at != 0 {
+                memory.add(offset(form, EXPIRY)).cast().write_unaligned(expires_at);
+            }
+            if is_long {
+                let long = Long { version, created_at, value_len, key_len, tags_len };
+                memory.add(offset(form, LONG)).cast().write_unaligned(long);
+            }
+            let mut next = memory.add(offset(form, KEY)).as_ptr();
+            for part in [key, value, tags].into_iter().filter(|part| !part.is_empty()) {
                 ptr::copy_nonoverlapping(part.as_ptr(), next, part.len());
                 next = next.add(part.len());
             }
         }
-        Self(header)
+        Self(memory.cast())
     }
 
+    #[inline]
     pub fn as_ref(&self) -> ItemRef<'_> {
         ItemRef(self.0, PhantomData)
     }
 
     /// Takes over the marks of the item that it replaces.
+    #[inline]
     pub fn inherit(&self, old: ItemRef) {
+        self.as_ref().set_heat(old.heat());
         let (new, old) = (self.as_ref().header(), old.header());
         new.used_at.store(old.used_at.load(Relaxed), Relaxed);
         new.uses.store(old.uses.load(Relaxed), Relaxed);
-        new.heat.store(old.heat.load(Relaxed), Relaxed);
     }
 
     pub(crate) fn into_raw(self) -> NonNull<Header> {
@@ -107,9 +139,8 @@ impl Item {
 
 impl Drop for Item {
     fn drop(&mut self) {
-        let layout = layout(self.as_ref().bytes().len());
-        // SAFETY: `new` allocated it with this layout, and an `Item` is its only owner.
-        unsafe { alloc::dealloc(self.0.as_ptr().cast(), layout) }
+        // SAFETY: `new` allocated it with this length, and an `Item` is its only owner.
+        unsafe { slab::free(self.0.cast(), self.as_ref().length()) }
     }
 }
 
@@ -133,34 +164,65 @@ impl<'a> ItemRef<'a> {
         unsafe { self.0.as_ref() }
     }
 
+    /// `None` if it does not have that one.
     #[inline]
-    fn bytes(self) -> &'a [u8] {
-        let header = self.header();
-        let length = usize::from(header.key_len) + header.value_len as usize + usize::from(header.tags_len);
-        // SAFETY: the three parts follow the header in the same allocation, which lives for `'a`.
-        unsafe { slice::from_raw_parts(self.0.add(1).cast().as_ptr(), length) }
+    fn extension<T>(self, which: u16) -> Option<NonNull<T>> {
+        let form = self.header().form;
+        // SAFETY: `new` made room for each extension that `form` names.
+        (form & which != 0).then(|| unsafe { self.0.byte_add(offset(form, which)) }.cast())
+    }
+
+    /// The fields, from wherever they are kept.
+    #[inline]
+    fn long(self) -> Long {
+        let &Header { form, key_len, version, created_at: [a, b, c, d, e, f], .. } = self.header();
+        match self.extension(LONG) {
+            // SAFETY: `new` wrote it, and it never changes.
+            Some(long) => unsafe { long.read_unaligned() },
+            None => Long {
+                version: era::unpack(version),
+                created_at: u64::from_le_bytes([a, b, c, d, e, f, 0, 0]),
+                value_len: (form >> FORM_BITS).into(),
+                key_len: key_len.into(),
+                tags_len: 0,
+            },
+        }
+    }
+
+    /// The key, the value and the tags.
+    #[inline]
+    fn parts(self) -> [&'a [u8]; 3] {
+        let (Long { key_len, value_len, tags_len, .. }, mut next) = (self.long(), offset(self.header().form, KEY));
+        [key_len.into(), value_len as usize, tags_len.into()].map(|length| {
+            next += length;
+            // SAFETY: the parts follow the extensions in the same allocation, which lives for `'a`.
+            unsafe { slice::from_raw_parts(self.0.byte_add(next - length).cast().as_ptr(), length) }
+        })
     }
 
     #[inline]
-    pub fn hash(self) -> u64 {
-        self.header().hash
+    fn length(self) -> usize {
+        let [key, value, tags] = self.parts();
+        offset(self.header().form, KEY) + key.len() + value.len() + tags.len()
     }
 
     #[inline]
     pub fn key(self) -> &'a [u8] {
-        &self.bytes()[..usize::from(self.header().key_len)]
+        self.parts()[0]
     }
 
     #[inline]
     pub fn value(self) -> &'a [u8] {
-        &self.bytes()[usize::from(self.header().key_len)..][..self.header().value_len as usize]
+        self.parts()[1]
     }
 
     /// As they were given to [`Item::new`].
+    #[inline]
     pub fn packed_tags(self) -> &'a [u8] {
-        &self.bytes()[usize::from(self.header().key_len) + self.header().value_len as usize..]
+        self.parts()[2]
     }
 
+    #[inline]
     pub fn tags(self) -> impl Iterator<Item = &'a [u8]> + Clone {
         let mut rest = self.packed_tags();
         std::iter::from_fn(move || {
@@ -171,25 +233,37 @@ impl<'a> ItemRef<'a> {
 
     #[inline]
     pub fn meta(self) -> Meta {
-        let &Header { version, expires_at, created_at, flags, .. } = self.header();
-        Meta { version, expires_at, created_at, flags }
+        let (Long { version, created_at, .. }, &Header { flags, form, .. }) = (self.long(), self.header());
+        // SAFETY: `new` wrote it, and it never changes.
+        let expires_at = self.extension(EXPIRY).map_or(0, |expiry| unsafe { expiry.read_unaligned() });
+        Meta { version, expires_at, created_at, flags, has_heat: form & HEAT != 0 }
     }
 
-    /// A mark of use that is the caller's to keep.
+    #[inline]
+    fn heat_cell(self) -> Option<&'a AtomicU32> {
+        // SAFETY: it lies right after the header, so it is aligned, and is only ever used as an atomic.
+        self.extension(HEAT).map(|heat| unsafe { heat.as_ref() })
+    }
+
+    /// A mark of use that is the caller's to keep. It stays 0 without [`Meta::has_heat`].
+    #[inline]
     pub fn heat(self) -> u32 {
-        self.header().heat.load(Relaxed)
+        self.heat_cell().map_or(0, |cell| cell.load(Relaxed))
     }
 
+    #[inline]
     pub fn set_heat(self, heat: u32) {
-        self.header().heat.store(heat, Relaxed);
+        self.heat_cell().into_iter().for_each(|cell| cell.store(heat, Relaxed));
     }
 
+    #[inline]
     pub fn is_expired(self, unix_millis: u64) -> bool {
-        (1..=unix_millis).contains(&self.header().expires_at)
+        (1..=unix_millis).contains(&self.meta().expires_at)
     }
 
     /// The memory that it takes.
+    #[inline]
     pub fn size(self) -> usize {
-        memory::charge(size_of::<Header>() + self.bytes().len())
+        memory::charge(self.length())
     }
 }

@@ -2,7 +2,7 @@
 //! survives growth and compaction, and means the same in every copy.
 
 use crate::{
-    Guard, ItemRef,
+    Guard, ItemRef, Table,
     slot::{Entry, Slot},
 };
 
@@ -11,8 +11,8 @@ use crate::{
 pub struct Cursor(pub u64);
 
 impl Cursor {
-    pub fn of(item: ItemRef) -> Self {
-        Self(item.hash().reverse_bits())
+    pub fn of(hash: u64) -> Self {
+        Self(hash.reverse_bits())
     }
 
     /// The hash of the items at this position.
@@ -20,6 +20,9 @@ impl Cursor {
         self.0.reverse_bits()
     }
 }
+
+/// How many slots ahead of the one that is read another is prefetched.
+const AHEAD: usize = 6;
 
 struct Frame<'g, const WIDTH: usize> {
     slots: &'g [Slot<WIDTH>],
@@ -29,6 +32,7 @@ struct Frame<'g, const WIDTH: usize> {
 }
 
 pub struct Iter<'g, const WIDTH: usize> {
+    table: &'g Table<WIDTH>,
     stack: Vec<Frame<'g, WIDTH>>,
     conflicting: Vec<ItemRef<'g>>,
     from: Cursor,
@@ -36,9 +40,13 @@ pub struct Iter<'g, const WIDTH: usize> {
 }
 
 impl<'g, const WIDTH: usize> Iter<'g, WIDTH> {
-    pub(crate) fn new(root: &'g [Slot<WIDTH>], from: Cursor, guard: &'g Guard) -> Self {
+    pub(crate) fn new(table: &'g Table<WIDTH>, from: Cursor, guard: &'g Guard) -> Self {
+        let root = table.root.slots(guard);
+        // The slots before the cursor's have nothing for it.
+        let visited = (from.0 >> (64 - root.len().ilog2())) as usize;
         Self {
-            stack: vec![Frame { slots: root, prefix: 0, shift: 0, visited: 0 }],
+            table,
+            stack: vec![Frame { slots: root, prefix: 0, shift: 0, visited }],
             conflicting: Vec::new(),
             from,
             guard,
@@ -48,13 +56,13 @@ impl<'g, const WIDTH: usize> Iter<'g, WIDTH> {
     /// Hands items to `take` until it returns false, and gives the position of the rest. Items with the same hash
     /// share a position, so a batch never ends between them.
     pub fn batch(self, mut take: impl FnMut(ItemRef<'g>) -> bool) -> Option<Cursor> {
-        let mut last = None;
+        let (mut last, table) = (None, self.table);
         for item in self {
-            if last.is_some_and(|last| last != Cursor::of(item)) {
-                return Some(Cursor::of(item));
+            if last.is_some_and(|last| last != table.hash(item)) {
+                return Some(Cursor::of(table.hash(item)));
             }
             if !take(item) {
-                last = Some(Cursor::of(item));
+                last = Some(table.hash(item));
             }
         }
         None
@@ -75,21 +83,25 @@ impl<'g, const WIDTH: usize> Iterator for Iter<'g, WIDTH> {
                 continue;
             }
             let bits = frame.slots.len().ilog2();
-            let index = frame.visited.reverse_bits() >> (usize::BITS - bits);
+            let place = |turn: usize| turn.reverse_bits() >> (usize::BITS - bits);
+            let index = place(frame.visited);
+            frame.slots[place(frame.visited + AHEAD)].link().prefetch();
             frame.visited += 1;
             let first = (frame.prefix | (index as u64) << frame.shift).reverse_bits();
             if first | u64::MAX.unbounded_shr(frame.shift + bits) < self.from.0 {
                 continue;
             }
-            let (slots, from) = (frame.slots, self.from);
+            let (slots, from, table) = (frame.slots, self.from, self.table);
+            let is_due = |item: &ItemRef| first >= from.0 || Cursor::of(table.hash(*item)) >= from;
             match slots[index].read(self.guard).1 {
-                Entry::Item(item) if Cursor::of(item) >= from => return Some(item),
-                Entry::Conflict(all) => self.conflicting.extend(all.items().filter(|&item| Cursor::of(item) >= from)),
+                Entry::Item(item) if is_due(&item) => return Some(item),
+                Entry::Conflict(all) => self.conflicting.extend(all.items().filter(is_due)),
                 Entry::Directory(below) => {
+                    below.slots.iter().for_each(|slot| slot.link().prefetch());
                     self.stack.push(Frame {
                         slots: &below.slots,
-                        prefix: below.prefix,
-                        shift: below.shift,
+                        prefix: below.prefix(),
+                        shift: below.shift(),
                         visited: 0,
                     });
                 }

@@ -1,17 +1,22 @@
 //! What holds one partition's items: a multi-directory hash table, its cleanup queues and its tag index.
 //!
-//! The table grows one small directory at a time, so nothing is ever rehashed. Writers latch one slot; readers take
+//! The table grows one small directory at a time, so it is never rebuilt. Writers latch one slot; readers take
 //! no latch and never wait. What a writer unlinks is freed once every [`Guard`] of that time is gone.
 #![allow(unsafe_code)]
 
+mod era;
 mod guard;
 mod item;
 mod iter;
 pub mod memory;
+mod pages;
+mod prefetch;
 mod queues;
 mod rank;
+mod root;
 #[cfg(test)]
 mod shape;
+mod slab;
 mod slot;
 mod table;
 mod tags;
@@ -19,9 +24,10 @@ mod tags;
 pub use guard::{Guard, pin};
 pub use item::{Item, ItemRef, Meta};
 pub use iter::{Cursor, Iter};
+pub use prefetch::{prefetch, prefetch_value};
 pub use queues::{Queues, Step};
 pub use rank::{Clock, Policy, Ranker};
-pub use table::{Table, Update};
+pub use table::{MOST_ROOT_BITS, Table, Update};
 pub use tags::{TagIndex, is_beneath};
 
 /// `tests/interleavings.rs` builds the table again with a scheduler's in place of these.

@@ -65,12 +65,12 @@ impl Queues {
     }
 
     /// Adds an item that is new, or newly tracked. One that replaces another keeps that one's entry.
-    pub fn push(&mut self, item: ItemRef, ranker: &Ranker) {
-        self.push_entry((ranker.rank(self.policy, item), item.hash()));
+    pub fn push(&mut self, item: ItemRef, hash: u64, ranker: &Ranker) {
+        self.push_entry((ranker.rank(self.policy, item), hash));
     }
 
-    pub fn push_expired(&mut self, item: ItemRef) {
-        self.immediate.push_back(item.hash());
+    pub fn push_expired(&mut self, hash: u64) {
+        self.immediate.push_back(hash);
     }
 
     fn push_entry(&mut self, entry: Entry) {
@@ -134,7 +134,7 @@ impl Queues {
             self.push_entry((rank, hash));
         } else {
             if self.policy == Policy::Adaptive {
-                ranker.remember(item);
+                ranker.remember(item, hash);
             }
             return Step::Evict(item);
         }

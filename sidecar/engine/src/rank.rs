@@ -40,6 +40,7 @@ impl Clock {
     }
 
     /// Dates an item that is about to be put. Replacing another counts as a use of that.
+    #[inline]
     pub fn replace(&self, new: &Item, old: Option<ItemRef>) {
         if let Some(old) = old {
             new.inherit(old);
@@ -120,9 +121,9 @@ impl Ranker {
     }
 
     /// A new item has come in.
-    pub fn admit(&mut self, item: ItemRef) {
+    pub fn admit(&mut self, item: ItemRef, hash: u64) {
         let (now, residents) = (self.clock.now() as u32, self.residents as f64);
-        let Some(ghost) = self.ghost(item.hash()).filter(|ghost| ghost.fingerprint == fingerprint(item.hash())) else {
+        let Some(ghost) = self.ghost(hash).filter(|ghost| ghost.fingerprint == fingerprint(hash)) else {
             return;
         };
         let Ghost { uses, young, evicted_at, .. } = std::mem::take(ghost);
@@ -133,18 +134,18 @@ impl Ranker {
         }
     }
 
-    pub(crate) fn remember(&mut self, item: ItemRef) {
+    pub(crate) fn remember(&mut self, item: ItemRef, hash: u64) {
         let wanted = 2 * self.residents + 1;
         if !(wanted / 2..=wanted + wanted / 2).contains(&self.ghosts.len()) {
             self.ghosts = vec![Ghost::default(); wanted];
         }
         let young = (self.clock.now() - self.rank(Policy::Lru, item)) < self.residents as u64;
         let ghost = Ghost {
-            fingerprint: fingerprint(item.hash()),
+            fingerprint: fingerprint(hash),
             young,
             uses: item.header().uses.load(Relaxed),
             evicted_at: self.clock.now() as u32,
         };
-        self.ghost(item.hash()).into_iter().for_each(|place| *place = ghost);
+        self.ghost(hash).into_iter().for_each(|place| *place = ghost);
     }
 }

@@ -8,28 +8,42 @@ use std::{
     sync::atomic::Ordering,
 };
 
-use crate::{Guard, Item, ItemRef, item::Header, sync::AtomicPtr};
+use crate::{
+    Guard, Item, ItemRef,
+    item::Header,
+    prefetch, slab,
+    sync::{AtomicPtr, yield_now},
+};
 
 const LATCH: usize = 0b001;
 const DIRECTORY: usize = 0b010;
 const CONFLICT: usize = 0b100;
 const TAGS: usize = 0b111;
 
-/// Tells apart, by the bits from `shift` up, hashes that agree on all the bits below.
-#[repr(align(8))]
+/// Tells apart, by the bits from its shift up, hashes that agree on all the bits below.
 pub(crate) struct Directory<const WIDTH: usize> {
-    pub prefix: u64,
-    pub shift: u32,
+    /// Those bits, with a 1 above them.
+    marked_prefix: u64,
     pub slots: [Slot<WIDTH>; WIDTH],
 }
 
 impl<const WIDTH: usize> Directory<WIDTH> {
+    pub const BYTES: usize = size_of::<Self>();
+
+    pub fn shift(&self) -> u32 {
+        (self.marked_prefix | 1).ilog2()
+    }
+
+    pub fn prefix(&self) -> u64 {
+        self.marked_prefix ^ 1 << self.shift()
+    }
+
     pub fn slot(&self, hash: u64) -> &Slot<WIDTH> {
-        &self.slots[(hash >> self.shift) as usize % WIDTH]
+        &self.slots[(hash >> self.shift()) as usize % WIDTH]
     }
 
     pub fn covers(&self, hash: u64) -> bool {
-        hash & ((1 << self.shift) - 1) == self.prefix
+        (hash ^ self.marked_prefix).trailing_zeros() >= self.shift()
     }
 }
 
@@ -70,12 +84,24 @@ impl<const WIDTH: usize> Link<WIDTH> {
 
     /// A new directory over two links, each given with a hash that lies beneath it.
     pub fn to_directory(shift: u32, children: [(u64, Self); 2]) -> Self {
-        let prefix = children[0].0 & ((1 << shift) - 1);
-        let directory = Directory { prefix, shift, slots: std::array::from_fn(|_| Slot::<WIDTH>::default()) };
-        for (hash, child) in children {
-            directory.slot(hash).0.store(child.0, Ordering::Relaxed);
+        let marked_prefix = children[0].0 & ((1 << shift) - 1) | 1 << shift;
+        let directory = Directory { marked_prefix, slots: std::array::from_fn(|_| Slot::<WIDTH>::default()) };
+        children.into_iter().for_each(|(hash, child)| directory.slot(hash).set(child));
+        let memory = slab::allocate(Directory::<WIDTH>::BYTES);
+        // SAFETY: the allocation is new, and has a directory's size and alignment.
+        unsafe { memory.cast().write(directory) };
+        Self(memory.as_ptr().cast::<()>().map_addr(|at| at | DIRECTORY))
+    }
+
+    /// Asks for a directory, or for as much as a small item has.
+    #[inline]
+    pub fn prefetch(self) {
+        let start = self.pointer::<u8>();
+        if self.0.addr() & DIRECTORY != 0 {
+            [0, Directory::<WIDTH>::BYTES - 1].into_iter().for_each(|at| prefetch::line(start.wrapping_add(at)));
+        } else if !start.is_null() {
+            [0, 64, 128].into_iter().for_each(|at| prefetch::line(start.wrapping_add(at)));
         }
-        Self(Box::into_raw(Box::new(directory)).cast::<()>().map_addr(|at| at | DIRECTORY))
     }
 
     fn pointer<T>(self) -> *mut T {
@@ -103,7 +129,7 @@ impl<const WIDTH: usize> Link<WIDTH> {
         // SAFETY: the tag says which constructor made the pointer, and the caller gives it up.
         unsafe {
             match self.0.addr() & TAGS {
-                DIRECTORY => drop(Box::<Directory<WIDTH>>::from_raw(self.pointer())),
+                DIRECTORY => slab::free(NonNull::new_unchecked(self.pointer()), Directory::<WIDTH>::BYTES),
                 CONFLICT => drop(Box::<Conflict>::from_raw(self.pointer())),
                 _ => drop(NonNull::new(self.pointer()).map(|item| Item::from_raw(item))),
             }
@@ -132,6 +158,21 @@ impl<const WIDTH: usize> Slot<WIDTH> {
         (link, unsafe { link.entry() })
     }
 
+    /// For a slot that no one else can reach yet.
+    pub fn set(&self, link: Link<WIDTH>) {
+        self.0.store(link.0, Ordering::Relaxed);
+    }
+
+    /// The caller holds the latch of a slot above or before this one. All take them in that order, so the wait ends.
+    pub fn latch(&self) -> Latch<'_, WIDTH> {
+        loop {
+            match self.try_latch(self.link()) {
+                Some(latch) => return latch,
+                None => yield_now(),
+            }
+        }
+    }
+
     /// Fails when the slot is latched or no longer holds `link`.
     pub fn try_latch(&self, link: Link<WIDTH>) -> Option<Latch<'_, WIDTH>> {
         let latched = link.0.map_addr(|at| at | LATCH);
@@ -144,6 +185,13 @@ impl<const WIDTH: usize> Slot<WIDTH> {
 pub(crate) struct Latch<'a, const WIDTH: usize> {
     slot: &'a Slot<WIDTH>,
     pub link: Link<WIDTH>,
+}
+
+impl<const WIDTH: usize> Latch<'_, WIDTH> {
+    /// Leaves the slot latched for ever.
+    pub fn keep(self) -> Link<WIDTH> {
+        std::mem::ManuallyDrop::new(self).link
+    }
 }
 
 impl<const WIDTH: usize> Drop for Latch<'_, WIDTH> {

@@ -1,10 +1,13 @@
 //! Finding, changing and compacting.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::{
+    ops::RangeInclusive,
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+};
 
 use crate::{
     Cursor, Guard, Item, ItemRef, Iter,
-    memory::charge,
+    root::Root,
     slot::{Directory, Entry, Latch, Link, Slot},
     sync::yield_now,
 };
@@ -16,11 +19,21 @@ pub enum Update {
     Remove,
 }
 
+/// A root grows to this size in a fraction of a millisecond.
+pub const MOST_ROOT_BITS: u32 = 14;
+/// The root grows once there are this many items for each of its slots.
+const LOAD: usize = 2;
+
+type Hasher = dyn Fn(&[u8]) -> u64 + Send + Sync;
+
 /// `WIDTH`, a power of two, is the number of slots in each directory beneath the root.
-pub struct Table<const WIDTH: usize = 8> {
-    pub(crate) root: Box<[Slot<WIDTH>]>,
+pub struct Table<const WIDTH: usize = 4> {
+    pub(crate) root: Root<WIDTH>,
     items: AtomicUsize,
     bytes: AtomicUsize,
+    most_root_bits: u32,
+    /// Items do not keep their hashes.
+    hasher: Box<Hasher>,
 }
 
 /// Where a walk towards a hash ends.
@@ -42,28 +55,47 @@ impl<'g, const WIDTH: usize> Entry<'g, WIDTH> {
         one.into_iter().chain(many.into_iter().flatten())
     }
 
-    fn find(self, hash: u64, key: &[u8]) -> Option<ItemRef<'g>> {
-        let is_it = |item: &ItemRef| item.hash() == hash && item.key() == key;
+    #[inline]
+    fn find(self, key: &[u8]) -> Option<ItemRef<'g>> {
+        let is_it = |item: &ItemRef| item.key() == key;
         if let Entry::Item(item) = self { Some(item).filter(is_it) } else { self.items().find(is_it) }
     }
 }
 
 impl<const WIDTH: usize> Table<WIDTH> {
-    const BITS: u32 = {
+    pub(crate) const BITS: u32 = {
         assert!(WIDTH.is_power_of_two() && WIDTH > 1);
         WIDTH.ilog2()
     };
 
-    /// The root has `2^root_bits` slots, and at least two.
-    pub fn new(root_bits: u32) -> Self {
-        let root: Box<[_]> = (0..1usize << root_bits.max(1)).map(|_| Slot::default()).collect();
-        Self { bytes: size_of_val(&*root).into(), root, items: 0.into() }
+    /// The root starts with `2^root_bits.start()` slots, at least two, and grows no further than the range's end.
+    /// Writers wait while it grows, so that end bounds their wait. Every hash given to the table must be `hasher`'s.
+    pub fn new(root_bits: RangeInclusive<u32>, hasher: impl Fn(&[u8]) -> u64 + Send + Sync + 'static) -> Self {
+        let (bits, most_root_bits) = (*root_bits.start().max(&1), *root_bits.end());
+        let bytes = (size_of::<Slot<WIDTH>>() << bits).into();
+        Self { root: Root::new(bits), items: 0.into(), bytes, most_root_bits, hasher: Box::new(hasher) }
     }
 
-    /// With a root for as many small items as fit in `bytes`. That takes at most 4% of them, and spares most reads
-    /// every directory.
-    pub fn sized_for(bytes: usize) -> Self {
-        Self::new((bytes / 200).max(32).ilog2())
+    pub fn hash(&self, item: ItemRef) -> u64 {
+        self.hash_key(item.key())
+    }
+
+    pub fn hash_key(&self, key: &[u8]) -> u64 {
+        (self.hasher)(key)
+    }
+
+    /// A hash that leads to the entry.
+    pub(crate) fn hash_beneath(&self, entry: Entry<WIDTH>) -> Option<u64> {
+        match entry {
+            Entry::Directory(directory) => Some(directory.prefix()),
+            entry => entry.items().next().map(|item| self.hash(item)),
+        }
+    }
+
+    pub(crate) fn count_bytes(&self, added: usize, removed: usize) {
+        if added != removed {
+            self.bytes.fetch_add(added.wrapping_sub(removed), Relaxed);
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -79,25 +111,26 @@ impl<const WIDTH: usize> Table<WIDTH> {
         self.bytes.load(Relaxed)
     }
 
+    #[inline]
     pub fn get<'g>(&'g self, hash: u64, key: &[u8], guard: &'g Guard) -> Option<ItemRef<'g>> {
-        self.walk(hash, guard).entry.find(hash, key)
+        self.walk(hash, guard).entry.find(key)
     }
 
     /// Almost always one item or none.
     pub fn with_hash<'g>(&'g self, hash: u64, guard: &'g Guard) -> impl Iterator<Item = ItemRef<'g>> {
-        self.walk(hash, guard).entry.items().filter(move |item| item.hash() == hash)
+        self.walk(hash, guard).entry.items().filter(move |&item| self.hash(item) == hash)
     }
 
     /// The items from `cursor` on. One that is in the table throughout is met exactly once.
     pub fn iter<'g>(&'g self, cursor: Cursor, guard: &'g Guard) -> Iter<'g, WIDTH> {
-        Iter::new(&self.root, cursor, guard)
+        Iter::new(self, cursor, guard)
     }
 
     /// Calls `decide` once, with the key's slot latched. Readers see the old item until it has returned, so it is
     /// the place for both a precondition and a post-step. It must not write to this table.
     ///
     /// # Panics
-    /// If it puts an item with another key or hash.
+    /// If it puts an item with another key.
     pub fn update(&self, hash: u64, key: &[u8], guard: &Guard, decide: impl FnOnce(Option<ItemRef>) -> Update) {
         // A directory that compaction has bypassed stays latched for ever, so holding a latch proves the slot live.
         let (place, mut latch) = loop {
@@ -107,52 +140,53 @@ impl<const WIDTH: usize> Table<WIDTH> {
                 None => yield_now(),
             }
         };
-        let old = place.entry.find(hash, key);
+        let old = place.entry.find(key);
         let new = match decide(old) {
             Update::Keep => return,
             Update::Remove if old.is_none() => return,
             Update::Remove => None,
-            Update::Put(item) => {
-                assert!(item.as_ref().hash() == hash && item.as_ref().key() == key, "an item is put under its own key");
-                self.items.fetch_add(1, Relaxed);
-                self.bytes.fetch_add(item.as_ref().size(), Relaxed);
-                Some(item.into_raw())
-            }
+            Update::Put(item) => Some(item),
         };
-        let resident = match place.entry {
-            Entry::Directory(directory) => Some(directory.prefix),
-            entry => entry.items().next().map(ItemRef::hash).filter(|&resident| resident != hash),
-        };
-        if let Some(resident) = resident {
-            latch.link = self.split([(resident, place.link), (hash, Link::to_items(new.as_slice()))]);
-            return;
-        }
-        let in_conflict = matches!(place.entry, Entry::Conflict(_)) || (old.is_none() && place.link != Link::EMPTY);
-        latch.link = if in_conflict {
+        assert!(new.as_ref().is_none_or(|item| item.as_ref().key() == key), "an item is put under its own key");
+        self.count_bytes(new.as_ref().map_or(0, |item| item.as_ref().size()), old.map_or(0, ItemRef::size));
+        let new = new.map(Item::into_raw);
+        let count = old.is_none().then(|| self.items.fetch_add(1, Relaxed) + 1);
+        let resident = count.and_then(|_| self.hash_beneath(place.entry)).filter(|&resident| resident != hash);
+
+        let was_conflict = resident.is_none() && matches!(place.entry, Entry::Conflict(_));
+        latch.link = if let Some(resident) = resident {
+            self.split([(resident, place.link), (hash, Link::to_items(new.as_slice()))], guard)
+        } else if was_conflict || (old.is_none() && place.link != Link::EMPTY) {
             let kept = place.entry.items().map(ItemRef::as_raw).filter(|&item| Some(item) != old.map(ItemRef::as_raw));
             Link::to_items(&kept.chain(new).collect::<Vec<_>>())
         } else {
             Link::to_items(new.as_slice())
         };
         drop(latch);
-        if let Entry::Conflict(_) = place.entry {
+        if was_conflict {
             // SAFETY: the latch made this the only writer, and it has just replaced the node.
             unsafe { place.link.retire(guard) };
         }
         if let Some(old) = old {
-            self.items.fetch_sub(1, Relaxed);
-            self.bytes.fetch_sub(old.size(), Relaxed);
             // SAFETY: as above; the slot's new content does not lead to the item.
             unsafe { Link::<WIDTH>::to_items(&[old.as_raw()]).retire(guard) };
             guard.count_retired(old.size());
         }
         if new.is_none() {
+            self.items.fetch_sub(1, Relaxed);
             self.compact(hash, guard);
+        } else if let Some(count) = count
+            && let root = self.root.slots(guard)
+            && count > LOAD * root.len()
+            && root.len().ilog2() + Self::BITS <= self.most_root_bits
+        {
+            self.widen(root, guard);
         }
     }
 
+    #[inline]
     fn walk<'g>(&'g self, hash: u64, guard: &'g Guard) -> Place<'g, WIDTH> {
-        let (mut slot, mut within) = (&self.root[hash as usize & (self.root.len() - 1)], None);
+        let (mut slot, mut within) = (self.root.slot(hash, guard), None);
         loop {
             match slot.read(guard) {
                 (link, Entry::Directory(directory)) if directory.covers(hash) => {
@@ -164,10 +198,10 @@ impl<const WIDTH: usize> Table<WIDTH> {
     }
 
     /// One directory, whose mask is the first group of bits in which the two hashes differ.
-    fn split(&self, children: [(u64, Link<WIDTH>); 2]) -> Link<WIDTH> {
-        let root_bits = self.root.len().ilog2();
+    fn split(&self, children: [(u64, Link<WIDTH>); 2], guard: &Guard) -> Link<WIDTH> {
+        let root_bits = self.root.slots(guard).len().ilog2();
         let differing = (children[0].0 ^ children[1].0).trailing_zeros();
-        self.bytes.fetch_add(charge(size_of::<Directory<WIDTH>>()), Relaxed);
+        self.count_bytes(Directory::<WIDTH>::BYTES, 0);
         Link::to_directory(differing - (differing - root_bits) % Self::BITS, children)
     }
 
@@ -181,21 +215,13 @@ impl<const WIDTH: usize> Table<WIDTH> {
                 yield_now();
                 continue;
             };
-            // Latches are always taken from the top down, so this wait ends.
-            let latches: [Latch<WIDTH>; WIDTH] = directory.slots.each_ref().map(|slot| {
-                loop {
-                    match slot.try_latch(slot.link()) {
-                        Some(latch) => break latch,
-                        None => yield_now(),
-                    }
-                }
-            });
+            let latches: [Latch<WIDTH>; WIDTH] = directory.slots.each_ref().map(Slot::latch);
             let mut entries = latches.iter().map(|latch| latch.link).filter(|&link| link != Link::EMPTY);
             let (survivor, None) = (entries.next(), entries.next()) else { return };
             std::mem::forget(latches);
             fence.link = survivor.unwrap_or(Link::EMPTY);
             drop(fence);
-            self.bytes.fetch_sub(charge(size_of::<Directory<WIDTH>>()), Relaxed);
+            self.count_bytes(0, Directory::<WIDTH>::BYTES);
             // SAFETY: the fence made this the only writer of the one slot that led to the directory.
             unsafe { link.retire(guard) };
         }
@@ -204,7 +230,7 @@ impl<const WIDTH: usize> Table<WIDTH> {
 
 impl<const WIDTH: usize> Drop for Table<WIDTH> {
     fn drop(&mut self) {
-        let mut links: Vec<Link<WIDTH>> = self.root.iter().map(Slot::link).collect();
+        let mut links: Vec<Link<WIDTH>> = self.root.slots(&crate::pin()).iter().map(Slot::link).collect();
         while let Some(link) = links.pop() {
             // SAFETY: every reader borrows the table, so none is left, and `link` is freed only below.
             match unsafe { link.entry() } {

@@ -37,13 +37,14 @@ impl TagIndex {
         self.bytes
     }
 
-    pub fn add(&mut self, item: ItemRef) {
+    #[inline]
+    pub fn add(&mut self, item: ItemRef, hash: u64) {
         for tag in item.tags() {
             let mut table = &mut self.root;
             for part in parts(tag) {
                 table = table.beneath.entry(part.into()).or_default();
                 self.bytes += if table.items.is_empty() { TABLE_BYTES + part.len() } else { 0 };
-                let count = table.items.entry(Cursor::of(item)).or_default();
+                let count = table.items.entry(Cursor::of(hash)).or_default();
                 self.bytes += if *count == 0 { ENTRY_BYTES } else { 0 };
                 *count += 1;
             }
@@ -51,8 +52,9 @@ impl TagIndex {
     }
 
     /// `item` must have been added.
-    pub fn remove(&mut self, item: ItemRef) {
-        item.tags().for_each(|tag| self.bytes -= self.root.remove(&mut parts(tag), Cursor::of(item)));
+    #[inline]
+    pub fn remove(&mut self, item: ItemRef, hash: u64) {
+        item.tags().for_each(|tag| self.bytes -= self.root.remove(&mut parts(tag), Cursor::of(hash)));
     }
 
     /// The first position from `from` on with a tag beneath all of `queries`, or beneath any. Items with equal hashes

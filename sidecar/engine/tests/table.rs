@@ -1,5 +1,6 @@
 use std::{
     collections::BTreeMap,
+    ops::RangeInclusive,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
 };
 
@@ -11,8 +12,12 @@ fn weak_hash(key: u16) -> u64 {
     (key % 3) | (key / 3 % 4) << 9 | (key / 12 % 3) << 30 | (key / 36 % 2) << 63
 }
 
+fn table<const WIDTH: usize>(root_bits: RangeInclusive<u32>) -> Table<WIDTH> {
+    Table::new(root_bits, |key| weak_hash(u16::from_be_bytes(key.try_into().unwrap())))
+}
+
 fn put<const WIDTH: usize>(table: &Table<WIDTH>, key: u16, value: &[u8]) {
-    let item = Item::new(weak_hash(key), &key.to_be_bytes(), value, b"", Meta::default());
+    let item = Item::new(&key.to_be_bytes(), value, b"", Meta::default());
     table.update(weak_hash(key), &key.to_be_bytes(), &pin(), |_| Update::Put(item));
 }
 
@@ -40,7 +45,8 @@ fn keys_in_batches<const WIDTH: usize>(table: &Table<WIDTH>) -> Vec<u16> {
 fn it_behaves_as_a_map_and_gives_back_every_byte() {
     for seed in 0..100 {
         let mut rng = fastrand::Rng::with_seed(seed);
-        let (table, mut model) = (Table::<8>::new(rng.u32(1..4)), BTreeMap::new());
+        let (bits, grows) = (rng.u32(1..4), seed % 2 == 0);
+        let (table, mut model) = (table::<4>(bits..=if grows { 12 } else { bits }), BTreeMap::new());
         let empty = table.bytes();
         for step in 0..600u32 {
             let key = rng.u16(..150);
@@ -56,13 +62,14 @@ fn it_behaves_as_a_map_and_gives_back_every_byte() {
         }
         assert_eq!(keys_in_batches(&table), model.keys().copied().collect::<Vec<_>>(), "seed {seed}");
         model.keys().for_each(|&key| remove(&table, key));
-        assert_eq!(table.bytes(), empty, "seed {seed}");
+        // A root that has grown stays.
+        assert!(table.bytes() == empty || grows && table.bytes().is_power_of_two(), "seed {seed}");
     }
 }
 
 #[test]
 fn a_reader_sees_the_old_item_while_a_writer_holds_the_latch() {
-    let table = Table::<8>::new(1);
+    let table = table::<8>(1..=1);
     put(&table, 1, b"old");
     table.update(weak_hash(1), &1u16.to_be_bytes(), &pin(), |_| {
         let seen = std::thread::scope(|scope| scope.spawn(|| get(&table, 1)).join().unwrap());
@@ -76,7 +83,7 @@ fn a_reader_sees_the_old_item_while_a_writer_holds_the_latch() {
 fn no_update_is_lost_and_no_lasting_key_missed_while_directories_come_and_go() {
     const ROUNDS: u64 = 30_000;
     let lasting = [0, 40, 77];
-    let (table, done) = (Table::<4>::new(1), AtomicBool::new(false));
+    let (table, done) = (table::<4>(1..=1), AtomicBool::new(false));
     lasting.iter().for_each(|&key| put(&table, key, &0u64.to_be_bytes()));
     let count = |bytes: &[u8]| u64::from_be_bytes(bytes.try_into().unwrap());
     let write = |seed| {
@@ -87,7 +94,7 @@ fn no_update_is_lost_and_no_lasting_key_missed_while_directories_come_and_go() {
             let key = lasting[round as usize % 3];
             table.update(weak_hash(key), &key.to_be_bytes(), &pin(), |old| {
                 let next = count(old.unwrap().value()) + 1;
-                Update::Put(Item::new(weak_hash(key), &key.to_be_bytes(), &next.to_be_bytes(), b"", Meta::default()))
+                Update::Put(Item::new(&key.to_be_bytes(), &next.to_be_bytes(), b"", Meta::default()))
             });
             remove(&table, passing);
         }
@@ -105,4 +112,23 @@ fn no_update_is_lost_and_no_lasting_key_missed_while_directories_come_and_go() {
     });
     assert_eq!(lasting.map(|key| count(&get(&table, key).unwrap())), [ROUNDS; 3]);
     assert_eq!(table.len(), 3);
+}
+
+#[test]
+fn an_item_keeps_every_field_on_both_sides_of_what_its_header_can_hold() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    for _ in 0..5000 {
+        let mut near = |bits: u32| [0, 1, 7, 9, (1 << bits) - 1, 1 << bits][rng.usize(..6)];
+        let [key, value] = [near(8), near(13)].map(|length| Vec::from_iter((0..length).map(|at| at as u8)));
+        let (version, created_at, expires_at, flags) = (near(32), near(48), near(63), near(7) as u8);
+        // There are more upper halves than have names.
+        let version = version + (rng.u64(..400) << 36);
+        let (tags, has_heat) = (&b"\x01a"[..[0, 0, 2][rng.usize(..3)]], rng.bool());
+        let meta = Meta { version, expires_at, created_at, flags, has_heat };
+        let item = Item::new(&key, &value, tags, meta);
+        let item = item.as_ref();
+        item.set_heat(u32::MAX);
+        assert_eq!((item.key(), item.value(), item.packed_tags(), item.meta()), (&*key, &*value, tags, meta));
+        assert_eq!(item.heat(), if has_heat { u32::MAX } else { 0 });
+    }
 }

@@ -54,11 +54,7 @@ impl Setting {
     fn replace(self, current: Option<Current>, kind: Kind, value: &Bytes, tags: Tags, expiry: Expiry) -> Effect {
         let (expires_at, created_at) =
             (self.deadline(expiry, current), current.map_or(self.now, |item| item.created_at));
-        let verb = match expiry {
-            _ if kind == Kind::Hash => Verb::HashSet,
-            Expiry::After(_) | Expiry::At(_) => Verb::SetExpiring,
-            _ => Verb::Set,
-        };
+        let verb = if kind == Kind::Hash { Verb::HashSet } else { Verb::of_set(expiry) };
         Effect::Put(Content { kind, value: value.clone(), tags, expires_at, created_at }, verb)
     }
 
@@ -81,6 +77,12 @@ impl Setting {
             Content { expires_at, ..item.to_content() },
             if expires_at.is_some() { Verb::Expire } else { Verb::Persist },
         )
+    }
+}
+
+impl Verb {
+    pub(crate) fn of_set(expiry: Expiry) -> Self {
+        if matches!(expiry, Expiry::After(_) | Expiry::At(_)) { Self::SetExpiring } else { Self::Set }
     }
 }
 

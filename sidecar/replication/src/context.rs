@@ -26,8 +26,7 @@ pub struct Config {
     pub deadline: Duration,
     /// The bytes that items may take, with their tables, queues and indexes.
     pub budget: usize,
-    /// The bytes of items that the roots of all tables together are sized for.
-    pub expected_bytes: usize,
+
     /// Bytes a second that all snapshots from this member may take together.
     pub transfer_rate: usize,
     /// A snapshot's chunk ends with the item that takes it past this many bytes.
@@ -54,7 +53,7 @@ impl Default for Config {
         Self {
             deadline: Duration::from_secs(10),
             budget: usize::MAX,
-            expected_bytes: 0,
+
             transfer_rate: 200 << 20,
             chunk: 128 << 10,
             window: 2 << 20,
@@ -97,11 +96,11 @@ pub(crate) struct Context {
     pub config: Config,
     pub now: Now,
     pub map: Arc<ClusterMap>,
-    pub copies_held: usize,
+
     pub peers: Peers,
     pub out: VecDeque<Output>,
     /// Messages from this member to itself, which take the same way as any other.
-    pub loopback: VecDeque<Message>,
+    pub loopback: Vec<Message>,
     /// No request of this member below this is unanswered.
     pub floor: RequestId,
     pub ranker: Ranker,
@@ -124,7 +123,7 @@ pub(crate) struct Context {
 impl Context {
     pub fn send(&mut self, to: MemberId, message: Message) {
         if to == self.me {
-            self.loopback.push_back(message);
+            self.loopback.push(message);
         } else {
             self.out.push_back(Output::Send(to, message));
         }

@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use larder_engine::{Item, ItemRef, Meta, is_beneath};
+use larder_placement::Cache;
 use larder_tiering::{Extent, Fields};
 use serde::{Deserialize, Serialize};
 
@@ -135,9 +136,9 @@ pub(crate) struct Current<'a> {
 
 impl<'a> Current<'a> {
     /// `None` for a tombstone.
-    #[inline]
+    #[inline(always)]
     pub fn of(item: ItemRef<'a>) -> Option<Self> {
-        let Meta { version, expires_at, created_at, flags } = item.meta();
+        let Meta { version, expires_at, created_at, flags, .. } = item.meta();
         let (value, tier) =
             if flags & STUB == 0 { (item.value(), Tier::Memory) } else { (&[][..], Tier::of_stub(item.value())) };
         (flags & DELETED == 0).then(|| Self {
@@ -149,6 +150,11 @@ impl<'a> Current<'a> {
             version: Seq(version),
             tier,
         })
+    }
+
+    /// One without tags.
+    pub fn string(value: &'a [u8], expires_at: Option<u64>, created_at: u64, version: Seq) -> Self {
+        Self { kind: Kind::String, value, tags: &[], expires_at, created_at, version, tier: Tier::Memory }
     }
 
     /// The value's length, wherever it is.
@@ -177,7 +183,7 @@ impl<'a> Current<'a> {
         self.with_value(Bytes::copy_from_slice(self.value))
     }
 
-    pub fn to_item(self, hash: u64, key: &[u8], dirty: bool) -> Item {
+    pub fn to_item(self, cache: &Cache, key: &[u8], dirty: bool) -> Item {
         let mut stub = [0; 12];
         stub[..4].copy_from_slice(&(self.length() as u32).to_le_bytes());
         let value = match self.tier {
@@ -190,13 +196,14 @@ impl<'a> Current<'a> {
         };
         let flags = self.kind as u8 | if dirty { DIRTY } else { 0 } | if self.tier == Tier::Memory { 0 } else { STUB };
         let (version, expires_at) = (self.version.0, self.expires_at.map_or(0, |at| at.max(1)));
-        Item::new(hash, key, value, self.tags, Meta { version, expires_at, created_at: self.created_at, flags })
+        let (created_at, has_heat) = (self.created_at, cache.settings.offload.is_some());
+        Item::new(key, value, self.tags, Meta { version, expires_at, created_at, flags, has_heat })
     }
 }
 
 /// It hides the stored item until the delete is committed.
-pub(crate) fn tombstone(hash: u64, key: &[u8], version: Seq) -> Item {
-    Item::new(hash, key, &[], &[], Meta { version: version.0, flags: DELETED | DIRTY, ..Meta::default() })
+pub(crate) fn tombstone(key: &[u8], version: Seq) -> Item {
+    Item::new(key, &[], &[], Meta { version: version.0, flags: DELETED | DIRTY, ..Meta::default() })
 }
 
 pub(crate) fn is_dirty(item: ItemRef) -> bool {

@@ -2,6 +2,7 @@
 //! time is passed in. `docs/replication.md` describes the protocol and why it is safe.
 #![forbid(unsafe_code)]
 
+mod alone;
 mod command;
 mod context;
 mod copy;
@@ -17,6 +18,7 @@ mod number;
 mod offload;
 mod operation;
 mod peers;
+mod prefetch;
 mod pressure;
 mod reply;
 mod router;
@@ -26,6 +28,7 @@ mod string;
 mod upkeep;
 mod view;
 
+pub use alone::Put;
 pub use context::{Config, Interpreter, Now, Output};
 pub use event::{Event, Verb};
 pub use figures::Totals;
@@ -43,4 +46,4 @@ pub use reply::{Failure, Listed, Reply, Ttl};
 pub use sorted::{Select, SortedCommand, SortedIf};
 pub use stores::{Backlog, Commit, Committed, LoadTicket};
 pub use string::StringCommand;
-pub use view::View;
+pub use view::{Local, View};

@@ -5,7 +5,8 @@ use std::{
     sync::Arc,
 };
 
-use larder_placement::{CacheId, ClusterMap, MemberId, MemberState, Shard, Time, stored};
+use larder_engine::pin;
+use larder_placement::{Cache, CacheId, ClusterMap, MemberId, MemberState, Shard, Time, stored};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::{
@@ -13,10 +14,11 @@ use crate::{
     context::Context,
     copy::{Copy, Scope},
     listen::Listening,
-    message::Body,
+    message::{Body, Outcome},
     near::Near,
     offload::Offloader,
     peers::Peers,
+    prefetch::TOGETHER,
     pressure::Memory,
     router::Router,
     upkeep::Upkeep,
@@ -40,7 +42,7 @@ pub struct Member {
     pub(crate) owing: BTreeSet<Shard>,
     pub(crate) batches: u64,
 
-    served: u64,
+    pub(crate) served: u64,
 }
 
 pub(crate) fn scope(map: &ClusterMap, shard: Shard) -> Option<Scope<'_>> {
@@ -54,10 +56,10 @@ impl Member {
             config,
             now,
             map: Arc::default(),
-            copies_held: 0,
+
             peers: Peers::default(),
             out: VecDeque::new(),
-            loopback: VecDeque::new(),
+            loopback: Vec::new(),
             floor: RequestId::default(),
             ranker: Default::default(),
             pressures: Default::default(),
@@ -98,12 +100,20 @@ impl Member {
 
     /// Exactly one [`Output::Reply`] follows, by the deadline at the latest.
     pub fn submit(&mut self, cache: CacheId, operation: Operation) -> RequestId {
-        match self.cx.map.cache(cache).and_then(|found| found.settings.near_cache) {
-            Some(near) if let Some(cache) = self.cx.map.clone().cache(cache) => {
-                self.submit_near(cache, near.max_staleness, operation)
-            }
-            _ => self.router.submit(&mut self.cx, cache, operation),
+        let Some(found) = self.cx.map.cache(cache) else { return self.router.submit(&mut self.cx, cache, operation) };
+        if let Some(near) = found.settings.near_cache
+            && let Some(cache) = self.cx.map.clone().cache(cache)
+        {
+            return self.submit_near(cache, near.max_staleness, operation);
         }
+
+        let is_alone = self.cx.map.has_sole_copies(found) && !operation.command.is_read();
+        let Some(reply) = is_alone.then(|| self.write_alone(cache, &operation)).flatten() else {
+            return self.router.submit(&mut self.cx, cache, operation);
+        };
+        let id = self.router.next_id();
+        self.cx.out.push_back(Output::Reply(id, reply));
+        id
     }
 
     pub fn handle_map(&mut self, map: Arc<ClusterMap>) {
@@ -113,8 +123,6 @@ impl Member {
         let before = std::mem::replace(&mut self.cx.map, map.clone());
 
         let me = self.cx.me;
-        self.cx.copies_held =
-            map.caches.iter().flat_map(|cache| &cache.partitions).filter(|held| held.has_holder(me)).count();
         self.copies.retain(|&shard, copy| {
             map.partition(shard)
                 .is_some_and(|(_, partition)| partition.has_holder(me) && partition.origin == copy.origin)
@@ -146,6 +154,18 @@ impl Member {
     pub fn handle_standing(&mut self, sent: Time) {
         self.cx.peers.handle_operator(sent.min(self.cx.now.time));
         self.retry_stalled();
+    }
+
+    /// As [`Member::handle_message`] for each in turn, but faster.
+    pub fn handle_messages(&mut self, from: MemberId, messages: &mut Vec<Message>) {
+        let (mut messages, mut guard) = (messages.drain(..), pin());
+        while messages.len() > 0 {
+            self.prefetch_for(&messages.as_slice()[..messages.len().min(TOGETHER)]);
+            for message in messages.by_ref().take(TOGETHER) {
+                self.handle_message(from, message);
+                guard.renew();
+            }
+        }
     }
 
     pub fn handle_message(&mut self, from: MemberId, message: Message) {
@@ -210,6 +230,11 @@ impl Member {
                     self.served += 1;
                 }
                 if let Some(copy) = self.copies.get_mut(&shard) {
+                    if let Body::Request(request) = &body
+                        && let Some(reply) = copy.read_now(cx, scope, &request.operation)
+                    {
+                        return cx.respond(from, shard, epoch, request.id, Outcome::Reply(reply));
+                    }
                     copy.handle(cx, scope, from, body);
                     self.touch(shard);
                 }
@@ -250,8 +275,12 @@ impl Member {
     /// Returns whether there was anything to do.
     fn step(&mut self) -> bool {
         self.router.flush(&mut self.cx);
-        while let Some(message) = self.cx.loopback.pop_front() {
-            self.handle_message(self.cx.me, message);
+        while !self.cx.loopback.is_empty() {
+            let mut messages = std::mem::take(&mut self.cx.loopback);
+            self.handle_messages(self.cx.me, &mut messages);
+            if self.cx.loopback.is_empty() {
+                self.cx.loopback = messages;
+            }
         }
         if std::mem::take(&mut self.upkeep.debts_due) {
             self.pay_debts();
@@ -271,14 +300,17 @@ impl Member {
             return self.send_chunks() || !self.cx.loopback.is_empty() || self.offloader.is_due;
         }
         let map = self.cx.map.clone();
-        let mut touched = std::mem::take(&mut self.touched);
-        for shard in touched.drain(..) {
+        let (mut touched, mut guard) = (std::mem::take(&mut self.touched), pin());
+        for (index, &shard) in touched.iter().enumerate() {
+            guard.renew();
+            if index % TOGETHER == 0 {
+                self.prefetch_copies(touched[index..].iter().take(TOGETHER).copied());
+            }
             let (Some(scope), Some(copy)) = (scope(&map, shard), self.copies.get_mut(&shard)) else { continue };
             if copy.advance(&mut self.cx, scope) {
                 self.stalled.insert(shard);
             }
-            self.memory.grown += std::mem::take(&mut copy.log.grown);
-            self.memory.dropped += std::mem::take(&mut copy.log.contents.dropped);
+            self.memory.take_from(copy);
             if copy.primary().is_some_and(|primary| primary.is_filling()) {
                 self.upkeep.wants_chunks(scope, copy.log.contents.tracker.dirty() > 0);
             }
@@ -286,6 +318,7 @@ impl Member {
                 self.note_owing(shard);
             }
         }
+        touched.clear();
         self.touched = touched;
         true
     }
@@ -305,12 +338,12 @@ impl Member {
 
     /// A new view, if the last one is out of date.
     pub fn poll_view(&mut self) -> Option<View> {
-        let map = &self.cx.map;
-        let table = |(&shard, copy): (&Shard, &Copy)| {
-            Some((shard, (map.partition(shard)?.1.epoch, copy.log.contents.items.clone())))
+        let (map, copies) = (&self.cx.map, &self.copies);
+        let tables = |cache: &Cache| {
+            Vec::from_iter(cache.shards().map(|(shard, _)| Some(copies.get(&shard)?.log.contents.items.clone())))
         };
         std::mem::take(&mut self.cx.view_due)
-            .then(|| View { map: map.clone(), tables: self.copies.iter().filter_map(table).collect() })
+            .then(|| View { map: map.clone(), tables: map.caches.iter().map(tables).collect() })
     }
 
     /// Whether the coordinator should have a report now, without waiting for the next regular one.

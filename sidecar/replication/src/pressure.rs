@@ -115,6 +115,14 @@ pub(crate) struct Memory {
     pub is_tight: bool,
 }
 
+impl Memory {
+    /// Counts what has come into the copy, and left it, since the last call.
+    pub fn take_from(&mut self, copy: &mut Copy) {
+        self.grown += std::mem::take(&mut copy.log.grown);
+        self.dropped += std::mem::take(&mut copy.log.contents.dropped);
+    }
+}
+
 /// What counts against one limit.
 #[derive(Default)]
 struct Tally {

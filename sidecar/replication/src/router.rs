@@ -149,6 +149,10 @@ impl Router {
         }
     }
 
+    pub fn has_pending(&self, shard: Shard) -> bool {
+        !self.queues.is_empty() && self.queues.get(&shard).is_some_and(|queue| !queue.is_empty())
+    }
+
     pub fn is_stalled(&self) -> bool {
         !self.stalled.is_empty()
     }

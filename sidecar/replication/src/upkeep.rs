@@ -255,7 +255,7 @@ impl Member {
             copy.log.history.is_wanted &= copy.primary().is_none_or(|primary| primary.is_heard());
             let oldest = cx.now.unix_millis.saturating_sub(2 * cx.config.deadline.as_millis() as u64);
             copy.log.contents.rejected.retain(|_, (at, _)| *at > oldest);
-            origins.extend(copy.log.answers.origins());
+            origins.extend(copy.log.answers.all().iter().map(|answer| answer.origin));
         }
         strangers.retain(|origin, _| origins.contains(origin));
         for origin in origins {

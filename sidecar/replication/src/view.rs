@@ -2,16 +2,18 @@
 
 use std::sync::{
     Arc, Mutex,
-    atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
+    atomic::{
+        AtomicBool, AtomicU64,
+        Ordering::{Release, SeqCst},
+    },
 };
 
-use larder_engine::{Clock, Item, ItemRef, Table, pin};
-use larder_placement::{Cache, CacheId, ClusterMap, Epoch, Shard, StoreWrites, Time};
+use larder_engine::{Clock, Guard, Item, ItemRef, MOST_ROOT_BITS, Table, pin, prefetch, prefetch_value};
+use larder_placement::{Cache, CacheId, ClusterMap, Epoch, Route, Shard, StoreWrites, Time};
 use larder_tiering::{Heat, Moment};
-use rustc_hash::FxHashMap;
 
 use crate::{
-    Now, Operation, Reply,
+    Command, Kind, Now, Operation, Reply,
     command::{Need, Setting},
     item::{Current, Tier, is_dirty},
 };
@@ -39,9 +41,9 @@ fn class(hash: u64) -> u64 {
 }
 
 impl Items {
-    pub fn new(clock: Arc<Clock>, expected_bytes: usize) -> Self {
+    pub fn new(cache: &Cache, clock: Arc<Clock>) -> Self {
         Self {
-            table: Table::sized_for(expected_bytes),
+            table: Table::new(2..=MOST_ROOT_BITS, cache.hasher()),
             clock,
             is_secondary: false.into(),
             used: Mutex::default(),
@@ -66,11 +68,12 @@ impl Items {
     }
 
     pub fn stage(&self, hash: u64) {
-        self.staged.fetch_or(class(hash), SeqCst);
+        // Only the state machine writes it, and any acknowledgement leaves this thread later.
+        self.staged.store(self.staged.load(SeqCst) | class(hash), Release);
     }
 
     pub fn unstage_all(&self) {
-        self.staged.store(0, SeqCst);
+        self.staged.store(0, Release);
     }
 
     /// Notes a use.
@@ -85,40 +88,52 @@ impl Items {
     /// Dates an item that is about to be put. Replacing another counts as a use of that.
     pub fn mark_new(&self, cache: &Cache, item: &Item, old: Option<ItemRef>, unix_millis: u64) {
         self.clock.replace(item, old);
+        Self::warm(cache, item, old, unix_millis);
+    }
+
+    pub fn warm(cache: &Cache, item: &Item, old: Option<ItemRef>, unix_millis: u64) {
         if let Some(offload) = &cache.settings.offload {
-            let now = Moment::at(unix_millis, offload.half_life);
+            let (now, old) = (Moment::at(unix_millis, offload.half_life), old.filter(|old| old.meta().has_heat));
             item.as_ref().set_heat(old.map_or(Heat::new(now), |old| Heat(old.heat()).accessed(now)).0);
         }
     }
 
-    /// The reply to a read, unless it takes the primary: to load the key, expire it, or wait for the store.
-    pub fn read(&self, cache: &Cache, hash: u64, operation: &Operation, unix_millis: u64) -> Option<Reply> {
-        let guard = pin();
-        let current = match self.table.get(hash, &operation.key, &guard) {
-            None if cache.settings.store.is_some() => return None,
-            None => None,
-            Some(item) if is_dirty(item) && cache.settings.store == Some(StoreWrites::Through) => return None,
-            Some(item) if item.is_expired(unix_millis) => return None,
-            Some(item) => {
-                let content = Current::of(item);
-                let stub_will_do = |tier| {
-                    operation.command.need(&cache.settings) != Need::Value
-                        && (matches!(tier, Tier::Disk(_)) || cache.settings.owns_store())
-                };
-                if content.is_some_and(|content| content.tier != Tier::Memory && !stub_will_do(content.tier)) {
-                    return None;
-                }
-                self.mark(cache, item, unix_millis);
-                if self.is_secondary.load(SeqCst)
-                    && let Ok(mut used) = self.used.try_lock()
-                    && used.len() < MAX_USED
-                {
-                    used.push(hash);
-                }
-                content
-            }
+    /// What a read finds, unless it takes the primary: to load the key, expire it, or wait for the store.
+    #[inline]
+    fn find<'g>(
+        &'g self,
+        cache: &Cache,
+        (hash, key): (u64, &[u8]),
+        command: &Command,
+        unix_millis: u64,
+        guard: &'g Guard,
+    ) -> Option<Option<Current<'g>>> {
+        let Some(item) = self.table.get(hash, key, guard) else {
+            return cache.settings.store.is_none().then_some(None);
         };
-        Some(operation.command.run(current, Setting { now: unix_millis, ..Setting::default() }).0)
+        let (settings, content) = (&cache.settings, Current::of(item));
+        let stub_will_do =
+            |tier| command.need(settings) != Need::Value && (matches!(tier, Tier::Disk(_)) || settings.owns_store());
+        if (is_dirty(item) && settings.store == Some(StoreWrites::Through))
+            || content.is_some_and(|it| it.is_expired(unix_millis) || it.tier != Tier::Memory && !stub_will_do(it.tier))
+        {
+            return None;
+        }
+        self.mark(cache, item, unix_millis);
+        if self.is_secondary.load(SeqCst)
+            && let Ok(mut used) = self.used.try_lock()
+            && used.len() < MAX_USED
+        {
+            used.push(hash);
+        }
+        Some(content)
+    }
+
+    /// The reply to a read, if [`Items::find`] finds its item.
+    pub fn read(&self, cache: &Cache, hash: u64, operation: &Operation, unix_millis: u64) -> Option<Reply> {
+        let (guard, Operation { key, command }) = (pin(), operation);
+        let current = self.find(cache, (hash, key), command, unix_millis, &guard)?;
+        Some(command.run(current, Setting { now: unix_millis, ..Setting::default() }).0)
     }
 
     pub fn take_used(&self) -> Vec<u64> {
@@ -130,23 +145,78 @@ impl Items {
 #[derive(Default)]
 pub struct View {
     pub map: Arc<ClusterMap>,
-    pub(crate) tables: FxHashMap<Shard, (Epoch, Arc<Items>)>,
+    /// As the map orders caches and partitions.
+    pub(crate) tables: Vec<Vec<Option<Arc<Items>>>>,
 }
 
 impl View {
-    /// Answers a read from a local copy if that is as good as asking the primary. `now` must have been taken after
-    /// the operation arrived.
+    /// `None` if this member has no copy of the key.
+    #[inline]
+    pub fn locate<'a>(&'a self, cache: CacheId, key: &'a [u8]) -> Option<Local<'a>> {
+        let (cache, tables) = self.map.caches.iter().zip(&self.tables).find(|(found, _)| found.id == cache)?;
+        let route = cache.route(key);
+        Local::new(cache, route, tables.get(route.partition.index())?.as_ref()?, key)
+    }
+
     pub fn read(&self, cache: CacheId, operation: &Operation, now: Now) -> Option<Reply> {
-        let cache = self.map.cache(cache).filter(|cache| {
-            operation.command.is_read() && !operation.command.needs_primary() && !cache.is_fenced(&operation.key)
-        })?;
-        let route = cache.route(&operation.key);
-        let (epoch, items) = self.tables.get(&cache.shard(route.partition))?;
-        // The checks come before the lookup: a change that is staged after them cannot have been acknowledged
-        // before this read began.
-        let open = now.time.0 < items.open_until.load(SeqCst)
-            && items.epoch.load(SeqCst) == epoch.0
-            && items.staged.load(SeqCst) & class(route.hash) == 0;
-        open.then(|| items.read(cache, route.hash, operation, now.unix_millis))?
+        self.locate(cache, &operation.key)?.read(operation, now)
+    }
+}
+
+/// A key's place in a copy on this member. It answers reads when that is as good as asking the primary, given a
+/// time that was taken after they arrived.
+pub struct Local<'a> {
+    cache: &'a Cache,
+    pub(crate) route: Route,
+    items: &'a Items,
+    pub(crate) key: &'a [u8],
+}
+
+impl<'a> Local<'a> {
+    #[inline]
+    pub(crate) fn new(cache: &'a Cache, route: Route, items: &'a Items, key: &'a [u8]) -> Option<Self> {
+        prefetch_value(items);
+        prefetch_value(&cache.partitions[route.partition.index()]);
+        (!cache.is_fenced(key)).then_some(Self { cache, route, items, key })
+    }
+
+    /// Brings their items into the processor's cache.
+    pub fn prefetch<'b>(places: impl IntoIterator<Item = &'b Self>)
+    where
+        'a: 'b,
+    {
+        prefetch(places.into_iter().map(|place| (&place.items.table, place.route.hash)), &pin());
+    }
+
+    /// Whether it was found by that very map.
+    pub(crate) fn is_of(&self, map: &ClusterMap) -> bool {
+        map.caches.as_ptr_range().contains(&std::ptr::from_ref(self.cache))
+    }
+
+    pub(crate) fn shard(&self) -> Shard {
+        self.cache.shard(self.route.partition)
+    }
+
+    /// This comes before the lookup: a change that is staged after it cannot have been acknowledged before the read
+    /// began.
+    #[inline]
+    fn is_open(&self, now: Now) -> bool {
+        now.time.0 < self.items.open_until.load(SeqCst)
+            && self.items.epoch.load(SeqCst) == self.cache.partitions[self.route.partition.index()].epoch.0
+            && self.items.staged.load(SeqCst) & class(self.route.hash) == 0
+    }
+
+    /// `operation` is on this key.
+    pub fn read(&self, operation: &Operation, now: Now) -> Option<Reply> {
+        let is_answered = operation.command.is_read() && !operation.command.needs_primary() && self.is_open(now);
+        is_answered.then(|| self.items.read(self.cache, self.route.hash, operation, now.unix_millis))?
+    }
+
+    /// As a read of [`Command::Get`] that does not fail, with no copy of the value.
+    #[inline]
+    pub fn string<'g>(&'g self, now: Now, guard: &'g Guard) -> Option<Option<&'g [u8]>> {
+        let find = || self.items.find(self.cache, (self.route.hash, self.key), &Command::Get, now.unix_millis, guard);
+        let found = self.is_open(now).then(find)??;
+        found.is_none_or(|item| item.kind == Kind::String).then(|| found.map(|item| item.value))
     }
 }

@@ -6,6 +6,7 @@ mod commands;
 mod frame;
 pub mod glob;
 pub mod parser;
+mod plain;
 mod plan;
 mod program;
 pub mod script;
@@ -14,6 +15,7 @@ pub mod words;
 
 pub use commands::{COMMANDS, Group, Spec, lookup};
 pub use frame::{Frame, OK, Protocol, write_bulk};
+pub use plain::{NotPlain, Plain};
 pub use plan::{Gather, Keys, Plan};
 pub use program::{Interpreter, Outcome, Program};
 pub use shape::{Shape, failed};

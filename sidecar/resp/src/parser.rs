@@ -59,6 +59,10 @@ impl Parser {
         (taken + self.awaited.max(buffered), self.awaited.saturating_sub(buffered))
     }
 
+    pub fn is_between_commands(&self) -> bool {
+        self.missing == 0
+    }
+
     /// The next whole command, which has at least one word.
     pub fn next(&mut self, input: &mut BytesMut) -> Result<Option<Vec<Bytes>>, ProtocolError> {
         while self.missing == 0 {

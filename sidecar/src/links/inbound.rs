@@ -21,6 +21,9 @@ use tonic::{
 use super::MAX_BATCH;
 use crate::driver::Driver;
 
+/// How many messages are decoded before they are handled.
+const TOGETHER: usize = 32;
+
 pub async fn serve(listener: TcpListener, driver: Arc<Driver>) {
     let service = PeerServer::new(Inbound(driver.clone())).max_decoding_message_size(MAX_BATCH);
     let incoming = tls::accept(listener, move || driver.identity.server());
@@ -71,14 +74,17 @@ async fn receive(driver: &Arc<Driver>, peer: MemberId, number: u64, mut batches:
             if state.links.inbound.get(&peer) != Some(&number) {
                 return Err(Status::aborted("a newer link has replaced this one"));
             }
-            let mut rest = &*batch.messages;
+            let (mut rest, mut messages) = (&*batch.messages, Vec::with_capacity(TOGETHER));
             while !rest.is_empty() {
                 let message;
                 (message, rest) = Message::decode(rest).map_err(|error| {
                     tracing::error!(%peer, %error, "a peer sent a message that cannot be read");
                     Status::invalid_argument(format!("a message cannot be read: {error}"))
                 })?;
-                state.member.handle_message(peer, message);
+                messages.push(message);
+                if rest.is_empty() || messages.len() == TOGETHER {
+                    state.member.handle_messages(peer, &mut messages);
+                }
             }
             Ok(())
         });

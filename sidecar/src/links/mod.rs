@@ -3,12 +3,13 @@
 mod inbound;
 mod outbound;
 
-use std::{collections::HashMap, sync::Arc};
+use std::sync::Arc;
 
 pub use inbound::serve;
 use larder_placement::{ClusterMap, MemberId};
 use larder_replication::{Body, Message};
 use outbound::Outbound;
+use rustc_hash::FxHashMap;
 
 use crate::driver::Driver;
 
@@ -17,9 +18,9 @@ const MAX_BATCH: usize = 48 << 20;
 
 #[derive(Default)]
 pub struct Links {
-    outbound: HashMap<MemberId, Outbound>,
+    outbound: FxHashMap<MemberId, Outbound>,
     /// For each peer: the number of the one link from it that is listened to.
-    inbound: HashMap<MemberId, u64>,
+    inbound: FxHashMap<MemberId, u64>,
 }
 
 impl Links {

@@ -67,11 +67,13 @@ impl Outbox {
             }
             return 0;
         }
-        let mut batch = queue.batches.pop_back_if(|batch| batch.len() < BATCH).unwrap_or_default();
+        let batch = match queue.batches.back_mut() {
+            Some(batch) if batch.len() < BATCH => batch,
+            _ => queue.batches.push_back_mut(Vec::new()),
+        };
         let before = batch.len();
-        message.encode(&mut batch);
+        message.encode(batch);
         let size = batch.len() - before;
-        queue.batches.push_back(batch);
         if queue.bytes == 0 {
             self.filled.notify_waiters();
         }

@@ -8,7 +8,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use larder_resp::{Frame, Group, Protocol, Spec, lookup, parser::Parser};
+use larder_resp::{Frame, Group, NotPlain, Protocol, Spec, lookup, parser::Parser};
 use tokio::net::TcpStream;
 
 use super::{
@@ -74,6 +74,17 @@ impl<'a> Connection<'a> {
         loop {
             let mut share = None;
             while !self.is_closing {
+                if parser.is_between_commands() && !self.transaction.is_open() && !self.is_listening() {
+                    match self.burst() {
+                        Ok(()) if self.pipeline.steps() >= MAX_WINDOW || self.wire.out.len() >= FLUSH => {
+                            self.drain().await?;
+                            continue;
+                        }
+                        Ok(()) => continue,
+                        Err(NotPlain::Partial) => break,
+                        Err(NotPlain::Other) => {}
+                    }
+                }
                 match parser.next(&mut self.wire.input) {
                     Ok(None) => break,
                     Ok(Some(words)) => {
@@ -116,7 +127,9 @@ impl<'a> Connection<'a> {
 
     /// Finishes the commands so far, and sends their replies if those are many.
     pub(super) async fn drain(&mut self) -> io::Result<()> {
-        self.pipeline.run(self.driver, &mut self.wire).await?;
+        if self.pipeline.steps() > 0 {
+            self.pipeline.run(self.driver, &mut self.wire).await?;
+        }
         if self.wire.out.len() >= FLUSH { self.wire.flush(false).await } else { Ok(()) }
     }
 

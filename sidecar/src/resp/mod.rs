@@ -1,5 +1,6 @@
 //! The Redis front end. To a client, the sidecar is one standalone Redis 7 server.
 
+mod burst;
 mod channels;
 mod connection;
 mod data;

@@ -28,6 +28,10 @@ pub struct Transaction {
 }
 
 impl Transaction {
+    pub fn is_open(&self) -> bool {
+        self.queued.is_some()
+    }
+
     /// Whether the command is to be queued.
     pub fn takes(&self, spec: Spec) -> bool {
         self.queued.is_some() && !matches!(spec.name, "multi" | "exec" | "discard" | "watch" | "quit" | "reset")

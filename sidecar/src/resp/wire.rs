@@ -63,6 +63,7 @@ impl<'a> Wire<'a> {
                 (self.input, self.out) = (BytesMut::from(&self.input[..]), Vec::new());
                 self.stream.readable().await?;
                 self.input.reserve(READ);
+                self.out.reserve(FLUSH / 4);
             }
             // Unlike `try_read`, this takes a short read to mean that there is no more, which saves a system call.
             if let Some(read) = tokio::task::unconstrained(self.stream.read_buf(&mut self.input)).now_or_never() {

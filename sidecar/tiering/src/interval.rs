@@ -7,6 +7,8 @@ use std::time::Duration;
 const START: Duration = Duration::from_millis(10);
 /// The fewest commits in a measuring period.
 const SAMPLES: u32 = 5;
+/// Commits are at least this many times as far apart as they have lately been queueing at the store.
+const QUEUEING: f64 = 1.75;
 /// The interval shrinks when it has stood for this many times the best latency.
 const PATIENCE: u32 = 4;
 
@@ -38,19 +40,26 @@ pub struct Interval {
     changed_at: Duration,
     /// When the measuring period began, its latencies' sum and their number.
     period: (Duration, Duration, u32),
+    /// The lowest latency ever, and a moving mean. What lies between is taken to be queueing.
+    lowest: Duration,
+    recent: Duration,
 }
 
 impl Interval {
     pub fn new(tuning: Tuning, now: Duration) -> Self {
         let interval = START.min(tuning.ceiling).max(tuning.floor);
-        Self { tuning, interval, best: None, changed_at: now, period: (now, Duration::ZERO, 0) }
+        let (period, lowest, recent) = ((now, Duration::ZERO, 0), Duration::MAX, Duration::ZERO);
+        Self { tuning, interval, best: None, changed_at: now, period, lowest, recent }
     }
 
+    /// The periods see only latency that is rising. Writers that wait for their commits send no more, so their queue
+    /// stops growing, however long it is.
     pub fn get(&self) -> Duration {
-        self.interval
+        self.interval.max(self.recent.saturating_sub(self.lowest).mul_f64(QUEUEING)).min(self.tuning.ceiling)
     }
 
     pub fn handle_latency(&mut self, latency: Duration, now: Duration) {
+        (self.lowest, self.recent) = (self.lowest.min(latency), (3 * self.recent + latency) / 4);
         let (began, sum, count) = &mut self.period;
         (*sum, *count) = (*sum + latency, *count + 1);
         let mean = *sum / *count;
@@ -95,6 +104,13 @@ mod tests {
     fn a_slow_member_backs_off_less_than_a_fast_one_and_a_happy_one_speeds_up() {
         assert_eq!((after(10, 80, 100), after(500, 80, 100).round()), (13.98, 650.0));
         assert_eq!((after(10, 40, 160), after(10, 40, 159)), (8.0, 10.0));
+    }
+
+    #[test]
+    fn a_queue_that_has_stopped_growing_still_holds_commits_back() {
+        let mut controller = Interval::new(Tuning::default(), Duration::ZERO);
+        (0..1000).for_each(|turn| controller.handle_latency(if turn < 5 { 10 } else { 60 } * MILLI, turn * 60 * MILLI));
+        assert_eq!((controller.interval, controller.get().as_millis()), (MILLI, 87));
     }
 
     #[test]

@@ -1,42 +1,54 @@
 //! The replies to applied writes, kept for as long as their sender might ask again.
 
-use std::collections::VecDeque;
-
 use larder_placement::MemberId;
-use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 
 use crate::{Reply, RequestId, message::Answer};
 
+/// A list is tidied once it has this many answers, or twice as many as the last tidying left.
+const FEW: usize = 4;
+
+/// One list for all senders, since a partition seldom has more than a few writes under way.
 #[derive(Default)]
-pub(crate) struct Answers(FxHashMap<MemberId, VecDeque<Answer>>);
+pub(crate) struct Answers {
+    kept: Vec<Answer>,
+    left: usize,
+}
 
 impl Answers {
     pub fn extend(&mut self, answers: impl IntoIterator<Item = Answer>) {
         for answer in answers {
-            let kept = self.0.entry(answer.origin).or_default();
-            while kept.pop_front_if(|old| old.id < answer.floor).is_some() {}
-            kept.push_back(answer);
+            if self.kept.len() >= FEW.max(2 * self.left) {
+                self.drop_superseded();
+            }
+            self.kept.push(answer);
         }
     }
 
+    /// Each answer says which earlier ones its sender has had.
+    fn drop_superseded(&mut self) {
+        let mut floors = SmallVec::<[(MemberId, RequestId); 8]>::new();
+        for answer in self.kept.iter().rev() {
+            if floors.iter().all(|&(origin, _)| origin != answer.origin) {
+                floors.push((answer.origin, answer.floor));
+            }
+        }
+        self.kept.retain(|answer| !floors.iter().any(|&(origin, floor)| origin == answer.origin && answer.id < floor));
+        self.left = self.kept.len();
+    }
+
     pub fn find(&self, origin: MemberId, id: RequestId) -> Option<&Reply> {
-        self.0.get(&origin)?.iter().find(|answer| answer.id == id).map(|answer| &answer.reply)
+        self.kept.iter().find(|answer| (answer.origin, answer.id) == (origin, id)).map(|answer| &answer.reply)
     }
 
-    pub fn all(&self) -> Vec<Answer> {
-        self.0.values().flatten().cloned().collect()
-    }
-
-    pub fn origins(&self) -> impl Iterator<Item = MemberId> + '_ {
-        self.0.keys().copied()
+    pub fn all(&self) -> &[Answer] {
+        &self.kept
     }
 
     /// Keeps the answers at or above each origin's floor.
     pub fn sweep(&mut self, floor: impl Fn(MemberId) -> RequestId) {
-        self.0.retain(|&origin, kept| {
-            let floor = floor(origin);
-            kept.retain(|answer| answer.id >= floor);
-            !kept.is_empty()
-        });
+        self.kept.retain(|answer| answer.id >= floor(answer.origin));
+        self.kept.shrink_to(2 * self.kept.len());
+        self.left = self.kept.len();
     }
 }

@@ -56,16 +56,15 @@ impl Cleanup {
         if !self.tracking {
             return;
         }
-        let (guard, group) = (pin(), scope.cache.group(key));
-        let Some((policy, item)) =
-            policy(scope.cache, group).zip(log.contents.items.table.get(scope.cache.hash(key), key, &guard))
+        let (guard, group, hash) = (pin(), scope.cache.group(key), scope.cache.hash(key));
+        let Some((policy, item)) = policy(scope.cache, group).zip(log.contents.items.table.get(hash, key, &guard))
         else {
             return;
         };
         if policy == Policy::Adaptive {
-            cx.ranker.admit(item);
+            cx.ranker.admit(item, hash);
         }
-        self.queues[group.0].push(item, &cx.ranker);
+        self.queues[group.0].push(item, hash, &cx.ranker);
         // Deletes leave their entries behind. Once those are many, starting over is cheaper than keeping them.
         if self.queues[group.0].entries() > log.contents.items.table.len() * 3 / 2 + 64 {
             (self.queues, self.tracking) = (queues(scope.cache), false);
@@ -82,7 +81,7 @@ impl Primary {
         for item in log.contents.items.table.iter(Cursor::default(), &pin()) {
             let group = scope.cache.group(item.key());
             if policy(scope.cache, group).is_some() {
-                self.cleanup.queues[group.0].push(item, &cx.ranker);
+                self.cleanup.queues[group.0].push(item, scope.cache.hash(item.key()), &cx.ranker);
             }
         }
         log.contents.items.table.len()
@@ -133,7 +132,7 @@ impl Primary {
         let (items, guard, now) = (log.contents.items.clone(), pin(), cx.now.unix_millis);
         let rest = items.table.iter(from, &guard).batch(|item| {
             if item.is_expired(now) {
-                self.cleanup.queues[scope.cache.group(item.key()).0].push_expired(item);
+                self.cleanup.queues[scope.cache.group(item.key()).0].push_expired(items.table.hash(item));
             }
             *count = count.saturating_sub(1);
             *count > 0

@@ -68,7 +68,7 @@ pub(crate) struct Contents {
 impl Contents {
     pub fn new(cache: &Cache, cx: &Context) -> Self {
         Self {
-            items: Arc::new(Items::new(cx.ranker.clock.clone(), cx.config.expected_bytes / cx.copies_held.max(1))),
+            items: Arc::new(Items::new(cache, cx.ranker.clock.clone())),
             tags: TagIndex::default(),
             tracker: Tracker::default(),
             flushed_to: Seq::default(),
@@ -103,6 +103,9 @@ impl Contents {
 
     /// Counts afresh, after the cache's regions or settings have changed.
     pub fn recount(&mut self, cache: &Cache, now: u64) {
+        if cache.settings.offload.is_some() {
+            self.give_heat(cache, now);
+        }
         self.usage.clear();
         self.usage.resize(cache.groups().count(), Usage::default());
         self.tiers.reset();
@@ -115,12 +118,25 @@ impl Contents {
         }
     }
 
+    /// Items have room for their heat only in a cache that offloads.
+    fn give_heat(&mut self, cache: &Cache, now: u64) {
+        let (table, guard) = (&self.items.table, pin());
+        for old in table.iter(Cursor::default(), &guard).filter(|item| !item.meta().has_heat) {
+            let Some(content) = Current::of(old) else { continue };
+            let item = content.to_item(cache, old.key(), is_dirty(old));
+            item.inherit(old);
+            Items::warm(cache, &item, None, now);
+            self.item_bytes += item.as_ref().size() - old.size();
+            table.update(table.hash(old), old.key(), &guard, |_| Update::Put(item));
+        }
+    }
+
     /// With no content and nothing dirty, the key is dropped.
     pub fn put(&mut self, at: At, key: &[u8], content: Option<Current>, version: Seq, dirty: Fields) {
         let hash = at.cache.hash(key);
         let item = match content {
-            Some(content) => Some(content.to_item(hash, key, dirty.any())),
-            None => dirty.any().then(|| tombstone(hash, key, version)),
+            Some(content) => Some(content.to_item(at.cache, key, dirty.any())),
+            None => dirty.any().then(|| tombstone(key, version)),
         };
         if dirty.any() {
             let size = key.len() + content.map_or(0, Current::length);
@@ -153,7 +169,7 @@ impl Contents {
     /// Moves a value between memory and the disk, which changes nothing that another copy could see.
     pub fn relocate(&mut self, at: At, item: ItemRef, content: Current) {
         let hash = at.cache.hash(item.key());
-        self.replace(at, hash, item.key(), Some(content.to_item(hash, item.key(), is_dirty(item))));
+        self.replace(at, hash, item.key(), Some(content.to_item(at.cache, item.key(), is_dirty(item))));
     }
 
     /// The one place where the table changes, so that the index and the counts never disagree with it.
@@ -162,7 +178,7 @@ impl Contents {
         self.items.table.update(hash, key, &pin(), |old| {
             if let Some(old) = old {
                 let new = new.as_ref().map(Item::as_ref);
-                self.tags.remove(old);
+                self.tags.remove(old, hash);
                 self.tiers.count(cache, old, usize::wrapping_sub);
                 self.expiring -= usize::from(old.meta().expires_at != 0);
                 self.item_bytes -= old.size();
@@ -181,7 +197,7 @@ impl Contents {
                 Some(old) if old.meta().version == item.as_ref().meta().version => item.inherit(old),
                 _ => self.items.mark_new(cache, &item, old, now),
             }
-            self.tags.add(item.as_ref());
+            self.tags.add(item.as_ref(), hash);
             self.tiers.count(cache, item.as_ref(), usize::wrapping_add);
             self.expiring += usize::from(item.as_ref().meta().expires_at != 0);
             self.item_bytes += item.as_ref().size();

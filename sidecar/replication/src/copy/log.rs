@@ -2,16 +2,15 @@
 
 use std::collections::VecDeque;
 
-use bytes::Bytes;
-use larder_engine::Guard;
+use larder_engine::{Guard, prefetch_value};
 use larder_placement::Cache;
 use larder_tiering::Fields;
-use rustc_hash::FxHashMap;
 
 use super::{
     answers::Answers,
     contents::{At, Contents},
     history::History,
+    staged::Staged,
 };
 use crate::{
     Record, Seq, Verb,
@@ -39,8 +38,7 @@ pub(crate) struct Log {
     trimmed: Seq,
     entries: VecDeque<Entry>,
     pub bytes: usize,
-    /// For each key that an unapplied entry puts or drops: the last such entry.
-    staged: FxHashMap<Bytes, Seq>,
+    staged: Staged,
 }
 
 impl Log {
@@ -54,12 +52,29 @@ impl Log {
             trimmed: start,
             entries: VecDeque::new(),
             bytes: 0,
-            staged: FxHashMap::default(),
+            staged: Staged::default(),
         }
     }
 
     pub fn last(&self) -> Seq {
         Seq(self.trimmed.0.saturating_add(self.entries.len() as u64))
+    }
+
+    /// The hash of a key that has an unapplied change, likely the next.
+    pub fn next_hash(&self) -> Option<u64> {
+        self.staged.first()
+    }
+
+    /// What lies outside its own bytes.
+    pub fn prefetch(&self) {
+        prefetch_value(&*self.contents.items);
+        self.contents.usage.first().into_iter().for_each(prefetch_value);
+        self.after(self.applied).take(1).for_each(prefetch_value);
+        self.answers.all().last().into_iter().for_each(prefetch_value);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
     }
 
     pub fn reaches_back_to(&self, seq: Seq) -> bool {
@@ -71,16 +86,25 @@ impl Log {
     }
 
     pub fn is_staged(&self, key: &[u8]) -> bool {
-        self.staged.contains_key(key)
+        self.last_change(key).is_some()
+    }
+
+    /// The last unapplied entry that puts or drops the key.
+    fn last_change(&self, key: &[u8]) -> Option<(Seq, &Entry)> {
+        let hash = (!self.staged.is_empty()).then(|| self.contents.items.table.hash_key(key))?;
+        // Only after a collision of hashes is the first of these not the one.
+        let positions = (self.applied.0..self.staged.get(hash)?.0).rev().map(Seq);
+        let mut entries = positions.filter_map(|before| Some((before.next(), self.after(before).next()?)));
+        entries.find(|(_, entry)| entry.key == key && is_staged(&entry.change))
     }
 
     /// `None` if the copy knows nothing of the key.
     pub fn latest<'a>(&'a self, cache: &Cache, key: &[u8], guard: &'a Guard) -> Option<Latest<'a>> {
-        let Some(&seq) = self.staged.get(key) else {
+        let Some((seq, entry)) = self.last_change(key) else {
             let item = self.contents.get(cache, key, guard)?;
             return Some(Latest { item: Current::of(item), dirty: self.contents.dirt(item) });
         };
-        match &self.after(Seq(seq.0 - 1)).next()?.change {
+        match &entry.change {
             Change::Put { content, dirty } => {
                 Some(Latest { item: content.as_ref().map(|content| content.as_current(seq)), dirty: *dirty })
             }
@@ -90,12 +114,13 @@ impl Log {
     }
 
     pub fn push(&mut self, cache: &Cache, entry: Entry) {
-        if !matches!(entry.change, Change::None | Change::Stored(_)) {
-            self.contents.items.stage(cache.hash(&entry.key));
-            self.staged.insert(entry.key.clone(), self.last().next());
+        if is_staged(&entry.change) {
+            let hash = cache.hash(&entry.key);
+            self.contents.items.stage(hash);
+            self.staged.insert(hash, self.last().next());
         }
-        self.bytes += entry.size();
-        self.grown += entry.size();
+        let size = entry.size();
+        (self.bytes, self.grown) = (self.bytes + size, self.grown + size);
         self.entries.push_back(entry);
     }
 
@@ -103,7 +128,7 @@ impl Log {
     pub fn truncate(&mut self, cache: &Cache, seq: Seq) {
         let unapplied = self.entries.split_off((self.applied.0 - self.trimmed.0) as usize);
         self.bytes -= unapplied.iter().map(Entry::size).sum::<usize>();
-        self.staged.clear();
+        self.staged = Staged::default();
         let kept = seq.0.saturating_sub(self.applied.0) as usize;
         unapplied.into_iter().take(kept).for_each(|entry| self.push(cache, entry));
         if self.staged.is_empty() {
@@ -111,37 +136,29 @@ impl Log {
         }
     }
 
-    /// Applies the next entry, unless that would go past `limit`. Returns it, and whether it added an item.
-    pub fn apply_next(&mut self, cache: &Cache, limit: Seq, now: u64) -> Option<(Entry, bool)> {
-        let entry = self.after(self.applied).next().filter(|_| self.applied < limit)?.clone();
+    /// Applies the next entry, unless that would go past `limit`. Returns whether it added an item.
+    pub fn apply_next(&mut self, cache: &Cache, limit: Seq, now: u64) -> Option<bool> {
+        let entry = self.entries.get((self.applied.0 - self.trimmed.0) as usize).filter(|_| self.applied < limit)?;
         self.applied = self.applied.next();
-        let (contents, key, version) = (&mut self.contents, &entry.key, self.applied);
-        let (at, count) = (At { cache, position: version, now }, contents.items.table.len());
-        match &entry.change {
-            Change::None => {}
-            Change::Put { content, dirty } => {
-                contents.put(at, key, content.as_ref().map(|content| content.as_current(version)), version, *dirty);
-            }
-            Change::Drop => contents.put(at, key, None, version, Fields::NONE),
-            Change::Stored(stored) => contents.mark_stored(at, key, *stored),
-            Change::Move(record) => contents.put(at, key, record.as_current(), record.version, record.dirty),
-            Change::Rejected(reason) => {
-                contents.put(at, key, None, version, Fields::NONE);
-                contents.rejected.insert(cache.hash(key), (now, reason.to_string()));
-            }
-        }
-        if self.staged.get(key) == Some(&version) {
-            self.staged.remove(key);
-            if self.staged.is_empty() {
-                contents.items.unstage_all();
-            }
-        }
-        if entry.verb != Verb::None {
-            self.history.record(key, version, entry.verb, entry.change.content().is_none(), now);
+        let at = At { cache, position: self.applied, now };
+        let is_new = apply(&mut self.contents, &mut self.history, at, &entry.key, &entry.change, entry.verb);
+        if self.staged.remove(cache.hash(&entry.key), self.applied) && self.staged.is_empty() {
+            self.contents.items.unstage_all();
         }
         self.answers.extend(entry.answer.clone());
-        let is_new = contents.items.table.len() > count;
-        Some((entry, is_new))
+        Some(is_new)
+    }
+
+    /// The entry that [`Log::apply_next`] has just applied.
+    pub fn last_applied(&self) -> &Entry {
+        &self.entries[(self.applied.0 - self.trimmed.0) as usize - 1]
+    }
+
+    /// Gives an empty log's next position to a change of `bytes` that the caller applies.
+    pub fn pass<'a>(&mut self, cache: &'a Cache, bytes: usize, now: u64) -> At<'a> {
+        (self.applied, self.trimmed) = (self.applied.next(), self.trimmed.next());
+        self.grown += size_of::<Entry>() + bytes;
+        At { cache, position: self.applied, now }
     }
 
     /// Puts an item of a snapshot.
@@ -166,7 +183,40 @@ impl Log {
         self.contents.tracker.shrink();
         if self.entries.is_empty() {
             self.entries.shrink_to_fit();
-            self.staged.shrink_to_fit();
+            self.staged = Staged::default();
         }
     }
+}
+
+fn is_staged(change: &Change) -> bool {
+    !matches!(change, Change::None | Change::Stored(_))
+}
+
+/// Returns whether the change added an item.
+pub(super) fn apply(
+    contents: &mut Contents,
+    history: &mut History,
+    at: At,
+    key: &[u8],
+    change: &Change,
+    verb: Verb,
+) -> bool {
+    let (version, count) = (at.position, contents.items.table.len());
+    match change {
+        Change::None => {}
+        Change::Put { content, dirty } => {
+            contents.put(at, key, content.as_ref().map(|content| content.as_current(version)), version, *dirty);
+        }
+        Change::Drop => contents.put(at, key, None, version, Fields::NONE),
+        Change::Stored(stored) => contents.mark_stored(at, key, *stored),
+        Change::Move(record) => contents.put(at, key, record.as_current(), record.version, record.dirty),
+        Change::Rejected(reason) => {
+            contents.put(at, key, None, version, Fields::NONE);
+            contents.rejected.insert(at.cache.hash(key), (at.now, reason.to_string()));
+        }
+    }
+    if verb != Verb::None {
+        history.record(key, version, verb, change.content().is_none(), at.now);
+    }
+    contents.items.table.len() > count
 }

@@ -1,5 +1,6 @@
 //! One copy of one partition, in whichever role the map gives it.
 
+mod alone;
 mod answers;
 mod cleanup;
 mod commit;
@@ -12,21 +13,23 @@ mod log;
 mod primary;
 mod scan;
 mod serve;
+mod staged;
 mod transfer;
 
 use std::collections::VecDeque;
 
+use larder_engine::prefetch_value;
 use larder_placement::{Cache, Epoch, MemberId, Partition, Shard, Time};
 
 use crate::{
-    Command, Failure, Operation, Request, RequestId, Seq,
+    Command, Failure, Local, Operation, Reply, Request, RequestId, Seq,
     context::Context,
     message::{Body, Outcome},
 };
 pub(crate) use commit::{COMMIT_BYTES, offloaded};
 pub(crate) use contents::{At, Contents, charge};
 use follower::Follower;
-use log::Log;
+pub(crate) use log::Log;
 pub(crate) use primary::Primary;
 pub(crate) use transfer::Allowance;
 
@@ -183,6 +186,19 @@ impl Copy {
             }
             (Role::Follower(_), _) => {}
         }
+    }
+
+    /// Answers a read as this member's own clients are answered.
+    pub fn read_now(&self, cx: &Context, scope: Scope, operation: &Operation) -> Option<Reply> {
+        let route = operation.command.is_read().then(|| scope.cache.route(&operation.key));
+        let route = route.filter(|route| route.partition == scope.shard.partition)?;
+        Local::new(scope.cache, route, &self.log.contents.items, &operation.key)?.read(operation, cx.now)
+    }
+
+    /// What lies outside the copy's own bytes.
+    pub fn prefetch(&self) {
+        self.primary().into_iter().for_each(prefetch_value);
+        self.log.prefetch();
     }
 
     pub fn handle_link_reset(&mut self, scope: Scope, peer: MemberId) {

@@ -182,15 +182,16 @@ impl Primary {
         let wants_to = may_run_ahead && self.synced && log.applied.max(self.commit) < log.last();
         // Without the voters' answers, only their leases show that this copy is still the primary.
         let runs_ahead = wants_to && cx.leased(scope.partition).is_some();
-        while let Some((entry, is_new)) =
+        while let Some(is_new) =
             log.apply_next(scope.cache, if runs_ahead { log.last() } else { self.commit }, cx.now.unix_millis)
         {
+            let entry = log.last_applied();
             if is_new {
                 self.cleanup.handle_new_item(cx, scope, log, &entry.key);
             }
             self.commits.handle_applied(cx, scope, &entry.key, &entry.change);
             let read = self.logged_reads.pop_front_if(|(seq, _)| *seq == log.applied).map(|(_, answer)| answer);
-            if let Some(answer) = entry.answer.or(read) {
+            if let Some(answer) = entry.answer.clone().or(read) {
                 self.commits.answer(cx, scope, log, &entry.key, answer);
             }
         }

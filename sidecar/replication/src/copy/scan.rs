@@ -23,7 +23,7 @@ pub(super) fn scan(cache: &Cache, log: &Log, scan: &Scan, unix_millis: u64) -> R
     };
     let (mut keys, mut bytes, mut last) = (Vec::new(), 0, None);
     for (looked_at, item) in items.enumerate() {
-        let position = Cursor::of(item).0 >> (64 - POSITION_BITS);
+        let position = Cursor::of(table.hash(item)).0 >> (64 - POSITION_BITS);
         let is_full = keys.len() >= scan.count.max(1) as usize || looked_at >= MAX_PAGE || bytes >= PAGE_BYTES;
         // A cursor cannot point between two items of one position.
         if last.replace(position) != Some(position) && is_full {

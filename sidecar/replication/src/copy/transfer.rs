@@ -102,7 +102,7 @@ impl Primary {
                 scope.tell(
                     cx,
                     follower.member,
-                    Body::Snapshot { attempt, start, done: log.answers.all(), last_event: log.history.last },
+                    Body::Snapshot { attempt, start, done: log.answers.all().into(), last_event: log.history.last },
                 );
                 follower.fill = Fill::Running { attempt, sent: 0, acked: 0, bytes: 0, rest: Some(Cursor::default()) };
                 (follower.has, follower.sent, began) = (start, None, true);

@@ -6,9 +6,10 @@ mod keys;
 mod sorted;
 mod strings;
 
-use std::{collections::HashMap, sync::LazyLock};
+use std::sync::LazyLock;
 
 use bytes::Bytes;
+use rustc_hash::FxHashMap;
 
 use crate::{
     Frame, Plan,
@@ -82,7 +83,7 @@ pub static COMMANDS: LazyLock<Vec<Spec>> = LazyLock::new(|| {
     TABLE.into_iter().flat_map(specs).collect()
 });
 
-static BY_NAME: LazyLock<HashMap<&[u8], Spec>> =
+static BY_NAME: LazyLock<FxHashMap<&[u8], Spec>> =
     LazyLock::new(|| COMMANDS.iter().map(|spec| (spec.name.as_bytes(), *spec)).collect());
 
 /// The command that `words` begin with, if they fit its arity. There is at least one word.

@@ -1,0 +1,52 @@
+//! Waiting for memory takes longer than all else that a lookup does. Many lookups can do their waiting together.
+
+use crate::{
+    Guard, Table,
+    slot::{Entry, Slot},
+};
+
+/// About as many as a core has fetches under way.
+const TOGETHER: usize = 32;
+
+/// Asks for the line at that address, which need not be valid.
+#[inline]
+pub(crate) fn line<T>(address: *const T) {
+    // SAFETY: it is a hint, and reads nothing.
+    #[cfg(target_arch = "x86_64")]
+    unsafe {
+        std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T0);
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}
+
+/// Brings `value` into the processor's cache.
+#[inline]
+pub fn prefetch_value<T>(value: &T) {
+    (0..size_of::<T>()).step_by(64).for_each(|at| line(std::ptr::from_ref(value).wrapping_byte_add(at)));
+}
+
+/// Brings the way to each hash in its table, and the start of the item there, into the processor's cache.
+pub fn prefetch<'g, const WIDTH: usize>(lookups: impl IntoIterator<Item = (&'g Table<WIDTH>, u64)>, guard: &'g Guard) {
+    let mut lookups = lookups.into_iter().peekable();
+    while lookups.peek().is_some() {
+        let (mut walks, mut count) = ([None::<(&Slot<WIDTH>, u64)>; TOGETHER], 0);
+        for (table, hash) in lookups.by_ref().take(TOGETHER) {
+            let slot = table.root.slot(hash, guard);
+            line(slot);
+            (walks[count], count) = (Some((slot, hash)), count + 1);
+        }
+        // Each round takes every walk one level down, through lines that the round before asked for.
+        while count > 0 {
+            let mut below = [None; TOGETHER];
+            for (at, (slot, hash)) in walks[..std::mem::take(&mut count)].iter().flatten().enumerate() {
+                let (link, entry) = slot.read(guard);
+                link.prefetch();
+                below[at] = if let Entry::Directory(directory) = entry { Some((directory, *hash)) } else { None };
+            }
+            for (directory, hash) in below.into_iter().flatten() {
+                (walks[count], count) = (Some((directory.slot(hash), hash)), count + 1);
+            }
+        }
+    }
+}

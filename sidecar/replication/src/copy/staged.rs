@@ -1,0 +1,43 @@
+//! For each hash of a key that an unapplied entry puts or drops: the last such entry.
+
+use rustc_hash::FxHashMap;
+
+use crate::Seq;
+
+/// Most logs have one such entry or none, and then no table is touched.
+#[derive(Default)]
+pub(super) struct Staged {
+    first: Option<(u64, Seq)>,
+    others: FxHashMap<u64, Seq>,
+}
+
+impl Staged {
+    pub fn is_empty(&self) -> bool {
+        self.first.is_none() && self.others.is_empty()
+    }
+
+    pub fn first(&self) -> Option<u64> {
+        self.first.map(|(hash, _)| hash)
+    }
+
+    pub fn get(&self, hash: u64) -> Option<Seq> {
+        self.first.filter(|first| first.0 == hash).map(|first| first.1).or_else(|| self.others.get(&hash).copied())
+    }
+
+    pub fn insert(&mut self, hash: u64, seq: Seq) {
+        if self.first.map_or_else(|| !self.others.contains_key(&hash), |first| first.0 == hash) {
+            self.first = Some((hash, seq));
+        } else {
+            self.others.insert(hash, seq);
+        }
+    }
+
+    /// Returns whether `seq` was the hash's last entry.
+    pub fn remove(&mut self, hash: u64, seq: Seq) -> bool {
+        let is_last = self.get(hash) == Some(seq);
+        if is_last && self.first.take_if(|first| first.0 == hash).is_none() {
+            self.others.remove(&hash);
+        }
+        is_last
+    }
+}
