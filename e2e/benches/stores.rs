@@ -1,7 +1,10 @@
 //! Commits to real stores, by members of `larder dev`.
 
 use std::{
-    sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed},
+    sync::{
+        LazyLock,
+        atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed},
+    },
     thread::{scope, sleep},
     time::{Duration, Instant},
 };
@@ -20,7 +23,7 @@ use tokio::{
 };
 
 const WRITERS: usize = 64;
-const KEYS: f64 = 100_000.0;
+const KEYS: u32 = 100_000;
 const RUN: Duration = Duration::from_secs(4);
 /// How many milliseconds the serial store takes for a commit, in each phase.
 const PHASES: [u32; 3] = [2, 12, 4];
@@ -28,7 +31,16 @@ const PHASE: Duration = Duration::from_secs(10);
 
 /// Zipf with an exponent of 1.
 fn key() -> String {
-    format!("{:06}", KEYS.powf(fastrand::f64()) as u32)
+    static SUMS: LazyLock<Vec<f64>> = LazyLock::new(|| {
+        (1..=KEYS)
+            .scan(0.0, |sum, rank| {
+                *sum += 1.0 / f64::from(rank);
+                Some(*sum)
+            })
+            .collect()
+    });
+    let drawn = fastrand::f64() * SUMS[SUMS.len() - 1];
+    format!("{:06}", SUMS.partition_point(|&sum| sum < drawn))
 }
 
 /// The writes a second that `WRITERS` make, each with its own connection, and one at a time.
@@ -50,10 +62,24 @@ fn rate<C>(connect: impl AsyncFn(usize) -> C, write: impl AsyncFn(&mut C)) -> f6
 }
 
 fn through_beside_upserts() {
-    let (postgres, value) = (Postgres::start_durable(), "v".repeat(100));
-    postgres.sql("CREATE TABLE direct (key text PRIMARY KEY, value text)");
-    let dev =
-        Dev::start(&(cache("catalog", "tierPolicy: store") + &postgres.policy("write: Through")), &["--members", "3"]);
+    // The delay stands in for a disk across a network. It holds up each flush of the log, not each transaction.
+    for (disk, delay) in [("this disk", 0), ("flushes 1 ms slower", 1000)] {
+        let postgres = Postgres::start_durable();
+        postgres.sql(&format!("ALTER ROLE shop SET commit_delay = {delay}; ALTER ROLE shop SET commit_siblings = 0"));
+        for members in ["3", "1"] {
+            print!("Through, {disk}, {members} members: ");
+            through(&postgres, members);
+        }
+    }
+}
+
+fn through(postgres: &Postgres, members: &str) {
+    let value = "v".repeat(100);
+    postgres.sql("DROP TABLE IF EXISTS direct, items; CREATE TABLE direct (key text PRIMARY KEY, value text)");
+    let dev = Dev::start(
+        &(cache("catalog", "tierPolicy: store") + &postgres.policy("write: Through")),
+        &["--members", members],
+    );
     let members = dev.members();
     let larder = || {
         let set = async |stream: &mut TcpStream| {
@@ -75,7 +101,17 @@ fn through_beside_upserts() {
     };
     let (ours, theirs): (Vec<_>, Vec<_>) = (0..3).map(|_| (larder(), direct())).unzip();
     let (ours, theirs) = (median(ours), median(theirs));
-    println!("Through: {ours:.0} writes a second, beside {theirs:.0} upserts: {:.2} times (target 3)", ours / theirs);
+    println!("{ours:.0} writes a second, beside {theirs:.0} upserts: {:.2} times (target 3)", ours / theirs);
+    let total = |name: &str| members.iter().map(|member| member.metric(name)).sum::<f64>();
+    let (commits, rows) = (total("larder_store_commits_total"), total("larder_store_items_total{action=\"commit\""));
+    let (writes, interval) =
+        (total("larder_operations_total"), total("larder_store_interval_seconds") / members.len() as f64);
+    println!(
+        "  a commit has {:.0} writes in {:.0} rows; the interval ends at {:.1} ms",
+        writes / commits,
+        rows / commits,
+        1e3 * interval
+    );
 }
 
 /// Each phase's mean latency in milliseconds, each member's commits, and its interval over time.

@@ -8,7 +8,7 @@ use larder_e2e::{
 
 /// A word in capitals is drawn from [`draw`]. `K` is any key, and `T` one of those that share a hash tag.
 const COMMANDS: &str = "
-    get K | set K V | set K V O O | set K V exat A O | setnx K V | setex K S V | psetex K 900000000 V | getset K V | getdel K
+    get K | set K V | set K V O O | set K V ex S | set K V exat A O | setnx K V | setex K S V | psetex K 900000000 V | getset K V | getdel K
     getex K | getex K persist | getex K exat A | mget K K K | mset K V K V | msetnx T V T V | incr K | decr K | incrby K N
     decrby K N | incrbyfloat K F | append K V | strlen K | getrange K N N | substr K N N | setrange K I V
     del K K | unlink K | exists K K K | touch K | type K | rename K K | renamenx K K | copy K K | copy K K replace
@@ -69,8 +69,19 @@ fn settle(name: &str, mut reply: Reply) -> Reply {
 
 #[test]
 fn random_commands_get_the_replies_that_redis_gives() {
+    compare_with_redis(2);
+}
+
+/// A write to such a copy takes a shorter way.
+#[test]
+fn so_they_do_where_each_partition_has_one_copy() {
+    compare_with_redis(1);
+}
+
+fn compare_with_redis(copies: usize) {
     let seed = std::env::var("LARDER_SEED").map_or(1, |seed| seed.parse().unwrap());
-    let resources = cache("zero", "partitions: 16") + &cache("one", "partitions: 1, redisDatabase: 1");
+    let resources = cache("zero", &format!("copies: {copies}, partitions: 16"))
+        + &cache("one", &format!("copies: {copies}, partitions: 1, redisDatabase: 1"));
     let (redis, dev, mut rng) =
         (Redis::start(), Dev::start(&resources, &["--members", "3"]), fastrand::Rng::with_seed(seed));
     let mut pairs =
@@ -138,26 +149,33 @@ fn random_commands_get_the_replies_that_redis_gives() {
 
 #[test]
 fn keyspace_events_are_those_of_redis() {
-    let (redis, dev) = (Redis::start(), Dev::start(&cache("zero", "partitions: 1"), &["--members", "3"]));
+    compare_events(3);
+    compare_events(1);
+}
+
+fn compare_events(members: usize) {
+    let (redis, dev) =
+        (Redis::start(), Dev::start(&cache("zero", "partitions: 1"), &["--members", &members.to_string()]));
     let script = "set a 1|set a 2 ex 100|incr a|append a 0|persist a|rename a b|copy b c|getdel c|hset h f 1|hincrby h f 1|hdel h f|\
                   sadd s m|spop s|zadd z 1 m|zincrby z 1 m|zremrangebyrank z 0 -1|expire b -1|set end 1 px 1";
-    let [ours, theirs] = [[&dev.members()[0].redis, &dev.members()[1].redis], [&redis.address; 2]].map(|addresses| {
-        let [mut writer, mut listener] = addresses.map(|address| Raw::connect(address));
-        assert_eq!(writer.say("config set notify-keyspace-events KEA"), "+OK");
-        let mut heard = vec![
-            listener.say("psubscribe __key*__:*"),
-            writer.say("pubsub numpat"),
-            writer.say("publish __keyx__:a b"),
-        ];
-        script.split('|').for_each(|command| _ = writer.say(command));
-        while !heard.last().unwrap().contains("__:expired") {
-            heard.push(listener.receive().to_string());
-        }
-        // Here the new name is written before the old one goes.
-        let renaming = heard.iter().position(|event| event.contains("rename_")).unwrap();
-        heard[renaming..renaming + 4].sort();
-        heard
-    });
+    let [ours, theirs] =
+        [[&dev.members()[0].redis, &dev.members()[members - 1].redis], [&redis.address; 2]].map(|addresses| {
+            let [mut writer, mut listener] = addresses.map(|address| Raw::connect(address));
+            assert_eq!(writer.say("config set notify-keyspace-events KEA"), "+OK");
+            let mut heard = vec![
+                listener.say("psubscribe __key*__:*"),
+                writer.say("pubsub numpat"),
+                writer.say("publish __keyx__:a b"),
+            ];
+            script.split('|').for_each(|command| _ = writer.say(command));
+            while !heard.last().unwrap().contains("__:expired") {
+                heard.push(listener.receive().to_string());
+            }
+            // Here the new name is written before the old one goes.
+            let renaming = heard.iter().position(|event| event.contains("rename_")).unwrap();
+            heard[renaming..renaming + 4].sort();
+            heard
+        });
     assert_eq!(ours, theirs);
 }
 

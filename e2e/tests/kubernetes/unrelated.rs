@@ -47,7 +47,7 @@ fn bundled_a_settled_cluster_is_left_alone_whatever_else_is_created() {
     .concat();
     let names: BTreeSet<&str> = charted
         .split(|c: char| !c.is_ascii_lowercase() && c != '_')
-        // Those of stores appear only with a store.
+        // Those of stores appear only with a store, and are checked with one under `larder dev`.
         .filter(|word| word.starts_with("larder_") && !word.starts_with("larder_store_"))
         .collect();
     assert!(names.len() > 10);

@@ -24,7 +24,7 @@ mod tags;
 pub use guard::{Guard, pin};
 pub use item::{Item, ItemRef, Meta};
 pub use iter::{Cursor, Iter};
-pub use prefetch::{prefetch, prefetch_value};
+pub use prefetch::{prefetch, prefetch_at, prefetch_value};
 pub use queues::{Queues, Step};
 pub use rank::{Clock, Policy, Ranker};
 pub use table::{MOST_ROOT_BITS, Table, Update};

@@ -23,7 +23,13 @@ pub(crate) fn line<T>(address: *const T) {
 /// Brings `value` into the processor's cache.
 #[inline]
 pub fn prefetch_value<T>(value: &T) {
-    (0..size_of::<T>()).step_by(64).for_each(|at| line(std::ptr::from_ref(value).wrapping_byte_add(at)));
+    prefetch_at(value);
+}
+
+/// The same for where a value may be, or is about to be written.
+#[inline]
+pub fn prefetch_at<T>(address: *const T) {
+    (0..size_of::<T>()).step_by(64).for_each(|at| line(address.wrapping_byte_add(at)));
 }
 
 /// Brings the way to each hash in its table, and the start of the item there, into the processor's cache.

@@ -6,7 +6,7 @@ use std::{
 };
 
 use larder_engine::pin;
-use larder_placement::{Cache, CacheId, ClusterMap, MemberId, MemberState, Shard, Time, stored};
+use larder_placement::{Cache, CacheId, ClusterMap, Epoch, MemberId, MemberState, Shard, Time, stored};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::{
@@ -158,11 +158,17 @@ impl Member {
 
     /// As [`Member::handle_message`] for each in turn, but faster.
     pub fn handle_messages(&mut self, from: MemberId, messages: &mut Vec<Message>) {
-        let (mut messages, mut guard) = (messages.drain(..), pin());
+        let (mut messages, mut guard, map) = (messages.drain(..), pin(), self.cx.map.clone());
         while messages.len() > 0 {
             self.prefetch_for(&messages.as_slice()[..messages.len().min(TOGETHER)]);
             for message in messages.by_ref().take(TOGETHER) {
-                self.handle_message(from, message);
+                match message {
+                    // Counting one more owner of the map would wait for every store to memory that is under way.
+                    Message::Partition { shard, epoch, body } if Arc::ptr_eq(&map, &self.cx.map) => {
+                        self.handle_body(&map, from, shard, epoch, body);
+                    }
+                    message => self.handle_message(from, message),
+                }
                 guard.renew();
             }
         }
@@ -212,33 +218,37 @@ impl Member {
                 self.router.handle_response(cx, shard, epoch, id, outcome)
             }
             Message::Partition { shard, epoch, body } => {
-                let map = cx.map.clone();
-                let Some(scope) = scope(&map, shard).filter(|scope| scope.partition.epoch == epoch) else {
-                    // The sender is behind, and learns so from the ping.
-                    return if from != cx.me {
-                        cx.ping(from, false)
-                    };
-                };
-                if let Body::Request(request) = &body {
-                    let known = map.member(from).is_some_and(|sender| sender.state != MemberState::Ended);
-                    if !known
-                        || request.id < cx.peers.floor(from)
-                        || request.operation.check_limits(crate::MAX_VALUE).is_err()
-                    {
-                        return;
-                    }
-                    self.served += 1;
-                }
-                if let Some(copy) = self.copies.get_mut(&shard) {
-                    if let Body::Request(request) = &body
-                        && let Some(reply) = copy.read_now(cx, scope, &request.operation)
-                    {
-                        return cx.respond(from, shard, epoch, request.id, Outcome::Reply(reply));
-                    }
-                    copy.handle(cx, scope, from, body);
-                    self.touch(shard);
-                }
+                self.handle_body(&self.cx.map.clone(), from, shard, epoch, body)
             }
+        }
+    }
+
+    fn handle_body(&mut self, map: &ClusterMap, from: MemberId, shard: Shard, epoch: Epoch, body: Body) {
+        let cx = &mut self.cx;
+        let Some(scope) = scope(map, shard).filter(|scope| scope.partition.epoch == epoch) else {
+            // The sender is behind, and learns so from the ping.
+            return if from != cx.me {
+                cx.ping(from, false)
+            };
+        };
+        let Some(copy) = self.copies.get_mut(&shard) else { return };
+        if let Body::Request(request) = &body {
+            let known = map.member(from).is_some_and(|sender| sender.state != MemberState::Ended);
+            if !known || request.id < cx.peers.floor(from) || request.operation.check_limits(crate::MAX_VALUE).is_err()
+            {
+                return;
+            }
+            self.served += 1;
+            if let Some(reply) = copy.read_now(cx, scope, &request.operation) {
+                return cx.respond(from, shard, epoch, request.id, Outcome::Reply(reply));
+            }
+        }
+        copy.handle(cx, scope, from, body);
+        // A follower has done all that it can, and only its memory is yet to be counted.
+        if copy.is_waiting_or_leading() {
+            self.touch(shard);
+        } else {
+            self.memory.take_from(copy);
         }
     }
 

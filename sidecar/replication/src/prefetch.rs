@@ -13,14 +13,17 @@ use crate::{Body, Member, Message, copy::Copy};
 pub(crate) const TOGETHER: usize = 16;
 
 impl Member {
-    /// The copies, and the item that each will apply a change to next.
+    /// The copies, and some of the items that each is about to change.
     pub(crate) fn prefetch_copies(&self, shards: impl Iterator<Item = Shard>) {
         let copies = SmallVec::<[&Copy; TOGETHER]>::from_iter(shards.filter_map(|shard| self.copies.get(&shard)));
         // Each pass follows pointers that the one before asked for.
         copies.iter().for_each(|&copy| prefetch_value(copy));
         copies.iter().for_each(|copy| copy.prefetch());
-        let next = copies.iter().filter_map(|copy| Some((&copy.log.contents.items.table, copy.log.next_hash()?)));
-        prefetch(next, &pin());
+        let staged = copies
+            .iter()
+            .map(|copy| &copy.log)
+            .flat_map(|log| log.staged().take(4).map(|hash| (&log.contents.items.table, hash)));
+        prefetch(staged, &pin());
     }
 
     /// The copies and the items that the messages speak of.
@@ -29,6 +32,11 @@ impl Member {
             Message::Partition { shard, body, .. } => Some((*shard, body)),
             _ => None,
         });
+        for message in messages {
+            if let Message::Response { shard, .. } = message {
+                self.router.prefetch(*shard);
+            }
+        }
         self.prefetch_copies(bodies.clone().map(|(shard, _)| shard));
         let lookups = bodies.filter_map(|(shard, body)| {
             let Body::Request(request) = body else { return None };

@@ -2,6 +2,7 @@
 
 use std::{collections::VecDeque, time::Duration};
 
+use larder_engine::prefetch_at;
 use larder_placement::{Cache, CacheId, Epoch, MemberId, Partition, ReadFrom, Replication, Shard, Time};
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -86,7 +87,10 @@ impl Router {
 
     fn enqueue(&mut self, shard: Shard, pending: Pending) {
         let queue = self.queues.entry(shard).or_default();
-        queue.insert(queue.partition_point(|earlier| earlier.id < pending.id), pending);
+        match queue.back() {
+            Some(last) if last.id > pending.id => queue.insert(queue.partition_point(|it| it.id < pending.id), pending),
+            _ => queue.push_back(pending),
+        }
         if self.ready.last() != Some(&shard) {
             self.ready.push(shard);
         }
@@ -147,6 +151,10 @@ impl Router {
             queue.iter_mut().for_each(|pending| pending.sent = pending.sent.filter(|&(to, _)| to != peer));
             self.ready.push(shard);
         }
+    }
+
+    pub fn prefetch(&self, shard: Shard) {
+        self.queues.get(&shard).into_iter().for_each(|queue| prefetch_at(queue.as_slices().0.as_ptr()));
     }
 
     pub fn has_pending(&self, shard: Shard) -> bool {

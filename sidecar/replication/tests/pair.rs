@@ -3,9 +3,10 @@
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use larder_placement::{
-    self as placement, Cache, CacheId, CacheSettings, ClusterMap, Epoch, MemberId, Partition, Replication, Time,
+    self as placement, Cache, CacheId, CacheSettings, ClusterMap, Epoch, MemberId, NearCache, Partition, Replication,
+    Time,
 };
-use larder_replication::{Command, Config, Expiry, Member, Message, Now, Operation, Output};
+use larder_replication::{Command, Config, Expiry, Member, Message, Now, Operation, Output, Reply};
 
 const CACHE: CacheId = CacheId(1);
 const IDS: [MemberId; 2] = [MemberId(0), MemberId(1)];
@@ -16,7 +17,7 @@ struct Pair {
     /// What is on its way to each, encoded.
     inboxes: [VecDeque<Vec<u8>>; 2],
     now: Now,
-    replies: usize,
+    replies: Vec<Reply>,
 }
 
 impl Pair {
@@ -26,12 +27,15 @@ impl Pair {
             members: IDS.map(|id| Member::new(id, config.clone(), now)),
             inboxes: Default::default(),
             now,
-            replies: 0,
+            replies: Vec::new(),
         }
     }
 
     fn map(&mut self, replication: Replication, partition: &Partition) {
-        let settings = CacheSettings { replication, ..CacheSettings::default() };
+        self.map_with(CacheSettings { replication, ..CacheSettings::default() }, partition);
+    }
+
+    fn map_with(&mut self, settings: CacheSettings, partition: &Partition) {
         let map = Arc::new(ClusterMap {
             epoch: partition.epoch,
             failure_timeout: Duration::from_secs(2),
@@ -62,10 +66,10 @@ impl Pair {
                     (index == 0 || arrives(&message)).then(|| member.handle_message(IDS[1 - index], message)).is_none()
                 });
                 while let Some(output) = member.poll() {
-                    if let Output::Send(_, message) = output {
-                        message.encode(self.inboxes[1 - index].push_back_mut(Vec::new()));
-                    } else {
-                        self.replies += 1;
+                    match output {
+                        Output::Send(_, message) => message.encode(self.inboxes[1 - index].push_back_mut(Vec::new())),
+                        Output::Reply(_, reply) => self.replies.push(reply),
+                        _ => {}
                     }
                 }
             }
@@ -102,14 +106,40 @@ fn only_async_acknowledges_before_the_secondary_has_a_write_and_its_lag_is_count
         pair.run(10, |_| true);
         pair.write(1000);
         pair.run(20, heartbeats);
-        assert!(early.contains(&pair.replies), "{replication:?}: {}", pair.replies);
-        assert_eq!(pair.members[0].totals(CACHE).lag, pair.replies as u64);
+        assert!(early.contains(&pair.replies.len()), "{replication:?}: {}", pair.replies.len());
+        assert_eq!(pair.members[0].totals(CACHE).lag, pair.replies.len() as u64);
         pair.run(300, |_| true);
         assert_eq!(
-            (pair.replies, pair.members[0].totals(CACHE).lag, pair.members[1].totals(CACHE).items),
+            (pair.replies.len(), pair.members[0].totals(CACHE).lag, pair.members[1].totals(CACHE).items),
             (1000, 0, 1000)
         );
     }
+}
+
+#[test]
+fn a_slow_fetch_that_an_invalidation_overtakes_is_not_kept_in_the_near_cache() {
+    let (mut pair, near) =
+        (Pair::new(&Config::default()), NearCache { max_memory: 1 << 20, max_staleness: Duration::from_secs(60) });
+    let alone = Partition { epoch: Epoch(1), in_sync: IDS[..1].into(), ..Partition::default() };
+    pair.map_with(CacheSettings { near_cache: Some(near), ..CacheSettings::default() }, &alone);
+    let mut ask = |member: usize, key: &'static str, command: Command, arrives: fn(&Message) -> bool| {
+        pair.members[member].submit(CACHE, Operation { key: key.into(), command });
+        pair.run(50, arrives);
+        (std::mem::take(&mut pair.replies), pair.members[1].near_cache().1)
+    };
+    let (put, value) = (
+        |text: &'static str| Command::put(text.into(), Expiry::Never),
+        |text: &'static str| Reply::Value(Some(text.into())),
+    );
+    let no_responses = |message: &Message| !matches!(message, Message::Response { .. });
+    ask(1, "makes it listen", Command::Get, |_| true);
+    ask(0, "key", put("old"), |_| true);
+    assert_eq!(ask(1, "key", Command::Get, no_responses), (vec![], 0));
+    assert_eq!(ask(0, "key", put("new"), no_responses), (vec![Reply::Flag(true)], 0));
+    // The read began before the write, so it may have the old value. No later one may.
+    assert_eq!(ask(0, "other", Command::Exists, |_| true).0, [Reply::Flag(false), value("old")]);
+    assert_eq!(ask(1, "key", Command::Get, |_| true), (vec![value("new")], 0));
+    assert_eq!(ask(1, "key", Command::Get, |_| true), (vec![value("new")], 1));
 }
 
 /// Old and new sidecars meet in every rollout. If this fails, add a variant and raise `PROTOCOL` instead.

@@ -16,6 +16,8 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 /// With one, the interval could not see a queue at the store. With more, a member could build a long one.
 const IN_FLIGHT: usize = 2;
 const RETRY: std::ops::RangeInclusive<Duration> = Duration::from_millis(50)..=Duration::from_secs(2);
+/// Timers count in these, so that a shorter wait would come out longer than the whole interval.
+const TICK: Duration = Duration::from_millis(1);
 /// How often changes that are gathering are looked at, and how often an empty backlog is.
 const LOOK_AGAIN: (Duration, Duration) = (Duration::from_millis(10), Duration::from_secs(1));
 
@@ -100,6 +102,7 @@ pub(super) async fn run(link: Arc<Link>, driver: Arc<Driver>, config: control::S
             Some(retry) => after(retry),
             // Nothing more could join a full batch.
             None if ready_bytes >= room => Duration::ZERO,
+            None if is_awaited && in_flight.is_empty() && after(interval.get()) < TICK => Duration::ZERO,
             None if is_awaited || driver.is_leaving() => after(interval.get()),
             None => gathering.max(after(interval.get().min(half_delay))),
         };

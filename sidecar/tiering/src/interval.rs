@@ -8,7 +8,9 @@ const START: Duration = Duration::from_millis(10);
 /// The fewest commits in a measuring period.
 const SAMPLES: u32 = 5;
 /// Commits are at least this many times as far apart as they have lately been queueing at the store.
-const QUEUEING: f64 = 1.75;
+const QUEUEING: f64 = 2.0;
+/// Up to this much comes from scheduling and from the size of batches.
+const JITTER: Duration = Duration::from_millis(3);
 /// The interval shrinks when it has stood for this many times the best latency.
 const PATIENCE: u32 = 4;
 
@@ -55,7 +57,8 @@ impl Interval {
     /// The periods see only latency that is rising. Writers that wait for their commits send no more, so their queue
     /// stops growing, however long it is.
     pub fn get(&self) -> Duration {
-        self.interval.max(self.recent.saturating_sub(self.lowest).mul_f64(QUEUEING)).min(self.tuning.ceiling)
+        let queueing = self.recent.saturating_sub(self.lowest).saturating_sub(JITTER);
+        self.interval.max(queueing.mul_f64(QUEUEING)).min(self.tuning.ceiling)
     }
 
     pub fn handle_latency(&mut self, latency: Duration, now: Duration) {
@@ -110,7 +113,7 @@ mod tests {
     fn a_queue_that_has_stopped_growing_still_holds_commits_back() {
         let mut controller = Interval::new(Tuning::default(), Duration::ZERO);
         (0..1000).for_each(|turn| controller.handle_latency(if turn < 5 { 10 } else { 60 } * MILLI, turn * 60 * MILLI));
-        assert_eq!((controller.interval, controller.get().as_millis()), (MILLI, 87));
+        assert_eq!((controller.interval, controller.get().as_millis()), (MILLI, 93));
     }
 
     #[test]

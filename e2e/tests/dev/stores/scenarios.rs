@@ -3,6 +3,7 @@
 use std::sync::Barrier;
 
 use larder_e2e::{
+    dev::http,
     dev::{Dev, resource},
     keys,
     servers::Postgres,
@@ -43,6 +44,15 @@ fn writes_made_while_the_store_is_down_arrive_though_their_primary_dies() {
     dev.members()[1].signal(Signal::KILL);
     postgres.resume();
     wait_until("every write to arrive", || postgres.try_sql(STORED).as_deref() == Ok("2000"));
+
+    let charted = [
+        include_str!("../../../../charts/larder/files/alerts.yaml"),
+        include_str!("../../../../charts/larder/files/dashboard.json"),
+    ];
+    let (charted, exported) = (charted.concat(), http(&dev.members()[0].admin, "GET /metrics HTTP/1.1", b"").1);
+    let names =
+        charted.split(|c: char| !c.is_ascii_lowercase() && c != '_').filter(|it| it.starts_with("larder_store_"));
+    assert!(names.inspect(|name| assert!(exported.contains(&format!("\n{name}{{")), "{name}")).count() >= 3);
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use larder_engine::{Guard, prefetch_value};
+use larder_engine::{Guard, prefetch_at, prefetch_value};
 use larder_placement::Cache;
 use larder_tiering::Fields;
 
@@ -60,17 +60,18 @@ impl Log {
         Seq(self.trimmed.0.saturating_add(self.entries.len() as u64))
     }
 
-    /// The hash of a key that has an unapplied change, likely the next.
-    pub fn next_hash(&self) -> Option<u64> {
-        self.staged.first()
+    /// The hashes of the keys that have unapplied changes.
+    pub fn staged(&self) -> impl Iterator<Item = u64> {
+        self.staged.hashes()
     }
 
     /// What lies outside its own bytes.
     pub fn prefetch(&self) {
         prefetch_value(&*self.contents.items);
         self.contents.usage.first().into_iter().for_each(prefetch_value);
-        self.after(self.applied).take(1).for_each(prefetch_value);
-        self.answers.all().last().into_iter().for_each(prefetch_value);
+        // The first entry, or in an empty log the place for it.
+        prefetch_at(self.entries.as_slices().0.as_ptr());
+        prefetch_at(self.answers.all().as_ptr_range().end);
     }
 
     pub fn is_empty(&self) -> bool {
@@ -175,6 +176,10 @@ impl Log {
         {
             self.bytes -= entry.size();
             self.trimmed = self.trimmed.next();
+        }
+        if self.entries.is_empty() {
+            // This takes the ring back to its start, which is more likely to be cached than its next place.
+            self.entries.clear();
         }
     }
 

@@ -121,6 +121,11 @@ impl Copy {
         if let Role::Primary(primary) = &self.role { Some(primary) } else { None }
     }
 
+    /// Whether [`Copy::advance`] could have anything to do.
+    pub fn is_waiting_or_leading(&self) -> bool {
+        self.primary().is_some() || !self.reads.is_empty()
+    }
+
     pub fn as_primary(&mut self) -> Option<(&mut Primary, &mut Log)> {
         if let Role::Primary(primary) = &mut self.role { Some((primary, &mut self.log)) } else { None }
     }

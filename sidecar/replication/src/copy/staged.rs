@@ -16,8 +16,8 @@ impl Staged {
         self.first.is_none() && self.others.is_empty()
     }
 
-    pub fn first(&self) -> Option<u64> {
-        self.first.map(|(hash, _)| hash)
+    pub fn hashes(&self) -> impl Iterator<Item = u64> {
+        self.first.iter().map(|&(hash, _)| hash).chain(self.others.keys().copied())
     }
 
     pub fn get(&self, hash: u64) -> Option<Seq> {
