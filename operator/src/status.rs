@@ -20,6 +20,9 @@ const EXCEPTION_SHARE: usize = 10;
 /// The rate that a handover is reckoned at: a quarter of what snapshots are allowed.
 const HANDOVER_RATE: f64 = (50 << 20) as f64;
 
+/// The one reason that is part of every rollout.
+const COPIES_MOVING: &str = "CopiesMoving";
+
 pub type Verdict = Result<(), Problem>;
 
 fn unless(is_wrong: bool, reason: &'static str, message: impl FnOnce() -> String) -> Verdict {
@@ -53,6 +56,12 @@ pub fn stamp(common: &mut Common, before: Option<&Common>, generation: Option<i6
         condition.last_transition_time = same.map_or(&now, |old| &old.last_transition_time).clone();
         condition.observed_generation = generation;
     }
+}
+
+/// The conditions that held `before`, and have stopped for a reason that a person should hear of.
+pub fn alarms<'a>(now: &'a [Condition], before: &[Condition]) -> Vec<&'a Condition> {
+    let held = |now: &&Condition| before.iter().any(|was| was.type_ == now.type_ && was.status == "True");
+    now.iter().filter(|now| now.status == "False" && now.reason != COPIES_MOVING).filter(held).collect()
 }
 
 pub fn survives<'a>(map: &'a ClusterMap, health: &Health) -> &'a str {
@@ -104,7 +113,7 @@ pub fn separated(map: &ClusterMap, cache: &Cache, health: &Health) -> Verdict {
             ),
         )
     } else if health.moving > 0 {
-        ("CopiesMoving", "Copies are on their way.".into())
+        (COPIES_MOVING, "Copies are on their way.".into())
     } else {
         (
             "MembersExcluded",
@@ -135,7 +144,7 @@ pub fn of_cache(cluster: &str, cache: &Cache, resolved: &Resolved, summary: &Sum
             health.pending
         )
     });
-    let moving = unless(health.moving > 0 || health.copies < health.wanted, "CopiesMoving", || {
+    let moving = unless(health.moving > 0 || health.copies < health.wanted, COPIES_MOVING, || {
         format!("Moving copies. {} of {} are in sync.", health.copies, health.wanted)
     });
     let exceptions = unless(health.exceptions * EXCEPTION_SHARE > health.wanted, "ManyExceptions", || {

@@ -90,7 +90,6 @@ impl Driver {
                 callers: FxHashMap::default(),
                 tick_at: Time::default(),
             }),
-
             tick_sooner: Notify::new(),
         });
         tokio::spawn(driver.clone().tick());

@@ -3,6 +3,7 @@
 mod backend;
 mod credentials;
 mod dedicated;
+mod default_cluster;
 mod gate;
 mod inject;
 mod leader;

@@ -1,5 +1,5 @@
-//! Writes what the coordinators know to the API server: statuses, Events and the pods' annotation. Nothing is
-//! written unless it differs.
+//! The leader's round of writes to the API server: what a cluster lacks, then statuses, Events and the pods'
+//! annotation. Nothing is written unless it differs.
 
 use std::{
     collections::BTreeMap,
@@ -14,11 +14,11 @@ use std::{
 use k8s_openapi::{NamespaceResourceScope, api::core::v1::Pod};
 use kube::{
     Api, Client, Resource, ResourceExt,
-    api::{Patch, PatchParams, PostParams},
+    api::{Patch, PatchParams},
     runtime::events::{self, Event, EventType, Recorder},
 };
-use larder_crds::{CacheCluster, CacheClusterStatus, Common, NamedCache, SCALE_UNIT_ANNOTATION};
-use larder_placement::{Cache, CacheId, ClusterMap};
+use larder_crds::{CacheClusterStatus, Common, NamedCache, SCALE_UNIT_ANNOTATION};
+use larder_placement::{Cache, CacheId, ClusterMap, Member};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::json;
 
@@ -26,6 +26,7 @@ use super::{
     MANAGER,
     backend::ConfigMapBackend,
     dedicated::{self, DEDICATED_LABEL},
+    default_cluster,
     inject::Injector,
     leader::Key,
     pods,
@@ -141,52 +142,29 @@ impl Reporter {
     }
 
     async fn cluster(&self, namespace: &str, name: &str, resources: &Resources, pods: &[Arc<Pod>], summary: &Summary) {
-        if let Some(cluster) = resources.clusters.iter().find(|cluster| cluster.name_any() == name) {
-            let graces: BTreeMap<_, _> = pods.iter().filter_map(|pod| Some((pod.uid()?, pods::grace(pod)))).collect();
-            let (size, found) =
-                (self.watches.size(namespace, name), self.watches.deployments.get(namespace, &dedicated::name(name)));
-            let applied = dedicated::apply(&self.client, cluster, &self.injector, &size, found.as_deref()).await;
-            let refused = |error: &kube::Error| {
-                problem("DedicatedRefused", format!("The dedicated members cannot be made. {error}"))
-            };
-            let has_dedicated = applied.as_ref().copied().map_err(refused);
-            self.note("the dedicated members", applied);
-            let outdated =
-                pods.iter().filter_map(|pod| Some((pod.name_any(), pods::outdated(pod, &self.injector.image, &size)?)));
-            let status = CacheClusterStatus {
-                dedicated_replicas: Some(found.and_then(|found| found.status.as_ref()?.replicas).unwrap_or(0) as u32),
-                dedicated_selector: Some(format!("{DEDICATED_LABEL}={name}")),
-                ..status::of_cluster(
-                    name,
-                    summary,
-                    |member| graces.get(&member.uid).copied(),
-                    &Vec::from_iter(outdated),
-                    has_dedicated,
-                )
-            };
-            return self.write(&**cluster, cluster.status.clone(), status, |status| &mut status.common).await;
-        }
-        // Waiting a little lets a CacheCluster that is applied in the same breath come first.
-        let age = |cache: &NamedCache| {
-            cache.creation_timestamp().map(|made| k8s_openapi::jiff::Timestamp::now().duration_since(made.0))
+        let Some(cluster) = resources.clusters.iter().find(|cluster| cluster.name_any() == name) else {
+            return self.note(
+                "a default CacheCluster",
+                default_cluster::create(&self.client, namespace, name, resources).await,
+            );
         };
-        if resources
-            .caches
-            .iter()
-            .any(|cache| cache.spec.cluster == name && age(cache).is_some_and(|age| age.as_secs() >= 2))
-        {
-            // The API server fills in the defaults, so that the operator owns no field that a user may apply later.
-            let types = kube::api::ApiResource::erase::<CacheCluster>(&());
-            let object = kube::api::DynamicObject::new(name, &types).data(json!({"spec": {}}));
-            let created = Api::namespaced_with(self.client.clone(), namespace, &types)
-                .create(&PostParams::default(), &object)
-                .await;
-            match created {
-                // The namespace is being deleted.
-                Err(kube::Error::Api(status)) if status.code == 403 && status.message.contains("being terminated") => {}
-                created => self.note("a default CacheCluster", created),
-            }
-        }
+        let graces: BTreeMap<_, _> = pods.iter().filter_map(|pod| Some((pod.uid()?, pods::grace(pod)))).collect();
+        let (size, found) =
+            (self.watches.size(namespace, name), self.watches.deployments.get(namespace, &dedicated::name(name)));
+        let applied = dedicated::apply(&self.client, cluster, &self.injector, &size, found.as_deref()).await;
+        let refused =
+            |error: &kube::Error| problem("DedicatedRefused", format!("The dedicated members cannot be made. {error}"));
+        let has_dedicated = applied.as_ref().copied().map_err(refused);
+        self.note("the dedicated members", applied);
+        let outdated =
+            pods.iter().filter_map(|pod| Some((pod.name_any(), pods::outdated(pod, &self.injector.image, &size)?)));
+        let grace = |member: &Member| graces.get(&member.uid).copied();
+        let status = CacheClusterStatus {
+            dedicated_replicas: Some(found.and_then(|found| found.status.as_ref()?.replicas).unwrap_or(0) as u32),
+            dedicated_selector: Some(format!("{DEDICATED_LABEL}={name}")),
+            ..status::of_cluster(name, summary, grace, &Vec::from_iter(outdated), has_dedicated)
+        };
+        self.write(&**cluster, cluster.status.clone(), status, |status| &mut status.common).await;
     }
 
     async fn announce_losses(&mut self, cache: &NamedCache, map: &Arc<ClusterMap>, before: Option<&Arc<ClusterMap>>) {
@@ -237,14 +215,9 @@ impl Reporter {
         S: PartialEq + Serialize,
     {
         status::stamp(common(&mut status), old.as_mut().map(|old| &*common(old)), resource.meta().generation);
-        // A condition that held and no longer does is an Event. Moves are part of every rollout.
         let held = old.as_mut().map(|old| common(old).conditions.clone()).unwrap_or_default();
-        for now in
-            common(&mut status).conditions.iter().filter(|now| now.status == "False" && now.reason != "CopiesMoving")
-        {
-            if held.iter().any(|was| was.type_ == now.type_ && was.status == "True") {
-                self.warn(resource, &now.reason, now.message.clone()).await;
-            }
+        for alarm in status::alarms(&common(&mut status).conditions, &held) {
+            self.warn(resource, &alarm.reason, alarm.message.clone()).await;
         }
         if old.as_ref() != Some(&status) {
             let patch =

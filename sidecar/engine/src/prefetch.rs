@@ -32,6 +32,13 @@ pub fn prefetch_at<T>(address: *const T) {
     (0..size_of::<T>()).step_by(64).for_each(|at| line(address.wrapping_byte_add(at)));
 }
 
+impl<const WIDTH: usize> Table<WIDTH> {
+    /// The first step of [`prefetch`], which waits for nothing.
+    pub fn prefetch_slot(&self, hash: u64, guard: &Guard) {
+        line(self.root.slot(hash, guard));
+    }
+}
+
 /// Brings the way to each hash in its table, and the start of the item there, into the processor's cache.
 pub fn prefetch<'g, const WIDTH: usize>(lookups: impl IntoIterator<Item = (&'g Table<WIDTH>, u64)>, guard: &'g Guard) {
     let mut lookups = lookups.into_iter().peekable();

@@ -24,6 +24,8 @@ impl Member {
     /// Applies the first so many, and returns how many. The rest are for [`Member::submit`].
     pub fn put_now<'a>(&mut self, puts: impl Iterator<Item = Put<'a>> + Clone) -> usize {
         let (map, _guard) = (self.cx.map.clone(), pin());
+        // This lets a lone write wait for its item and for its copy at once.
+        puts.clone().for_each(|put| put.place.prefetch_slot());
         self.prefetch_copies(puts.clone().map(|put| put.place.shard()));
         // A key's partition may have changed with the map.
         let is_done = |put: &Put| {

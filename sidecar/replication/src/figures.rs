@@ -27,6 +27,38 @@ pub struct Totals {
 }
 
 impl Member {
+    /// How many requests have come to its copies.
+    pub fn served(&self) -> u64 {
+        self.served
+    }
+
+    /// How many items it has evicted as primary.
+    pub fn evicted(&self) -> u64 {
+        self.cx.evicted
+    }
+
+    /// The bytes that all its copies take.
+    pub fn used(&self) -> usize {
+        self.copies.values().map(|copy| copy.log.contents.memory()).sum::<usize>() + self.near.bytes()
+    }
+
+    /// The bytes of its near caches, and how many reads they have answered.
+    pub fn near_cache(&self) -> (usize, u64) {
+        (self.near.bytes(), self.near.hits)
+    }
+
+    pub fn budget(&self) -> usize {
+        self.cx.config.budget
+    }
+
+    pub fn holds_copies(&self) -> bool {
+        !self.copies.is_empty()
+    }
+
+    /// Whether it has the operator's word, or a majority's, that it may serve.
+    pub fn has_standing(&self) -> bool {
+        self.cx.has_standing()
+    }
     /// All of a report that the state machine knows.
     pub fn report(&self) -> Report {
         let (map, peers) = (&self.cx.map, &self.cx.peers);

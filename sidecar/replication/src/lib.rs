@@ -3,12 +3,14 @@
 #![forbid(unsafe_code)]
 
 mod alone;
+mod codec;
 mod command;
 mod context;
 mod copy;
 mod event;
 mod figures;
 mod hash;
+mod inbox;
 mod item;
 mod listen;
 mod member;

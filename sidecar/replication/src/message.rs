@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use larder_placement::{CacheId, Epoch, MemberId, Shard, Time};
-use postcard::ser_flavors::Flavor;
+
 use serde::{Deserialize, Serialize};
 
 use larder_tiering::Fields;
@@ -116,44 +116,6 @@ pub enum Level {
     Accept,
     Wait,
     Refuse,
-}
-
-/// Postcard's own ways to add to a buffer call `memcpy` for each byte or number.
-struct Append<'a>(&'a mut Vec<u8>);
-
-impl Flavor for Append<'_> {
-    type Output = ();
-
-    #[inline]
-    fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
-        self.0.push(byte);
-        Ok(())
-    }
-
-    #[inline]
-    fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
-        if bytes.len() <= 10 {
-            bytes.iter().for_each(|&byte| self.0.push(byte));
-        } else {
-            self.0.extend_from_slice(bytes);
-        }
-        Ok(())
-    }
-
-    fn finalize(self) -> postcard::Result<()> {
-        Ok(())
-    }
-}
-
-impl Message {
-    pub fn encode(&self, buffer: &mut Vec<u8>) {
-        postcard::serialize_with_flavor(self, Append(buffer)).expect("writing to memory cannot fail");
-    }
-
-    /// The first message of `bytes`, and what follows it.
-    pub fn decode(bytes: &[u8]) -> Result<(Self, &[u8]), postcard::Error> {
-        postcard::take_from_bytes(bytes)
-    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

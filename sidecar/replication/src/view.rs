@@ -188,6 +188,10 @@ impl<'a> Local<'a> {
         prefetch(places.into_iter().map(|place| (&place.items.table, place.route.hash)), &pin());
     }
 
+    pub(crate) fn prefetch_slot(&self) {
+        self.items.table.prefetch_slot(self.route.hash, &pin());
+    }
+
     /// Whether it was found by that very map.
     pub(crate) fn is_of(&self, map: &ClusterMap) -> bool {
         map.caches.as_ptr_range().contains(&std::ptr::from_ref(self.cache))

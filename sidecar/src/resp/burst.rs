@@ -47,7 +47,10 @@ impl Connection<'_> {
     fn answer(&mut self, view: &View, cache: CacheId, input: &Bytes, commands: &[Plain]) -> usize {
         let (driver, wire, mut places) = (self.driver, &mut self.wire, SmallVec::<[Local; BURST]>::new());
         places.extend(commands.iter().map_while(|plain| view.locate(cache, &input[plain.key.clone()])));
-        Local::prefetch(&places);
+        // One lookup has no other to wait with.
+        if places.len() > 1 {
+            Local::prefetch(&places);
+        }
         let (mut done, mut hits, mut misses) = (0, 0, 0);
         for run in commands[..places.len()].chunk_by(|one, next| one.put.is_some() == next.put.is_some()) {
             let end = done + run.len();

@@ -1,6 +1,6 @@
 //! A connection's socket and buffers.
 
-use std::{io, time::Duration};
+use std::{future::poll_fn, io, time::Duration};
 
 use bytes::BytesMut;
 use futures::FutureExt;
@@ -61,7 +61,7 @@ impl<'a> Wire<'a> {
             } else {
                 // An idle connection holds no buffer.
                 (self.input, self.out) = (BytesMut::from(&self.input[..]), Vec::new());
-                self.stream.readable().await?;
+                poll_fn(|context| self.stream.poll_read_ready(context)).await?;
                 self.input.reserve(READ);
                 self.out.reserve(FLUSH / 4);
             }

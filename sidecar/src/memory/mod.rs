@@ -3,9 +3,10 @@
 //! The limit is divided into a budget for items and fixed shares for buffers. What no sum can foresee, such as the
 //! allocator's fragmentation, shows in the resident size, and comes out of the budget.
 
+mod pool;
+mod process;
+
 use std::{
-    fs,
-    path::Path,
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
@@ -15,7 +16,9 @@ use std::{
 
 use larder_replication::Config;
 use larder_resp::Interpreter;
-use tokio::sync::{Mutex, OwnedMutexGuard, OwnedSemaphorePermit, Semaphore, oneshot};
+pub use pool::{Pool, Share};
+pub use process::{cgroup_limit, resident};
+use tokio::sync::oneshot;
 
 use crate::driver::Driver;
 
@@ -27,96 +30,6 @@ const CONNECTION: usize = 40 << 10;
 const BUFFERS: usize = 16;
 /// How long a client may take over sending a large request or reading a large reply, while others wait for the room.
 pub const SLOW_CLIENT: Duration = Duration::from_secs(10);
-
-/// The lowest memory limit of this process's cgroup and those above it. `root` is `/` except in tests.
-pub fn cgroup_limit(root: &Path) -> Option<usize> {
-    let groups = fs::read_to_string(root.join("proc/self/cgroup")).ok()?;
-    let limits = groups.lines().filter_map(|line| {
-        let (controllers, group) = line.split_once(':')?.1.split_once(':')?;
-        let (mount, file) = match controllers {
-            "" => ("sys/fs/cgroup", "memory.max"),
-            _ if controllers.split(',').any(|controller| controller == "memory") => {
-                ("sys/fs/cgroup/memory", "memory.limit_in_bytes")
-            }
-            _ => return None,
-        };
-        // Without a cgroup namespace the path is the host's, and the container's own group is mounted as the root.
-        let read = |group: &Path| fs::read_to_string(root.join(mount).join(group).join(file)).ok()?.trim().parse().ok();
-        Path::new(group.trim_start_matches('/')).ancestors().filter_map(read).min()
-    });
-    // Version 1 writes "no limit" as a huge number.
-    limits.min().filter(|&limit: &usize| (limit as u64) < 1 << 60)
-}
-
-/// The resident size, and the part of it that is the program's code. Where there is no `/proc`, nothing is known,
-/// and the sums alone must do.
-pub fn resident() -> (usize, usize) {
-    let text = fs::read_to_string("/proc/self/statm").unwrap_or_default();
-    let mut sizes = text.split(' ').skip(1).map(|pages| pages.parse().unwrap_or(0) * rustix::param::page_size());
-    (sizes.next().unwrap_or(0), sizes.next().unwrap_or(0))
-}
-
-/// Bytes that buffers of one kind may take together.
-pub struct Pool {
-    pub size: usize,
-    room: Arc<Semaphore>,
-    overdraft: Arc<Mutex<()>>,
-}
-
-/// A share of a pool, given back when it is dropped.
-#[derive(Default)]
-pub struct Share {
-    permit: Option<OwnedSemaphorePermit>,
-    overdraft: Option<OwnedMutexGuard<()>>,
-}
-
-impl Pool {
-    fn new(size: usize) -> Self {
-        Self { size, room: Arc::new(Semaphore::new(size)), overdraft: Arc::default() }
-    }
-
-    /// One that asks for more than there is gets all of it.
-    pub async fn take(&self, bytes: usize) -> Share {
-        Share { permit: self.room.clone().acquire_many_owned(bytes.min(self.size) as u32).await.ok(), overdraft: None }
-    }
-
-    pub fn try_take(&self, bytes: usize) -> Option<Share> {
-        let permit = self.room.clone().try_acquire_many_owned(bytes.min(self.size) as u32).ok()?;
-        Some(Share { permit: Some(permit), overdraft: None })
-    }
-
-    /// Makes the share cover `bytes`, if there is room now. The first few need none.
-    pub fn try_grow(&self, share: &mut Share, bytes: usize) -> bool {
-        let held = share.permit.as_ref().map_or(0, OwnedSemaphorePermit::num_permits);
-        let more = u32::try_from(bytes.saturating_sub(CONNECTION / 2 + held)).unwrap_or(u32::MAX);
-        match (self.room.clone().try_acquire_many_owned(more), &mut share.permit) {
-            (Err(_), _) => return false,
-            (Ok(more), Some(held)) => held.merge(more),
-            (Ok(more), none) => *none = Some(more),
-        }
-        true
-    }
-
-    /// Holders that each wait for more would wait for ever, so one at a time may go beyond the pool instead.
-    pub async fn grow(&self, share: &mut Share, bytes: usize) {
-        match &share.permit {
-            None => *share = self.take(bytes).await,
-            Some(held) if held.num_permits() < bytes.min(self.size) && share.overdraft.is_none() => {
-                share.overdraft = Some(self.overdraft.clone().lock_owned().await);
-            }
-            Some(_) => {}
-        }
-    }
-}
-
-impl Share {
-    pub fn split(&mut self, bytes: usize) -> Self {
-        Self {
-            permit: self.permit.as_mut().and_then(|permit| permit.split(bytes.min(permit.num_permits()))),
-            overdraft: None,
-        }
-    }
-}
 
 pub struct Memory {
     pub limit: usize,
@@ -204,9 +117,8 @@ impl Memory {
 
     /// `taken` is the memory of the program's code and of the stores.
     fn full_budget(&self, taken: usize) -> usize {
-        let pipelined = self.pipelines.size - self.pipelines.room.available_permits();
         let others = FIXED
-            + 2 * pipelined
+            + 2 * self.pipelines.used()
             + taken
             + self.connections.load(Relaxed) * CONNECTION
             + BUFFERS * self.largest.load(Relaxed);
@@ -259,33 +171,5 @@ pub async fn watch(driver: Arc<Driver>) {
             100
         };
         tokio::time::sleep(Duration::from_millis(pause)).await;
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn limit(groups: &str, files: &[(&str, &str)]) -> Option<usize> {
-        let root = tempfile::tempdir().unwrap();
-        let files = files.iter().map(|(path, text)| (format!("sys/fs/cgroup/{path}"), *text));
-        for (path, text) in files.chain([("proc/self/cgroup".into(), groups)]) {
-            fs::create_dir_all(root.path().join(&path).parent().unwrap()).unwrap();
-            fs::write(root.path().join(path), text).unwrap();
-        }
-        cgroup_limit(root.path())
-    }
-
-    #[test]
-    fn the_limit_is_read_from_both_versions_of_cgroups() {
-        assert_eq!(limit("0::/\n", &[("memory.max", "1000\n")]), Some(1000));
-        assert_eq!(
-            limit("0::/pod/app\n", &[("pod/app/memory.max", "max\n"), ("pod/memory.max", "2000\n")]),
-            Some(2000)
-        );
-        assert_eq!(limit("0::/\n", &[("memory.max", "max\n")]), None);
-        let hybrid = "5:cpu,cpuacct:/kubepods/app\n4:memory:/kubepods/app\n0::/\n";
-        assert_eq!(limit(hybrid, &[("memory/memory.limit_in_bytes", "3000\n")]), Some(3000));
-        assert_eq!(limit(hybrid, &[("memory/kubepods/app/memory.limit_in_bytes", "9223372036854771712\n")]), None);
     }
 }

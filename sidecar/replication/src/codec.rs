@@ -1,0 +1,43 @@
+//! Messages as bytes.
+
+use postcard::ser_flavors::Flavor;
+
+use crate::Message;
+
+/// Postcard's own ways to add to a buffer call `memcpy` for each byte or number.
+struct Append<'a>(&'a mut Vec<u8>);
+
+impl Flavor for Append<'_> {
+    type Output = ();
+
+    #[inline]
+    fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
+        self.0.push(byte);
+        Ok(())
+    }
+
+    #[inline]
+    fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
+        if bytes.len() <= 10 {
+            bytes.iter().for_each(|&byte| self.0.push(byte));
+        } else {
+            self.0.extend_from_slice(bytes);
+        }
+        Ok(())
+    }
+
+    fn finalize(self) -> postcard::Result<()> {
+        Ok(())
+    }
+}
+
+impl Message {
+    pub fn encode(&self, buffer: &mut Vec<u8>) {
+        postcard::serialize_with_flavor(self, Append(buffer)).expect("writing to memory cannot fail");
+    }
+
+    /// The first message of `bytes`, and what follows it.
+    pub fn decode(bytes: &[u8]) -> Result<(Self, &[u8]), postcard::Error> {
+        postcard::take_from_bytes(bytes)
+    }
+}
