@@ -4,7 +4,7 @@
 use bytes::BytesMut;
 use larder_placement::{Cache, CacheId, Partition, stored};
 use larder_replication::Message;
-use larder_resp::{lookup, parser::Parser};
+use larder_resp::{Plain, Plan, lookup, parser::Parser};
 use larder_stores::archives::format::{Index, Part};
 
 pub struct Target {
@@ -34,7 +34,7 @@ pub const TARGETS: [Target; 5] = [
     },
 ];
 
-/// However the input is cut, the commands are the same, and each can be planned or refused.
+/// However the input is cut, the commands are the same, and each can be planned or refused. The short cut agrees.
 fn resp(input: &[u8]) -> bool {
     let parse = |piece: usize| {
         let (mut parser, mut buffer, mut commands) = (Parser::default(), BytesMut::new(), Vec::new());
@@ -48,6 +48,11 @@ fn resp(input: &[u8]) -> bool {
     };
     let whole = parse(usize::MAX);
     assert_eq!(whole, parse(3));
+    if let Ok((plain, _)) = Plain::parse(input, 0) {
+        let words = Parser::default().next(&mut input.into()).unwrap().unwrap();
+        let planned = lookup(&words).and_then(|spec| spec.plan(&words[1..], 1 << 40));
+        assert!(matches!(planned, Ok(Plan::One(it, _)) if it == plain.operation(&input.to_vec().into())));
+    }
     let plans = whole.iter().flatten().map(|words| lookup(words).and_then(|spec| spec.plan(&words[1..], 1 << 40)));
     plans.filter(Result::is_ok).count() > 0
 }

@@ -3,8 +3,8 @@
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use larder_placement::{
-    self as placement, Cache, CacheId, CacheSettings, ClusterMap, Epoch, MemberId, NearCache, Partition, Replication,
-    Time,
+    self as placement, Cache, CacheId, CacheSettings, ClusterMap, Epoch, MemberId, NearCache, Offload, Partition,
+    Replication, Time,
 };
 use larder_replication::{Command, Config, Expiry, Member, Message, Now, Operation, Output, Reply};
 
@@ -140,6 +140,25 @@ fn a_slow_fetch_that_an_invalidation_overtakes_is_not_kept_in_the_near_cache() {
     assert_eq!(ask(0, "other", Command::Exists, |_| true).0, [Reply::Flag(false), value("old")]);
     assert_eq!(ask(1, "key", Command::Get, |_| true), (vec![value("new")], 0));
     assert_eq!(ask(1, "key", Command::Get, |_| true), (vec![value("new")], 1));
+}
+
+#[test]
+fn items_get_room_for_their_heat_when_their_cache_gets_a_tier_policy() {
+    let (mut pair, keys) = (Pair::new(&Config::default()), || (1000..2000).map(|number| number.to_string().into()));
+    let both = Partition { epoch: Epoch(1), in_sync: IDS[..].into(), ..Partition::default() };
+    let run_on_all = |pair: &mut Pair, command: Command| {
+        keys().for_each(|key| _ = pair.members[0].submit(CACHE, Operation { key, command: command.clone() }));
+        pair.run(20, |_| true);
+        std::mem::take(&mut pair.replies)
+    };
+    let bytes = |pair: &Pair| pair.members.each_ref().map(|member| member.totals(CACHE).bytes);
+    pair.map(Replication::Sync, &both);
+    // With its header and key, that fills its block exactly.
+    run_on_all(&mut pair, Command::put("eight...".into(), Expiry::Never));
+    let (before, offload) = (bytes(&pair), Some(Offload::default()));
+    pair.map_with(CacheSettings { offload, ..CacheSettings::default() }, &Partition { epoch: Epoch(2), ..both });
+    assert_eq!(bytes(&pair), before.map(|bytes| bytes + 8 * 1000));
+    assert_eq!(run_on_all(&mut pair, Command::Get), vec![Reply::Value(Some("eight...".into())); 1000]);
 }
 
 /// Old and new sidecars meet in every rollout. If this fails, add a variant and raise `PROTOCOL` instead.
