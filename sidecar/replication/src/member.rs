@@ -32,6 +32,8 @@ pub struct Member {
     /// Copies that have had input, and those that wait for a heartbeat or for time to pass.
     pub(crate) touched: Vec<Shard>,
     pub(crate) stalled: FxHashSet<Shard>,
+    /// `touched` has some of the latter, which no input has brought into the processor's cache.
+    has_retried: bool,
     pub(crate) upkeep: Upkeep,
     pub(crate) memory: Memory,
     pub(crate) offloader: Offloader,
@@ -77,6 +79,7 @@ impl Member {
             copies: FxHashMap::default(),
             touched: Vec::new(),
             stalled: FxHashSet::default(),
+            has_retried: false,
             upkeep: Upkeep::new(now.time),
             memory: Memory::default(),
             offloader: Offloader::default(),
@@ -192,9 +195,10 @@ impl Member {
         }
         let map = self.cx.map.clone();
         let (mut touched, mut guard) = (std::mem::take(&mut self.touched), pin());
+        let are_cold = std::mem::take(&mut self.has_retried);
         for (index, &shard) in touched.iter().enumerate() {
             guard.renew();
-            if index % TOGETHER == 0 {
+            if are_cold && index % TOGETHER == 0 {
                 self.prefetch_copies(touched[index..].iter().take(TOGETHER).copied());
             }
             let (Some(scope), Some(copy)) = (scope(&map, shard), self.copies.get_mut(&shard)) else { continue };
@@ -221,6 +225,7 @@ impl Member {
     }
 
     pub(crate) fn retry_stalled(&mut self) {
+        self.has_retried |= !self.stalled.is_empty();
         self.touched.extend(self.stalled.drain());
         self.router.retry_stalled();
         self.upkeep.chunks_due = true;

@@ -103,6 +103,10 @@ impl Router {
         match outcome {
             Outcome::Reply(reply) => {
                 queue.remove(at);
+                if queue.is_empty() {
+                    // Back to the start of its ring, which is more likely to be cached than the next place.
+                    queue.clear();
+                }
                 cx.out.push_back(Output::Reply(id, reply));
             }
             // The others speak of one attempt, and a later one may be under way.

@@ -5,8 +5,8 @@ use smallvec::SmallVec;
 
 use crate::{Reply, RequestId, message::Answer};
 
-/// A list is tidied once it has this many answers, or twice as many as the last tidying left.
-const FEW: usize = 4;
+/// A list of this many answers or more is tidied only when it has doubled.
+const FEW: usize = 8;
 
 /// One list for all senders, since a partition seldom has more than a few writes under way.
 #[derive(Default)]
@@ -18,7 +18,9 @@ pub(crate) struct Answers {
 impl Answers {
     pub fn extend(&mut self, answers: impl IntoIterator<Item = Answer>) {
         for answer in answers {
-            if self.kept.len() >= FEW.max(2 * self.left) {
+            if self.kept.len() < FEW {
+                self.kept.retain(|old| old.origin != answer.origin || old.id >= answer.floor);
+            } else if self.kept.len() >= 2 * self.left {
                 self.drop_superseded();
             }
             self.kept.push(answer);

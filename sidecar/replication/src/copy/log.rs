@@ -16,7 +16,7 @@ use crate::{
     Record, Seq, Verb,
     context::Context,
     item::Current,
-    message::{Change, Entry},
+    message::{Answer, Change, Entry},
 };
 
 /// A key as it will be once the whole log is applied. A tombstone has no item.
@@ -71,7 +71,7 @@ impl Log {
         self.contents.usage.first().into_iter().for_each(prefetch_value);
         // The first entry, or in an empty log the place for it.
         prefetch_at(self.entries.as_slices().0.as_ptr());
-        prefetch_at(self.answers.all().as_ptr_range().end);
+        prefetch_at(self.answers.all().as_ptr().cast::<[Answer; 2]>());
     }
 
     pub fn is_empty(&self) -> bool {
