@@ -176,7 +176,7 @@ impl Driver {
                 .iter()
                 .map(|(cache, operation)| operation.command.is_read().then(|| view.locate(*cache, &operation.key))?),
         );
-        Local::prefetch(places.iter().flatten());
+        Local::preload(places.iter().flatten());
         let read = |(place, (_, operation)): (Option<Local>, &(_, Operation))| place?.read(operation, now);
         let replies = Vec::from_iter(places.into_iter().zip(&operations).map(read));
         let (mut answers, mut slow, mut bytes) = (Vec::with_capacity(replies.len()), Vec::new(), 0);
@@ -198,6 +198,7 @@ impl Driver {
             self.memory.note_size(slow.iter().map(|(_, operation, _)| operation.value_len()).max().unwrap_or(0));
             let mut room = self.memory.operations.take(bytes).await;
             self.turn(|state| {
+                state.member.preload_routes(slow.iter().map(|(cache, operation, _)| (*cache, operation)));
                 for (cache, operation, caller) in slow {
                     let share = room.split(operation.size());
                     state.callers.insert(state.member.submit(cache, operation), (caller, share));

@@ -21,7 +21,7 @@ impl Cursor {
     }
 }
 
-/// How many slots ahead of the one that is read another is prefetched.
+/// How many slots ahead of the one that is read another is preloaded.
 const AHEAD: usize = 6;
 
 struct Frame<'g, const WIDTH: usize> {
@@ -85,7 +85,7 @@ impl<'g, const WIDTH: usize> Iterator for Iter<'g, WIDTH> {
             let bits = frame.slots.len().ilog2();
             let place = |turn: usize| turn.reverse_bits() >> (usize::BITS - bits);
             let index = place(frame.visited);
-            frame.slots[place(frame.visited + AHEAD)].link().prefetch();
+            frame.slots[place(frame.visited + AHEAD)].link().preload();
             frame.visited += 1;
             let first = (frame.prefix | (index as u64) << frame.shift).reverse_bits();
             if first | u64::MAX.unbounded_shr(frame.shift + bits) < self.from.0 {
@@ -97,7 +97,7 @@ impl<'g, const WIDTH: usize> Iterator for Iter<'g, WIDTH> {
                 Entry::Item(item) if is_due(&item) => return Some(item),
                 Entry::Conflict(all) => self.conflicting.extend(all.items().filter(is_due)),
                 Entry::Directory(below) => {
-                    below.slots.iter().for_each(|slot| slot.link().prefetch());
+                    below.slots.iter().for_each(|slot| slot.link().preload());
                     self.stack.push(Frame {
                         slots: &below.slots,
                         prefix: below.prefix(),

@@ -82,7 +82,7 @@ impl<const WIDTH: usize> Table<WIDTH> {
         // SAFETY: no one else has it yet.
         let new = unsafe { Root::slots_of(tagged) };
         let mut bypassed = Vec::new();
-        old.iter().for_each(|slot| slot.link().prefetch());
+        old.iter().for_each(|slot| slot.link().preload());
         for (index, link) in [first].into_iter().chain(old[1..].iter().map(Slot::latch)).map(Latch::keep).enumerate() {
             // SAFETY: it was linked when the latch was taken, under the guard.
             match unsafe { link.entry() } {

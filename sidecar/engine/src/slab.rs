@@ -10,7 +10,10 @@ use std::{
     sync::{Mutex, MutexGuard, PoisonError},
 };
 
-use crate::pages::{PAGE, Pages};
+use crate::{
+    pages::{PAGE, Pages},
+    preload::preload_at,
+};
 
 pub(crate) const STEP: usize = 8;
 /// Anything larger goes to the general allocator.
@@ -29,7 +32,12 @@ impl Recent {
     const NONE: Self = Self { blocks: [const { Vec::new() }; _], bytes: 0 };
 
     fn take(&mut self, class: usize) -> Option<NonNull<u8>> {
-        self.blocks[class].pop().inspect(|_| self.bytes -= class * STEP)
+        let block = self.blocks[class].pop()?;
+        self.bytes -= class * STEP;
+        if let Some(next) = self.blocks[class].last() {
+            preload_at(next.as_ptr().cast::<[u8; 192]>());
+        }
+        Some(block)
     }
 
     /// Returns whether there was room.

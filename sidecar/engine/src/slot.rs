@@ -11,7 +11,7 @@ use std::{
 use crate::{
     Guard, Item, ItemRef,
     item::Header,
-    prefetch, slab,
+    preload, slab,
     sync::{AtomicPtr, yield_now},
 };
 
@@ -95,12 +95,12 @@ impl<const WIDTH: usize> Link<WIDTH> {
 
     /// Asks for a directory, or for as much as a small item has.
     #[inline]
-    pub fn prefetch(self) {
+    pub fn preload(self) {
         let start = self.pointer::<u8>();
         if self.0.addr() & DIRECTORY != 0 {
-            [0, Directory::<WIDTH>::BYTES - 1].into_iter().for_each(|at| prefetch::line(start.wrapping_add(at)));
+            [0, Directory::<WIDTH>::BYTES - 1].into_iter().for_each(|at| preload::line(start.wrapping_add(at)));
         } else if !start.is_null() {
-            [0, 64, 128].into_iter().for_each(|at| prefetch::line(start.wrapping_add(at)));
+            [0, 64, 128].into_iter().for_each(|at| preload::line(start.wrapping_add(at)));
         }
     }
 

@@ -13,8 +13,8 @@ mod iter;
 mod memory;
 #[path = "../src/pages.rs"]
 mod pages;
-#[path = "../src/prefetch.rs"]
-mod prefetch;
+#[path = "../src/preload.rs"]
+mod preload;
 #[path = "../src/root.rs"]
 mod root;
 #[path = "../src/slab.rs"]

@@ -25,8 +25,8 @@ impl Member {
     pub fn put_now<'a>(&mut self, puts: impl Iterator<Item = Put<'a>> + Clone) -> usize {
         let (map, _guard) = (self.cx.map.clone(), pin());
         // This lets a lone write wait for its item and for its copy at once.
-        puts.clone().for_each(|put| put.place.prefetch_slot());
-        self.prefetch_copies(puts.clone().map(|put| put.place.shard()));
+        puts.clone().for_each(|put| put.place.preload_slot());
+        self.preload_copies(puts.clone().map(|put| put.place.shard()));
         // A key's partition may have changed with the map.
         let is_done = |put: &Put| {
             let write = |primary: &mut Primary, cx: &mut _, scope, log: &mut _| primary.put_alone(cx, scope, log, put);

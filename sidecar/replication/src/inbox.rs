@@ -5,14 +5,14 @@ use std::sync::Arc;
 use larder_engine::pin;
 use larder_placement::{ClusterMap, Epoch, MemberId, MemberState, Shard, stored};
 
-use crate::{Body, Member, Message, Output, member::scope, message::Outcome, prefetch::TOGETHER};
+use crate::{Body, Member, Message, Output, member::scope, message::Outcome, preload::TOGETHER};
 
 impl Member {
     /// As [`Member::handle_message`] for each in turn, but faster.
     pub fn handle_messages(&mut self, from: MemberId, messages: &mut Vec<Message>) {
         let (mut messages, mut guard, map) = (messages.drain(..), pin(), self.cx.map.clone());
         while messages.len() > 0 {
-            self.prefetch_for(&messages.as_slice()[..messages.len().min(TOGETHER)]);
+            self.preload_for(&messages.as_slice()[..messages.len().min(TOGETHER)]);
             for message in messages.by_ref().take(TOGETHER) {
                 match message {
                     // Counting one more owner of the map would wait for every store to memory that is under way.

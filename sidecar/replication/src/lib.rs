@@ -20,7 +20,7 @@ mod number;
 mod offload;
 mod operation;
 mod peers;
-mod prefetch;
+mod preload;
 mod pressure;
 mod reply;
 mod router;

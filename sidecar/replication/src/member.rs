@@ -17,7 +17,7 @@ use crate::{
     near::Near,
     offload::Offloader,
     peers::Peers,
-    prefetch::TOGETHER,
+    preload::TOGETHER,
     pressure::Memory,
     router::Router,
     upkeep::Upkeep,
@@ -199,7 +199,7 @@ impl Member {
         for (index, &shard) in touched.iter().enumerate() {
             guard.renew();
             if are_cold && index % TOGETHER == 0 {
-                self.prefetch_copies(touched[index..].iter().take(TOGETHER).copied());
+                self.preload_copies(touched[index..].iter().take(TOGETHER).copied());
             }
             let (Some(scope), Some(copy)) = (scope(&map, shard), self.copies.get_mut(&shard)) else { continue };
             if copy.advance(&mut self.cx, scope) {

@@ -2,7 +2,7 @@
 
 use std::{collections::VecDeque, time::Duration};
 
-use larder_engine::prefetch_at;
+use larder_engine::preload_at;
 use larder_placement::{Cache, CacheId, Epoch, MemberId, Partition, ReadFrom, Replication, Shard, Time};
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -157,8 +157,11 @@ impl Router {
         }
     }
 
-    pub fn prefetch(&self, shard: Shard) {
-        self.queues.get(&shard).into_iter().for_each(|queue| prefetch_at(queue.as_slices().0.as_ptr()));
+    pub fn preload(&self, shards: &[Shard]) {
+        shards
+            .iter()
+            .filter_map(|shard| self.queues.get(shard))
+            .for_each(|queue| preload_at(queue.as_slices().0.as_ptr()));
     }
 
     pub fn has_pending(&self, shard: Shard) -> bool {

@@ -8,7 +8,7 @@ use std::sync::{
     },
 };
 
-use larder_engine::{Clock, Guard, Item, ItemRef, MOST_ROOT_BITS, Table, pin, prefetch, prefetch_value};
+use larder_engine::{Clock, Guard, Item, ItemRef, MOST_ROOT_BITS, Table, pin, preload, preload_value};
 use larder_placement::{Cache, CacheId, ClusterMap, Epoch, Route, Shard, StoreWrites, Time};
 use larder_tiering::{Heat, Moment};
 
@@ -175,21 +175,21 @@ pub struct Local<'a> {
 impl<'a> Local<'a> {
     #[inline]
     pub(crate) fn new(cache: &'a Cache, route: Route, items: &'a Items, key: &'a [u8]) -> Option<Self> {
-        prefetch_value(items);
-        prefetch_value(&cache.partitions[route.partition.index()]);
+        preload_value(items);
+        preload_value(&cache.partitions[route.partition.index()]);
         (!cache.is_fenced(key)).then_some(Self { cache, route, items, key })
     }
 
     /// Brings their items into the processor's cache.
-    pub fn prefetch<'b>(places: impl IntoIterator<Item = &'b Self>)
+    pub fn preload<'b>(places: impl IntoIterator<Item = &'b Self>)
     where
         'a: 'b,
     {
-        prefetch(places.into_iter().map(|place| (&place.items.table, place.route.hash)), &pin());
+        preload(places.into_iter().map(|place| (&place.items.table, place.route.hash)), &pin());
     }
 
-    pub(crate) fn prefetch_slot(&self) {
-        self.items.table.prefetch_slot(self.route.hash, &pin());
+    pub(crate) fn preload_slot(&self) {
+        self.items.table.preload_slot(self.route.hash, &pin());
     }
 
     /// Whether it was found by that very map.

@@ -69,7 +69,7 @@ impl Outbox {
         }
         let batch = match queue.batches.back_mut() {
             Some(batch) if batch.len() < BATCH => batch,
-            _ => queue.batches.push_back_mut(Vec::new()),
+            _ => queue.batches.push_back_mut(Vec::with_capacity(BATCH / 8)),
         };
         let before = batch.len();
         message.encode(batch);

@@ -49,7 +49,7 @@ impl Connection<'_> {
         places.extend(commands.iter().map_while(|plain| view.locate(cache, &input[plain.key.clone()])));
         // One lookup has no other to wait with.
         if places.len() > 1 {
-            Local::prefetch(&places);
+            Local::preload(&places);
         }
         let (mut done, mut hits, mut misses) = (0, 0, 0);
         for run in commands[..places.len()].chunk_by(|one, next| one.put.is_some() == next.put.is_some()) {

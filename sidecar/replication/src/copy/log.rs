@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use larder_engine::{Guard, prefetch_at, prefetch_value};
+use larder_engine::{Guard, preload_at, preload_value};
 use larder_placement::Cache;
 use larder_tiering::Fields;
 
@@ -66,12 +66,12 @@ impl Log {
     }
 
     /// What lies outside its own bytes.
-    pub fn prefetch(&self) {
-        prefetch_value(&*self.contents.items);
-        self.contents.usage.first().into_iter().for_each(prefetch_value);
+    pub fn preload(&self) {
+        preload_value(&*self.contents.items);
+        self.contents.usage.first().into_iter().for_each(preload_value);
         // The first entry, or in an empty log the place for it.
-        prefetch_at(self.entries.as_slices().0.as_ptr());
-        prefetch_at(self.answers.all().as_ptr().cast::<[Answer; 2]>());
+        preload_at(self.entries.as_slices().0.as_ptr());
+        preload_at(self.answers.all().as_ptr().cast::<[Answer; 2]>());
     }
 
     pub fn is_empty(&self) -> bool {

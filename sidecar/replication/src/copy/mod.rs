@@ -18,7 +18,7 @@ mod transfer;
 
 use std::collections::VecDeque;
 
-use larder_engine::prefetch_value;
+use larder_engine::preload_value;
 use larder_placement::{Cache, Epoch, MemberId, Partition, Shard, Time};
 
 use crate::{
@@ -201,9 +201,9 @@ impl Copy {
     }
 
     /// What lies outside the copy's own bytes.
-    pub fn prefetch(&self) {
-        self.primary().into_iter().for_each(prefetch_value);
-        self.log.prefetch();
+    pub fn preload(&self) {
+        self.primary().into_iter().for_each(preload_value);
+        self.log.preload();
     }
 
     pub fn handle_link_reset(&mut self, scope: Scope, peer: MemberId) {

@@ -2,6 +2,7 @@
 
 use std::{collections::VecDeque, time::Duration};
 
+use larder_engine::preload_value;
 use larder_placement::{MemberId, Replication, Time};
 
 use rustc_hash::FxHashMap;
@@ -89,6 +90,10 @@ impl Primary {
             listeners: Listeners::default(),
             cleanup: Cleanup::new(scope.cache),
         }
+    }
+
+    pub fn preload(&self) {
+        self.followers.iter().for_each(preload_value);
     }
 
     /// Whether its table has every write that was ever acknowledged, and no other copy can add to them.

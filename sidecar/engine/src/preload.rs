@@ -22,25 +22,25 @@ pub(crate) fn line<T>(address: *const T) {
 
 /// Brings `value` into the processor's cache.
 #[inline]
-pub fn prefetch_value<T>(value: &T) {
-    prefetch_at(value);
+pub fn preload_value<T>(value: &T) {
+    preload_at(value);
 }
 
 /// The same for where a value may be, or is about to be written.
 #[inline]
-pub fn prefetch_at<T>(address: *const T) {
+pub fn preload_at<T>(address: *const T) {
     (0..size_of::<T>()).step_by(64).for_each(|at| line(address.wrapping_byte_add(at)));
 }
 
 impl<const WIDTH: usize> Table<WIDTH> {
-    /// The first step of [`prefetch`], which waits for nothing.
-    pub fn prefetch_slot(&self, hash: u64, guard: &Guard) {
+    /// The first step of [`preload`], which waits for nothing.
+    pub fn preload_slot(&self, hash: u64, guard: &Guard) {
         line(self.root.slot(hash, guard));
     }
 }
 
 /// Brings the way to each hash in its table, and the start of the item there, into the processor's cache.
-pub fn prefetch<'g, const WIDTH: usize>(lookups: impl IntoIterator<Item = (&'g Table<WIDTH>, u64)>, guard: &'g Guard) {
+pub fn preload<'g, const WIDTH: usize>(lookups: impl IntoIterator<Item = (&'g Table<WIDTH>, u64)>, guard: &'g Guard) {
     let mut lookups = lookups.into_iter().peekable();
     while lookups.peek().is_some() {
         let (mut walks, mut count) = ([None::<(&Slot<WIDTH>, u64)>; TOGETHER], 0);
@@ -54,7 +54,7 @@ pub fn prefetch<'g, const WIDTH: usize>(lookups: impl IntoIterator<Item = (&'g T
             let mut below = [None; TOGETHER];
             for (at, (slot, hash)) in walks[..std::mem::take(&mut count)].iter().flatten().enumerate() {
                 let (link, entry) = slot.read(guard);
-                link.prefetch();
+                link.preload();
                 below[at] = if let Entry::Directory(directory) = entry { Some((directory, *hash)) } else { None };
             }
             for (directory, hash) in below.into_iter().flatten() {
