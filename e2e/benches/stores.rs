@@ -67,7 +67,7 @@ fn through_beside_upserts() {
         let postgres = Postgres::start_durable();
         postgres.sql(&format!("ALTER ROLE shop SET commit_delay = {delay}; ALTER ROLE shop SET commit_siblings = 0"));
         for members in ["3", "1"] {
-            print!("Through, {disk}, {members} members: ");
+            print!("Through, {disk}, members {members}: ");
             through(&postgres, members);
         }
     }
