@@ -147,6 +147,6 @@ fn main() {
         ("large", ten_million),
         ("fill", filling),
     ]);
-    let title = "Larder divided by Redis, for each second of the servers' CPU. The marks are the targets";
+    let title = "Larder divided by Redis, for the same CPU or memory. The marks are the targets";
     chart::save("redis.svg", &chart::bars(title, &RATIOS.lock().unwrap()));
 }
