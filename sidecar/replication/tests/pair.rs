@@ -4,9 +4,9 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use larder_placement::{
     self as placement, Cache, CacheId, CacheSettings, ClusterMap, Epoch, MemberId, NearCache, Offload, Partition,
-    Replication, Time,
+    Replication, StoreWrites, Time,
 };
-use larder_replication::{Command, Config, Expiry, Member, Message, Now, Operation, Output, Reply};
+use larder_replication::{Command, Committed, Config, Expiry, Member, Message, Now, Operation, Output, Reply};
 
 const CACHE: CacheId = CacheId(1);
 const IDS: [MemberId; 2] = [MemberId(0), MemberId(1)];
@@ -159,6 +159,40 @@ fn items_get_room_for_their_heat_when_their_cache_gets_a_tier_policy() {
     pair.map_with(CacheSettings { offload, ..CacheSettings::default() }, &Partition { epoch: Epoch(2), ..both });
     assert_eq!(bytes(&pair), before.map(|bytes| bytes + 8 * 1000));
     assert_eq!(run_on_all(&mut pair, Command::Get), vec![Reply::Value(Some("eight...".into())); 1000]);
+}
+
+#[test]
+fn hot_items_are_not_offloaded_for_being_the_only_ones_that_the_store_has_yet() {
+    let mut pair = Pair::new(&Config { budget: 8 * MIB, ..Config::default() });
+    let settings = CacheSettings {
+        store: Some(StoreWrites::Behind),
+        offload: Some(Offload::default()),
+        ..CacheSettings::default()
+    };
+    pair.map_with(settings, &Partition { epoch: Epoch(1), in_sync: IDS[..1].into(), ..Partition::default() });
+    let on_hot = |pair: &mut Pair, command: Command| {
+        pair.replies.clear();
+        for key in (0..20).map(|number| format!("hot-{number}").into()) {
+            pair.members[0].submit(CACHE, Operation { key, command: command.clone() });
+        }
+        pair.run(5, |_| true);
+        pair.replies.len()
+    };
+    let commit = |pair: &mut Pair| {
+        for commit in pair.members[0].take_commits(CACHE, 16 * MIB).1 {
+            pair.members[0].handle_committed(&commit, Committed::Stored);
+        }
+        pair.run(300, |_| true);
+    };
+    on_hot(&mut pair, Command::put(vec![0; 16 << 10].into(), Expiry::Never));
+    commit(&mut pair);
+    (0..10).for_each(|_| _ = on_hot(&mut pair, Command::Get));
+    pair.write(330);
+    pair.run(300, |_| true);
+    commit(&mut pair);
+    assert!(pair.members[0].totals(CACHE).offloaded_bytes > MIB / 2);
+    // Nothing here answers a load.
+    assert_eq!(on_hot(&mut pair, Command::Get), 20);
 }
 
 /// Old and new sidecars meet in every rollout. If this fails, add a variant and raise `PROTOCOL` instead.

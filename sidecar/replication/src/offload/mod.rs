@@ -170,12 +170,12 @@ impl Member {
         dropped: usize,
     ) -> usize {
         let (now, cx) = (self.cx.now.time, &mut self.cx);
-        let (mut bytes, mut is_stuck, mut by_primary) = (0, false, BTreeMap::<MemberId, Tiers>::new());
+        let (mut bytes, mut dirty, mut is_late, mut by_primary) = (0, 0, false, BTreeMap::<MemberId, Tiers>::new());
         for (shard, copy) in self.copies.iter().filter(|(shard, _)| shard.cache == cache.id) {
             let contents = &copy.log.contents;
             bytes += contents.memory();
-            is_stuck |= contents.tracker.oldest().is_some_and(|since| since + STUCK < cx.now.unix_millis)
-                && cache.settings.store == Some(StoreWrites::OnOffload);
+            dirty += contents.usage.iter().map(|usage| usage.dirty).sum::<usize>();
+            is_late |= contents.tracker.oldest().is_some_and(|since| since + STUCK < cx.now.unix_millis);
             let primary = cache.partitions[shard.partition.index()].primary().unwrap_or(cx.me);
             by_primary.entry(primary).or_default().add(&contents.tiers);
         }
@@ -186,7 +186,11 @@ impl Member {
         let (target, batch) = ((budget * offload.target_usage) as usize, cx.config.budget / 128);
         // A cache that never offloads may fill the member, and must not push this one out altogether.
         let spare = bytes.saturating_sub(target / cx.map.caches.len());
-        let excess = used.saturating_sub(target).min(spare);
+        let is_stuck = is_late && cache.settings.store == Some(StoreWrites::OnOffload);
+        // What is about to be stored is weighed once it can leave. Until then only the clean could go, however hot.
+        let storing = matches!(cache.settings.store, Some(StoreWrites::Behind | StoreWrites::Through)) && !is_late;
+        let storing = if storing { dirty } else { 0 };
+        let excess = used.saturating_sub(target + storing).min(spare);
         let quota = offload.disk.unwrap_or(0).min(cx.config.disk) as usize;
         let disk_room = if now < cx.disk.full_until { 0 } else { quota.saturating_sub(held.on_disk + cx.disk.writing) };
         let has_store = cache.settings.store.is_some();
@@ -226,7 +230,7 @@ impl Member {
         };
         self.offloader.is_due |= it.spill > 0 && can_go > 0;
         self.offloader.is_busy |= (excess > 0 && can_go > 0) || (it.room > 0 && now >= self.offloader.rests_until);
-        can_go.min(spare)
+        (can_go + storing).min(spare)
     }
 
     /// Makes one sweep for each thing that is wanted. What is merely good to do is done only `at_leisure`.
