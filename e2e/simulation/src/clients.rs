@@ -80,7 +80,11 @@ impl Clients {
         let began = self.next_moment();
         self.events[number].push(Event { call, began, ended: None });
         let request = (number, self.events[number].len() - 1, now);
-        match process.view.read(CACHE, &operation, process.clock.read(now)) {
+        match process
+            .view
+            .locate(CACHE, &operation.key)
+            .and_then(|place| place.read(&operation, process.clock.read(now)))
+        {
             Some(reply) => self.finish(request, &reply, now),
             None => _ = self.waiting.insert((process.id, process.member.submit(CACHE, operation)), request),
         }

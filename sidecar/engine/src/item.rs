@@ -60,11 +60,20 @@ fn offset(form: u16, before: u16) -> usize {
 
 const KEY: u16 = 1 << FORM_BITS;
 
+/// Each tag has a byte for its length before it.
+#[inline]
+pub fn unpack_tags(mut packed: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
+    std::iter::from_fn(move || {
+        let length = usize::from(*packed.split_off_first()?);
+        packed.split_off(..length)
+    })
+}
+
 /// An item that is in no table yet.
 pub struct Item(NonNull<Header>);
 
 impl Item {
-    /// `tags` is each tag with a byte for its length before it.
+    /// `tags` is as [`unpack_tags`] reads it.
     ///
     /// # Panics
     /// If the key or the tags take 64 KiB or more, or the value 4 GiB.
@@ -224,11 +233,7 @@ impl<'a> ItemRef<'a> {
 
     #[inline]
     pub fn tags(self) -> impl Iterator<Item = &'a [u8]> + Clone {
-        let mut rest = self.packed_tags();
-        std::iter::from_fn(move || {
-            let length = usize::from(*rest.split_off_first()?);
-            rest.split_off(..length)
-        })
+        unpack_tags(self.packed_tags())
     }
 
     #[inline]

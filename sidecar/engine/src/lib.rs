@@ -22,7 +22,7 @@ mod table;
 mod tags;
 
 pub use guard::{Guard, pin};
-pub use item::{Item, ItemRef, Meta};
+pub use item::{Item, ItemRef, Meta, unpack_tags};
 pub use iter::{Cursor, Iter};
 pub use preload::{preload, preload_at, preload_value};
 pub use queues::{Queues, Step};

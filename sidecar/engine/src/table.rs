@@ -132,7 +132,7 @@ impl<const WIDTH: usize> Table<WIDTH> {
     /// # Panics
     /// If it puts an item with another key.
     pub fn update(&self, hash: u64, key: &[u8], guard: &Guard, decide: impl FnOnce(Option<ItemRef>) -> Update) {
-        // A directory that compaction has bypassed stays latched for ever, so holding a latch proves the slot live.
+        // What compaction or a wider root has bypassed stays latched for ever, so holding a latch proves the slot live.
         let (place, mut latch) = loop {
             let place = self.walk(hash, guard);
             match place.slot.try_latch(place.link) {

@@ -1,7 +1,7 @@
 //! What an item holds, inside a table and outside.
 
 use bytes::Bytes;
-use larder_engine::{Item, ItemRef, Meta, is_beneath};
+use larder_engine::{Item, ItemRef, Meta, is_beneath, unpack_tags};
 use larder_placement::Cache;
 use larder_tiering::{Extent, Fields};
 use serde::{Deserialize, Serialize};
@@ -48,13 +48,6 @@ impl Kind {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tags(Bytes);
 
-fn unpack(mut tags: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
-    std::iter::from_fn(move || {
-        let length = usize::from(*tags.split_off_first()?);
-        tags.split_off(..length)
-    })
-}
-
 impl Tags {
     pub fn new(tags: &[String]) -> Result<Self, Failure> {
         let is_valid = |tag: &String| {
@@ -70,7 +63,7 @@ impl Tags {
     }
 
     pub fn to_vec(&self) -> Vec<String> {
-        unpack(&self.0).map(|tag| String::from_utf8_lossy(tag).into_owned()).collect()
+        unpack_tags(&self.0).map(|tag| String::from_utf8_lossy(tag).into_owned()).collect()
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -171,7 +164,7 @@ impl<'a> Current<'a> {
 
     /// Whether it has a tag at or beneath `query`.
     pub fn has_tag(self, query: &str) -> bool {
-        unpack(self.tags).any(|tag| is_beneath(tag, query.as_bytes()))
+        unpack_tags(self.tags).any(|tag| is_beneath(tag, query.as_bytes()))
     }
 
     pub fn with_value(self, value: Bytes) -> Content {

@@ -57,7 +57,6 @@ impl Member {
             config,
             now,
             map: Arc::default(),
-
             peers: Peers::default(),
             out: VecDeque::new(),
             loopback: Vec::new(),
@@ -87,7 +86,6 @@ impl Member {
             near: Near::default(),
             owing: BTreeSet::new(),
             batches: 0,
-
             served: 0,
         }
     }
@@ -123,7 +121,6 @@ impl Member {
             return;
         }
         let before = std::mem::replace(&mut self.cx.map, map.clone());
-
         let me = self.cx.me;
         self.copies.retain(|&shard, copy| {
             map.partition(shard)

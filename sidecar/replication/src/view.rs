@@ -157,10 +157,6 @@ impl View {
         let route = cache.route(key);
         Local::new(cache, route, tables.get(route.partition.index())?.as_ref()?, key)
     }
-
-    pub fn read(&self, cache: CacheId, operation: &Operation, now: Now) -> Option<Reply> {
-        self.locate(cache, &operation.key)?.read(operation, now)
-    }
 }
 
 /// A key's place in a copy on this member. It answers reads when that is as good as asking the primary, given a
