@@ -87,6 +87,101 @@ spec:
                     maximum: 1000
                     minimum: 0
                     type: integer
+                  template:
+                    description: Settings for their pods, as in a Deployment. A change
+                      replaces the pods one by one.
+                    nullable: true
+                    properties:
+                      metadata:
+                        description: What the pods are marked with.
+                        nullable: true
+                        properties:
+                          annotations:
+                            additionalProperties:
+                              type: string
+                            description: Larder's own annotations for pods work here
+                              too.
+                            type: object
+                          labels:
+                            additionalProperties:
+                              type: string
+                            description: Beside Larder's own, which win.
+                            type: object
+                        type: object
+                      spec:
+                        description: Where and as whom they run.
+                        nullable: true
+                        properties:
+                          affinity:
+                            description: As in a pod. A `podAntiAffinity` replaces
+                              Larder's own, which spreads the members over the topology.
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          imagePullSecrets:
+                            description: Beside those of the operator's chart.
+                            items:
+                              properties:
+                                name:
+                                  description: The Secret's name.
+                                  maxLength: 253
+                                  minLength: 1
+                                  type: string
+                              required:
+                              - name
+                              type: object
+                            type: array
+                          nodeSelector:
+                            additionalProperties:
+                              type: string
+                            description: The labels that a node must have.
+                            type: object
+                          priorityClassName:
+                            description: The pods' PriorityClass.
+                            nullable: true
+                            type: string
+                          serviceAccountName:
+                            description: The identity with which members reach a cloud's
+                              object storage.
+                            nullable: true
+                            type: string
+                          terminationGracePeriodSeconds:
+                            description: The time that a member has to hand over,
+                              if not 120.
+                            format: int32
+                            minimum: 0
+                            nullable: true
+                            type: integer
+                          tolerations:
+                            description: The taints that a node may have.
+                            items:
+                              properties:
+                                effect:
+                                  description: '`NoSchedule`, `PreferNoSchedule` or
+                                    `NoExecute`. Without one, all three.'
+                                  nullable: true
+                                  type: string
+                                key:
+                                  description: The taint's key. Without one, `Exists`
+                                    matches every taint.
+                                  nullable: true
+                                  type: string
+                                operator:
+                                  description: '`Equal`, the default, or `Exists`.'
+                                  nullable: true
+                                  type: string
+                                tolerationSeconds:
+                                  description: How long a `NoExecute` taint is tolerated.
+                                  format: int64
+                                  nullable: true
+                                  type: integer
+                                value:
+                                  description: The taint's value.
+                                  nullable: true
+                                  type: string
+                              type: object
+                            type: array
+                        type: object
+                    type: object
                 type: object
               failureTimeout:
                 default: 2s
@@ -1073,6 +1168,12 @@ spec:
                       description: Items packed into archives.
                       nullable: true
                       properties:
+                        account:
+                          description: The Azure storage account, for `az://` without
+                            a Secret, as with workload identity.
+                          nullable: true
+                          pattern: ^[a-z0-9]{3,24}$
+                          type: string
                         endpoint:
                           description: The service's address, if it is not the cloud's
                             own, as for MinIO.
@@ -1136,6 +1237,11 @@ spec:
                       required:
                       - url
                       type: object
+                      x-kubernetes-validations:
+                      - fieldPath: .account
+                        message: is for az:// without a secretRef
+                        rule: '!has(self.account) || (self.url.startsWith(''az://'')
+                          && !has(self.secretRef))'
                     postgres:
                       description: A table that Larder creates and owns, or with `mapping`
                         one of yours.
@@ -1373,13 +1479,43 @@ rules:
   - apiGroups: [larder.dev]
     resources: [cacheclusters/status, namedcaches/status, cacheregions/status, tierpolicies/status]
     verbs: [patch]
-  - {apiGroups: [larder.dev], resources: [cacheclusters], verbs: [create]}
+  - {apiGroups: [larder.dev], resources: [cacheclusters], verbs: [create, patch]}
   - {apiGroups: [""], resources: [pods], verbs: [list, watch, patch]}
   - {apiGroups: [""], resources: [secrets], verbs: [list, watch]}
   - {apiGroups: [""], resources: [configmaps], verbs: [get, create, update, delete]}
   - {apiGroups: [apps], resources: [deployments], verbs: [list, watch, create, patch]}
   - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [create, patch]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
+---
+# Source: larder/templates/user-roles.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: larder-view
+  labels:
+    app.kubernetes.io/name: larder
+    app.kubernetes.io/instance: larder
+    app.kubernetes.io/version: "0.1.0"
+    rbac.authorization.k8s.io/aggregate-to-view: "true"
+rules:
+  - apiGroups: [larder.dev]
+    resources: [cacheclusters, cacheclusters/scale, namedcaches, cacheregions, tierpolicies]
+    verbs: ["get","list","watch"]
+---
+# Source: larder/templates/user-roles.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: larder-edit
+  labels:
+    app.kubernetes.io/name: larder
+    app.kubernetes.io/instance: larder
+    app.kubernetes.io/version: "0.1.0"
+    rbac.authorization.k8s.io/aggregate-to-edit: "true"
+rules:
+  - apiGroups: [larder.dev]
+    resources: [cacheclusters, cacheclusters/scale, namedcaches, cacheregions, tierpolicies]
+    verbs: ["create","update","patch","delete","deletecollection"]
 ---
 # Source: larder/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -1407,6 +1543,7 @@ metadata:
 rules:
   - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
   - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: ["larder"], verbs: [get, update]}
+  - {apiGroups: [discovery.k8s.io], resources: [endpointslices], verbs: [list, watch]}
   - {apiGroups: [""], resources: [secrets], verbs: [create]}
   - {apiGroups: [""], resources: [secrets], resourceNames: ["larder-authority"], verbs: [get, update]}
 ---
@@ -1461,19 +1598,36 @@ spec:
   template:
     metadata:
       labels:
-        app.kubernetes.io/name: larder
         app.kubernetes.io/instance: larder
-        app.kubernetes.io/version: "0.1.0"
+        app.kubernetes.io/name: larder
+        app.kubernetes.io/version: 0.1.0
     spec:
       serviceAccountName: larder
-      imagePullSecrets: []
-      nodeSelector: {}
-      tolerations: []
-      priorityClassName: ""
+      tolerations:
+        - {key: node.kubernetes.io/not-ready, operator: Exists, effect: NoExecute, tolerationSeconds: 20}
+        - {key: node.kubernetes.io/unreachable, operator: Exists, effect: NoExecute, tolerationSeconds: 20}
+      affinity:
+        podAntiAffinity:
+          preferredDuringSchedulingIgnoredDuringExecution:
+          - podAffinityTerm:
+              labelSelector:
+                matchLabels:
+                  app.kubernetes.io/instance: larder
+                  app.kubernetes.io/name: larder
+              topologyKey: topology.kubernetes.io/zone
+            weight: 100
+          - podAffinityTerm:
+              labelSelector:
+                matchLabels:
+                  app.kubernetes.io/instance: larder
+                  app.kubernetes.io/name: larder
+              topologyKey: kubernetes.io/hostname
+            weight: 100
       topologySpreadConstraints:
         - topologyKey: topology.kubernetes.io/zone
           maxSkew: 1
           whenUnsatisfiable: ScheduleAnyway
+          matchLabelKeys: [pod-template-hash]
           labelSelector:
             matchLabels:
               app.kubernetes.io/name: larder
@@ -1481,6 +1635,7 @@ spec:
         - topologyKey: kubernetes.io/hostname
           maxSkew: 1
           whenUnsatisfiable: ScheduleAnyway
+          matchLabelKeys: [pod-template-hash]
           labelSelector:
             matchLabels:
               app.kubernetes.io/name: larder
@@ -1502,15 +1657,18 @@ spec:
             - --certificate-lifetime=24h
             - --authority-lifetime=87600h
             - --log-format=json
+            - --control-port=7604
+            - --metrics-port=8080
+            - --webhook-port=9443
           env:
             - {name: LARDER_ADDRESS, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
             - {name: LARDER_LOG, value: "info"}
             - {name: LARDER_NAMESPACE, valueFrom: {fieldRef: {fieldPath: metadata.namespace}}}
             - {name: LARDER_POD, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
           ports:
-            - {name: webhook, containerPort: 9443}
             - {name: control, containerPort: 7604}
             - {name: metrics, containerPort: 8080}
+            - {name: webhook, containerPort: 9443}
           readinessProbe:
             httpGet: {path: /readyz, port: webhook, scheme: HTTPS}
             periodSeconds: 2
@@ -1522,7 +1680,7 @@ spec:
             capabilities: {drop: [ALL]}
 ---
 # Source: larder/templates/webhook.yaml
-# The operator fills in caBundle.
+# The operator fills in caBundle. namespaceSelector is left to others: AKS, for one, writes its own.
 apiVersion: admissionregistration.k8s.io/v1
 kind: MutatingWebhookConfiguration
 metadata:
@@ -1537,7 +1695,8 @@ webhooks:
     sideEffects: None
     # A pod without its cache is worse than no pod. Only pods with the label are held up while the operator is away.
     failurePolicy: Fail
-    namespaceSelector: {}
+    # A mesh may inject the pod after Larder has.
+    reinvocationPolicy: IfNeeded
     objectSelector:
       matchExpressions:
         - {key: larder.dev/cluster, operator: Exists}
@@ -1548,3 +1707,21 @@ webhooks:
         name: larder
         namespace: larder-system
         path: /inject
+  # Only the operator's own dry run comes here, to show that the API server reaches it.
+  - name: probe.larder.dev
+    admissionReviewVersions: [v1]
+    sideEffects: None
+    failurePolicy: Fail
+    timeoutSeconds: 3
+    matchConditions:
+      - {name: own, expression: "request.namespace == \"larder-system\""}
+    objectSelector:
+      matchExpressions:
+        - {key: larder.dev/probe, operator: Exists}
+    rules:
+      - {operations: [CREATE], apiGroups: [coordination.k8s.io], apiVersions: [v1], resources: [leases]}
+    clientConfig:
+      service:
+        name: larder
+        namespace: larder-system
+        path: /probe

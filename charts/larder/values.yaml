@@ -4,6 +4,11 @@ image:
   # The chart's appVersion when empty.
   tag: ""
   pullPolicy: IfNotPresent
+# For the operator, the sidecars and dedicated members. Each Secret must also be in every namespace that has a cache.
+imagePullSecrets: []
+
+# The name of the chart's objects, if not the release's. Changing it later strands the running members.
+fullnameOverride: ""
 
 # The only namespaces that may have caches, and that the operator has rights in. Empty for all.
 watchNamespaces: []
@@ -19,6 +24,8 @@ certificates:
 
 # json or text, for the operator and the sidecars.
 logFormat: json
+# error, warn, info or debug. Info when empty. A pod's annotation larder.dev/log-level comes first.
+sidecarLogLevel: ""
 
 monitoring:
   # A PodMonitor and a PrometheusRule, which need the Prometheus Operator's CRDs.
@@ -34,7 +41,12 @@ networkPolicy:
 
 # The rest concerns the operator's own pods.
 replicas: 2
-imagePullSecrets: []
+# The API server must reach the webhook's. A private GKE cluster lets it reach only 443 and 10250.
+ports: {webhook: 9443, control: 7604, metrics: 8080}
+# For an API server that cannot reach the pod network. The ports must then be free on the nodes.
+hostNetwork: false
+podLabels: {}
+podAnnotations: {}
 # error, warn, info or debug.
 logLevel: info
 resources:
@@ -42,4 +54,6 @@ resources:
   limits: {memory: 512Mi}
 nodeSelector: {}
 tolerations: []
+# A podAntiAffinity replaces the chart's own, which keeps the replicas apart.
+affinity: {}
 priorityClassName: ""

@@ -51,6 +51,98 @@ spec:
                     maximum: 1000.0
                     minimum: 0.0
                     type: integer
+                  template:
+                    description: >-
+                      Settings for their pods, as in a Deployment. A change replaces the pods one by
+                      one.
+                    nullable: true
+                    properties:
+                      metadata:
+                        description: What the pods are marked with.
+                        nullable: true
+                        properties:
+                          annotations:
+                            additionalProperties:
+                              type: string
+                            description: Larder's own annotations for pods work here too.
+                            type: object
+                          labels:
+                            additionalProperties:
+                              type: string
+                            description: Beside Larder's own, which win.
+                            type: object
+                        type: object
+                      spec:
+                        description: Where and as whom they run.
+                        nullable: true
+                        properties:
+                          affinity:
+                            description: >-
+                              As in a pod. A `podAntiAffinity` replaces Larder's own, which spreads the
+                              members over the topology.
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          imagePullSecrets:
+                            description: Beside those of the operator's chart.
+                            items:
+                              properties:
+                                name:
+                                  description: The Secret's name.
+                                  maxLength: 253
+                                  minLength: 1
+                                  type: string
+                              required:
+                              - name
+                              type: object
+                            type: array
+                          nodeSelector:
+                            additionalProperties:
+                              type: string
+                            description: The labels that a node must have.
+                            type: object
+                          priorityClassName:
+                            description: The pods' PriorityClass.
+                            nullable: true
+                            type: string
+                          serviceAccountName:
+                            description: The identity with which members reach a cloud's object storage.
+                            nullable: true
+                            type: string
+                          terminationGracePeriodSeconds:
+                            description: The time that a member has to hand over, if not 120.
+                            format: int32
+                            minimum: 0.0
+                            nullable: true
+                            type: integer
+                          tolerations:
+                            description: The taints that a node may have.
+                            items:
+                              properties:
+                                effect:
+                                  description: "`NoSchedule`, `PreferNoSchedule` or `NoExecute`. Without one, all three."
+                                  nullable: true
+                                  type: string
+                                key:
+                                  description: The taint's key. Without one, `Exists` matches every taint.
+                                  nullable: true
+                                  type: string
+                                operator:
+                                  description: "`Equal`, the default, or `Exists`."
+                                  nullable: true
+                                  type: string
+                                tolerationSeconds:
+                                  description: How long a `NoExecute` taint is tolerated.
+                                  format: int64
+                                  nullable: true
+                                  type: integer
+                                value:
+                                  description: The taint's value.
+                                  nullable: true
+                                  type: string
+                              type: object
+                            type: array
+                        type: object
+                    type: object
                 type: object
               failureTimeout:
                 default: 2s

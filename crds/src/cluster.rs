@@ -4,7 +4,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{CacheClusterStatus, Quantity, Span};
+use crate::{CacheClusterStatus, PodTemplate, Quantity, Span};
 
 /// Settings for the pods that carry the label `larder.dev/cluster` with this name.
 #[derive(Clone, Debug, PartialEq, CustomResource, JsonSchema, Serialize, Deserialize)]
@@ -52,6 +52,9 @@ pub struct Dedicated {
     /// How many. They take over the copies of the application's pods when those all leave. `kubectl scale` sets this.
     #[schemars(range(min = 0, max = 1000))]
     pub replicas: u32,
+    /// Settings for their pods, as in a Deployment. A change replaces the pods one by one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub template: Option<PodTemplate>,
 }
 
 impl Default for CacheClusterSpec {

@@ -9,6 +9,7 @@ mod cluster;
 mod reference;
 mod region;
 mod status;
+mod template;
 mod tier;
 mod units;
 mod validate;
@@ -20,6 +21,7 @@ use kube::CustomResourceExt;
 pub use reference::reference;
 pub use region::{CacheRegion, CacheRegionSpec};
 pub use status::{CacheClusterStatus, CacheRegionStatus, Common, NamedCacheStatus, TierPolicyStatus};
+pub use template::{PodMetadata, PodSettings, PodTemplate, Toleration};
 pub use tier::{
     Disk, Interval, Mapping, ObjectStore, Offload, Packing, Postgres, Rule, RuleAction, SecretRef, Tier, TierMode,
     TierPolicy, TierPolicySpec, Write,
@@ -36,6 +38,10 @@ pub const CREDENTIALS_LABEL: &str = "larder.dev/credentials";
 pub const ROLE_ANNOTATION: &str = "larder.dev/role";
 /// On a pod: its sidecar's memory, in place of the cluster's.
 pub const MEMORY_ANNOTATION: &str = "larder.dev/memory";
+/// On a pod: its sidecar's CPU request and limit.
+pub const CPU_ANNOTATION: &str = "larder.dev/cpu";
+/// On a pod: how much its sidecar logs.
+pub const LOG_LEVEL_ANNOTATION: &str = "larder.dev/log-level";
 /// On a pod, set by the operator.
 pub const SCALE_UNIT_ANNOTATION: &str = "larder.dev/scale-unit";
 

@@ -253,6 +253,10 @@ pub struct SecretRef {
 
 #[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [
+    {"rule": "!has(self.account) || (self.url.startsWith('az://') && !has(self.secretRef))",
+     "fieldPath": ".account", "message": "is for az:// without a secretRef"},
+]))]
 pub struct ObjectStore {
     /// `s3://BUCKET/FOLDER`, `gs://BUCKET/FOLDER` or `az://CONTAINER/FOLDER`. `file://PATH` is a directory, for
     /// `larder dev`, under whose state folder a relative path lies.
@@ -270,6 +274,10 @@ pub struct ObjectStore {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 63), pattern("^[-a-z0-9]+$"))]
     pub region: Option<String>,
+    /// The Azure storage account, for `az://` without a Secret, as with workload identity.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(pattern("^[a-z0-9]{3,24}$"))]
+    pub account: Option<String>,
     /// A Secret in this namespace with the label `larder.dev/credentials`. It has `AWS_ACCESS_KEY_ID` and
     /// `AWS_SECRET_ACCESS_KEY`; or `GOOGLE_SERVICE_ACCOUNT_KEY`; or `AZURE_STORAGE_ACCOUNT_NAME` and
     /// `AZURE_STORAGE_ACCOUNT_KEY`. Without one, the pod's own cloud identity is used.

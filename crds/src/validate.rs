@@ -243,6 +243,13 @@ fn tier(tier: &Tier, at: &str) -> Result<(), Invalid> {
                 &field("region"),
                 "must be letters, digits and hyphens",
             )?;
+            if let Some(account) = &store.account {
+                let is_name =
+                    (3..=24).contains(&account.len()) && is_made_of(account, "") && *account == account.to_lowercase();
+                require(is_name, &field("account"), "must be from 3 to 24 lower-case letters and digits")?;
+                let applies = store.url.starts_with("az://") && store.secret_ref.is_none();
+                require(applies, &field("account"), "is for az:// without a secretRef")?;
+            }
             store.secret_ref.iter().try_for_each(|secret| text(&secret.name, 253, &field("secretRef.name")))?;
             size(&store.packing.size, 64 << 10..=64 << 20, &field("packing.size"), "from 64Ki to 64Mi")
         }

@@ -1,23 +1,28 @@
 //! The operator's end of each member's stream.
 
 use std::{
+    collections::BTreeMap,
     net::{IpAddr, SocketAddr},
     sync::Arc,
     time::Duration,
 };
 
 use async_trait::async_trait;
-use larder_placement::MemberId;
+use larder_placement::{Epoch, MemberId};
 use larder_proto::{
     control::{
-        Dismiss, FromMember, FromOperator, Hello, MapPart, Standing, Stores, Welcome,
+        ATTENDS, Dismiss, FromMember, FromOperator, Hello, LEADER, MapPart, Noted, Replicas, Standing, Stores, Welcome,
         control_server::{Control, ControlServer},
         from_member::Kind as Up,
         from_operator::Kind as Down,
     },
     tls,
 };
-use tokio::{net::TcpListener, sync::mpsc, time::timeout};
+use tokio::{
+    net::TcpListener,
+    sync::{mpsc, watch},
+    time::timeout,
+};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
@@ -30,11 +35,26 @@ const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
 const PART: usize = 4 << 10;
 const MAX_FROM_MEMBER: usize = 1 << 20;
 
+/// The operator's replicas, as one of them sees them. The default is that of an operator which has no others.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Roster {
+    /// This replica's name.
+    pub own: String,
+    /// Each replica's control address, by its name.
+    pub addresses: BTreeMap<String, String>,
+    /// The address of the replica that holds the Lease, unless that is this one.
+    pub leader: Option<String>,
+}
+
 /// Says whose a token is.
 #[async_trait]
 pub trait Gate: Send + Sync + 'static {
     /// The cluster of the pod that holds `token`, and that pod's UID. `address` is the one that it claims.
     async fn admit(&self, token: &str, address: IpAddr) -> Result<(Arc<Cluster>, String), Status>;
+
+    fn roster(&self) -> watch::Receiver<Roster> {
+        watch::channel(Roster::default()).1
+    }
 }
 
 pub async fn serve(listener: TcpListener, authority: Arc<Authority>, gate: Arc<dyn Gate>) -> anyhow::Result<()> {
@@ -55,6 +75,17 @@ impl Control for Server {
     type JoinStream = ReceiverStream<Result<FromOperator, Status>>;
 
     async fn join(&self, request: Request<Streaming<FromMember>>) -> Result<Response<Self::JoinStream>, Status> {
+        let Roster { own, leader, .. } = self.gate.roster().borrow().clone();
+        let attends = request.metadata().get(ATTENDS).and_then(|names| names.to_str().ok());
+        let attends_all = attends.is_some() && !own.is_empty();
+        if attends_all && attends.is_some_and(|names| names.split(',').any(|name| name == own)) {
+            return Err(Status::already_exists("the member has a stream to this replica, which does not lead"));
+        }
+        if let Some(leader) = leader.filter(|_| !attends_all).and_then(|leader| leader.parse().ok()) {
+            let mut refusal = Status::unavailable("this replica of the operator is not leading");
+            refusal.metadata_mut().insert(LEADER, leader);
+            return Err(refusal);
+        }
         let mut up = request.into_inner();
         let first = timeout(HELLO_TIMEOUT, up.message()).await.unwrap_or(Ok(None))?;
         let Some(Up::Hello(Hello { token, incarnation, address, signing_request })) =
@@ -67,19 +98,24 @@ impl Control for Server {
             .map_err(|_| Status::invalid_argument("the address must be an IP address and a port"))?;
         let (cluster, uid) = self.gate.admit(&token, parsed.ip()).await?;
         let (member, name, authority) = (MemberId::of(&uid, incarnation), cluster.name.clone(), self.authority.clone());
+        let replica = if attends_all { own } else { String::new() };
         let welcome = move || {
             let certificate = authority.sign_member(&signing_request, tls::member_name(member, &name));
             let certificate = certificate.map_err(|error| Status::invalid_argument(error.to_string()))?.to_vec().into();
             let renew_after_millis = (authority.lifetime / 3).as_millis() as u64;
-            Ok(Down::Welcome(Welcome { member: member.0, cluster: name.clone(), certificate, renew_after_millis }))
+            let (cluster, replica) = (name.clone(), replica.clone());
+            Ok(Down::Welcome(Welcome { member: member.0, cluster, certificate, renew_after_millis, replica }))
         };
         let (down, stream) = mpsc::channel(2);
         send(&down, welcome()?).await?;
-        let connection = cluster
-            .connect(member, uid, address)
-            .ok_or_else(|| Status::unavailable("the partition map is not loaded yet"))?;
+        let connection = if attends_all {
+            cluster.attend(member, uid, address)
+        } else {
+            cluster.connect(member, uid, address).ok_or_else(not_leading)?
+        };
+        let roster = attends_all.then(|| self.gate.roster());
         tokio::spawn(async move {
-            if let Err(status) = converse(&cluster, &connection, up, &down, welcome).await {
+            if let Err(status) = converse(&cluster, &connection, roster, up, &down, welcome).await {
                 _ = down.try_send(Err(status));
             }
         });
@@ -91,46 +127,77 @@ async fn send(down: &Sender, kind: Down) -> Result<(), Status> {
     down.send(Ok(FromOperator { kind: Some(kind) })).await.map_err(|_| Status::cancelled("the member has gone"))
 }
 
+fn not_leading() -> Status {
+    Status::unavailable("this replica of the operator does not coordinate the cluster now")
+}
+
+/// `last` is the epoch of the last map on this stream.
+async fn send_map(down: &Sender, published: Published, last: &mut Option<Epoch>) -> Result<(), Status> {
+    let Published { epoch, whole, change } = published;
+    let change = change.filter(|(from, _)| Some(*from) == *last).map(|(_, change)| change);
+    let (is_change, mut rest) = (change.is_some(), change.unwrap_or(whole));
+    while !rest.is_empty() {
+        let bytes = rest.split_to(rest.len().min(PART));
+        send(down, Down::Map(MapPart { epoch: epoch.0, bytes, is_change, is_last: rest.is_empty() })).await?;
+        *last = Some(epoch);
+    }
+    Ok(())
+}
+
+async fn next_addresses(roster: &mut Option<watch::Receiver<Roster>>) -> Option<BTreeMap<String, String>> {
+    let roster = roster.as_mut()?;
+    roster.changed().await.ok()?;
+    Some(roster.borrow_and_update().addresses.clone())
+}
+
+/// `roster` is `None` for a member that follows only the leader.
 async fn converse(
     cluster: &Cluster,
     connection: &Connection,
+    mut roster: Option<watch::Receiver<Roster>>,
     mut up: Streaming<FromMember>,
     down: &Sender,
     welcome: impl Fn() -> Result<Down, Status>,
 ) -> Result<(), Status> {
-    let stopped = |_| Status::unavailable("this operator no longer coordinates the cluster");
-    let (mut maps, mut inputs, mut stores) = (cluster.maps(), cluster.inputs(), None);
-    let mut sent = None;
-    maps.mark_changed();
-    inputs.mark_changed();
+    let (mut leading, mut maps, mut inputs) = (cluster.leading(), cluster.maps(), cluster.inputs());
+    let (mut leads, mut stores, mut last_map) = (false, None, None);
+    leading.mark_changed();
+    roster.iter_mut().for_each(watch::Receiver::mark_changed);
     loop {
         tokio::select! {
             // A member must have a cache's store before the cache, and the latest map before its standing.
             biased;
-            changed = inputs.changed() => {
-                changed.map_err(stopped)?;
+            changed = leading.changed() => {
+                leads = *leading.borrow_and_update();
+                if changed.is_err() || (!leads && roster.is_none()) {
+                    return Err(not_leading());
+                }
+                stores = None;
+                inputs.mark_changed();
+                maps.mark_changed();
+            }
+            changed = inputs.changed(), if leads => {
+                changed.map_err(|_| not_leading())?;
                 let now = inputs.borrow_and_update().stores.clone();
                 if stores.replace(now.clone()).as_ref() != Some(&now) {
                     send(down, Down::Stores(Stores { stores: now })).await?;
                 }
             }
-            changed = maps.changed() => {
-                changed.map_err(stopped)?;
-                let Published { epoch, whole, change } = maps.borrow_and_update().clone();
-                let change = change.filter(|(from, _)| Some(*from) == sent).map(|(_, change)| change);
-                let (is_change, mut rest) = (change.is_some(), change.unwrap_or(whole));
-                while !rest.is_empty() {
-                    let bytes = rest.split_to(rest.len().min(PART));
-                    send(down, Down::Map(MapPart { epoch: epoch.0, bytes, is_change, is_last: rest.is_empty() })).await?;
-                    sent = Some(epoch);
-                }
+            changed = maps.changed(), if leads => {
+                changed.map_err(|_| not_leading())?;
+                let published = maps.borrow_and_update().clone();
+                send_map(down, published, &mut last_map).await?;
             }
+            Some(addresses) = next_addresses(&mut roster) => send(down, Down::Replicas(Replicas { addresses })).await?,
             message = up.message() => match message?.ok_or_else(|| Status::cancelled("the member has gone"))?.kind {
+                _ if !connection.is_current() => return Err(Status::aborted("a newer stream has replaced this one")),
                 Some(Up::Report(report)) => {
                     let sent = report.sent;
                     let (standing, dismissed) = connection.report(report.into());
                     if standing {
                         send(down, Down::Standing(Standing { sent })).await?;
+                    } else if leads {
+                        send(down, Down::Noted(Noted {})).await?;
                     }
                     if dismissed {
                         send(down, Down::Dismiss(Dismiss {})).await?;

@@ -4,6 +4,7 @@
 #![forbid(unsafe_code)]
 
 pub mod authority;
+mod clock;
 pub mod cluster;
 pub mod control;
 pub mod kubernetes;

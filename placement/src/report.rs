@@ -6,6 +6,8 @@ use crate::{CacheId, Epoch, MemberId, Shard};
 
 /// How long one word from the operator, or from a majority of members, lets a member go on serving.
 pub const STANDING: Duration = Duration::from_secs(2);
+/// A member that has heard no leading operator for this long asks for another.
+pub const LEADERLESS: Duration = Duration::from_millis(1400);
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Report {
@@ -19,6 +21,11 @@ pub struct Report {
     pub silent: Vec<MemberId>,
     /// Peers that refuse connections.
     pub refused: Vec<MemberId>,
+    /// Peers that are down in its map, but that it hears.
+    pub heard: Vec<MemberId>,
+    /// How long it has had no answer from a leading operator. `None` from a sidecar that follows only the leader,
+    /// which also leaves `heard` empty.
+    pub leader_silence: Option<Duration>,
     /// Changes that it has yet to commit to a store.
     pub dirty: u64,
     /// The size of the items that it holds.

@@ -11,6 +11,8 @@ pub const MAX_MESSAGE: usize = 8 << 20;
 
 /// The metadata in which a replica names the one that leads.
 pub const LEADER: &str = "larder-leader";
+/// The metadata in which a member names the replicas that it has a stream to.
+pub const ATTENDS: &str = "larder-attends";
 
 impl fmt::Debug for Hello {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -61,6 +63,8 @@ impl Report {
             purged: report.purged.iter().map(|cache| cache.0).collect(),
             silent: report.silent.iter().map(|member| member.0).collect(),
             refused: report.refused.iter().map(|member| member.0).collect(),
+            heard: report.heard.iter().map(|member| member.0).collect(),
+            leader_silence_millis: report.leader_silence.map(|silence| silence.as_millis() as u64),
             dirty: report.dirty,
             bytes: report.bytes,
             leaving: report.leaving,
@@ -86,6 +90,8 @@ impl From<Report> for placement::Report {
             purged: report.purged.into_iter().map(CacheId).collect(),
             silent: report.silent.into_iter().map(MemberId).collect(),
             refused: report.refused.into_iter().map(MemberId).collect(),
+            heard: report.heard.into_iter().map(MemberId).collect(),
+            leader_silence: report.leader_silence_millis.map(Duration::from_millis),
             dirty: report.dirty,
             bytes: report.bytes,
             leaving: report.leaving,

@@ -88,16 +88,16 @@ async fn run(args: Args) -> anyhow::Result<ExitCode> {
     }
     let joined = Arc::new(std::sync::OnceLock::new());
     tokio::spawn(admin::serve(admin, Arc::clone(&joined)));
-    let control = Control::new(&args, peer.local_addr()?)?;
-    let (stream, identity) = tokio::select! {
-        first = control.join() => first,
+    let mut control = Control::new(&args, peer.local_addr()?)?;
+    let identity = tokio::select! {
+        identity = control.join() => identity,
         () = shutdown.requested() => return Ok(ExitCode::SUCCESS),
     };
     tracing::info!(member = %identity.id, cluster = identity.cluster, memory = limit, "joined");
     let driver = Driver::start(identity, memory::Memory::new(limit), &args);
     tokio::spawn(memory::watch(driver.clone()));
     joined.get_or_init(|| driver.clone());
-    tokio::spawn(control.run(stream, driver.clone()));
+    tokio::spawn(control.run(driver.clone()));
     tokio::spawn(links::serve(peer, driver.clone()));
     tokio::select! {
         () = driver.in_map() => {}

@@ -1,3 +1,7 @@
+{{- define "larder.name" -}}
+{{ .Values.fullnameOverride | default .Release.Name }}
+{{- end }}
+
 {{- define "larder.selector" -}}
 app.kubernetes.io/name: larder
 app.kubernetes.io/instance: {{ .Release.Name }}
@@ -10,9 +14,9 @@ labels:
   app.kubernetes.io/managed-by: {{ .Release.Service }}
 {{- end }}
 
-{{/* The metadata of a namespaced object. All have the release's name. */}}
+{{/* The metadata of a namespaced object. */}}
 {{- define "larder.metadata" -}}
-name: {{ .Release.Name }}
+name: {{ include "larder.name" . }}
 namespace: {{ .Release.Namespace }}
 {{ include "larder.labels" . }}
 {{- end }}

@@ -3,7 +3,7 @@
 apiVersion: monitoring.coreos.com/v1
 kind: PodMonitor
 metadata:
-  name: {{ .Release.Name }}-members
+  name: {{ include "larder.name" . }}-members
   namespace: {{ .Release.Namespace }}
   labels: {{ toJson .Values.monitoring.labels }}
 spec:
@@ -14,7 +14,7 @@ spec:
 apiVersion: monitoring.coreos.com/v1
 kind: PodMonitor
 metadata:
-  name: {{ .Release.Name }}-operator
+  name: {{ include "larder.name" . }}-operator
   namespace: {{ .Release.Namespace }}
   labels: {{ toJson .Values.monitoring.labels }}
 spec:
@@ -26,7 +26,7 @@ spec:
 apiVersion: monitoring.coreos.com/v1
 kind: PrometheusRule
 metadata:
-  name: {{ .Release.Name }}
+  name: {{ include "larder.name" . }}
   namespace: {{ .Release.Namespace }}
   labels: {{ toJson .Values.monitoring.labels }}
 spec:
@@ -37,7 +37,7 @@ spec:
 apiVersion: v1
 kind: ConfigMap
 metadata:
-  name: {{ .Release.Name }}-dashboard
+  name: {{ include "larder.name" . }}-dashboard
   namespace: {{ .Release.Namespace }}
   labels: {{ merge (dict) .Values.monitoring.labels (dict "grafana_dashboard" "1") | toJson }}
 data:

@@ -5,7 +5,7 @@
 - apiGroups: [larder.dev]
   resources: [cacheclusters/status, namedcaches/status, cacheregions/status, tierpolicies/status]
   verbs: [patch]
-- {apiGroups: [larder.dev], resources: [cacheclusters], verbs: [create]}
+- {apiGroups: [larder.dev], resources: [cacheclusters], verbs: [create, patch]}
 - {apiGroups: [""], resources: [pods], verbs: [list, watch, patch]}
 - {apiGroups: [""], resources: [secrets], verbs: [list, watch]}
 - {apiGroups: [""], resources: [configmaps], verbs: [get, create, update, delete]}
@@ -16,7 +16,7 @@
 
 {{- define "larder.subjects" -}}
 subjects:
-  - {kind: ServiceAccount, name: {{ .Release.Name | quote }}, namespace: {{ .Release.Namespace | quote }}}
+  - {kind: ServiceAccount, name: {{ include "larder.name" . | quote }}, namespace: {{ .Release.Namespace | quote }}}
 {{- end -}}
 
 # docs/security.md gives the reason for each permission.
@@ -28,14 +28,14 @@ metadata:
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
-  name: {{ .Release.Name }}
+  name: {{ include "larder.name" . }}
   {{- include "larder.labels" . | nindent 2 }}
 rules:
   - {apiGroups: [""], resources: [nodes], verbs: [list, watch]}
   - {apiGroups: [authentication.k8s.io], resources: [tokenreviews], verbs: [create]}
   - apiGroups: [admissionregistration.k8s.io]
     resources: [mutatingwebhookconfigurations]
-    resourceNames: [{{ .Release.Name | quote }}]
+    resourceNames: [{{ include "larder.name" . | quote }}]
     verbs: [get, update]
   {{- if not .Values.watchNamespaces }}
   {{- include "larder.namespacedRules" . | nindent 2 }}
@@ -44,9 +44,9 @@ rules:
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
 metadata:
-  name: {{ .Release.Name }}
+  name: {{ include "larder.name" . }}
   {{- include "larder.labels" . | nindent 2 }}
-roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: {{ .Release.Name | quote }}}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: {{ include "larder.name" . | quote }}}
 {{ include "larder.subjects" . }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -55,22 +55,23 @@ metadata:
   {{- include "larder.metadata" . | nindent 2 }}
 rules:
   - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
-  - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [{{ .Release.Name | quote }}], verbs: [get, update]}
+  - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [{{ include "larder.name" . | quote }}], verbs: [get, update]}
+  - {apiGroups: [discovery.k8s.io], resources: [endpointslices], verbs: [list, watch]}
   - {apiGroups: [""], resources: [secrets], verbs: [create]}
-  - {apiGroups: [""], resources: [secrets], resourceNames: ["{{ .Release.Name }}-authority"], verbs: [get, update]}
+  - {apiGroups: [""], resources: [secrets], resourceNames: [{{ printf "%s-authority" (include "larder.name" .) | quote }}], verbs: [get, update]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
 metadata:
   {{- include "larder.metadata" . | nindent 2 }}
-roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: {{ .Release.Name | quote }}}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: {{ include "larder.name" . | quote }}}
 {{ include "larder.subjects" . }}
 {{- range .Values.watchNamespaces }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 metadata:
-  name: {{ $.Release.Name }}-caches
+  name: {{ include "larder.name" $ }}-caches
   namespace: {{ . | quote }}
   {{- include "larder.labels" $ | nindent 2 }}
 rules:
@@ -79,9 +80,9 @@ rules:
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
 metadata:
-  name: {{ $.Release.Name }}-caches
+  name: {{ include "larder.name" $ }}-caches
   namespace: {{ . | quote }}
   {{- include "larder.labels" $ | nindent 2 }}
-roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: {{ $.Release.Name }}-caches}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: {{ include "larder.name" $ }}-caches}
 {{ include "larder.subjects" $ }}
 {{- end }}

@@ -1,6 +1,6 @@
 //! The applications beside the members, and the record of what they saw.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use larder_placement::{CacheId, MemberId};
@@ -31,6 +31,8 @@ pub struct Clients {
     pub errors: usize,
     /// The longest that an answered write took, in milliseconds.
     pub longest_write: u64,
+    /// The members whose errors and waits are not counted.
+    pub(crate) excused: BTreeSet<MemberId>,
     /// For each unanswered request: its key, its event and when it was made.
     waiting: BTreeMap<(MemberId, RequestId), (usize, usize, u64)>,
 }
@@ -85,17 +87,18 @@ impl Clients {
             .locate(CACHE, &operation.key)
             .and_then(|place| place.read(&operation, process.clock.read(now)))
         {
-            Some(reply) => self.finish(request, &reply, now),
+            Some(reply) => self.finish(process.id, request, &reply, now),
             None => _ = self.waiting.insert((process.id, process.member.submit(CACHE, operation)), request),
         }
     }
 
     pub fn handle_reply(&mut self, member: MemberId, id: RequestId, reply: &Reply, now: u64) {
         let request = self.waiting.remove(&(member, id)).expect("each request is answered once");
-        self.finish(request, reply, now);
+        self.finish(member, request, reply, now);
     }
 
-    fn finish(&mut self, (key, event, made): (usize, usize, u64), reply: &Reply, now: u64) {
+    fn finish(&mut self, member: MemberId, (key, event, made): (usize, usize, u64), reply: &Reply, now: u64) {
+        let counts = !self.excused.contains(&member);
         let seen = match reply {
             Reply::Value(value) => Seen::Value(value.as_deref().and_then(integer)),
             Reply::Integer(sum) => Seen::Value(Some(*sum)),
@@ -106,9 +109,9 @@ impl Clients {
                 self.refused[key].push(Event { ended, ..self.events[key][event] });
                 return self.events[key][event].call = Call::Get;
             }
-            _ => return self.errors += 1,
+            _ => return self.errors += usize::from(counts),
         };
-        if self.events[key][event].call != Call::Get {
+        if counts && self.events[key][event].call != Call::Get {
             self.longest_write = self.longest_write.max(now - made);
         }
         self.events[key][event].ended = Some((self.next_moment(), seen));

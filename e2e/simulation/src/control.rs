@@ -1,18 +1,24 @@
-//! The operator: a coordinator, the API server that stores its maps, and a stream from each member.
+//! The operator's replicas, and the streams between them and the members.
 
 use std::{collections::BTreeMap, sync::Arc};
 
 use larder_coordinator::{Coordinator, Inputs};
 use larder_placement::{ClusterMap, MemberId, Report, Time};
+use larder_replication::Contact;
 
 use crate::{
     Sabotage,
-    network::{Host, Link, OPERATOR, Wires},
+    api::Api,
+    network::{Host, Link, REPLICAS, Wires},
     process::{Clock, Process},
+    replica::{Replica, Surroundings},
 };
 
+const DIAL_TIMEOUT: u64 = 3000;
+/// Each end gives up a stream that has been silent for this long.
+const KEEP_ALIVE: u64 = 6000;
+
 enum Up {
-    Hello,
     Report(Time, Report),
     Closed,
 }
@@ -20,64 +26,92 @@ enum Up {
 enum Down {
     Map(Arc<ClusterMap>),
     Standing(Time),
+    Noted,
     Dismiss,
+    Closed,
 }
 
-#[derive(Default)]
+/// A stream is there until both of its ends have closed it.
 struct Stream {
     up: Link<Up>,
     down: Link<Down>,
-    greeted: bool,
-    next_report: u64,
+    /// The member follows only the leader, so a replica that stops leading closes the stream.
+    is_only_one: bool,
+    member_open: bool,
+    replica_open: bool,
+    /// When each end last ran with the way to the other clear.
+    member_seen: u64,
+    replica_seen: u64,
 }
 
-struct Leader {
-    coordinator: Coordinator,
-    clock: Clock,
-    /// A proposal, and when the API server takes it.
-    storing: Option<(u64, ClusterMap)>,
-    next_round: u64,
+/// A member's attempt to reach a replica.
+pub struct Dial {
+    contact: Contact,
+    replica: Host,
+    due: u64,
+    deadline: u64,
+    is_redirected: bool,
+}
+
+impl Dial {
+    fn new(contact: Contact, replica: Host, now: u64, rng: &mut fastrand::Rng) -> Self {
+        Self { contact, replica, due: now + rng.u64(..150), deadline: now + DIAL_TIMEOUT, is_redirected: false }
+    }
 }
 
 #[derive(Default)]
 pub struct Control {
-    leader: Option<Leader>,
-    /// The leader wakes then, or the next takes over.
-    pub away_until: u64,
-    pub stored: Arc<ClusterMap>,
-    streams: BTreeMap<(Host, MemberId), Stream>,
+    pub api: Api,
+    pub replicas: BTreeMap<Host, Replica>,
+    /// When each replica that has died starts again.
+    back_at: BTreeMap<Host, u64>,
+    /// By the member's pod, the member and the replica.
+    streams: BTreeMap<(Host, MemberId, Host), Stream>,
 }
 
 impl Control {
-    pub fn coordinator(&self) -> Option<&Coordinator> {
-        self.leader.as_ref().map(|leader| &leader.coordinator)
+    /// The leader's.
+    pub fn coordinator(&self, now: u64) -> Option<&Coordinator> {
+        let leader = self.replicas.get(&self.api.holder?).filter(|replica| replica.leads(now))?;
+        Some(&leader.coordinator)
     }
 
-    pub fn handle_inputs(&mut self, inputs: &Inputs) {
-        if let Some(leader) = &mut self.leader {
-            leader.coordinator.handle_inputs(inputs.clone());
-            leader.next_round = 0;
+    pub fn handle_inputs(&mut self) {
+        self.replicas.values_mut().for_each(|replica| replica.is_behind = true);
+    }
+
+    pub fn stop(&mut self, replica: Host, until: u64, now: u64) {
+        self.replicas.remove(&replica);
+        self.back_at.insert(replica, until);
+        for (_, stream) in self.streams.iter_mut().filter(|((.., other), _)| *other == replica) {
+            stream.replica_open = false;
+            stream.down.send(now, Down::Closed);
         }
     }
 
-    /// Ends the leader. Returns its last proposal, which the API server may have taken without anyone hearing of it.
-    pub fn stop(&mut self, until: u64) -> Option<ClusterMap> {
-        self.away_until = until;
-        self.streams.clear();
-        self.leader.take()?.storing.map(|(_, map)| map)
-    }
-
+    /// The member has died, or its connections were reset.
     pub fn hang_up(&mut self, host: Host, id: MemberId, now: u64) {
-        self.streams.entry((host, id)).and_modify(|stream| stream.up.send(now, Up::Closed));
-    }
-
-    pub fn break_stream(&mut self, host: Host, id: MemberId) {
-        if let (Some(leader), Some(_)) = (&mut self.leader, self.streams.remove(&(host, id))) {
-            leader.coordinator.handle_disconnect(id);
+        for (_, stream) in self.streams.range_mut((host, id, 0)..=(host, id, Host::MAX)) {
+            stream.member_open = false;
+            stream.up.send(now, Up::Closed);
         }
     }
 
-    /// The member's end of its stream.
+    /// Both ends notice at once, whatever the state of the wires.
+    pub fn break_streams(&mut self, host: Host, process: &mut Process) {
+        for replica in REPLICAS {
+            if self.streams.remove(&(host, process.id, replica)).is_some() {
+                process.contacts.handle_closed(&process.name_of(replica));
+                self.replicas.entry(replica).and_modify(|replica| replica.coordinator.handle_disconnect(process.id));
+            }
+        }
+    }
+
+    pub fn has_stream(&self, host: Host, id: MemberId, replica: Host) -> bool {
+        self.streams.get(&(host, id, replica)).is_some_and(|stream| stream.member_open && stream.replica_open)
+    }
+
+    /// The member's ends of its streams.
     pub fn serve_member(
         &mut self,
         host: Host,
@@ -86,35 +120,105 @@ impl Control {
         now: u64,
         rng: &mut fastrand::Rng,
     ) {
-        if self.leader.is_none() {
-            return;
-        }
-        let stream = self.streams.entry((host, process.id)).or_insert_with(|| {
-            let due = now + rng.u64(..300);
-            let mut stream = Stream { next_report: due, ..Stream::default() };
-            stream.up.send(due, Up::Hello);
-            stream
-        });
-        while !wires.cut.contains(&(OPERATOR, host))
-            && let Some(down) = stream.down.receive(now)
-        {
-            match down {
-                Down::Map(map) => process.member.handle_map(map),
-                Down::Standing(sent) => process.member.handle_standing(sent),
-                Down::Dismiss => process.dismissed = true,
+        self.dial(host, process, wires, now, rng);
+        let (id, time) = (process.id, process.clock.read(now).time);
+        let own = (host, id, 0)..=(host, id, Host::MAX);
+        for (&(.., replica), stream) in self.streams.range_mut(own.clone()).filter(|(_, stream)| stream.member_open) {
+            if wires.joins(host, replica) {
+                stream.member_seen = now;
+            }
+            stream.member_open = now < stream.replica_seen + KEEP_ALIVE;
+            while !stream.down.is_empty()
+                && !wires.cut.contains(&(replica, host))
+                && let Some(down) = stream.down.receive(now)
+            {
+                match down {
+                    Down::Map(map) => process.member.handle_map(map),
+                    Down::Standing(sent) => {
+                        process.member.handle_standing(sent);
+                        process.contacts.handle_led(time);
+                    }
+                    Down::Noted => process.contacts.handle_led(time),
+                    Down::Dismiss => process.dismissed = true,
+                    Down::Closed => stream.member_open = false,
+                }
+            }
+            if !stream.member_open {
+                stream.up.send(now, Up::Closed);
+                process.contacts.handle_closed(&process.name_of(replica));
             }
         }
         if process.member.poll_report_due() {
-            stream.next_report = stream.next_report.min(now + 2);
+            process.next_report = process.next_report.min(now + 2);
         }
-        if now >= stream.next_report {
-            stream.next_report = now + process.member.map().heartbeat().as_millis() as u64;
-            let report = Report { leaving: process.leaving, ..process.member.report() };
-            stream.up.send(now + wires.delay(host, OPERATOR, rng), Up::Report(process.clock.read(now).time, report));
+        if now >= process.next_report {
+            process.next_report = now + process.member.map().heartbeat().as_millis() as u64;
+            let report = process.report(time);
+            for (&(.., replica), stream) in self.streams.range_mut(own).filter(|(_, stream)| stream.member_open) {
+                stream.up.send(now + wires.delay(host, replica, rng), Up::Report(time, report.clone()));
+            }
         }
     }
 
-    /// The operator's turn. Returns the map that was replaced, if one was.
+    fn dial(&mut self, host: Host, process: &mut Process, wires: &Wires, now: u64, rng: &mut fastrand::Rng) {
+        let time = process.clock.read(now).time;
+        while let Some(contact) = process.contacts.poll_dial(time) {
+            let replica = match &contact {
+                // Kubernetes takes far longer than any of these faults to notice a dead endpoint.
+                Contact::Service => REPLICAS[rng.usize(..REPLICAS.len())],
+                Contact::Replica { address, .. } => address.parse().expect("the address is a host"),
+            };
+            process.dials.push(Dial::new(contact, replica, now, rng));
+        }
+        for dial in std::mem::take(&mut process.dials) {
+            let replica = self.replicas.get(&dial.replica);
+            let hangs = !wires.joins(host, dial.replica)
+                || replica.is_some_and(|it| it.paused_until > now || !self.api.is_reachable(dial.replica, wires, now));
+            if now < dial.due || (hangs && now < dial.deadline) {
+                process.dials.push(dial);
+                continue;
+            }
+            let name = process.name_of(dial.replica);
+            let replica = replica.filter(|_| !hangs);
+            let standby = replica.filter(|replica| process.follows_only_the_leader && !replica.leads(now));
+            if let Some(leader) = standby.and_then(|standby| standby.holder).filter(|_| !dial.is_redirected) {
+                process.dials.push(Dial { is_redirected: true, ..Dial::new(dial.contact, leader, now, rng) });
+                continue;
+            }
+            let is_admitted = replica.is_some()
+                && standby.is_none()
+                && self.api.accepts_token(host, now)
+                && process.contacts.open().all(|open| open != name);
+            process.contacts.handle_dialled(&dial.contact, is_admitted.then_some(&name), time);
+            if is_admitted {
+                self.open(host, process, dial.replica, now);
+            }
+        }
+    }
+
+    fn open(&mut self, host: Host, process: &mut Process, at: Host, now: u64) {
+        let Some(replica) = self.replicas.get_mut(&at) else { return };
+        replica.coordinator.handle_hello(process.id, host.to_string(), String::new(), replica.clock.read(now).time);
+        let mut stream = Stream {
+            up: Link::default(),
+            down: Link::default(),
+            is_only_one: process.follows_only_the_leader,
+            member_open: true,
+            replica_open: true,
+            member_seen: now,
+            replica_seen: now,
+        };
+        if replica.leads(now) {
+            stream.down.send(now, Down::Map(replica.coordinator.map().clone()));
+        }
+        if !process.follows_only_the_leader {
+            process.contacts.handle_replicas(REPLICAS.map(|replica| (replica.to_string(), replica.to_string())));
+        }
+        process.next_report = now;
+        self.streams.insert((host, process.id, at), stream);
+    }
+
+    /// The turn of the API server and the replicas. Returns the map that was replaced, and who wrote the new one.
     pub fn step(
         &mut self,
         inputs: &Inputs,
@@ -122,58 +226,53 @@ impl Control {
         sabotage: Option<Sabotage>,
         now: u64,
         rng: &mut fastrand::Rng,
-    ) -> Option<Arc<ClusterMap>> {
-        if now < self.away_until {
-            return None;
-        }
-        let leader = self.leader.get_or_insert_with(|| {
-            let clock = Clock::drifting(rng);
-            let coordinator = Coordinator::new(ClusterMap::clone(&self.stored), inputs.clone(), clock.read(now).time);
-            Leader { coordinator, clock, storing: None, next_round: now }
-        });
-        let (time, coordinator) = (leader.clock.read(now), &mut leader.coordinator);
-        self.streams.retain(|&(host, id), stream| {
-            while !stream.up.is_empty()
-                && !wires.cut.contains(&(host, OPERATOR))
-                && let Some(up) = stream.up.receive(now)
+    ) -> Option<(Arc<ClusterMap>, Host)> {
+        for host in REPLICAS.into_iter().filter(|host| self.back_at.get(host).is_none_or(|&at| now >= at)) {
+            let replica = self.replicas.entry(host).or_insert_with(|| Replica::new(host, Clock::drifting(rng), now));
+            if replica.paused_until > now {
+                continue;
+            }
+            let published = replica.step(inputs, &mut Surroundings { api: &mut self.api, wires, sabotage, now, rng });
+            let leads = replica.leads(now);
+            for (&(pod, id, _), stream) in self.streams.iter_mut().filter(|(key, it)| key.2 == host && it.replica_open)
             {
-                let due = now + wires.delay(OPERATOR, host, rng);
-                leader.next_round = leader.next_round.min(now + 10);
-                match up {
-                    Up::Hello => {
-                        coordinator.handle_hello(id, host.to_string(), String::new(), time.time);
-                        stream.down.send(due, Down::Map(self.stored.clone()));
-                        stream.greeted = true;
-                    }
-                    Up::Report(sent, report) => {
-                        let leaving = report.leaving;
-                        if coordinator.handle_report(id, report, time.time) {
-                            stream.down.send(due, Down::Standing(sent));
-                        }
-                        if leaving && coordinator.dismisses(id) {
-                            stream.down.send(due, Down::Dismiss);
-                        }
-                    }
-                    Up::Closed => {
-                        coordinator.handle_disconnect(id);
-                        return false;
-                    }
+                if wires.joins(pod, host) {
+                    stream.replica_seen = now;
+                }
+                if let Some(map) = &published {
+                    stream.down.send(now + wires.delay(host, pod, rng), Down::Map(map.clone()));
+                }
+                stream.replica_open = now < stream.member_seen + KEEP_ALIVE && (leads || !stream.is_only_one);
+                while !stream.up.is_empty()
+                    && !wires.cut.contains(&(pod, host))
+                    && let Some(up) = stream.up.receive(now)
+                {
+                    let Up::Report(sent, mut report) = up else {
+                        stream.replica_open = false;
+                        break;
+                    };
+                    sabotage.inspect(|sabotage| sabotage.slander(&mut report, &replica.coordinator));
+                    let due = now + wires.delay(host, pod, rng);
+                    answer(replica, id, sent, report, now).for_each(|down| stream.down.send(due, down));
+                }
+                if !stream.replica_open {
+                    stream.down.send(now, Down::Closed);
+                    replica.coordinator.handle_disconnect(id);
                 }
             }
-            true
-        });
-        if leader.storing.is_none() && now >= leader.next_round {
-            leader.next_round = now + 100;
-            leader.storing = coordinator.propose(time.time, time.unix_millis).map(|map| (now + rng.u64(..20), map));
         }
-        let (_, mut map) = leader.storing.take_if(|(due, _)| *due <= now)?;
-        sabotage.inspect(|sabotage| sabotage.rewrite(&mut map, &self.stored));
-        let map = Arc::new(map);
-        coordinator.handle_stored(map.clone());
-        leader.next_round = now;
-        for (&(host, _), stream) in self.streams.iter_mut().filter(|(_, stream)| stream.greeted) {
-            stream.down.send(now + wires.delay(OPERATOR, host, rng), Down::Map(map.clone()));
-        }
-        Some(std::mem::replace(&mut self.stored, map))
+        self.streams.retain(|_, stream| stream.member_open || stream.replica_open);
+        self.api.step(wires, now, rng)
     }
+}
+
+fn answer(replica: &mut Replica, id: MemberId, sent: Time, report: Report, now: u64) -> impl Iterator<Item = Down> {
+    let (leads, leaving) = (replica.leads(now), report.leaving);
+    let is_live = replica.coordinator.handle_report(id, report, replica.clock.read(now).time);
+    if leads {
+        replica.next_round = replica.next_round.min(now + 10);
+    }
+    let is_dismissed = leads && leaving && replica.coordinator.dismisses(id);
+    let word = leads.then_some(if is_live { Down::Standing(sent) } else { Down::Noted });
+    word.into_iter().chain(is_dismissed.then_some(Down::Dismiss))
 }

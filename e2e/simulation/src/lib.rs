@@ -2,18 +2,22 @@
 //! clients saw. A seed decides everything, so a failure replays exactly.
 #![forbid(unsafe_code)]
 
+mod api;
 mod clients;
 mod control;
+mod faults;
 pub mod history;
 mod network;
 mod process;
+mod replica;
 mod sabotage;
 mod scenario;
 mod store;
 mod verdict;
+mod witnesses;
 mod world;
 
-pub use network::{Host, OPERATOR};
+pub use network::{API, Host, OPERATOR, REPLICAS};
 pub use sabotage::Sabotage;
 pub use scenario::{Stats, run_seed};
 pub use world::{Setup, World};

@@ -4,7 +4,10 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 /// A process, by the number of its pod. A restarted sidecar keeps it, as it keeps its address.
 pub type Host = usize;
+/// The operator's first replica.
 pub const OPERATOR: Host = usize::MAX;
+pub const REPLICAS: [Host; 2] = [OPERATOR, OPERATOR - 1];
+pub const API: Host = OPERATOR - 2;
 
 /// The state of the wires, which peer links and control streams share.
 #[derive(Default)]
@@ -18,6 +21,16 @@ pub struct Wires {
 }
 
 impl Wires {
+    /// Whether the way is clear in both directions.
+    pub fn joins(&self, one: Host, other: Host) -> bool {
+        !self.cut.contains(&(one, other)) && !self.cut.contains(&(other, one))
+    }
+
+    /// Cuts each of `apart` off from each of `rest`.
+    pub fn divide(&mut self, apart: &[Host], rest: &[Host]) {
+        self.cut.extend(apart.iter().flat_map(|&a| rest.iter().flat_map(move |&b| [(a, b), (b, a)])));
+    }
+
     pub fn delay(&self, from: Host, to: Host, rng: &mut fastrand::Rng) -> u64 {
         rng.u64(..=[from, to].iter().filter_map(|host| self.slow.get(host)).copied().max().unwrap_or(2))
     }

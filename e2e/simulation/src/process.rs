@@ -2,10 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use larder_placement::{MemberId, Time};
-use larder_replication::{Config, Member, Message, Now, View};
+use larder_placement::{MemberId, Report, Time};
+use larder_replication::{Config, Contacts, Member, Message, Now, View};
 
-use crate::network::{Host, Link};
+use crate::{
+    control::Dial,
+    network::{Host, Link},
+};
 
 pub const UNIX_START: u64 = 1_800_000_000_000;
 
@@ -41,6 +44,11 @@ pub struct Process {
     pub paused_until: u64,
     /// What is on its way here, by sender.
     pub inbound: BTreeMap<(Host, MemberId), Link<Packet>>,
+    /// As the sidecars of the first release do, it keeps one stream to the operator and says less on it.
+    pub follows_only_the_leader: bool,
+    pub contacts: Contacts,
+    pub dials: Vec<Dial>,
+    pub next_report: u64,
     /// It has had SIGTERM.
     pub leaving: bool,
     pub dismissed: bool,
@@ -57,10 +65,28 @@ impl Process {
             clock,
             paused_until: 0,
             inbound: BTreeMap::new(),
+            follows_only_the_leader: false,
+            contacts: Contacts::new(clock.read(now).time, (id.0 % 100) as f64 / 100.0),
+            dials: Vec::new(),
+            next_report: now,
             leaving: false,
             dismissed: false,
             committing: 0,
             disk: Default::default(),
+        }
+    }
+
+    /// What it calls a replica of the operator.
+    pub fn name_of(&self, replica: Host) -> String {
+        if self.follows_only_the_leader { String::new() } else { replica.to_string() }
+    }
+
+    pub fn report(&self, now: Time) -> Report {
+        let report = Report { leaving: self.leaving, ..self.member.report() };
+        if self.follows_only_the_leader {
+            Report { heard: Vec::new(), ..report }
+        } else {
+            Report { leader_silence: Some(self.contacts.leader_silence(now)), ..report }
         }
     }
 

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use larder_placement::ClusterMap;
+use larder_coordinator::{Coordinator, Tenure};
+use larder_placement::{ClusterMap, Report, Time};
 use larder_replication::{Body, Message};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -13,6 +14,10 @@ pub enum Sabotage {
     SkipLeaseWait,
     /// A retry looks like a new request.
     DropRequestIds,
+    /// A member that the operator does not hear counts as unheard by its peers too.
+    TrustSilence,
+    /// A leader takes it that there has never been another.
+    ForgetPredecessor,
 }
 
 impl Sabotage {
@@ -23,6 +28,18 @@ impl Sabotage {
             (Self::DropRequestIds, Message::Partition { body: Body::Request(request), .. }) => request.retry = false,
             _ => {}
         }
+    }
+
+    pub(crate) fn slander(self, report: &mut Report, coordinator: &Coordinator) {
+        if self == Self::TrustSilence {
+            let members = coordinator.map().members.iter().map(|member| member.id);
+            report.silent.extend(members.filter(|&id| coordinator.reports().all(|(other, _)| other != id)));
+            report.heard.clear();
+        }
+    }
+
+    pub(crate) fn stretch(self, tenure: Tenure) -> Tenure {
+        if self == Self::ForgetPredecessor { Tenure { since: Time::default(), ..tenure } } else { tenure }
     }
 
     pub(crate) fn rewrite(self, next: &mut ClusterMap, before: &ClusterMap) {

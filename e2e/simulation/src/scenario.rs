@@ -11,7 +11,7 @@ use larder_replication::Config;
 use crate::{
     Sabotage, Setup, World,
     clients::REGION_PREFIX,
-    network::{Host, OPERATOR},
+    network::{API, Host, REPLICAS},
 };
 
 const FAULTS: usize = 14;
@@ -65,6 +65,7 @@ fn setup(rng: &mut fastrand::Rng, sabotage: Option<Sabotage>) -> Setup {
 pub fn run_seed(seed: u64, sabotage: Option<Sabotage>) -> Result<Stats, String> {
     let mut rng = fastrand::Rng::with_seed(seed);
     let mut world = World::new(setup(&mut rng, sabotage), rng.u64(..));
+    world.old_sidecars = [0.0, 0.0, 0.5, 1.0][rng.usize(..4)];
     (0..rng.usize(2..=6)).for_each(|number| _ = world.add(number % 3));
     world.clients_active = true;
     for _ in 0..FAULTS {
@@ -91,6 +92,24 @@ pub fn run_seed(seed: u64, sabotage: Option<Sabotage>) -> Result<Stats, String> 
 fn heal(world: &mut World) {
     world.wires = Default::default();
     world.store.troubled = false;
+    world.control.api.expired.clear();
+}
+
+/// A node with a replica of the operator and about a third of the pods dies, freezes or is cut off.
+fn lose_node(world: &mut World, replica: Host, pods: &[Host], rng: &mut fastrand::Rng) {
+    let on_node = Vec::from_iter(pods.iter().copied().filter(|_| rng.u8(..3) == 0));
+    let (all, span) = ([&on_node[..], &[replica]].concat(), rng.u64(..12_000));
+    match rng.u8(..4) {
+        0 => all.iter().for_each(|&host| world.pause(host, span)),
+        1 => {
+            world.isolate(&all);
+            world.stop_replica(replica, span);
+            on_node.iter().for_each(|&pod| world.kill(pod));
+        }
+        2 => world.isolate(&all),
+        _ => world.isolate(&[&all[..], &[API]].concat()),
+    }
+    world.run(rng.u64(..=span));
 }
 
 fn fault(world: &mut World, rng: &mut fastrand::Rng) {
@@ -100,29 +119,35 @@ fn fault(world: &mut World, rng: &mut fastrand::Rng) {
         return;
     };
     let span = [rng.u64(..300), rng.u64(..5000)][rng.usize(..2)];
-    let kind = rng.u8(..22);
+    let kind = rng.u8(..26);
+    let replica = if rng.u8(..4) == 0 { REPLICAS[rng.usize(..2)] } else { world.leader() };
     world.trace(|| format!("fault {kind} on pod {one}, with pod {other} and {span} ms"));
     match kind {
         0 => world.kill(one),
         1 | 2 => world.start(one),
-        3 | 4 => world.pause(if rng.u8(..6) == 0 { OPERATOR } else { one }, span),
+        3 | 4 => world.pause(if rng.u8(..6) == 0 { replica } else { one }, span),
         5 => world.wires.cut.extend((one != other).then_some((one, other))),
-        6 => world.wires.cut.extend([(one, OPERATOR), (OPERATOR, one)].into_iter().filter(|_| rng.u8(..4) > 0)),
+        6 => world.wires.cut.extend([(one, replica), (replica, one)].into_iter().filter(|_| rng.u8(..4) > 0)),
         7 | 8 => {
             let (mut apart, mut rest): (Vec<Host>, Vec<Host>) =
                 pods.iter().partition(|&&host| host == one || rng.u8(..4) == 0);
-            if rng.u8(..5) == 0 { &mut apart } else { &mut rest }.push(OPERATOR);
-            world.wires.cut.extend(apart.iter().flat_map(|&a| rest.iter().flat_map(move |&b| [(a, b), (b, a)])));
+            for replica in REPLICAS {
+                if rng.u8(..4) == 0 { &mut apart } else { &mut rest }.push(replica);
+            }
+            // Half of the time, both sides reach the API server.
+            rest.extend(rng.bool().then_some(API));
+            world.wires.divide(&apart, &rest);
         }
         9 | 10 => heal(world),
-        11 => _ = world.wires.slow.insert([one, OPERATOR][rng.usize(..2)], rng.u64(..400)),
+        11 => _ = world.wires.slow.insert([one, one, replica, API][rng.usize(..4)], rng.u64(..400)),
         12 => {
             for _ in 0..12 {
                 world.reset_link(pods[rng.usize(..pods.len())], pods[rng.usize(..pods.len())]);
                 world.run(rng.u64(..15));
             }
         }
-        13 => world.stop_operator(span),
+        13 if rng.bool() => world.stop_operator(span),
+        13 => world.stop_replica(replica, span),
         14 => _ = world.add(rng.usize(..3)),
         15 => {
             let host = world.create_pod(rng.usize(..3), Role::Client);
@@ -135,6 +160,17 @@ fn fault(world: &mut World, rng: &mut fastrand::Rng) {
         }
         18 => world.store.troubled = true,
         19 | 20 => world.wall_off(one),
+        21 => lose_node(world, replica, &pods, rng),
+        22 => world.stop_api(3 * span),
+        23 => {
+            for &pod in pods.iter().filter(|&&pod| pod == one || rng.u8(..3) == 0) {
+                world.expire_token(pod, 30_000);
+                world.break_streams(pod);
+            }
+            // Long enough, at times, for the operator to give up on them.
+            world.run(3 * span);
+        }
+        24 => world.wires.divide(&[replica], &[API]),
         // With a store, moving a region's keys loses nothing.
         _ if world.setup.settings.store.is_some() && rng.bool() => world.edit(|inputs| {
             let region =

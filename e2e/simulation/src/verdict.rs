@@ -52,6 +52,8 @@ impl World {
         if !self.run_until(|world| world.is_settled() && answered(world)) {
             return Err(format!("the cluster did not settle: {:?}\n{:?}", self.health(), self.map()));
         }
+        self.witnesses.violation.clone().map_or(Ok(()), Err)?;
+        self.clients.excused.clear();
         let (errors, began) = (self.clients.errors, self.clients.next_moment());
         for process in self.processes.values_mut() {
             (0..KEYS).for_each(|number| self.clients.call(process, number, Call::Get, self.now));

@@ -10,9 +10,10 @@ use crate::{
     Sabotage,
     clients::{CACHE, Clients, KEYS},
     control::Control,
-    network::{Host, OPERATOR, Wires},
+    network::{Host, Wires},
     process::{Clock, Packet, Process},
     store::{Job, Store},
+    witnesses::Witnesses,
 };
 
 const GRACE: u64 = 30_000;
@@ -44,6 +45,9 @@ pub struct World {
     pub copies_made: usize,
     pub maps: usize,
     pub restarts: usize,
+    /// The share of the sidecars started from now on that follow only the leading operator, as those of the first release do.
+    pub old_sidecars: f64,
+    pub(crate) witnesses: Witnesses,
     pub(crate) setup: Setup,
     pub(crate) rng: fastrand::Rng,
     pub(crate) processes: BTreeMap<Host, Process>,
@@ -84,6 +88,8 @@ impl World {
             copies_made: 0,
             maps: 0,
             restarts: 0,
+            old_sidecars: 0.0,
+            witnesses: Witnesses::default(),
             setup,
             rng: fastrand::Rng::with_seed(seed),
             processes: BTreeMap::new(),
@@ -100,7 +106,7 @@ impl World {
     }
 
     pub fn map(&self) -> &Arc<ClusterMap> {
-        &self.control.stored
+        &self.control.api.map
     }
 
     /// Prints a line if `LARDER_TRACE` is set, with the time and the moment by which histories are ordered.
@@ -112,7 +118,7 @@ impl World {
 
     pub fn edit(&mut self, change: impl FnOnce(&mut Inputs)) {
         change(&mut self.inputs);
-        self.control.handle_inputs(&self.inputs);
+        self.control.handle_inputs();
     }
 
     /// Makes a pod whose sidecar has yet to [`World::start`].
@@ -136,8 +142,8 @@ impl World {
         self.kill(host);
         let id = MemberId::of(&host.to_string(), self.rng.u64(..));
         self.hosts.insert(id, host);
-        self.processes
-            .insert(host, Process::new(id, self.setup.config.clone(), Clock::drifting(&mut self.rng), self.now));
+        let process = Process::new(id, self.setup.config.clone(), Clock::drifting(&mut self.rng), self.now);
+        self.processes.insert(host, Process { follows_only_the_leader: self.rng.f64() < self.old_sidecars, ..process });
     }
 
     pub fn kill(&mut self, host: Host) {
@@ -157,40 +163,6 @@ impl World {
         });
     }
 
-    pub fn pause(&mut self, host: Host, millis: u64) {
-        if host == OPERATOR {
-            self.control.away_until = self.now + millis;
-        }
-        self.processes.entry(host).and_modify(|process| process.paused_until = self.now + millis);
-    }
-
-    /// Cuts a living member off as a firewall that rejects would, so that it seems to have died.
-    pub fn wall_off(&mut self, host: Host) {
-        let others = self.processes.keys().copied().chain([OPERATOR]).filter(|&other| other != host);
-        self.wires.cut.extend(others.flat_map(|other| [(host, other), (other, host)]));
-        self.wires.rejecting.insert(host);
-        self.processes.get(&host).inspect(|process| self.control.break_stream(host, process.id));
-    }
-
-    pub fn stop_operator(&mut self, millis: u64) {
-        if let Some(map) = self.control.stop(self.now + millis).filter(|_| self.rng.bool()) {
-            let before = std::mem::replace(&mut self.control.stored, Arc::new(map));
-            self.account(&before);
-        }
-    }
-
-    pub fn reset_link(&mut self, from: Host, to: Host) {
-        let (Some(sender), Some(receiver)) = (self.processes.get(&from), self.processes.get(&to)) else { return };
-        let (sender, receiver) = (sender.id, receiver.id);
-        if from == to || self.processes[&from].paused_until > self.now {
-            return;
-        }
-        let link = self.processes.get_mut(&to).expect("it was there").inbound.entry((from, sender)).or_default();
-        link.break_after(self.rng.usize(..3));
-        link.send(self.now + self.rng.u64(..50), Packet::Reopened);
-        self.processes.entry(from).and_modify(|process| process.member.handle_link_reset(receiver));
-    }
-
     /// The pods that are not marked for deletion.
     pub fn pods(&self) -> Vec<Host> {
         let all = self.inputs.pods.keys().filter_map(|uid| uid.parse().ok());
@@ -202,7 +174,7 @@ impl World {
     }
 
     pub fn health(&self) -> Option<Health> {
-        Some(self.control.coordinator()?.health(self.map().caches.first()?))
+        Some(self.control.coordinator(self.now)?.health(self.map().caches.first()?))
     }
 
     pub fn is_settled(&self) -> bool {
@@ -233,10 +205,13 @@ impl World {
     fn step(&mut self) {
         self.now += 1;
         self.store.work(self.now, &mut self.rng);
-        if let Some(before) = self.control.step(&self.inputs, &self.wires, self.setup.sabotage, self.now, &mut self.rng)
+        if let Some((before, writer)) =
+            self.control.step(&self.inputs, &self.wires, self.setup.sabotage, self.now, &mut self.rng)
         {
             self.account(&before);
+            self.judge_restarts(&before, writer);
         }
+        self.watch_witnesses();
         let mut next = 0;
         while let Some((&host, _)) = self.processes.range(next..).next() {
             next = host + 1;
@@ -310,7 +285,7 @@ impl World {
             Output::Send(to, mut message) => {
                 self.setup.sabotage.inspect(|sabotage| sabotage.tamper(&mut message));
                 let there = self.hosts[&to];
-                let mut refused = !self.wires.cut.contains(&(host, there)) && !self.wires.cut.contains(&(there, host));
+                let mut refused = self.wires.joins(host, there);
                 if let Some(receiver) = self.processes.get_mut(&there).filter(|receiver| receiver.id == to) {
                     let due = self.now + self.wires.delay(host, there, &mut self.rng);
                     receiver.inbound.entry((host, id)).or_default().send(due, Packet::Message(message));

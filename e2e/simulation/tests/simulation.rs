@@ -1,5 +1,5 @@
 use larder_placement::{CacheSettings, MemberState, Replication};
-use larder_simulation::{Host, OPERATOR, Sabotage, Setup, World, run_seed};
+use larder_simulation::{Host, REPLICAS, Sabotage, Setup, World, run_seed};
 
 #[test]
 fn histories_are_linearizable_under_seeded_faults() {
@@ -104,8 +104,7 @@ fn neither_a_stalled_machine_nor_a_slow_member_sets_off_a_failover() {
     let mut world = settled(6, Setup::default(), 1);
     let before = world.map().clone();
     for _ in 0..5 {
-        (0..6).for_each(|host| world.pause(host, 4000));
-        world.pause(OPERATOR, 4000);
+        (0..6).chain(REPLICAS).for_each(|host| world.pause(host, 4000));
         world.run(5000);
     }
     world.wires.slow.insert(0, 400);

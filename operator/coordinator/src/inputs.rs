@@ -40,7 +40,7 @@ pub struct Pod {
     pub role: Role,
     /// The sidecar's memory limit in bytes.
     pub memory: u64,
-    /// Its grace period, once it is marked for deletion.
+    /// Its grace period, once it is marked for deletion. Zero if it is about to be stopped without that.
     pub leaving: Option<Duration>,
     /// Its workload has a newer revision.
     pub outgoing: bool,

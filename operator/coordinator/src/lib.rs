@@ -2,9 +2,13 @@
 //!
 //! It does no I/O and has no clock. Its owner feeds it inputs and reports, asks [`Coordinator::propose`] for the
 //! next map, stores that, and only then calls [`Coordinator::handle_stored`] and tells the members.
+//!
+//! A replica of the operator that does not lead feeds its coordinator too, but calls [`Coordinator::stand_by`] in
+//! place of `propose`. So it knows who lives when it comes to [`Coordinator::take_over`].
 #![forbid(unsafe_code)]
 
 mod caches;
+mod election;
 mod health;
 mod inputs;
 mod liveness;
@@ -13,15 +17,24 @@ mod relief;
 mod sessions;
 mod steps;
 mod targets;
+mod testimony;
 
 use std::sync::Arc;
 
+pub use election::{Audience, Election, LEASE_DURATION, Tenure};
 pub use health::Health;
 pub use inputs::{CacheSpec, Inputs, Pod, RegionSpec};
 use larder_placement::{Cache, ClusterMap, MemberId, MemberState, Report, Time};
 pub use targets::plan_offline;
 
-use crate::{liveness::Liveness, members::Drains, relief::Balancer, sessions::Sessions, targets::Targets};
+use crate::{
+    liveness::{Evidence, Liveness},
+    members::Drains,
+    relief::Balancer,
+    sessions::{Session, Sessions},
+    targets::Targets,
+    testimony::Testimony,
+};
 
 pub struct Coordinator {
     /// The last map that is known to be stored.
@@ -32,6 +45,8 @@ pub struct Coordinator {
     drains: Drains,
     balancer: Balancer,
     targets: Targets,
+    /// `None` where there is no other replica.
+    tenure: Option<Tenure>,
 }
 
 impl Coordinator {
@@ -45,7 +60,41 @@ impl Coordinator {
             drains: Drains::new(now),
             balancer: Balancer::default(),
             targets: Targets::default(),
+            tenure: None,
         }
+    }
+
+    /// Begins to lead from the stored `map`. Of all that came before, only the open sessions are kept.
+    pub fn take_over(&mut self, map: ClusterMap, now: Time) {
+        let before = std::mem::replace(self, Self::new(map, self.inputs.clone(), now));
+        self.sessions = before.sessions;
+        self.sessions.tick(&self.map, now);
+        self.sessions.restart(now);
+    }
+
+    /// Call it before each [`Coordinator::propose`] if another replica could take over.
+    pub fn handle_tenure(&mut self, tenure: Tenure) {
+        self.tenure = Some(tenure);
+    }
+
+    /// What the members say, counted by the last map that was passed to [`Coordinator::handle_stored`]. Those that
+    /// the leader has called down have no say.
+    pub fn stand_by(&mut self, now: Time) -> Audience {
+        self.sessions.tick(&self.map, now);
+        let live = || self.map.members.iter().filter(|member| member.is_live());
+        let heard = || live().filter_map(|member| self.sessions.attending(member.id, now));
+        let leaderless = heard().filter(|session| session.is_leaderless()).count();
+        Audience { members: live().count(), heard: heard().count(), leaderless }
+    }
+
+    /// Whether a member has a newer map, which a leader that was being deposed has stored. Load it then.
+    pub fn is_behind(&self) -> bool {
+        self.reports().any(|(_, report)| report.epoch > self.map.epoch)
+    }
+
+    /// Whether any member says that it hears no leader.
+    pub fn is_alarmed(&self, now: Time) -> bool {
+        self.sessions.connected().any(|(id, _)| self.sessions.attending(id, now).is_some_and(Session::is_leaderless))
     }
 
     pub fn map(&self) -> &Arc<ClusterMap> {
@@ -77,9 +126,12 @@ impl Coordinator {
         let mut next = ClusterMap::clone(&self.map);
         next.epoch = self.map.epoch.next(unix_millis);
         next.failure_timeout = self.inputs.failure_timeout;
-        let gone = self.liveness.surely_stopped(&self.map, &self.sessions, now);
-        self.liveness.judge(&mut next, &self.inputs, &self.sessions, now);
-        members::admit(&mut next, &self.inputs, &self.sessions, now);
+        let testimony = Testimony::gather(&next, &self.sessions, now);
+        let evidence = Evidence { inputs: &self.inputs, sessions: &self.sessions, testimony, tenure: self.tenure, now };
+        let gone = self.liveness.surely_stopped(&self.map, &evidence);
+        let roll_call = self.liveness.wants_roll_call(&self.map, &evidence);
+        self.liveness.judge(&mut next, &evidence);
+        members::admit(&mut next, self.map.epoch, &self.inputs, &self.sessions, now);
         let prospects = self.drains.update(&next, &self.map, &self.inputs, now);
         members::position(&mut next, &self.inputs, &prospects);
         let loads = self.sessions.loads(&next);
@@ -89,7 +141,7 @@ impl Coordinator {
         steps::advance(&mut next, &self.targets, &self.sessions, &gone);
         members::forget_ended(&mut next);
         let epoch = std::mem::replace(&mut next.epoch, self.map.epoch);
-        (next != *self.map).then_some(ClusterMap { epoch, ..next })
+        (next != *self.map || roll_call).then_some(ClusterMap { epoch, ..next })
     }
 
     pub fn handle_stored(&mut self, map: Arc<ClusterMap>) {
@@ -101,6 +153,7 @@ impl Coordinator {
     pub fn dismisses(&self, id: MemberId) -> bool {
         let mut live = self.map.members.iter().filter(|member| member.stores() && member.is_live());
         self.map.member(id).is_some_and(|member| member.state != MemberState::Up)
+            && self.sessions.of(id).is_some_and(|session| session.report.epoch <= self.map.epoch)
             && !members::awaits_pods(&self.map, &self.inputs)
             && live.all(|member| {
                 member.state == MemberState::Draining

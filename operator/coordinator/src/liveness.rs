@@ -1,7 +1,7 @@
 //! Which members are down, which are back, and which have surely stopped serving.
 //!
 //! Calling a living member down costs only a move, since leases keep it from serving stale data. Restarting a
-//! partition is the one step that needs certainty.
+//! partition is the one step that needs certainty, and silence toward the operator is never enough for it.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -10,12 +10,15 @@ use std::{
 
 use larder_placement::{ClusterMap, Member, MemberId, MemberState, STANDING, Time};
 
-use crate::{Inputs, sessions::Sessions};
+use crate::{Inputs, Tenure, sessions::Sessions, testimony::Testimony};
 
 /// When two members that we hear cannot hear each other, wait this long for other witnesses.
 const DISPUTE: Duration = Duration::from_millis(600);
 /// A member that is silent only to us goes on serving under its peers' word, so it gets this many timeouts.
 const UNACCUSED: u32 = 5;
+/// A leader that hears few members waits this long before it takes their word against the rest, so that a replica
+/// which hears more can take over first.
+const OUTVOTED: Duration = Duration::from_secs(4);
 /// Outlasts any standing or lease that was granted before, whatever the clocks' rates.
 const STANDING_ENDED: Duration = STANDING.saturating_add(Duration::from_millis(250));
 
@@ -31,61 +34,73 @@ impl Timers {
     }
 }
 
+/// All that members are judged by in one round.
+pub(crate) struct Evidence<'a> {
+    pub inputs: &'a Inputs,
+    pub sessions: &'a Sessions,
+    pub testimony: Testimony,
+    pub tenure: Option<Tenure>,
+    pub now: Time,
+}
+
+impl Evidence<'_> {
+    fn has_pod(&self, member: &Member) -> bool {
+        self.inputs.pods.contains_key(&member.uid)
+    }
+
+    fn is_fresh(&self, id: MemberId, map: &ClusterMap) -> bool {
+        self.sessions.fresh(id, map, self.now).is_some()
+    }
+
+    /// Whether its peers, or its pod's end, bear out that a member has gone.
+    fn has_failed(&self, member: &Member, map: &ClusterMap) -> bool {
+        let session = self.sessions.of(member.id);
+        let hung_up = session.is_some_and(|session| !session.connected);
+        let is_accused = self.testimony.accused.contains(&member.id) && !self.may_be_outvoted(member.id);
+        ((session.is_none() || hung_up) && self.testimony.refusing.contains(&member.id))
+            || (hung_up && (!self.has_pod(member) || session.is_some_and(|session| session.report.leaving)))
+            || (self.sessions.silence(member.id, self.now) >= map.failure_timeout
+                && (is_accused || !self.has_pod(member)))
+    }
+
+    fn may_be_outvoted(&self, id: MemberId) -> bool {
+        let Some(Tenure { since, confirmed }) = self.tenure.filter(|_| self.testimony.is_from_few()) else {
+            return false;
+        };
+        self.sessions.silence(id, confirmed).min(confirmed.since(since)) < OUTVOTED
+    }
+
+    fn has_long_been_silent(&self, id: MemberId, map: &ClusterMap) -> bool {
+        self.sessions.silence(id, self.now) >= long_silence(map)
+    }
+}
+
+fn long_silence(map: &ClusterMap) -> Duration {
+    UNACCUSED * map.failure_timeout.max(STANDING)
+}
+
+/// The members that are in sync for a partition of which no copy in sync is on a member that `is_safe`.
+fn last_holders(map: &ClusterMap, is_safe: impl Fn(MemberId) -> bool) -> BTreeSet<MemberId> {
+    let partitions = map.caches.iter().flat_map(|cache| &cache.partitions);
+    let at_risk = partitions.filter(|partition| !partition.in_sync.iter().any(|&id| is_safe(id)));
+    at_risk.flat_map(|partition| partition.in_sync.iter().copied()).collect()
+}
+
 #[derive(Default)]
 pub(crate) struct Liveness {
     disputed: Timers,
     recovered: Timers,
     podless: Timers,
     outvoted: Timers,
+    unexplained: Timers,
 }
 
 impl Liveness {
-    pub fn judge(&mut self, map: &mut ClusterMap, inputs: &Inputs, sessions: &Sessions, now: Time) {
-        let fresh = |id: MemberId| sessions.fresh(id, map, now);
-        let witnesses =
-            || map.members.iter().filter(|m| m.is_live()).filter_map(|m| Some((m.id, &fresh(m.id)?.report)));
-        let accusations: Vec<(MemberId, MemberId)> =
-            witnesses().flat_map(|(id, report)| report.silent.iter().map(move |&accused| (id, accused))).collect();
-        let accused: BTreeSet<MemberId> = accusations.iter().map(|&(_, accused)| accused).collect();
-        let refusing: BTreeSet<MemberId> = witnesses().flat_map(|(_, report)| report.refused.iter().copied()).collect();
-        let we_hear_most = 2 * witnesses().count() > map.members.iter().filter(|member| member.is_live()).count();
-        let has_pod = |member: &Member| inputs.pods.contains_key(&member.uid);
-
-        let is_down = |member: &&Member| {
-            let (session, silence) = (sessions.of(member.id), sessions.silence(member.id, now));
-            let hung_up = session.is_some_and(|session| !session.connected);
-            let unconnected = session.is_none() || hung_up;
-            (unconnected && refusing.contains(&member.id))
-                || (hung_up && (!has_pod(member) || session.is_some_and(|session| session.report.leaving)))
-                || (silence >= map.failure_timeout && (accused.contains(&member.id) || !has_pod(member)))
-                || (silence >= UNACCUSED * map.failure_timeout.max(STANDING) && we_hear_most)
-        };
-        let mut down: BTreeSet<MemberId> =
-            map.members.iter().filter(|m| m.is_live()).filter(is_down).map(|m| m.id).collect();
-
-        let disputes: Vec<_> = accusations.iter().filter(|(_, id)| map.is_live(*id) && fresh(*id).is_some()).collect();
-        let parties: Vec<MemberId> = disputes.iter().flat_map(|&&(a, b)| [a, b]).collect();
-        let lasting = self.disputed.lasted(parties.iter().copied(), DISPUTE, now);
-        // One a round: most disputes end with the member that is in most of them.
-        down.extend(lasting.into_iter().max_by_key(|&id| {
-            let is_client = map.member(id).is_some_and(|member| !member.stores());
-            (parties.iter().filter(|&&party| party == id).count(), is_client, accused.contains(&id))
-        }));
-
-        let are_down = || map.members.iter().filter(|member| matches!(member.state, MemberState::Down { .. }));
-        let is_well = |member: &&Member| {
-            let hears_all = |silent: &[MemberId]| !silent.iter().any(|&peer| map.is_live(peer));
-            has_pod(member)
-                && !accused.contains(&member.id)
-                && fresh(member.id).is_some_and(|s| hears_all(&s.report.silent))
-        };
-        let back = self.recovered.lasted(are_down().filter(is_well).map(|m| m.id), map.failure_timeout / 2, now);
-        let is_podless = |member: &&Member| !has_pod(member) && fresh(member.id).is_none();
-        let ended = self.podless.lasted(are_down().filter(is_podless).map(|m| m.id), STANDING_ENDED, now);
-
+    pub fn judge(&mut self, map: &mut ClusterMap, evidence: &Evidence) {
+        let (down, back, ended) = (self.down(map, evidence), self.back(map, evidence), self.ended(map, evidence));
         for member in &mut map.members {
             if down.contains(&member.id) {
-                let knew = sessions.of(member.id).map(|session| session.report.epoch).unwrap_or_default();
+                let knew = evidence.sessions.of(member.id).map(|session| session.report.epoch).unwrap_or_default();
                 member.state = MemberState::Down { since: map.epoch, knew: knew.max(member.since) };
             } else if back.contains(&member.id) {
                 (member.state, member.since) = (MemberState::Up, map.epoch);
@@ -95,19 +110,95 @@ impl Liveness {
         }
     }
 
-    /// The members of the stored `map` that can have no standing, and whose leases to others have run out.
+    fn down(&mut self, map: &ClusterMap, evidence: &Evidence) -> BTreeSet<MemberId> {
+        let live = || map.members.iter().filter(|member| member.is_live());
+        let mut down: BTreeSet<MemberId> = live().filter(|m| evidence.has_failed(m, map)).map(|m| m.id).collect();
+        down.extend(self.loser_of_disputes(map, evidence));
+
+        // The moves of the partitions that such a member leads wait for its reports, so others had better lead them.
+        let mut absent = Vec::from_iter(live().map(|m| m.id).filter(|&id| evidence.has_long_been_silent(id, map)));
+        if !absent.is_empty() && evidence.testimony.is_from_most() {
+            let needed = last_holders(map, |id| map.is_live(id) && !down.contains(&id) && evidence.is_fresh(id, map));
+            absent.retain(|id| !needed.contains(id));
+            down.extend(absent);
+        }
+        down
+    }
+
+    /// One a round: most disputes end with the member that is in most of them.
+    fn loser_of_disputes(&mut self, map: &ClusterMap, evidence: &Evidence) -> Option<MemberId> {
+        let Testimony { accusations, accused, .. } = &evidence.testimony;
+        let disputes = accusations.iter().filter(|(_, id)| map.is_live(*id) && evidence.is_fresh(*id, map));
+        let parties: Vec<MemberId> = disputes.flat_map(|&(a, b)| [a, b]).collect();
+        self.disputed.lasted(parties.iter().copied(), DISPUTE, evidence.now).into_iter().max_by_key(|&id| {
+            let is_client = map.member(id).is_some_and(|member| !member.stores());
+            (parties.iter().filter(|&&party| party == id).count(), is_client, accused.contains(&id))
+        })
+    }
+
+    fn back(&mut self, map: &ClusterMap, evidence: &Evidence) -> BTreeSet<MemberId> {
+        let Evidence { sessions, testimony, now, .. } = evidence;
+        let needed = std::cell::LazyCell::new(|| last_holders(map, |id| map.is_live(id)));
+        let is_well = |member: &&Member| {
+            let takes_part = match sessions.fresh(member.id, map, *now) {
+                Some(session) => !session.report.silent.iter().any(|&peer| map.is_live(peer)),
+                None => testimony.heard.contains(&member.id) && needed.contains(&member.id),
+            };
+            takes_part && evidence.has_pod(member) && !testimony.accused.contains(&member.id)
+        };
+        self.recovered.lasted(are_down(map).filter(is_well).map(|member| member.id), map.failure_timeout / 2, *now)
+    }
+
+    fn ended(&mut self, map: &ClusterMap, evidence: &Evidence) -> BTreeSet<MemberId> {
+        let is_gone = |member: &&Member| {
+            !evidence.has_pod(member)
+                && !evidence.is_fresh(member.id, map)
+                && !evidence.testimony.heard.contains(&member.id)
+        };
+        self.podless.lasted(are_down(map).filter(is_gone).map(|member| member.id), STANDING_ENDED, evidence.now)
+    }
+
+    /// The members of the stored `map` that no one hears, that can have no standing, and whose leases to others have
+    /// run out.
     ///
-    /// We give them none. Nor does a peer whose map has them down, so what is left is a majority, in whichever map
-    /// such a member has, made of peers that have not confirmed ours. That is ruled out when these are no more than
-    /// the confirming peers that were live in every map it might have.
-    pub fn surely_stopped(&mut self, map: &ClusterMap, sessions: &Sessions, now: Time) -> BTreeSet<MemberId> {
+    /// We give them none, and only time in which no other replica can have led counts. Nor does a peer whose map has
+    /// them down, so what is left is a majority, in whichever map such a member has, made of peers that have not
+    /// confirmed ours. That is ruled out when these are no more than the confirming peers that were live in every map
+    /// it might have.
+    pub fn surely_stopped(&mut self, map: &ClusterMap, evidence: &Evidence) -> BTreeSet<MemberId> {
+        let Evidence { sessions, testimony, tenure, now, .. } = evidence;
         let storage = || map.members.iter().filter(|member| member.stores() && member.state != MemberState::Ended);
         let is_outvoted = |suspect: &&Member| {
             let MemberState::Down { since, knew } = suspect.state else { return suspect.state == MemberState::Ended };
             let knows = |member: &&Member| sessions.of(member.id).is_some_and(|s| s.report.epoch >= since);
             let unaware = storage().filter(|member| !knows(member)).count();
-            unaware <= storage().filter(knows).filter(|member| member.is_live() && member.since <= knew).count()
+            testimony.is_unheard(suspect.id)
+                && !evidence.is_fresh(suspect.id, map)
+                && unaware <= storage().filter(knows).filter(|member| member.is_live() && member.since <= knew).count()
         };
-        self.outvoted.lasted(map.members.iter().filter(is_outvoted).map(|member| member.id), STANDING_ENDED, now)
+        let is_sole = tenure.is_none_or(|tenure| *now >= tenure.sole_since());
+        let outvoted = map.members.iter().filter(|_| is_sole).filter(is_outvoted).map(|member| member.id);
+        let unconfirmed = tenure.map_or(Duration::ZERO, |tenure| now.since(tenure.confirmed));
+        self.outvoted.lasted(outvoted, STANDING_ENDED + unconfirmed, *now)
     }
+
+    /// Whether to store the map again as it is. A new map makes every member ping its peers, which is the only way to
+    /// have a sidecar of the first release look for a member with which it shares no partition.
+    pub fn wants_roll_call(&mut self, map: &ClusterMap, evidence: &Evidence) -> bool {
+        let testimony = &evidence.testimony;
+        let is_unexplained = |member: &&Member| {
+            testimony.is_partial && !evidence.is_fresh(member.id, map) && !testimony.is_unheard(member.id)
+        };
+        let storage = map.members.iter().filter(|member| member.stores() && member.state != MemberState::Ended);
+        let unexplained = storage.filter(is_unexplained).map(|member| member.id);
+        let is_due = !self.unexplained.lasted(unexplained, long_silence(map), evidence.now).is_empty();
+        if is_due {
+            self.unexplained = Timers::default();
+        }
+        is_due
+    }
+}
+
+fn are_down(map: &ClusterMap) -> impl Iterator<Item = &Member> {
+    map.members.iter().filter(|member| matches!(member.state, MemberState::Down { .. }))
 }

@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use larder_placement::{ClusterMap, Member, MemberId, MemberState, Partition, Position, Role, Time};
+use larder_placement::{ClusterMap, Epoch, Member, MemberId, MemberState, Partition, Position, Role, Time};
 
 use crate::{Inputs, sessions::Sessions};
 
@@ -29,15 +29,21 @@ pub(crate) enum Prospect {
 pub(crate) type Prospects = BTreeMap<MemberId, Prospect>;
 
 /// Adds the members that have said hello, ends those that they replace, and marks those that are leaving.
-pub(crate) fn admit(map: &mut ClusterMap, inputs: &Inputs, sessions: &Sessions, now: Time) {
+/// `before` is the epoch of the stored map.
+pub(crate) fn admit(map: &mut ClusterMap, before: Epoch, inputs: &Inputs, sessions: &Sessions, now: Time) {
     let mut latest: BTreeMap<&str, (u64, MemberId)> = BTreeMap::new();
     for (id, session) in sessions.connected() {
         let entry = latest.entry(&session.uid).or_insert((session.opened, id));
         *entry = (session.opened, id).max(*entry);
     }
-    for member in &mut map.members {
-        if latest.get(member.uid.as_str()).is_some_and(|&(_, id)| id != member.id) {
+    for member in map.members.iter_mut().filter(|member| member.state != MemberState::Ended) {
+        let Some(&(_, rival)) = latest.get(member.uid.as_str()).filter(|(_, id)| *id != member.id) else { continue };
+        // A replica that has just taken over may still have the stream of an earlier run, which cannot have seen a map
+        // with this member.
+        if sessions.of(rival).is_some_and(|session| session.report.epoch >= member.since) {
             member.state = MemberState::Ended;
+        } else {
+            latest.remove(member.uid.as_str());
         }
     }
     for (uid, (_, id)) in latest {
@@ -58,10 +64,14 @@ pub(crate) fn admit(map: &mut ClusterMap, inputs: &Inputs, sessions: &Sessions, 
             map.members.insert(at, joined);
         }
     }
-    for member in map.members.iter_mut().filter(|member| member.state == MemberState::Up) {
-        let told_to_stop = sessions.of(member.id).is_some_and(|session| session.report.leaving);
+    for member in map.members.iter_mut().filter(|member| member.is_live()) {
+        let session = sessions.of(member.id);
+        let told_to_stop = session.is_some_and(|session| session.report.leaving);
         if told_to_stop || inputs.pods.get(&member.uid).is_none_or(|pod| pod.leaving.is_some()) {
             member.state = MemberState::Draining;
+        } else if session.is_some_and(|session| session.report.epoch >= before) {
+            // An eviction can be called off.
+            member.state = MemberState::Up;
         }
     }
 }
@@ -122,7 +132,7 @@ impl Drains {
         }
         let rolling = now.since(self.last_change) < STALLED_ROLLOUT;
         let awaited = awaits_pods(map, inputs);
-        self.holding.retain(|&id, _| map.member(id).is_some());
+        self.holding.retain(|&id, _| map.member(id).is_some_and(|member| member.state != MemberState::Up));
         let mut prospects = Prospects::new();
         for member in map.members.iter().filter(|member| member.stores() && member.is_live()) {
             let pod = inputs.pods.get(&member.uid);

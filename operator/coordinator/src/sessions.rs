@@ -1,11 +1,11 @@
-//! What members have said on their streams. None of it is stored: a new leader starts from nothing.
+//! What members have said on their streams. None of it is stored: each replica of the operator hears it for itself.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
     time::Duration,
 };
 
-use larder_placement::{ClusterMap, Load, MemberId, Partition, Report, Shard, Time};
+use larder_placement::{ClusterMap, LEADERLESS, Load, MemberId, Partition, Report, STANDING, Shard, Time};
 
 /// A gap this long between two ticks means that the coordinator itself did not run.
 const PAUSE: Duration = Duration::from_millis(500);
@@ -21,6 +21,12 @@ pub(crate) struct Session {
     pub heard: Time,
     pub report: Report,
     unsettled: BTreeSet<Shard>,
+}
+
+impl Session {
+    pub fn is_leaderless(&self) -> bool {
+        self.report.leader_silence >= Some(LEADERLESS)
+    }
 }
 
 /// A member's load from 0 to 1, and its latency.
@@ -42,7 +48,7 @@ impl Sessions {
     pub fn open(&mut self, id: MemberId, uid: String, address: String, now: Time) {
         self.opened += 1;
         let (report, unsettled) = self.sessions.remove(&id).map(|old| (old.report, old.unsettled)).unwrap_or_default();
-        let report = Report { silent: Vec::new(), refused: Vec::new(), ..report };
+        let report = Report { silent: Vec::new(), refused: Vec::new(), heard: Vec::new(), ..report };
         self.sessions
             .insert(id, Session { uid, address, connected: true, opened: self.opened, heard: now, report, unsettled });
     }
@@ -67,6 +73,12 @@ impl Sessions {
         self.sessions.retain(|&id, session| session.connected || map.member(id).is_some());
     }
 
+    /// A member without an open stream has had no reason to look for this replica, so its silence counts from now.
+    pub fn restart(&mut self, now: Time) {
+        self.sessions.retain(|_, session| session.connected);
+        self.started = now;
+    }
+
     pub fn of(&self, id: MemberId) -> Option<&Session> {
         self.sessions.get(&id)
     }
@@ -82,6 +94,11 @@ impl Sessions {
     /// The session of a member that is connected and has spoken within the failure timeout.
     pub fn fresh(&self, id: MemberId, map: &ClusterMap, now: Time) -> Option<&Session> {
         self.of(id).filter(|session| session.connected && now.since(session.heard) < map.failure_timeout)
+    }
+
+    /// The session of a member that has missed at most one report, whatever the failure timeout.
+    pub fn attending(&self, id: MemberId, now: Time) -> Option<&Session> {
+        self.of(id).filter(|session| session.connected && now.since(session.heard) < STANDING / 2)
     }
 
     /// The session of the partition's primary, if its last report speaks of the partition as it is now.

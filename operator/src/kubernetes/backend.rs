@@ -11,10 +11,11 @@ use kube::{
     Api, ResourceExt,
     api::{ObjectMeta, PostParams},
 };
+use larder_coordinator::Tenure;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
-use super::{MANAGER, lease::Lease};
+use super::{MANAGER, api::describe, lease::Lease};
 use crate::{
     cluster::{Backend, Summary},
     resolve::Resolved,
@@ -44,7 +45,7 @@ impl Backend for ConfigMapBackend {
     }
 
     async fn load(&self) -> anyhow::Result<Option<Vec<u8>>> {
-        let found = self.maps.get_opt(&self.name).await?;
+        let found = self.maps.get_opt(&self.name).await.map_err(describe)?;
         *self.version.lock() = found.as_ref().and_then(ResourceExt::resource_version);
         let bytes = |found: ConfigMap| Some(found.binary_data?.remove(MAP_KEY)?.0);
         found.map(|found| bytes(found).with_context(|| format!("the ConfigMap {} holds no map", self.name))).transpose()
@@ -59,15 +60,19 @@ impl Backend for ConfigMapBackend {
             ..ConfigMap::default()
         };
         let stored = match object.metadata.resource_version {
-            Some(_) => self.maps.replace(&self.name, &PostParams::default(), &object).await?,
-            None => self.maps.create(&PostParams::default(), &object).await?,
+            Some(_) => self.maps.replace(&self.name, &PostParams::default(), &object).await,
+            None => self.maps.create(&PostParams::default(), &object).await,
         };
-        *self.version.lock() = stored.resource_version();
+        *self.version.lock() = stored.map_err(describe)?.resource_version();
         Ok(())
     }
 
     fn is_leader(&self) -> bool {
         self.lease.is_held()
+    }
+
+    fn tenure(&self) -> Option<Tenure> {
+        self.lease.tenure()
     }
 
     fn publish(&self, summary: Arc<Summary>) {

@@ -15,7 +15,7 @@ use kube::{
     api::{ObjectMeta, PostParams},
 };
 
-use super::Options;
+use super::{Options, api::in_time};
 use crate::authority::Authority;
 
 const CHECK: Duration = Duration::from_secs(10);
@@ -33,7 +33,7 @@ pub async fn authority(client: &Client, options: &Options) -> anyhow::Result<Aut
         (Api::<Secret>::namespaced(client.clone(), &options.namespace), format!("{}-authority", options.name));
     loop {
         let (found, now) = (
-            secrets.get_opt(&name).await.with_context(|| format!("cannot read the Secret {name}"))?,
+            in_time(secrets.get_opt(&name)).await.with_context(|| format!("cannot read the Secret {name}"))?,
             Timestamp::now().as_second(),
         );
         let next = now + options.authority_lifetime.as_secs() as i64 / 3 + 1;
@@ -58,9 +58,9 @@ pub async fn authority(client: &Client, options: &Options) -> anyhow::Result<Aut
         secret.annotations_mut().insert(RENEW_AT.into(), next.to_string());
         let post = PostParams::default();
         match if found.is_some() {
-            secrets.replace(&name, &post, &secret).await
+            in_time(secrets.replace(&name, &post, &secret)).await
         } else {
-            secrets.create(&post, &secret).await
+            in_time(secrets.create(&post, &secret)).await
         } {
             // Another replica was first.
             Err(kube::Error::Api(status)) if status.code == 409 => {}
@@ -75,14 +75,14 @@ pub async fn trust(client: &Client, options: &Options, authority: &Authority) ->
     loop {
         // Helm makes the configuration after the Deployment.
         if let Some(mut configuration) =
-            configurations.get_opt(&options.name).await.context("cannot read the webhook's configuration")?
+            in_time(configurations.get_opt(&options.name)).await.context("cannot read the webhook's configuration")?
         {
             let webhooks = configuration.webhooks.get_or_insert_default();
             if webhooks.iter().all(|webhook| webhook.client_config.ca_bundle == bundle) {
                 return Ok(());
             }
             webhooks.iter_mut().for_each(|webhook| webhook.client_config.ca_bundle.clone_from(&bundle));
-            match configurations.replace(&options.name, &PostParams::default(), &configuration).await {
+            match in_time(configurations.replace(&options.name, &PostParams::default(), &configuration)).await {
                 Err(kube::Error::Api(status)) if status.code == 409 => {}
                 replaced => return replaced.map(drop).context("cannot update the webhook's configuration"),
             }

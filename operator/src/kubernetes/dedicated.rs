@@ -5,12 +5,12 @@ use kube::{
     Api, Client, ResourceExt,
     api::{Patch, PatchParams},
 };
-use larder_crds::{CLUSTER_LABEL, CacheCluster};
+use larder_crds::{CLUSTER_LABEL, CacheCluster, PodMetadata, PodTemplate};
 use serde_json::{Value, json};
 
 use super::{
     MANAGER,
-    inject::{Injector, PORTS, Size},
+    inject::{Injector, Refusal, Size},
 };
 
 pub const DEDICATED_LABEL: &str = "larder.dev/dedicated";
@@ -21,7 +21,23 @@ pub fn name(cluster: &str) -> String {
     format!("larder-{cluster}")
 }
 
-fn objects(cluster: &CacheCluster, injector: &Injector, size: &Size) -> [Value; 2] {
+/// Gives a pod's spec the user's settings. Of the affinities, each kind is replaced on its own.
+fn overlay(pod: &mut Value, settings: Value) {
+    for (field, value) in settings.as_object().into_iter().flatten() {
+        match value.as_object().filter(|_| field == "affinity") {
+            Some(kinds) => kinds.iter().for_each(|(kind, rules)| pod[field][kind] = rules.clone()),
+            None => pod[field] = value.clone(),
+        }
+    }
+}
+
+/// Why the Deployment cannot make its pods, as for want of their ServiceAccount.
+pub fn failure(deployment: &Deployment) -> Option<String> {
+    let mut conditions = deployment.status.as_ref()?.conditions.iter().flatten();
+    conditions.find(|it| it.type_ == "ReplicaFailure" && it.status == "True")?.message.clone()
+}
+
+fn objects(cluster: &CacheCluster, injector: &Injector, size: &Size) -> Result<[Value; 2], Refusal> {
     let (labels, selector) = (
         json!({CLUSTER_LABEL: cluster.name_any(), DEDICATED_LABEL: cluster.name_any()}),
         json!({"matchLabels": {DEDICATED_LABEL: cluster.name_any()}}),
@@ -40,28 +56,35 @@ fn objects(cluster: &CacheCluster, injector: &Injector, size: &Size) -> [Value; 
     // The scheduler gives no score to a node that lacks one key, so levels such as region are left to anti-affinity.
     let levels = || cluster.spec.topology.levels.iter();
     let apart = |level: &larder_crds::Level| json!({"weight": 100, "podAffinityTerm": {"topologyKey": level.node_label, "labelSelector": selector}});
-    let (container, volumes) = injector.container(size, PORTS.map(|(_, port)| port));
-    let pod = json!({
+    let mut pod = json!({
         "automountServiceAccountToken": false,
         "terminationGracePeriodSeconds": 120,
         "topologySpreadConstraints": Value::from_iter(levels().find(|level| level.node_label == "topology.kubernetes.io/zone").map(spread)),
         "affinity": {"podAntiAffinity": {"preferredDuringSchedulingIgnoredDuringExecution": Value::from_iter(levels().map(apart))}},
-        "containers": [container],
-        "volumes": volumes,
     });
+    let PodTemplate { metadata: marks, spec: settings } = cluster.spec.dedicated.template.clone().unwrap_or_default();
+    let (mut template, PodMetadata { labels: mut all_labels, annotations }) = (json!({}), marks.unwrap_or_default());
+    all_labels.extend([CLUSTER_LABEL, DEDICATED_LABEL].map(|label| (label.to_owned(), cluster.name_any())));
+    template["metadata"]["labels"] = json!(all_labels);
+    if !annotations.is_empty() {
+        template["metadata"]["annotations"] = json!(annotations);
+    }
+    overlay(&mut pod, json!(settings));
+    template["spec"] = pod;
+    injector.fill(&mut template, size.clone())?;
     let spec = json!({
         "replicas": cluster.spec.dedicated.replicas,
         "selector": selector,
         "strategy": {"rollingUpdate": {"maxSurge": 1, "maxUnavailable": 0}},
-        "template": {"metadata": {"labels": labels}, "spec": pod},
+        "template": template,
     });
-    [
+    Ok([
         json!({"apiVersion": "apps/v1", "kind": "Deployment", "metadata": metadata, "spec": spec}),
         json!({
             "apiVersion": "policy/v1", "kind": "PodDisruptionBudget", "metadata": metadata,
             "spec": {"maxUnavailable": 1, "selector": selector, "unhealthyPodEvictionPolicy": "AlwaysAllow"},
         }),
-    ]
+    ])
 }
 
 /// Writes nothing while `found` is as it should be.
@@ -72,8 +95,8 @@ pub async fn apply(
     size: &Size,
     found: Option<&Deployment>,
 ) -> kube::Result<()> {
-    let ([mut deployment, budget], replicas) =
-        (objects(cluster, injector, size), cluster.spec.dedicated.replicas as i32);
+    let [mut deployment, budget] = objects(cluster, injector, size).map_err(|it| kube::Error::Service(it.into()))?;
+    let replicas = cluster.spec.dedicated.replicas as i32;
     let digest = format!("{:016x}", xxhash_rust::xxh3::xxh3_64(deployment.to_string().as_bytes()));
     let is_current = |found: &Deployment| {
         found.annotations().get(APPLIED) == Some(&digest)

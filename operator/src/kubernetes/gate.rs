@@ -6,34 +6,27 @@ use async_trait::async_trait;
 use k8s_openapi::api::authentication::v1::{TokenReview, TokenReviewSpec};
 use kube::{Api, Client, ResourceExt, api::PostParams};
 use larder_crds::CLUSTER_LABEL;
-use larder_proto::control::LEADER;
+use tokio::sync::watch;
 use tonic::Status;
 
-use super::{inject::AUDIENCE, leader::Leader, watches::Watches};
-use crate::{cluster::Cluster, control::Gate};
+use super::{api::in_time, clusters::Clusters, inject::AUDIENCE, watches::Watches};
+use crate::{
+    cluster::Cluster,
+    control::{Gate, Roster},
+};
 
 pub struct TokenGate {
     pub client: Client,
     pub watches: Watches,
-    pub leader: Arc<Leader>,
+    pub clusters: Arc<Clusters>,
 }
 
 #[async_trait]
 impl Gate for TokenGate {
     async fn admit(&self, token: &str, address: std::net::IpAddr) -> Result<(Arc<Cluster>, String), Status> {
-        if !self.leader.lease.is_held() {
-            let mut refusal = Status::unavailable("this replica of the operator is not leading");
-            self.leader
-                .lease
-                .leader()
-                .and_then(|leader| leader.parse().ok())
-                .map(|leader| refusal.metadata_mut().insert(LEADER, leader));
-            return Err(refusal);
-        }
         let spec = TokenReviewSpec { token: token.to_owned().into(), audiences: Some(vec![AUDIENCE.into()]) };
-        let review = Api::all(self.client.clone())
-            .create(&PostParams::default(), &TokenReview { spec, ..TokenReview::default() })
-            .await;
+        let review = TokenReview { spec, ..TokenReview::default() };
+        let review = in_time(Api::all(self.client.clone()).create(&PostParams::default(), &review)).await;
         let review =
             review.map_err(|error| Status::unavailable(format!("the API server did not review the token: {error}")))?;
         let for_us = |audiences: &Vec<String>| audiences.iter().any(|audience| audience == AUDIENCE);
@@ -62,7 +55,11 @@ impl Gate for TokenGate {
         let cluster = cluster.ok_or_else(|| {
             Status::permission_denied(format!("the pod {name} is not known to have the label {CLUSTER_LABEL}"))
         })?;
-        let cluster = self.leader.cluster(&(namespace.into(), cluster));
+        let cluster = self.clusters.get(&(namespace.into(), cluster));
         Ok((cluster.ok_or_else(|| Status::unavailable("the cluster is not coordinated yet"))?, uid.clone()))
+    }
+
+    fn roster(&self) -> watch::Receiver<Roster> {
+        self.clusters.lease.roster.subscribe()
     }
 }

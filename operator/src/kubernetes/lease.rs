@@ -1,4 +1,4 @@
-//! Leader election. Unlike the usual kind, it can say at any moment whether the Lease is surely still ours.
+//! Carries out the [`Election`] on the API server's Lease.
 
 use std::time::{Duration, Instant};
 
@@ -11,17 +11,20 @@ use kube::{
     Api, Client, ResourceExt,
     api::{ObjectMeta, PostParams},
 };
+use larder_coordinator::{Election, LEASE_DURATION, Tenure};
 use parking_lot::Mutex;
-use tokio::time::{sleep, timeout};
+use tokio::{
+    sync::watch,
+    time::{sleep, timeout},
+};
 
-use super::Options;
+use super::{Options, clusters::Clusters, watches::Watches};
+use crate::{clock, control::Roster};
 
-/// Another replica takes over when it has seen no renewal for this long, by its own clock.
-const DURATION: Duration = Duration::from_secs(10);
-/// We count on less, so that the two clocks may run at different rates.
-const SURE: Duration = Duration::from_secs(8);
-const RENEW: Duration = Duration::from_secs(2);
-const POLL: Duration = Duration::from_millis(500);
+const TICK: Duration = Duration::from_millis(50);
+const CALL: Duration = Duration::from_secs(2);
+/// A replica that has not seen the Lease for this long may have missed other things too.
+const BLIND: Duration = Duration::from_secs(3);
 
 /// On the Lease: where members reach its holder.
 const ADDRESS: &str = "larder.dev/address";
@@ -30,11 +33,10 @@ pub struct Lease {
     api: Api<Object>,
     name: String,
     identity: String,
-    /// When the last successful renewal was sent.
-    renewed: Mutex<Option<Instant>>,
-    /// This replica's control address, and that of the holder when last looked at.
+    /// This replica's control address.
     address: String,
-    leader: Mutex<Option<String>>,
+    election: Mutex<Election>,
+    pub roster: watch::Sender<Roster>,
 }
 
 fn holder(lease: &Object) -> Option<&str> {
@@ -43,37 +45,78 @@ fn holder(lease: &Object) -> Option<&str> {
 
 impl Lease {
     pub fn new(client: &Client, options: &Options) -> Self {
-        let api = Api::namespaced(client.clone(), &options.namespace);
-        let address = std::net::SocketAddr::new(options.address, super::CONTROL_PORT).to_string();
         Self {
-            address,
-            leader: Mutex::new(None),
-            api,
+            api: Api::namespaced(client.clone(), &options.namespace),
             name: options.name.clone(),
             identity: options.pod.clone(),
-            renewed: Mutex::new(None),
+            address: std::net::SocketAddr::new(options.address, options.control_port).to_string(),
+            election: Election::new(options.pod.clone()).into(),
+            roster: watch::Sender::new(Roster { own: options.pod.clone(), ..Roster::default() }),
         }
     }
 
-    pub fn leader(&self) -> Option<String> {
-        self.leader.lock().clone()
+    pub fn tenure(&self) -> Option<Tenure> {
+        self.election.lock().tenure(clock::now())
     }
 
     pub fn is_held(&self) -> bool {
-        self.renewed.lock().is_some_and(|renewed| renewed.elapsed() < SURE)
+        self.tenure().is_some()
     }
 
-    /// Writes the Lease if it is free, ours, or one that `is_abandoned`. Returns whether it did.
-    async fn claim(&self, mut is_abandoned: impl FnMut(&Object) -> bool) -> anyhow::Result<bool> {
-        let found = timeout(RENEW, self.api.get_opt(&self.name)).await??;
-        *self.leader.lock() = found.as_ref().and_then(|lease| lease.annotations().get(ADDRESS).cloned());
-        if found
-            .as_ref()
-            .is_some_and(|lease| holder(lease).is_some_and(|holder| holder != self.identity) && !is_abandoned(lease))
-        {
-            return Ok(false);
+    /// Returns once [`Lease::is_held`] says `held`.
+    pub async fn until(&self, held: bool) {
+        while self.is_held() != held {
+            sleep(2 * TICK).await;
         }
-        let resource_version = found.as_ref().and_then(ResourceExt::resource_version);
+    }
+
+    pub async fn compete(&self, clusters: &Clusters, watches: &Watches) -> ! {
+        let (mut seen_at, mut complaint) = (Instant::now(), None);
+        loop {
+            if self.election.lock().poll_read(clusters.audience(), clock::now()) {
+                let error = self.look(clusters, watches, &mut seen_at).await.err().map(|error| format!("{error:#}"));
+                if let Some(error) = error.as_ref().filter(|_| error != complaint) {
+                    tracing::warn!("cannot use the Lease: {error}");
+                }
+                complaint = error;
+            }
+            sleep(TICK).await;
+        }
+    }
+
+    async fn look(&self, clusters: &Clusters, watches: &Watches, seen_at: &mut Instant) -> anyhow::Result<()> {
+        let found = timeout(CALL, self.api.get_opt(&self.name)).await??;
+        if std::mem::replace(seen_at, Instant::now()).elapsed() > BLIND {
+            watches.list_again();
+        }
+        self.update_roster(found.as_ref(), watches);
+        let (holder, version) = (found.as_ref().and_then(holder), found.as_ref().and_then(Object::resource_version));
+        let seen = version.as_deref().unwrap_or_default();
+        if !self.election.lock().handle_read(holder, seen, clusters.audience(), clock::now()) {
+            return Ok(());
+        }
+        if !self.is_held() {
+            // To a leader that has missed their creation, a cache would seem deleted and a pod gone.
+            if !watches.are_current() {
+                return Ok(());
+            }
+            clusters.feed();
+        }
+        self.write(version).await
+    }
+
+    fn update_roster(&self, lease: Option<&Object>, watches: &Watches) {
+        let holder =
+            lease.and_then(|lease| Some((holder(lease)?.to_owned(), lease.annotations().get(ADDRESS)?.clone())));
+        let mut addresses = watches.replicas();
+        addresses.extend(holder.clone());
+        addresses.insert(self.identity.clone(), self.address.clone());
+        let leader = holder.filter(|(name, _)| *name != self.identity).map(|(_, address)| address);
+        let now = Roster { own: self.identity.clone(), addresses, leader };
+        self.roster.send_if_modified(|roster| std::mem::replace(roster, now.clone()) != now);
+    }
+
+    async fn write(&self, resource_version: Option<String>) -> anyhow::Result<()> {
         let lease = Object {
             metadata: ObjectMeta {
                 name: Some(self.name.clone()),
@@ -83,66 +126,30 @@ impl Lease {
             },
             spec: Some(LeaseSpec {
                 holder_identity: Some(self.identity.clone()),
-                lease_duration_seconds: Some(DURATION.as_secs() as i32),
+                lease_duration_seconds: Some(LEASE_DURATION.as_secs() as i32),
                 renew_time: Some(MicroTime(Timestamp::now())),
                 ..LeaseSpec::default()
             }),
         };
-        let (sent, post) = (Instant::now(), PostParams::default());
-        match found {
-            Some(_) => timeout(RENEW, self.api.replace(&self.name, &post, &lease)).await??,
-            None => timeout(RENEW, self.api.create(&post, &lease)).await??,
+        let (sent, post) = (clock::now(), PostParams::default());
+        match lease.metadata.resource_version {
+            Some(_) => timeout(CALL, self.api.replace(&self.name, &post, &lease)).await??,
+            None => timeout(CALL, self.api.create(&post, &lease)).await??,
         };
-        *self.renewed.lock() = Some(sent);
-        Ok(true)
+        self.election.lock().handle_written(sent, clock::now());
+        self.roster.send_if_modified(|roster| roster.leader.take().is_some());
+        Ok(())
     }
 
-    pub async fn acquire(&self) {
-        let mut seen = (None, Instant::now());
-        loop {
-            let is_abandoned = |lease: &Object| {
-                if seen.0 != lease.resource_version() {
-                    seen = (lease.resource_version(), Instant::now());
-                }
-                seen.1.elapsed() > DURATION
-            };
-            match self.claim(is_abandoned).await {
-                Ok(true) => return,
-                Ok(false) => {}
-                Err(error) => tracing::warn!("cannot take the Lease: {error:#}"),
-            }
-            sleep(POLL).await;
-        }
-    }
-
-    /// Renews the Lease, and returns once it may have been lost.
-    pub async fn hold(&self) {
-        let mut wait = RENEW;
-        loop {
-            sleep(wait).await;
-            if !self.is_held() {
-                return;
-            }
-            wait = match self.claim(|_| false).await {
-                Ok(true) => RENEW,
-                Ok(false) => return *self.renewed.lock() = None,
-                Err(error) => {
-                    tracing::warn!("cannot renew the Lease: {error:#}");
-                    POLL
-                }
-            };
-        }
-    }
-
-    /// Lets the next replica lead at once. If this fails, it does so when the Lease has run out.
+    /// Lets the next replica lead at once. If this fails, it does so when the members have missed this one.
     pub async fn release(&self) {
-        *self.renewed.lock() = None;
+        self.election.lock().resign();
         let release = async {
             let mut lease =
                 self.api.get(&self.name).await.ok().filter(|lease| holder(lease) == Some(&self.identity))?;
             lease.spec = None;
             self.api.replace(&self.name, &PostParams::default(), &lease).await.ok()
         };
-        _ = timeout(RENEW, release).await;
+        _ = timeout(CALL, release).await;
     }
 }

@@ -11,7 +11,7 @@ use prometheus_client::{
 };
 use tokio::net::TcpListener;
 
-use super::leader::Leader;
+use super::clusters::Clusters;
 
 type Figure = fn(&ClusterMap, &Cache, &Health) -> usize;
 
@@ -34,14 +34,14 @@ const FIGURES: [(&str, &str, Figure); 7] = [
     ),
 ];
 
-pub async fn serve(listener: TcpListener, leader: Arc<Leader>) -> anyhow::Result<()> {
-    Ok(axum::serve(listener, Router::new().route("/metrics", get(render)).with_state(leader)).await?)
+pub async fn serve(listener: TcpListener, clusters: Arc<Clusters>) -> anyhow::Result<()> {
+    Ok(axum::serve(listener, Router::new().route("/metrics", get(render)).with_state(clusters)).await?)
 }
 
-async fn render(State(leader): State<Arc<Leader>>) -> impl IntoResponse {
+async fn render(State(clusters): State<Arc<Clusters>>) -> impl IntoResponse {
     let (mut registry, summaries, leads) =
-        (Registry::with_prefix("larder"), leader.summaries(), Gauge::<i64>::default());
-    leads.set(leader.lease.is_held().into());
+        (Registry::with_prefix("larder"), clusters.summaries(), Gauge::<i64>::default());
+    leads.set(clusters.lease.is_held().into());
     registry.register("operator_leader", "1 in the replica that leads", leads);
     for (name, help, figure) in FIGURES {
         let family = Family::<Vec<(&str, String)>, Gauge>::default();

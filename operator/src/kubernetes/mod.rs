@@ -1,15 +1,19 @@
-//! The operator on Kubernetes. Every replica serves the webhook; the one that holds the Lease does the rest.
+//! The operator on Kubernetes. Every replica serves the webhook and hears the members. The one that holds the Lease
+//! decides and reports.
 
+mod api;
 mod backend;
+mod clusters;
 mod credentials;
 mod dedicated;
 mod default_cluster;
+mod diagnosis;
 mod gate;
 mod inject;
-mod leader;
 mod lease;
 mod metrics;
 mod pods;
+mod probe;
 mod report;
 mod watches;
 mod webhook;
@@ -33,9 +37,8 @@ use crate::control;
 
 /// The name under which the operator owns fields and reports Events.
 const MANAGER: &str = "larder-operator";
-const WEBHOOK_PORT: u16 = 9443;
+/// The Service's, whichever the pods listen on.
 const CONTROL_PORT: u16 = 7604;
-const METRICS_PORT: u16 = 8080;
 /// A replica that is told to stop serves the webhook for this long, until its Service has dropped it.
 const LINGER: Duration = Duration::from_secs(2);
 
@@ -58,6 +61,21 @@ pub struct Options {
     /// The pull policy of that image
     #[arg(long, default_value = "IfNotPresent")]
     pub sidecar_pull_policy: String,
+    /// The Secrets, in each pod's own namespace, with which that image is pulled
+    #[arg(long, value_delimiter = ',')]
+    pub sidecar_pull_secrets: Vec<String>,
+    /// How much the sidecars log, unless a pod's annotation says otherwise
+    #[arg(long, value_parser = inject::LOG_LEVELS)]
+    pub sidecar_log_level: Option<String>,
+    /// The port on which the API server reaches the webhook
+    #[arg(long, default_value_t = 9443)]
+    pub webhook_port: u16,
+    /// The port on which members reach this replica
+    #[arg(long, default_value_t = CONTROL_PORT)]
+    pub control_port: u16,
+    /// The port for /metrics
+    #[arg(long, default_value_t = 8080)]
+    pub metrics_port: u16,
     /// This replica's IP address
     #[arg(long, env = "LARDER_ADDRESS")]
     pub address: IpAddr,
@@ -94,45 +112,60 @@ async fn listen(port: u16) -> anyhow::Result<TcpListener> {
 
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
-    let client = Client::try_default().await.context("cannot find the API server")?;
+    let client = api::connect().await?;
     let authority = Arc::new(credentials::authority(&client, &options).await?);
     credentials::trust(&client, &options, &authority).await?;
-    let watches = watches::Watches::start(&client, &options.watch_namespaces).await?;
+    let watches = watches::Watches::start(&client, &options).await;
     let service = format!("{}.{}.svc", options.name, options.namespace);
     let injector = Arc::new(inject::Injector {
         image: options.sidecar_image.clone(),
         pull_policy: options.sidecar_pull_policy.clone(),
+        pull_secrets: options.sidecar_pull_secrets.clone(),
+        log_level: options.sidecar_log_level.clone(),
         operator: format!("{service}:{CONTROL_PORT}"),
         authority: authority.certificate_pem.clone(),
         log_format: options.log_format.clone(),
     });
     let lease = Arc::new(lease::Lease::new(&client, &options));
-    let leader =
-        Arc::new(leader::Leader::new(client.clone(), watches.clone(), lease.clone(), injector.clone(), &options));
-    let gate = Arc::new(gate::TokenGate { client: client.clone(), watches: watches.clone(), leader: leader.clone() });
+    let clusters = Arc::new(clusters::Clusters::new(client.clone(), watches.clone(), lease.clone()));
+    let gate =
+        Arc::new(gate::TokenGate { client: client.clone(), watches: watches.clone(), clusters: clusters.clone() });
     // The webhook's port answers the readiness probe, so it opens last.
-    let (control_port, webhook_port) = (listen(CONTROL_PORT).await?, listen(WEBHOOK_PORT).await?);
-    let lead = async {
-        loop {
-            lease.acquire().await;
-            tracing::info!("leading");
-            tokio::select! {
-                () = leader.run() => {}
-                () = lease.hold() => tracing::warn!("lost the Lease"),
-            }
-        }
-    };
-    let mut webhook =
-        tokio::spawn(webhook::serve(webhook_port, authority.clone().server_config(&service)?, injector, watches));
+    let (metrics_port, control_port) = (listen(options.metrics_port).await?, listen(options.control_port).await?);
+    let (webhook_port, config) = (listen(options.webhook_port).await?, authority.clone().server_config(&service)?);
+    let mut webhook = tokio::spawn(webhook::serve(webhook_port, config, injector.clone(), watches.clone()));
     let result = tokio::select! {
         result = &mut webhook => result?,
         result = control::serve(control_port, authority.clone(), gate) => result,
-        result = metrics::serve(listen(METRICS_PORT).await?, leader.clone()) => result,
+        result = metrics::serve(metrics_port, clusters.clone()) => result,
         result = credentials::keep_trusted(&client, &options, &authority) => result,
-        () = lead => Ok(()),
+        never = clusters.keep_fed() => never,
+        never = lease.compete(&clusters, &watches) => never,
+        never = report_while_leading(&client, &options, &clusters, &watches, &injector) => never,
         _ = terminate.recv() => Ok(()),
     };
+    clusters.stop();
     lease.release().await;
     tokio::time::sleep(LINGER).await;
     result
+}
+
+async fn report_while_leading(
+    client: &Client,
+    options: &Options,
+    clusters: &clusters::Clusters,
+    watches: &watches::Watches,
+    injector: &inject::Injector,
+) -> ! {
+    loop {
+        clusters.lease.until(true).await;
+        tracing::info!("leading");
+        let webhook = parking_lot::Mutex::new(Ok(()));
+        tokio::select! {
+            never = report::Reporter::new(client.clone(), options.pod.clone(), watches, injector, &webhook).run(clusters) => never,
+            never = probe::run(client, options, &webhook) => never,
+            () = clusters.lease.until(false) => tracing::warn!("lost the Lease"),
+        }
+        clusters.forget_summaries();
+    }
 }

@@ -7,7 +7,7 @@ use std::{
 };
 
 use k8s_openapi::{
-    api::core::v1::{Container, Pod},
+    api::core::v1::{Container, Node, Pod},
     apimachinery::pkg::api::resource,
     jiff::Timestamp,
 };
@@ -20,6 +20,8 @@ use crate::resolve::Resolved;
 
 /// A pod that has not joined by this age is stuck, and no handover waits for it.
 const YOUNG: Duration = Duration::from_secs(60);
+/// The condition of a pod that is about to be evicted or preempted.
+pub const DISRUPTION: &str = "DisruptionTarget";
 
 pub fn sidecar(pod: &Pod) -> Option<&Container> {
     let spec = pod.spec.as_ref()?;
@@ -56,7 +58,16 @@ pub fn outdated(pod: &Pod, image: &str, size: &Size) -> Option<&'static str> {
     differences.into_iter().find(|it| it.1).map(|it| it.0)
 }
 
-fn has_finished(pod: &Pod) -> bool {
+/// Whether the pod is about to be stopped, though it may have no deletion mark.
+fn is_disrupted(pod: &Pod, node: Option<&Node>) -> bool {
+    let mut conditions = pod.status.iter().flat_map(|status| status.conditions.iter().flatten());
+    // A kubelet that shuts down tells of a pod's disruption only when the pod has ended, but of its node's at once.
+    let mut troubles = node.and_then(|node| node.status.as_ref()?.conditions.as_ref()).into_iter().flatten();
+    conditions.any(|condition| condition.type_ == DISRUPTION && condition.status == "True")
+        || troubles.any(|trouble| trouble.message.as_ref().is_some_and(|text| text.contains("node is shutting down")))
+}
+
+pub fn has_finished(pod: &Pod) -> bool {
     matches!(pod.status.as_ref().and_then(|status| status.phase.as_deref()), Some("Succeeded" | "Failed"))
 }
 
@@ -76,11 +87,11 @@ fn revision(pod: &Pod) -> Option<(String, &str)> {
     Some((format!("{}/{}", owner.kind, owner.name.strip_suffix(hash.as_str()).unwrap_or(&owner.name)), hash))
 }
 
-/// `node_labels` gives the labels of a node that is known.
+/// `find_node` gives a node that is known.
 pub fn convert(
     pods: &[Arc<Pod>],
     resolved: &Resolved,
-    node_labels: impl Fn(&str) -> Option<BTreeMap<String, String>>,
+    find_node: impl Fn(&str) -> Option<Arc<Node>>,
     now: Timestamp,
 ) -> BTreeMap<String, larder_coordinator::Pod> {
     let created = |pod: &Pod| pod.creation_timestamp().map_or(now, |time| time.0);
@@ -93,12 +104,14 @@ pub fn convert(
     let convert = |pod: &Arc<Pod>| {
         let sidecar = sidecar(pod).filter(|_| !has_finished(pod))?;
         let node = pod.spec.as_ref().and_then(|spec| spec.node_name.as_deref()).unwrap_or_default();
-        let mut out = resolved.pod(&pod.name_any(), node, node_labels(node).as_ref());
+        let found = find_node(node);
+        let mut out = resolved.pod(&pod.name_any(), node, found.as_deref().map(Node::labels));
         out.memory = sidecar.resources.as_ref().and_then(|it| quantity(&it.limits, "memory")).unwrap_or(out.memory);
         if pod.annotations().get(ROLE_ANNOTATION).is_some_and(|role| role == "client") {
             out.role = Role::Client;
         }
         out.leaving = pod.metadata.deletion_timestamp.as_ref().map(|_| grace(pod));
+        out.leaving = out.leaving.or(is_disrupted(pod, found.as_deref()).then_some(Duration::ZERO));
         out.outgoing = revision(pod)
             .is_some_and(|(workload, hash)| latest[&workload].values().any(|&made| made > latest[&workload][hash]));
         out.young = now.duration_since(created(pod)).unsigned_abs() < YOUNG;

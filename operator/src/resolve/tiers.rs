@@ -153,6 +153,7 @@ impl Resources {
             authority: secret.and_then(|secret| value(secret, "ca.crt")).unwrap_or_default(),
             endpoint: spec.endpoint.clone().unwrap_or_default(),
             region: spec.region.clone().unwrap_or_default(),
+            account: spec.account.clone().unwrap_or_default(),
             archive_bytes: spec.packing.size.parse().unwrap_or(4 << 20),
             url,
         })

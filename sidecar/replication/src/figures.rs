@@ -70,6 +70,7 @@ impl Member {
             purged: self.upkeep.purged(map),
             silent: peers.silent(map, self.cx.now.time),
             refused: peers.refused(),
+            heard: peers.heard(map, self.cx.now.time),
             ..Report::default()
         };
         let mut lasting = 0;

@@ -5,6 +5,7 @@
 mod alone;
 mod codec;
 mod command;
+mod contacts;
 mod context;
 mod copy;
 mod event;
@@ -31,6 +32,7 @@ mod upkeep;
 mod view;
 
 pub use alone::Put;
+pub use contacts::{Contact, Contacts};
 pub use context::{Config, Interpreter, Now, Output};
 pub use event::{Event, Verb};
 pub use figures::Totals;

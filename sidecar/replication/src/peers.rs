@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, ops::RangeInclusive, time::Duration};
 
-use larder_placement::{ClusterMap, Epoch, MemberId, STANDING, Time};
+use larder_placement::{ClusterMap, Epoch, MemberId, MemberState, STANDING, Time};
 
 use crate::{RequestId, message::News};
 
@@ -189,6 +189,13 @@ impl Peers {
     pub fn silent(&self, map: &ClusterMap, now: Time) -> Vec<MemberId> {
         let is_silent = |peer: &Peer| peer.quiet_since.is_some_and(|since| now.since(since) >= map.failure_timeout);
         self.peers.iter().filter(|(_, peer)| is_silent(peer)).map(|(&id, _)| id).collect()
+    }
+
+    /// The peers that are down in `map`, and have been heard from lately.
+    pub fn heard(&self, map: &ClusterMap, now: Time) -> Vec<MemberId> {
+        let is_recent = |peer: &Peer| peer.clock.1 > Time::default() && now.since(peer.clock.1) < STANDING;
+        let down = map.members.iter().filter(|member| matches!(member.state, MemberState::Down { .. }));
+        down.map(|member| member.id).filter(|id| self.peers.get(id).is_some_and(is_recent)).collect()
     }
 
     pub fn refused(&self) -> Vec<MemberId> {

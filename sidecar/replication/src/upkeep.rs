@@ -30,7 +30,7 @@ pub(crate) struct Upkeep {
     next_round: Time,
     next_tidy: Time,
     ask_for_map: Option<Time>,
-    /// Members that share a partition with this one.
+    /// The members that this one watches.
     neighbours: BTreeSet<MemberId>,
     strangers: BTreeMap<MemberId, Time>,
     was_silent: Vec<MemberId>,
@@ -68,8 +68,14 @@ impl Upkeep {
 
     pub fn handle_map(&mut self, map: &ClusterMap, before: &ClusterMap, me: MemberId) {
         self.neighbours.clear();
+        // The next in a ring, so that a member is watched even if it shares no partition.
+        let storage = || map.members.iter().filter(|member| member.stores() && member.is_live()).map(|it| it.id);
+        self.neighbours.extend(storage().find(|&id| id > me).or(storage().next()));
         self.unpurged.retain(|&shard| map.partition(shard).is_some_and(|(_, now)| now.primary() == Some(me)));
         for cache in &map.caches {
+            // Whether a partition without a live copy starts over depends on who still hears its holders.
+            let stranded = cache.partitions.iter().filter(|it| it.primary().is_some_and(|id| !map.is_live(id)));
+            self.neighbours.extend(stranded.flat_map(|partition| &partition.in_sync));
             for (shard, partition) in cache.shards().filter(|(_, partition)| partition.has_holder(me)) {
                 self.neighbours.extend(partition.holders());
                 let changed = before.partition(shard).is_none_or(|(_, before)| before.epoch != partition.epoch);

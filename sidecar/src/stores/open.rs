@@ -27,6 +27,7 @@ fn tier(tier: &control::Tier, cache: &str, memory: &Memory) -> Result<Box<dyn St
                 url: config.url.clone(),
                 endpoint: given(&config.endpoint),
                 region: given(&config.region),
+                account: given(&config.account),
                 credentials: config.credentials.clone().into_iter().collect(),
                 authority: config.authority.clone(),
             };

@@ -203,6 +203,13 @@ spec:
                       description: Items packed into archives.
                       nullable: true
                       properties:
+                        account:
+                          description: >-
+                            The Azure storage account, for `az://` without a Secret, as with workload
+                            identity.
+                          nullable: true
+                          pattern: ^[a-z0-9]{3,24}$
+                          type: string
                         endpoint:
                           description: The service's address, if it is not the cloud's own, as for MinIO.
                           maxLength: 1024
@@ -265,6 +272,10 @@ spec:
                       required:
                       - url
                       type: object
+                      x-kubernetes-validations:
+                      - fieldPath: .account
+                        message: is for az:// without a secretRef
+                        rule: "!has(self.account) || (self.url.startsWith('az://') && !has(self.secretRef))"
                     postgres:
                       description: A table that Larder creates and owns, or with `mapping` one of yours.
                       nullable: true

@@ -1,11 +1,19 @@
-//! The patch that adds the sidecar to a pod. It works on plain JSON and only adds, so that fields which our types do
-//! not know pass through untouched.
+//! The patch that adds the sidecar to a pod. It works on plain JSON, so that fields which our types do not know pass
+//! through untouched.
 
 mod container;
+mod edit;
+mod mesh;
+mod resources;
 
-pub use container::{AUDIENCE, CONTAINER, Injector, PORTS, PROGRAM, Size};
-use larder_crds::{CLUSTER_LABEL, MEMORY_ANNOTATION, Quantity, ROLE_ANNOTATION};
+pub use container::{AUDIENCE, AUTHORITY_VARIABLE, CONTAINER, Injector, LOG_LEVELS, OPERATOR_VARIABLE, PROGRAM, Size};
+use larder_crds::{CLUSTER_LABEL, CPU_ANNOTATION, LOG_LEVEL_ANNOTATION, MEMORY_ANNOTATION, Quantity, ROLE_ANNOTATION};
 use serde_json::{Value, json};
+
+use self::{
+    container::{DISK_VOLUME, EVICTABLE_VOLUMES, PORTS},
+    edit::{Edit, containers, list},
+};
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {
@@ -15,6 +23,10 @@ pub enum Refusal {
     Role,
     #[error("the annotation {MEMORY_ANNOTATION} must be a size of at least 64Mi")]
     Memory,
+    #[error("the annotation {CPU_ANNOTATION} must be an amount of CPU of at least 10m, such as 250m")]
+    Cpu,
+    #[error("the annotation {LOG_LEVEL_ANNOTATION} must be error, warn, info or debug")]
+    LogLevel,
     #[error(
         "the annotation larder.dev/{0}-port must be a port from 1024 to 65535 that the sidecar has for nothing else"
     )]
@@ -28,27 +40,6 @@ pub enum Refusal {
     Port { container: String, port: u16, name: &'static str },
     #[error("the pod has a container called {CONTAINER}, which is the name of the Larder sidecar")]
     Name,
-}
-
-fn list(value: &Value) -> &[Value] {
-    value.as_array().map_or(&[], Vec::as_slice)
-}
-
-/// Adds `items` to the list at `path`, first or last.
-fn add(pod: &Value, path: &str, place: &str, items: Vec<Value>) -> Vec<Value> {
-    if pod.pointer(path).is_some_and(Value::is_array) {
-        items.into_iter().map(|item| json!({"op": "add", "path": format!("{path}/{place}"), "value": item})).collect()
-    } else {
-        vec![json!({"op": "add", "path": path, "value": items})]
-    }
-}
-
-/// Each with its path.
-fn containers(pod: &Value) -> impl Iterator<Item = (String, &Value)> {
-    let of = move |field| {
-        (0..).zip(list(&pod["spec"][field])).map(move |(index, it)| (format!("/spec/{field}/{index}"), it))
-    };
-    ["containers", "initContainers"].into_iter().flat_map(of)
 }
 
 fn ports(pod: &Value) -> Result<[u16; 5], Refusal> {
@@ -82,6 +73,10 @@ fn check(pod: &Value) -> Result<(), Refusal> {
     } else if annotations[MEMORY_ANNOTATION].as_str().is_some_and(|size| Quantity(size.into()).parse() < Some(64 << 20))
     {
         Err(Refusal::Memory)
+    } else if annotations[CPU_ANNOTATION].as_str().is_some_and(|cpu| resources::millis(cpu) < Some(10)) {
+        Err(Refusal::Cpu)
+    } else if annotations[LOG_LEVEL_ANNOTATION].as_str().is_some_and(|level| !LOG_LEVELS.contains(&level)) {
+        Err(Refusal::LogLevel)
     } else if pod["spec"]["hostNetwork"] == true {
         Err(Refusal::HostNetwork)
     } else if containers(pod).any(|(_, container)| container["name"] == CONTAINER) {
@@ -91,47 +86,77 @@ fn check(pod: &Value) -> Result<(), Refusal> {
     }
 }
 
+fn sidecar(pod: &Value) -> Option<(String, &Value)> {
+    containers(pod).find(|(_, container)| container["name"] == CONTAINER && container["command"][0] == PROGRAM)
+}
+
+pub fn has_sidecar(pod: &Value) -> bool {
+    sidecar(pod).is_some()
+}
+
+fn tell_addresses(edit: &mut Edit, [redis, grpc, http, ..]: [u16; 5]) {
+    let addresses = [
+        ("LARDER_REDIS_URL", format!("redis://127.0.0.1:{redis}")),
+        ("LARDER_GRPC_ADDRESS", format!("127.0.0.1:{grpc}")),
+        ("LARDER_HTTP_URL", format!("http://127.0.0.1:{http}")),
+    ];
+    for (path, container) in containers(edit.pod) {
+        let unset = addresses.iter().filter(|(name, _)| list(&container["env"]).iter().all(|it| it["name"] != *name));
+        // First, so that the application's own variables can refer to them.
+        let variables = unset.map(|(name, value)| json!({"name": name, "value": value}));
+        edit.insert(&format!("{path}/env"), "0", variables.collect());
+    }
+}
+
 impl Injector {
-    /// The operations of a JSON patch. There are none for a pod that has the sidecar.
-    pub fn patch(&self, pod: &Value, mut size: Size) -> Result<Vec<Value>, Refusal> {
-        if containers(pod).any(|(_, container)| container["name"] == CONTAINER && container["command"][0] == PROGRAM) {
-            return Ok(Vec::new());
+    /// The operations of a JSON patch. A pod that has the sidecar gets only what a mesh has since made necessary.
+    pub fn patch(&self, pod: &Value, size: Size) -> Result<Vec<Value>, Refusal> {
+        let mut edit = Edit::new(pod);
+        if let Some((path, sidecar)) = sidecar(pod) {
+            mesh::adapt(&mut edit, &path, sidecar);
+            return Ok(edit.finish());
         }
-        check(pod)?;
-        let (annotations, ports, mut patch) = (&pod["metadata"]["annotations"], ports(pod)?, Vec::new());
-        let addresses = [
-            ("LARDER_REDIS_URL", format!("redis://127.0.0.1:{}", ports[0])),
-            ("LARDER_GRPC_ADDRESS", format!("127.0.0.1:{}", ports[1])),
-            ("LARDER_HTTP_URL", format!("http://127.0.0.1:{}", ports[2])),
-        ];
-        for (path, container) in containers(pod) {
-            let unset =
-                addresses.iter().filter(|(name, _)| list(&container["env"]).iter().all(|it| it["name"] != *name));
-            // First, so that the application's own variables can refer to them.
-            patch.extend(add(
-                pod,
-                &format!("{path}/env"),
-                "0",
-                unset.map(|(name, value)| json!({"name": name, "value": value})).collect(),
-            ));
-        }
-        size.memory = annotations[MEMORY_ANNOTATION].as_str().map_or(size.memory, Into::into);
-        let (mut container, volumes) = self.container(&size, ports);
+        let (mut container, ports @ [.., peer, admin]) = self.equip(&mut edit, size)?;
+        tell_addresses(&mut edit, ports);
+        mesh::bypass(&mut edit, peer, admin);
         container["restartPolicy"] = "Always".into();
-        // First, so that the application's own init containers have the cache too.
-        patch.extend(add(pod, "/spec/initContainers", "0", vec![container]));
-        patch.extend(add(pod, "/spec/volumes", "-", volumes));
+        // Before the application's own init containers, so that they have the cache too.
+        edit.insert("/spec/initContainers", &mesh::ahead(pod).to_string(), vec![container]);
         // A Job's pod ends soon, and would take its copies with it.
         if list(&pod["metadata"]["ownerReferences"]).iter().any(|owner| owner["kind"] == "Job")
-            && annotations[ROLE_ANNOTATION].is_null()
+            && edit.annotation(ROLE_ANNOTATION).is_none()
         {
-            patch.extend(
-                annotations.is_null().then(|| json!({"op": "add", "path": "/metadata/annotations", "value": {}})),
-            );
-            let path = format!("/metadata/annotations/{}", ROLE_ANNOTATION.replace('/', "~1"));
-            patch.push(json!({"op": "add", "path": path, "value": "client"}));
+            edit.annotate(ROLE_ANNOTATION, &["client".into()]);
         }
-        Ok(patch)
+        Ok(edit.finish())
+    }
+
+    /// Makes the member the only container of a pod template that has none.
+    pub fn fill(&self, template: &mut Value, size: Size) -> Result<(), Refusal> {
+        let mut edit = Edit::new(template);
+        let (container, _) = self.equip(&mut edit, size)?;
+        edit.set("/spec/containers", vec![container]);
+        let patch: json_patch::Patch = serde_json::from_value(edit.finish().into()).expect("an edit is a patch");
+        json_patch::patch(template, &patch).expect("the edit was made for this template");
+        Ok(())
+    }
+
+    /// Gives the pod all that the member's container needs. Returns that container, and its ports.
+    fn equip(&self, edit: &mut Edit, mut size: Size) -> Result<(Value, [u16; 5]), Refusal> {
+        check(edit.pod)?;
+        let (ports, cpu) = (ports(edit.pod)?, edit.annotation(CPU_ANNOTATION));
+        size.memory = edit.annotation(MEMORY_ANNOTATION).map_or(size.memory, Into::into);
+        let (mut container, volumes) = self.container(&size, ports, edit.annotation(LOG_LEVEL_ANNOTATION));
+        resources::fit(edit, &mut container, cpu);
+        edit.insert("/spec/volumes", "-", volumes);
+        let has = |name: &&String| list(&edit.pod["spec"]["imagePullSecrets"]).iter().any(|it| it["name"] == **name);
+        let secrets =
+            Vec::from_iter(self.pull_secrets.iter().filter(|name| !has(name)).map(|name| json!({"name": name})));
+        edit.insert("/spec/imagePullSecrets", "-", secrets);
+        if size.disk > 0 {
+            edit.annotate(EVICTABLE_VOLUMES, &[DISK_VOLUME.into()]);
+        }
+        Ok((container, ports))
     }
 }
 
@@ -174,6 +199,8 @@ mod tests {
             (redis.clone(), json!({}), Refusal::Port { container: "redis".into(), port: 6379, name: "redis" }),
             (redis, json!({"larder.dev/redis-port": "7600"}), Refusal::PortAnnotation("redis")),
             (json!({}), json!({MEMORY_ANNOTATION: "plenty"}), Refusal::Memory),
+            (json!({}), json!({CPU_ANNOTATION: "half"}), Refusal::Cpu),
+            (json!({}), json!({LOG_LEVEL_ANNOTATION: "h2=trace"}), Refusal::LogLevel),
         ] {
             assert_eq!(injected(pod(spec, annotations)), Err(refusal));
         }

@@ -18,6 +18,8 @@ pub struct Address {
     pub url: String,
     pub endpoint: Option<String>,
     pub region: Option<String>,
+    /// The Azure storage account, unless the credentials name it.
+    pub account: Option<String>,
     /// By object_store's names for them. With none, the pod's own identity is used.
     pub credentials: Vec<(String, String)>,
     /// More certificates to trust, in PEM.
@@ -64,7 +66,15 @@ fn connect(address: &Address) -> Result<(Arc<dyn ObjectStore>, &str), Failed> {
     let store: Arc<dyn ObjectStore> = match scheme {
         "s3" => build!(AmazonS3Builder, address, client, options(["bucket", "endpoint", "region"])),
         "gs" => build!(GoogleCloudStorageBuilder, address, client, options(["bucket", "base_url", "region"])),
-        "az" => build!(MicrosoftAzureBuilder, address, client, options(["container_name", "endpoint", "region"])),
+        "az" => {
+            let account = address.account.clone().map(|account| ("account_name".to_owned(), account));
+            build!(
+                MicrosoftAzureBuilder,
+                address,
+                client,
+                options(["container_name", "endpoint", "region"]).chain(account)
+            )
+        }
         _ => return Err("the URL must begin with s3://, gs://, az:// or file://".into()),
     };
     Ok((store, folder))

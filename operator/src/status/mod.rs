@@ -1,5 +1,7 @@
 //! Puts a cluster's state into words: the status of each resource.
 
+mod surroundings;
+
 use std::{collections::BTreeSet, time::Duration};
 
 use k8s_openapi::{
@@ -10,6 +12,7 @@ use larder_coordinator::Health;
 use larder_crds::{CacheClusterStatus, CacheRegionStatus, Common, NamedCacheStatus, TierPolicyStatus};
 use larder_placement::{Cache, ClusterMap, Member, MemberState, StoreReport};
 
+pub(crate) use self::surroundings::{Surroundings, map_is_kept, of_unmapped_cache, peers_connect};
 use crate::{
     cluster::Summary,
     resolve::{Problem, Resolved, problem},
@@ -127,7 +130,7 @@ pub fn of_cache(cluster: &str, cache: &Cache, resolved: &Resolved, summary: &Sum
     let (map, health) = (&*summary.map, summary.health.get(&cache.id).cloned().unwrap_or_default());
     let serving = unless(health.unavailable > 0, "PartitionsUnavailable", || {
         format!(
-            "{} partitions have no live copy. They restart once their members are known to have stopped.",
+            "{} partitions have no live copy. They restart once their members have stopped, or no one hears them.",
             health.unavailable
         )
     });
