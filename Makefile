@@ -3,15 +3,20 @@ SEEDS ?= 100000
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 CLIENTS := $(abspath $(TARGET))/clients
 DIST ?= $(TARGET)/dist
+VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
+IMAGE ?= larder:$(VERSION)
+ARCHIVE ?= $(TARGET)/larder-image.tar
+PROFILE ?= release
+BUILT := $(TARGET)/$(PROFILE:dev=debug)
 PARSER ?= resp
 SECONDS ?= 60
 
-.PHONY: run test e2e lint crds dist simulate fuzz bench bench-kubernetes
+.PHONY: run test upgrade e2e e2e-long lint packaging crds image dist simulate fuzz bench bench-kubernetes
 
 # Further flags go in ARGS, as in: make run ARGS='--port 7379'
 run:
-	cargo build --locked -p larder -p larder-sidecar
-	$(TARGET)/debug/larder dev -f examples/shop.yaml $(ARGS)
+	cargo build --locked --profile $(PROFILE) --workspace --bin larder --bin larder-sidecar
+	$(BUILT)/larder dev -f examples/shop.yaml $(ARGS)
 
 test:
 	scripts/need redis-cli=redis-tools 'initdb,/usr/lib/postgresql/*/bin/initdb=postgresql' curl=curl chromium,google-chrome=chromium
@@ -19,16 +24,25 @@ test:
 	cargo build --locked --workspace --bins --tests
 	cargo test --locked --workspace
 
+# From the last release to this tree, with processes. `make e2e-long` does it on Kubernetes.
+upgrade:
+	scripts/need 'initdb,/usr/lib/postgresql/*/bin/initdb=postgresql'
+	cargo build --locked --workspace --bins --test upgrade
+	released=$$(scripts/released) && LARDER_RELEASED=$$released cargo test --locked --workspace --test upgrade -- --nocapture
+
 # On the bundled test cluster, or with CONTEXT and LOAD on another: see docs/development.md.
 e2e:
 	e2e/run test
+
+e2e-long:
+	e2e/run long
 
 lint:
 	scripts/need shellcheck=shellcheck luacheck=lua-check promtool=prometheus
 	scripts/clients $(CLIENTS)
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
-	cargo clippy --locked --workspace --test kubernetes -- -D warnings
+	cargo clippy --locked --workspace --test kubernetes --test upgrade -- -D warnings
 	shellcheck .ci/run scripts/* e2e/run e2e/install e2e/cluster/build e2e/cluster/cluster
 	cd e2e/cluster && test -z "$$(gofmt -l .)" && CGO_ENABLED=0 go vet ./...
 	cd e2e/clients && test -z "$$(gofmt -l .)" && CGO_ENABLED=0 go vet .
@@ -38,10 +52,24 @@ lint:
 	promtool check rules charts/larder/files/alerts.yaml
 	luacheck --std lua51 --quiet sidecar/resp/src/script/prelude.lua
 
+# The workflows, and the chart under both major versions of Helm. It needs micromamba.
+packaging:
+	tools=$$(scripts/conda actionlint) && $$tools/actionlint
+	for major in 3 4; do \
+		tools=$$(scripts/conda kubernetes-helm=$$major) && $$tools/helm version --short && \
+		PATH=$$tools:$$PATH scripts/chart || exit 1; \
+	done
+
+image:
+	cargo build --locked --profile $(PROFILE) --workspace --bin larder-operator --bin larder-sidecar
+	rm -rf $(TARGET)/image && scripts/rootfs $(TARGET)/image $(BUILT)/larder-operator $(BUILT)/larder-sidecar
+	scripts/image $(IMAGE) $(TARGET)/image /usr/bin/larder-operator >$(ARCHIVE)
+	@echo "$(IMAGE) is in $(ARCHIVE)"
+
 crds:
 	LARDER_WRITE_CRDS=1 cargo test --locked --workspace --test manifests
 
-dist: NAME := larder-$(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)-$(shell rustc --print host-tuple)
+dist: NAME := larder-$(VERSION)-$(shell rustc --print host-tuple)
 dist:
 	cargo build --locked --release --workspace --bin larder --bin kubectl-larder --bin larder-sidecar
 	rm -rf $(TARGET)/$(NAME) && mkdir -p $(TARGET)/$(NAME) $(DIST)

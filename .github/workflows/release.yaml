@@ -1,27 +1,54 @@
 name: Release
 on:
   push: {tags: ["v*"]}
-permissions: {contents: write, packages: write}
+permissions: {contents: read}
+env:
+  # The repository variable IMAGE names where the image is to be published.
+  REPOSITORY: ${{ vars.IMAGE }}
 jobs:
-  release:
-    runs-on: ubuntu-latest
+  build:
+    strategy:
+      matrix:
+        include:
+          - {architecture: amd64, runner: ubuntu-24.04}
+          - {architecture: arm64, runner: ubuntu-24.04-arm}
+    runs-on: ${{ matrix.runner }}
     env:
-      # The repository variable IMAGE names where the image is to be published.
-      IMAGE: ${{ vars.IMAGE }}
-      GH_TOKEN: ${{ github.token }}
+      ARCHITECTURE: ${{ matrix.architecture }}
     steps:
       - uses: actions/checkout@v4
       - run: rustup toolchain install 1.95 --profile minimal && rustup default 1.95
-      - name: Build the image, the chart and the programs
+      - name: Build the programs and the image
+        run: |
+          make dist DIST=dist
+          make image IMAGE="${REPOSITORY:?}:${GITHUB_REF_NAME#v}-$ARCHITECTURE" ARCHIVE="dist/larder-image-$ARCHITECTURE.tar"
+      - uses: actions/upload-artifact@v4
+        with:
+          name: ${{ matrix.architecture }}
+          path: dist
+  publish:
+    needs: build
+    runs-on: ubuntu-latest
+    permissions: {contents: write, packages: write}
+    env:
+      GH_TOKEN: ${{ github.token }}
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/download-artifact@v4
+        with: {path: dist, merge-multiple: true}
+      - name: Publish one image for both architectures
+        run: |
+          image=$REPOSITORY:${GITHUB_REF_NAME#v}
+          echo "$GH_TOKEN" | docker login "${REPOSITORY%%/*}" --username "$GITHUB_ACTOR" --password-stdin
+          for architecture in amd64 arm64; do
+            docker load --input "dist/larder-image-$architecture.tar"
+            docker push "$image-$architecture"
+          done
+          docker buildx imagetools create --tag "$image" "$image-amd64" "$image-arm64"
+      - name: Publish the chart and the programs
         run: |
           version=${GITHUB_REF_NAME#v}
-          docker build -t "${IMAGE:?}:$version" .
-          make dist DIST=dist
-          sed "s|larder:$(sed -n 's/^appVersion: //p' charts/larder/Chart.yaml)|$IMAGE:$version|" install.yaml >dist/install.yaml
-          sed -i "s|repository: larder|repository: $IMAGE|" charts/larder/values.yaml
+          sed "s|larder:$(sed -n 's/^appVersion: //p' charts/larder/Chart.yaml)|$REPOSITORY:$version|" install.yaml >dist/install.yaml
+          sed -i "s|repository: larder|repository: $REPOSITORY|" charts/larder/values.yaml
           helm package charts/larder --version "$version" --app-version "$version" --destination dist
-      - name: Publish them
-        run: |
-          echo "$GH_TOKEN" | docker login "${IMAGE%%/*}" --username "$GITHUB_ACTOR" --password-stdin
-          docker push "$IMAGE:${GITHUB_REF_NAME#v}"
           gh release create "$GITHUB_REF_NAME" --generate-notes dist/*

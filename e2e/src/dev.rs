@@ -115,9 +115,13 @@ impl Dev {
     }
 
     pub fn spawn(folder: Arc<TempDir>, resources: &str, flags: &[&str]) -> Self {
+        Self::spawn_with(larder(), folder, resources, flags)
+    }
+
+    /// `command` is a `larder`, which starts the sidecar that lies beside it.
+    pub fn spawn_with(mut command: Command, folder: Arc<TempDir>, resources: &str, flags: &[&str]) -> Self {
         fs::write(folder.path().join("resources.yaml"), resources).unwrap();
         let log = fs::File::create(folder.path().join("output")).unwrap();
-        let mut command = larder();
         command.current_dir(folder.path()).args(["dev", "-f", "resources.yaml", "--state-dir", "state"]).args(flags);
         command.args(if flags.contains(&"--port") { None } else { Some("--port=0") });
         Self { child: command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap(), folder }

@@ -28,10 +28,20 @@ pub fn write(connection: &mut Connection, keys: Range<usize>) {
 
 #[track_caller]
 pub fn assert_intact(connection: &mut Connection, keys: Range<usize>) {
+    let lost = lost(connection, keys);
+    assert!(lost.is_empty(), "{} keys are lost or wrong, the first {:?}", lost.len(), lost[0]);
+}
+
+/// The keys that lack their value, each with what it has instead.
+#[track_caller]
+pub fn lost(connection: &mut Connection, keys: Range<usize>) -> Vec<(String, Option<String>)> {
+    let mut lost = Vec::new();
     for batch in batches(keys) {
         let values: Vec<Option<String>> =
             redis::cmd("MGET").arg(batch.clone().map(name).collect::<Vec<_>>()).query(connection).unwrap();
         assert_eq!(values.len(), batch.len());
-        batch.zip(values).for_each(|(number, found)| assert_eq!(found, Some(value(number)), "{}", name(number)));
+        let wrong = batch.zip(values).filter(|(number, found)| *found != Some(value(*number)));
+        lost.extend(wrong.map(|(number, found)| (name(number), found)));
     }
+    lost
 }

@@ -36,8 +36,8 @@ pub struct Record {
     pub seen: Result<Seen, String>,
 }
 
-fn call(connection: &mut Connection, client: &str, key: usize, call: Call) -> (Record, bool) {
-    let (name, began) = (format!("register:{key}"), now());
+fn call(connection: &mut Connection, client: &str, key: usize, call: Call, began: u64) -> (Record, bool) {
+    let name = format!("register:{key}");
     let seen = match call {
         Call::Get | Call::Loss => redis::cmd("GET").arg(name).query(connection).map(Seen::Value),
         Call::Set(value) => connection.set(name, value).map(|()| Seen::Flag(true)),
@@ -52,16 +52,35 @@ fn call(connection: &mut Connection, client: &str, key: usize, call: Call) -> (R
     )
 }
 
+/// How a client works.
+#[derive(Clone, Copy)]
+pub struct Manner {
+    pub writes_only: bool,
+    /// Between two calls. It leaves most of a small machine to the cluster.
+    pub pause: Duration,
+    /// For a client that may die in mid-call: record each call as unanswered before it is made.
+    pub announces: bool,
+}
+
+impl Manner {
+    pub fn new(writes_only: bool) -> Self {
+        Self { writes_only, pause: Duration::from_millis(3), announces: false }
+    }
+}
+
+pub fn work(client: &str, address: &str, writes_only: bool, stop: &AtomicBool, record: impl FnMut(Record)) {
+    work_in(Manner::new(writes_only), client, address, stop, record);
+}
+
 /// Works until `stop` is set, one call at a time. After a broken connection it connects again.
-pub fn work(client: &str, address: &str, writes_only: bool, stop: &AtomicBool, mut record: impl FnMut(Record)) {
+pub fn work_in(manner: Manner, client: &str, address: &str, stop: &AtomicBool, mut record: impl FnMut(Record)) {
     let mut connection = None;
     while !stop.load(Relaxed) {
-        // The pause leaves most of a small machine to the cluster.
-        std::thread::sleep(Duration::from_millis(3));
+        std::thread::sleep(manner.pause);
         connection = connection.or_else(|| dev::connect(address).ok());
         let Some(open) = &mut connection else { continue };
         let (key, value) = (fastrand::usize(1..KEYS), fastrand::i64(1..1 << 40) << 20);
-        let (key, what) = match fastrand::u8(if writes_only { 8..20 } else { 0..20 }) {
+        let (key, what) = match fastrand::u8(if manner.writes_only { 8..20 } else { 0..20 }) {
             0..8 => (key, Call::Get),
             8..12 => (0, Call::Increment),
             12..15 => (key, Call::Increment),
@@ -69,7 +88,18 @@ pub fn work(client: &str, address: &str, writes_only: bool, stop: &AtomicBool, m
             18 => (key, Call::SetIfAbsent(value)),
             _ => (key, Call::Delete),
         };
-        let (done, broken) = call(open, client, key, what);
+        let began = now();
+        if manner.announces {
+            record(Record {
+                client: client.into(),
+                key,
+                call: what,
+                began,
+                ended: began,
+                seen: Err("unanswered".into()),
+            });
+        }
+        let (done, broken) = call(open, client, key, what, began);
         connection = connection.filter(|_| !broken);
         record(done);
     }
@@ -79,9 +109,17 @@ pub fn work(client: &str, address: &str, writes_only: bool, stop: &AtomicBool, m
 pub struct Records(pub Vec<Record>);
 
 impl Records {
+    /// A call's outcome takes the place of its announcement.
+    pub fn add(&mut self, record: Record) {
+        match self.0.iter_mut().rfind(|earlier| earlier.client == record.client) {
+            Some(announced) if announced.began == record.began => *announced = record,
+            _ => self.0.push(record),
+        }
+    }
+
     /// Adds a last read of every key, so that a write that was lost and never read shows too.
     pub fn read_all(&mut self, connection: &mut Connection) {
-        self.0.extend((0..KEYS).map(|key| call(connection, "last", key, Call::Get).0));
+        self.0.extend((0..KEYS).map(|key| call(connection, "last", key, Call::Get, now()).0));
         assert!(self.0.iter().rev().take(KEYS).all(|record| record.seen.is_ok()));
     }
 
@@ -132,7 +170,10 @@ impl Records {
 /// A client thread for each of some members of a `larder dev`.
 pub struct Clients {
     stop: Arc<AtomicBool>,
-    threads: Vec<JoinHandle<()>>,
+    /// By member.
+    threads: BTreeMap<String, JoinHandle<()>>,
+    writes_only: bool,
+    sender: mpsc::Sender<Record>,
     incoming: mpsc::Receiver<Record>,
     pub records: Records,
 }
@@ -140,16 +181,21 @@ pub struct Clients {
 impl Clients {
     pub fn start(members: &[dev::Member], writes_only: bool) -> Self {
         let (stop, (sender, incoming)) = (Arc::new(AtomicBool::new(false)), mpsc::channel());
-        let spawn = |member: &dev::Member| {
-            let (member, stop, sender) = (member.clone(), stop.clone(), sender.clone());
-            std::thread::spawn(move || {
-                work(&member.name, &member.redis, writes_only, &stop, |record| _ = sender.send(record))
-            })
-        };
         let mut clients =
-            Self { threads: members.iter().map(spawn).collect(), stop, incoming, records: Records::default() };
+            Self { threads: BTreeMap::new(), writes_only, stop, sender, incoming, records: Records::default() };
+        clients.follow(members);
         clients.wait_for_progress(members);
         clients
+    }
+
+    /// Starts a client for each of `members` that has none.
+    pub fn follow(&mut self, members: &[dev::Member]) {
+        for dev::Member { name, redis, .. } in members.iter().cloned() {
+            let (writes_only, stop, sender) = (self.writes_only, self.stop.clone(), self.sender.clone());
+            self.threads.entry(name.clone()).or_insert_with(|| {
+                std::thread::spawn(move || work(&name, &redis, writes_only, &stop, |record| _ = sender.send(record)))
+            });
+        }
     }
 
     /// Waits until the clients of `members` have each made a good many calls from now on.
@@ -163,7 +209,7 @@ impl Clients {
 
     pub fn finish(mut self, reader: &dev::Member) -> Records {
         self.stop.store(true, Relaxed);
-        self.threads.drain(..).for_each(|thread| thread.join().unwrap());
+        std::mem::take(&mut self.threads).into_values().for_each(|thread| thread.join().unwrap());
         self.records.0.extend(self.incoming.try_iter());
         self.records.read_all(&mut reader.connect());
         std::mem::take(&mut self.records)

@@ -3,6 +3,7 @@
 //!   larder-load collect FILE
 //!   larder-load flood MEBIBYTES
 //!   larder-load work all|writes SECONDS    (goes on for that long after SIGTERM)
+//!   larder-load witness COLLECTOR          (more slowly, and tells of each call before it makes it)
 
 use std::{
     fs::File,
@@ -12,7 +13,12 @@ use std::{
     time::Duration,
 };
 
-use larder_e2e::{block_on, flood::flood, wait_for, workload};
+use larder_e2e::{
+    block_on,
+    flood::flood,
+    wait_for,
+    workload::{self, Manner},
+};
 use tokio::signal::unix::{SignalKind, signal};
 
 fn collect(path: &str) {
@@ -26,16 +32,18 @@ fn collect(path: &str) {
 }
 
 /// SIGUSR1 ends the work but not the process, so that a test can have the last word on every key.
-fn work(writes_only: bool, linger: Duration) {
+fn work(manner: Manner, collector: String, linger: Duration) {
     static STOP: AtomicBool = AtomicBool::new(false);
     block_on(async {
         let (mut terminate, mut quiet) =
             (signal(SignalKind::terminate()).unwrap(), signal(SignalKind::user_defined1()).unwrap());
         let worker = std::thread::spawn(move || {
-            let mut collector = wait_for("the collector", || TcpStream::connect("collector:9000").ok());
+            let mut collector = wait_for("the collector", || TcpStream::connect(&collector).ok());
+            // An announcement must not wait for the answer to the last.
+            collector.set_nodelay(true).unwrap();
             let mut send = |line: String| collector.write_all((line + "\n").as_bytes()).unwrap();
             let pod = std::env::var("HOSTNAME").unwrap();
-            workload::work(&pod, "127.0.0.1:6379", writes_only, &STOP, |record| {
+            workload::work_in(manner, &pod, "127.0.0.1:6379", &STOP, |record| {
                 send(serde_json::to_string(&record).unwrap())
             });
             send(format!("done {pod}"));
@@ -59,7 +67,13 @@ fn main() {
             flood(&["127.0.0.1:6379".into()], 16, mebibytes.parse::<usize>().unwrap() << 20, &0.into())
         }
         ["collect", path] => collect(path),
-        ["work", calls, linger] => work(calls == "writes", Duration::from_secs(linger.parse().unwrap())),
+        ["work", calls, linger] => {
+            work(Manner::new(calls == "writes"), "collector:9000".into(), Duration::from_secs(linger.parse().unwrap()))
+        }
+        ["witness", collector] => {
+            let manner = Manner { writes_only: false, pause: Duration::from_millis(20), announces: true };
+            work(manner, collector.into(), Duration::ZERO)
+        }
         _ => panic!("see the usage at the top of larder-load.rs"),
     }
 }

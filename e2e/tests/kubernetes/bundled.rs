@@ -10,25 +10,41 @@ use larder_e2e::{
 use redis::TypedCommands;
 
 use crate::{
-    harness::{IDLE, Namespace, ZONES, setting},
+    harness::{Namespace, ZONES, setting},
     load::Load,
 };
 
-/// Drops what the node forwards to or from peers, the operator and Postgres, until it is dropped itself.
+/// The address of the control host, on which the tests run.
+pub const CONTROL: &str = "10.77.0.254";
+
+/// Runs the cluster's script on the node of that name.
+pub fn on_node(action: &str, node: &str, arguments: &[&str]) -> Result<String, String> {
+    run(Command::new(setting("LARDER_E2E_CLUSTER")).args([action, node.trim_start_matches("node")]).args(arguments))
+}
+
+/// Firewall rules on one host, until this is dropped.
 pub struct Cut(String);
 
 impl Cut {
-    /// `addresses` is one pod's, or the range of all the node's pods. Among themselves they still talk.
+    /// Drops what the node forwards to or from peers, the operator and Postgres. `addresses` is one pod's, or the
+    /// range of all the node's pods. Among themselves they still talk.
     pub fn new(node: &str, addresses: &str) -> Self {
-        let cut = Self(format!("--net=/run/netns/tc-{node}"));
-        let ports = "{ 5432, 7602, 7604 }";
+        Self::ports(node, addresses, "5432, 7602, 7604")
+    }
+
+    pub fn ports(node: &str, addresses: &str, ports: &str) -> Self {
         let ways = [
             format!("ip saddr {addresses} ip daddr != {addresses}"),
             format!("ip daddr {addresses} ip saddr != {addresses}"),
         ];
-        let rules: String =
-            ways.iter().map(|way| format!("{way} tcp dport {ports} drop; {way} tcp sport {ports} drop; ")).collect();
-        let table = format!("table ip cut {{ chain cut {{ type filter hook forward priority 0; {rules} }}; }}");
+        let rule = |way: &String| format!("{way} tcp dport {{ {ports} }} drop; {way} tcp sport {{ {ports} }} drop; ");
+        Self::rules(node, "forward", &String::from_iter(ways.iter().map(rule)))
+    }
+
+    /// `host` is a node or `control`.
+    pub fn rules(host: &str, hook: &str, rules: &str) -> Self {
+        let cut = Self(format!("--net=/run/netns/tc-{host}"));
+        let table = format!("table ip cut {{ chain {hook}_cut {{ type filter hook {hook} priority 0; {rules} }}; }}");
         run(Command::new("nsenter").args([&cut.0, "nft", &table])).unwrap();
         cut
     }
@@ -75,23 +91,4 @@ fn a_zone_that_is_cut_off_refuses_to_serve_and_its_writes_never_arrive() {
     wait_until("the store to have the counter", || stored(COUNTER) == counter);
     assert_eq!(stored("from-the-cut-side"), "");
     namespace.with_redis(&apart[0], |connection| (plain(connection), keys::assert_intact(connection, 0..5000)));
-}
-
-#[test]
-fn when_a_node_loses_power_the_cache_heals_before_kubernetes_notices() {
-    let namespace = Namespace::new("power");
-    namespace.apply(&cache("sessions", "copies: 2")).unwrap();
-    namespace.deploy("app", 6, IDLE, None);
-    namespace.wait_settled(6);
-    let pod = namespace.pod_in(&ZONES[0]);
-    namespace.with_redis(&pod, |connection| keys::write(connection, 0..5000));
-
-    let cluster = |action| run(Command::new(setting("LARDER_E2E_CLUSTER")).args([action, "3"])).unwrap();
-    cluster("kill");
-    namespace.with_redis(&pod, |connection| keys::assert_intact(connection, 0..5000));
-    namespace.wait_settled(4);
-    assert!(namespace.pods().iter().all(|pod| pod.object["metadata"]["deletionTimestamp"].is_null()));
-    cluster("start");
-    namespace.wait_settled(6);
-    namespace.with_redis(&pod, |connection| keys::assert_intact(connection, 0..5000));
 }

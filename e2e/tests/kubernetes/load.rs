@@ -1,17 +1,43 @@
 //! A Deployment whose pods work on the cache all the time, and report each call to a collector.
 
+use std::{
+    fs::File,
+    io::{Read, Seek, SeekFrom},
+    process::{Child, Command},
+};
+
 use larder_e2e::{
-    keys, wait_for, wait_until,
+    keys, program, wait_for, wait_until,
     workload::{Records, now},
 };
 
-use crate::harness::{Namespace, Pod, ZONES};
+use tempfile::NamedTempFile;
 
-const KEYS: usize = 10_000;
+use crate::{
+    bundled::CONTROL,
+    harness::{Namespace, Pod, ZONES},
+};
+
+pub const KEYS: usize = 20_000;
+pub const COLLECTOR_PORT: u16 = 9000;
+
+/// A collector on the bundled cluster's control host, which outlives every node.
+struct Outside {
+    process: Child,
+    records: NamedTempFile,
+}
+
+impl Drop for Outside {
+    fn drop(&mut self) {
+        _ = self.process.kill();
+        _ = self.process.wait();
+    }
+}
 
 pub struct Load<'a> {
     namespace: &'a Namespace,
-    lines_read: usize,
+    outside: Option<Outside>,
+    bytes_read: usize,
     done: Vec<String>,
     pub records: Records,
 }
@@ -19,28 +45,58 @@ pub struct Load<'a> {
 impl<'a> Load<'a> {
     /// The cache must be there. `arguments` are those of `larder-load work`.
     pub fn start(namespace: &'a Namespace, arguments: &str) -> Self {
-        namespace.serve("collector", 9000, "exec larder-load collect /tmp/records");
-        namespace.deploy("app", 6, &format!("exec larder-load work {arguments}"), None);
-        namespace.wait_settled(6);
+        namespace.serve("collector", COLLECTOR_PORT, "exec larder-load collect /tmp/records");
+        Self::deploy(namespace, None, 6, &format!("work {arguments}"))
+    }
+
+    /// For tests in which any node may go.
+    pub fn witnessed(namespace: &'a Namespace, pods: usize) -> Self {
+        let records = NamedTempFile::new().unwrap();
+        let process = Command::new(program("larder-load")).arg("collect").arg(records.path()).spawn().unwrap();
+        Self::deploy(
+            namespace,
+            Some(Outside { process, records }),
+            pods,
+            &format!("witness {CONTROL}:{COLLECTOR_PORT}"),
+        )
+    }
+
+    fn deploy(namespace: &'a Namespace, outside: Option<Outside>, pods: usize, arguments: &str) -> Self {
+        namespace.deploy("app", pods, &format!("exec larder-load {arguments}"), None);
+        namespace.wait_settled(pods);
         namespace.with_redis(&namespace.pod_in(&ZONES[0]), |connection| keys::write(connection, 0..KEYS));
-        let mut load = Self { namespace, lines_read: 0, done: Vec::new(), records: Records::default() };
+        let mut load = Self { namespace, outside, bytes_read: 0, done: Vec::new(), records: Records::default() };
         load.wait_for_progress(&namespace.pods());
         load
     }
 
+    fn unread(&self) -> String {
+        let Some(outside) = &self.outside else {
+            // The dot keeps the last line's end from being trimmed.
+            let script = format!("busybox tail -c +{} /tmp/records; echo .", self.bytes_read + 1);
+            return self.namespace.exec("collector", &["sh", "-c", &script]).unwrap();
+        };
+        let (mut file, mut text) = (File::open(outside.records.path()).unwrap(), String::new());
+        file.seek(SeekFrom::Start(self.bytes_read as u64)).and_then(|_| file.read_to_string(&mut text)).unwrap();
+        text
+    }
+
     pub fn collect(&mut self) {
-        let text = self
-            .namespace
-            .exec("collector", &["busybox", "tail", "-n", &format!("+{}", self.lines_read + 1), "/tmp/records"])
-            .unwrap();
-        for line in text.lines() {
-            match (line.strip_prefix("done "), serde_json::from_str(line)) {
-                (Some(pod), _) => self.done.push(pod.into()),
-                (None, Ok(record)) => self.records.0.push(record),
-                // The collector is in the middle of this line.
-                (None, Err(_)) => break,
+        // The collector may be in the middle of the last line.
+        for line in self.unread().split_inclusive('\n').filter(|line| line.ends_with('\n')) {
+            match line.strip_prefix("done ") {
+                Some(pod) => self.done.push(pod.trim().into()),
+                None => self.records.add(serde_json::from_str(line).unwrap()),
             }
-            self.lines_read += 1;
+            self.bytes_read += line.len();
+        }
+    }
+
+    /// Keeps `pods` at work for that many seconds.
+    pub fn work_for(&mut self, pods: &[Pod], seconds: u64) {
+        let until = now() + seconds * 1_000_000;
+        while now() < until {
+            self.wait_for_progress(pods);
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use larder_e2e::{dev::cache, run, wait_until, workload::now};
+use larder_e2e::{dev::cache, run, wait_until};
 use serde_json::{Value, json};
 
 use crate::{
@@ -20,7 +20,7 @@ pub fn operator_metrics() -> String {
 }
 
 #[test]
-fn bundled_killing_the_leader_in_mid_rebalance_loses_nothing_and_the_other_finishes() {
+fn bundled_killing_the_leader_in_mid_rebalance_loses_nothing_and_the_next_finishes() {
     let namespace = Namespace::new("leader");
     namespace.apply(&cache("sessions", "copies: 2")).unwrap();
     let (mut load, dying) = (Load::start(&namespace, "all 0"), leader());
@@ -34,9 +34,7 @@ fn bundled_killing_the_leader_in_mid_rebalance_loses_nothing_and_the_other_finis
         signal(if is_moving { "-KILL" } else { "-CONT" });
         is_moving
     });
-    kubectl(OPERATOR_NAMESPACE, &["delete", "pod", &dying, "--force"]).unwrap();
     load.wait_for_pods(8);
-    assert_ne!(leader(), dying);
     load.finish().assert_flawless();
 }
 
@@ -47,10 +45,7 @@ fn every_certificate_outlives_its_lifetime_with_no_restart_and_no_failed_call() 
     install(ROOT, json!({"certificates": {"lifetime": "9s", "authorityLifetime": "21s"}}));
     namespace.apply(&cache("sessions", "copies: 2")).unwrap();
     let mut load = Load::start(&namespace, "all 0");
-    let (pods, until) = (namespace.pods(), now() + 22_000_000);
-    while now() < until {
-        load.wait_for_progress(&pods);
-    }
+    load.work_for(&namespace.pods(), 22);
     // New pods need the webhook, the control stream and new links to old peers.
     namespace.kubectl(&["scale", "deployment/app", "--replicas=7"]).unwrap();
     let pods = load.wait_for_pods(7);

@@ -45,25 +45,19 @@ fn with_the_operator_away_for_a_minute_nothing_fails_and_nothing_moves_after() {
     let (pods, version) = (namespace.pods(), map_version());
 
     let operator = |args: &[&str]| kubectl(OPERATOR_NAMESPACE, args).unwrap();
-    let work_for = |load: &mut Load, seconds: u64| {
-        let until = now() + seconds * SECOND;
-        while now() < until {
-            load.wait_for_progress(&pods);
-        }
-    };
     operator(&["scale", "deployment/larder", "--replicas=0"]);
     wait_until("the operator to end", || operator(&["get", "pods", "-o", "name"]).is_empty());
     let mut pod = crate::admission::pod("late", crate::harness::IDLE);
     assert!(namespace.apply(&pod.to_string()).unwrap_err().contains("failed calling webhook"));
     pod["metadata"]["labels"].take();
     namespace.apply(&pod.to_string()).unwrap();
-    work_for(&mut load, 60);
+    load.work_for(&pods, 60);
     operator(&["scale", "deployment/larder", "--replicas=2"]);
     let is_back =
         |pod: &str| namespace.kubectl(&["logs", pod, "-c", "larder"]).unwrap().contains("reached the operator again");
     wait_until("every member to reach the operator", || pods.iter().all(|pod| is_back(&pod.name)));
     // Longer than the new operator would wait before it gave up on a member.
-    work_for(&mut load, 12);
+    load.work_for(&pods, 12);
 
     assert_eq!(map_version(), version);
     load.finish().assert_flawless();

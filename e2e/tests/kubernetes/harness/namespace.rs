@@ -1,142 +1,18 @@
+//! One test's namespace, and what runs in it.
+
 use std::{
-    collections::BTreeSet,
-    io::{BufRead, BufReader, Write},
+    io::{BufRead, BufReader},
     process::{Child, Command, Stdio},
-    sync::{LazyLock, Once},
+    sync::Once,
 };
 
-use futures::StreamExt;
-use larder_e2e::{dev, outcome, program, run, wait_for, wait_until};
+use larder_e2e::{dev, program, run, wait_for, wait_until};
 use serde_json::{Value, json};
 
-pub const ZONE: &str = "topology.kubernetes.io/zone";
-pub const OPERATOR_NAMESPACE: &str = "larder-system";
-pub const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
-
-pub fn setting(name: &str) -> String {
-    std::env::var(name).unwrap_or_else(|_| panic!("{name} is not set; use `make e2e`"))
-}
-
-fn command(namespace: &str, args: &[&str]) -> Command {
-    let mut command = Command::new("kubectl");
-    command.args(["--context", &setting("LARDER_E2E_CONTEXT"), "--namespace", namespace]).args(args);
-    command
-}
-
-pub fn kubectl(namespace: &str, args: &[&str]) -> Result<String, String> {
-    run(&mut command(namespace, args))
-}
-
-fn items(namespace: &str, args: &[&str]) -> Vec<Value> {
-    let list: Value =
-        serde_json::from_str(&kubectl(namespace, &[&["get", "-o", "json"], args].concat()).unwrap()).unwrap();
-    list["items"].as_array().unwrap().clone()
-}
-
-fn text(value: &Value) -> String {
-    value.as_str().unwrap_or_default().into()
-}
-
-/// Each node's name and zone.
-pub static NODES: LazyLock<Vec<(String, String)>> = LazyLock::new(|| {
-    let pair = |node: &Value| (text(&node["metadata"]["name"]), text(&node["metadata"]["labels"][ZONE]));
-    items("default", &["nodes", "-l", ZONE]).iter().map(pair).collect()
-});
-
-/// The operator, Postgres and the collector run in the first, which no test takes away.
-pub static ZONES: LazyLock<[String; 3]> = LazyLock::new(|| {
-    let zones: BTreeSet<String> = NODES.iter().map(|(_, zone)| zone.clone()).collect();
-    Vec::from_iter(zones).try_into().expect("the nodes must lie in three zones")
-});
-
-pub fn nodes_in(zone: &str) -> impl Iterator<Item = &'static str> {
-    NODES.iter().filter(move |(_, other)| other == zone).map(|(name, _)| name.as_str())
-}
-
-pub fn helm() -> Command {
-    let mut helm = Command::new("helm");
-    helm.args(["--kube-context", &setting("LARDER_E2E_CONTEXT"), "--namespace", OPERATOR_NAMESPACE]);
-    helm
-}
-
-/// Installs or upgrades to the chart of the tree at `root`, and waits until only its pods are left.
-pub fn install(root: &str, mut values: Value) {
-    values["image"] =
-        json!({"repository": "localhost/larder", "tag": setting("LARDER_E2E_TAG"), "pullPolicy": "Never"});
-    values["nodeSelector"] = json!({ZONE: ZONES[0]});
-    let flags = ["--install", "--wait", "--timeout=2m", "--create-namespace", "--server-side=false", "--values=-"];
-    feed(helm().args(["upgrade", "larder", &format!("{root}/charts/larder")]).args(flags), &values.to_string())
-        .unwrap();
-    wait_until("the old replicas to end", || items(OPERATOR_NAMESPACE, &["pods"]).len() == 2);
-}
-
-pub fn leader() -> String {
-    wait_for("a leader", || {
-        kubectl(OPERATOR_NAMESPACE, &["get", "lease/larder", "-o=jsonpath={.spec.holderIdentity}"])
-            .ok()
-            .filter(|it| !it.is_empty())
-    })
-}
-
-/// The process of one of the operator's pods. The bundled cluster's run on this machine.
-pub fn pid_of(pod: &str) -> String {
-    let mark = format!("LARDER_POD={pod}\0");
-    let is_it = |process: &std::fs::DirEntry| {
-        std::fs::read_to_string(process.path().join("environ")).is_ok_and(|all| all.contains(&mark))
-    };
-    std::fs::read_dir("/proc").unwrap().flatten().find(is_it).unwrap().file_name().into_string().unwrap()
-}
-
-pub async fn client() -> kube::Client {
-    larder_proto::tls::install_provider();
-    let options =
-        kube::config::KubeConfigOptions { context: Some(setting("LARDER_E2E_CONTEXT")), ..Default::default() };
-    kube::Config::from_kubeconfig(&options).await.unwrap().try_into().unwrap()
-}
-
-/// For more pods than `kubectl` could make in good time.
-pub fn create_pods(namespace: &str, pods: Vec<Value>) -> Vec<k8s_openapi::api::core::v1::Pod> {
-    larder_e2e::block_on(async {
-        let api = kube::Api::namespaced(client().await, namespace);
-        let create =
-            async |pod: Value| api.create(&Default::default(), &serde_json::from_value(pod).unwrap()).await.unwrap();
-        futures::stream::iter(pods).map(create).buffered(16).collect().await
-    })
-}
-
-fn feed(command: &mut Command, input: &str) -> Result<String, String> {
-    let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-    let (mut stdin, input) = (child.stdin.take().unwrap(), input.to_owned());
-    std::thread::spawn(move || stdin.write_all(input.as_bytes()));
-    outcome(child.wait_with_output().unwrap())
-}
-
-/// The spec of a pod that runs `script`, fit for restricted Pod Security. It can signal its sidecar.
-pub fn pod_spec(script: &str) -> Value {
-    json!({
-        "shareProcessNamespace": true,
-        "automountServiceAccountToken": false,
-        "securityContext": {"runAsNonRoot": true, "runAsUser": 65532, "seccompProfile": {"type": "RuntimeDefault"}},
-        "volumes": [{"name": "tmp", "emptyDir": {}}],
-        "containers": [{
-            "name": "app",
-            "image": format!("localhost/tools:{}", setting("LARDER_E2E_TAG")),
-            "imagePullPolicy": "Never",
-            "command": ["/bin/sh", "-c", script],
-            "securityContext": {"allowPrivilegeEscalation": false, "capabilities": {"drop": ["ALL"]}},
-            "volumeMounts": [{"name": "tmp", "mountPath": "/tmp"}],
-        }],
-    })
-}
-
-pub const IDLE: &str = "exec busybox sleep 9999";
-
-#[derive(Clone, Debug)]
-pub struct Pod {
-    pub name: String,
-    pub zone: String,
-    pub object: Value,
-}
+use super::{
+    NODES, OPERATOR_NAMESPACE, Pod, ROOT, ZONE, ZONES, command, deployment, feed, install, items, kubectl, nodes_in,
+    pod_spec, setting, text,
+};
 
 pub struct Forward {
     pub address: String,
@@ -150,7 +26,6 @@ impl Drop for Forward {
     }
 }
 
-/// One test's namespace.
 pub struct Namespace(pub String);
 
 impl Namespace {
@@ -161,6 +36,13 @@ impl Namespace {
         let metadata = json!({"name": namespace.0, "labels": {"pod-security.kubernetes.io/enforce": "restricted"}});
         namespace.apply(&json!({"apiVersion": "v1", "kind": "Namespace", "metadata": metadata}).to_string()).unwrap();
         wait_until("the default ServiceAccount", || namespace.kubectl(&["get", "serviceaccount", "default"]).is_ok());
+        namespace
+    }
+
+    /// For pods that do not meet the restricted Pod Security Standard.
+    pub fn unrestricted(name: &str) -> Self {
+        let namespace = Self::new(name);
+        namespace.kubectl(&["label", "namespace", &namespace.0, "pod-security.kubernetes.io/enforce-"]).unwrap();
         namespace
     }
 
@@ -177,25 +59,20 @@ impl Namespace {
         feed(&mut command(&self.0, &["apply", "-f", "-"]), manifest)
     }
 
+    /// The object as it would be stored.
+    pub fn try_out(&self, object: &Value) -> Result<Value, String> {
+        let said =
+            feed(&mut command(&self.0, &["create", "--dry-run=server", "-o=json", "-f", "-"]), &object.to_string())?;
+        Ok(serde_json::from_str(&said).unwrap())
+    }
+
     pub fn get(&self, resource: &str) -> Value {
         serde_json::from_str(&self.kubectl(&["get", resource, "-o", "json"]).unwrap()).unwrap()
     }
 
     /// Pods of the cluster `shop`, evenly over the zones unless one is given.
     pub fn deploy(&self, name: &str, replicas: usize, script: &str, zone: Option<&str>) {
-        let (mut spec, selector) = (pod_spec(script), json!({"matchLabels": {"app": name}}));
-        spec["nodeSelector"] = zone.map_or(json!({}), |zone| json!({ZONE: zone}));
-        spec["topologySpreadConstraints"] = json!([{
-            "topologyKey": ZONE, "maxSkew": 1, "whenUnsatisfiable": "DoNotSchedule", "nodeTaintsPolicy": "Honor",
-            "labelSelector": selector, "matchLabelKeys": ["pod-template-hash"],
-        }]);
-        let template = json!({"metadata": {"labels": {"app": name, "larder.dev/cluster": "shop"}}, "spec": spec});
-        let spec = json!({"replicas": replicas, "selector": selector, "template": template});
-        self.apply(
-            &json!({"apiVersion": "apps/v1", "kind": "Deployment", "metadata": {"name": name}, "spec": spec})
-                .to_string(),
-        )
-        .unwrap();
+        self.apply(&deployment(name, replicas, script, zone).to_string()).unwrap();
         self.kubectl(&["rollout", "status", "deployment", name, "--timeout=2m"]).unwrap();
     }
 
@@ -234,15 +111,11 @@ impl Namespace {
 
     /// The pods of the cluster, those that are terminating too.
     pub fn pods(&self) -> Vec<Pod> {
-        let zone = |pod: &Value| {
-            NODES.iter().find(|(node, _)| pod["spec"]["nodeName"] == **node).map(|(_, zone)| zone.clone())
-        };
-        let pod = |object: Value| Pod {
-            name: text(&object["metadata"]["name"]),
-            zone: zone(&object).unwrap_or_default(),
-            object,
-        };
-        items(&self.0, &["pods", "-l", "larder.dev/cluster"]).into_iter().map(pod).collect()
+        items(&self.0, &["pods", "-l", "larder.dev/cluster"]).into_iter().map(Pod::new).collect()
+    }
+
+    pub fn wait_event(&self, words: &str) {
+        wait_until(&format!("an Event with {words:?}"), || self.kubectl(&["get", "events"]).unwrap().contains(words));
     }
 
     pub fn pod_in(&self, zone: &str) -> Pod {
@@ -310,7 +183,7 @@ impl Drop for Namespace {
             for said in [
                 self.kubectl(&["get", "pods,larder,events", "-o", "wide"]),
                 self.kubectl(&logs),
-                kubectl(OPERATOR_NAMESPACE, &["logs", "deployment/larder", "--tail=60"]),
+                kubectl(OPERATOR_NAMESPACE, &["logs", "-l", "app.kubernetes.io/name=larder", "--prefix", "--tail=40"]),
             ] {
                 eprintln!("{}", said.unwrap_or_else(|error| error));
             }
