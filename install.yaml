@@ -1661,10 +1661,10 @@ spec:
             - --metrics-port=8080
             - --webhook-port=9443
           env:
-            - {name: LARDER_ADDRESS, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
+            - {name: LARDER_ADDRESS, valueFrom: {fieldRef: {apiVersion: v1, fieldPath: status.podIP}}}
             - {name: LARDER_LOG, value: "info"}
-            - {name: LARDER_NAMESPACE, valueFrom: {fieldRef: {fieldPath: metadata.namespace}}}
-            - {name: LARDER_POD, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
+            - {name: LARDER_NAMESPACE, valueFrom: {fieldRef: {apiVersion: v1, fieldPath: metadata.namespace}}}
+            - {name: LARDER_POD, valueFrom: {fieldRef: {apiVersion: v1, fieldPath: metadata.name}}}
           ports:
             - {name: control, containerPort: 7604}
             - {name: metrics, containerPort: 8080}

@@ -87,10 +87,10 @@ spec:
             - --watch-namespaces={{ join "," . }}
             {{- end }}
           env:
-            - {name: LARDER_ADDRESS, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
+            - {name: LARDER_ADDRESS, valueFrom: {fieldRef: {apiVersion: v1, fieldPath: status.podIP}}}
             - {name: LARDER_LOG, value: {{ .Values.logLevel | quote }}}
-            - {name: LARDER_NAMESPACE, valueFrom: {fieldRef: {fieldPath: metadata.namespace}}}
-            - {name: LARDER_POD, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
+            - {name: LARDER_NAMESPACE, valueFrom: {fieldRef: {apiVersion: v1, fieldPath: metadata.namespace}}}
+            - {name: LARDER_POD, valueFrom: {fieldRef: {apiVersion: v1, fieldPath: metadata.name}}}
           ports:
             {{- range $name, $port := $ports }}
             - {name: {{ $name }}, containerPort: {{ $port }}}

@@ -14,5 +14,6 @@ mod memory;
 mod plan;
 mod programs;
 mod redis;
+mod released;
 mod stores;
 mod story;

@@ -48,8 +48,10 @@ fn every_certificate_outlives_its_lifetime_with_no_restart_and_no_failed_call() 
     load.work_for(&namespace.pods(), 22);
     // New pods need the webhook, the control stream and new links to old peers.
     namespace.kubectl(&["scale", "deployment/app", "--replicas=7"]).unwrap();
-    let pods = load.wait_for_pods(7);
-    assert!(pods.iter().all(|pod| pod.object["status"]["initContainerStatuses"][0]["restartCount"] == 0));
+    load.wait_for_pods(7);
+    // A pod works before the kubelet has written its status.
+    namespace.kubectl(&["rollout", "status", "deployment/app", "--timeout=2m"]).unwrap();
+    assert!(namespace.pods().iter().all(|pod| pod.object["status"]["initContainerStatuses"][0]["restartCount"] == 0));
     assert!(!namespace.kubectl(&["get", "events"]).unwrap().contains("FailedCreate"));
     load.finish().assert_flawless();
     drop(namespace);
