@@ -28,7 +28,7 @@ test:
 upgrade:
 	scripts/need 'initdb,/usr/lib/postgresql/*/bin/initdb=postgresql'
 	cargo build --locked --workspace --bins --test upgrade
-	released=$$(scripts/released) && LARDER_RELEASED=$$released cargo test --locked --workspace --test upgrade -- --nocapture
+	released=$$(scripts/released) && LARDER_RELEASED=$$released cargo test --locked --workspace --test upgrade -- --nocapture --test-threads 1
 
 # On the bundled test cluster, or with CONTEXT and LOAD on another: see docs/development.md.
 e2e:

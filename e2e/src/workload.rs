@@ -190,7 +190,8 @@ impl Clients {
 
     /// Starts a client for each of `members` that has none.
     pub fn follow(&mut self, members: &[dev::Member]) {
-        for dev::Member { name, redis, .. } in members.iter().cloned() {
+        for member in members {
+            let (name, redis) = (member.name.clone(), member.redis.clone());
             let (writes_only, stop, sender) = (self.writes_only, self.stop.clone(), self.sender.clone());
             self.threads.entry(name.clone()).or_insert_with(|| {
                 std::thread::spawn(move || work(&name, &redis, writes_only, &stop, |record| _ = sender.send(record)))
