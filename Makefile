@@ -11,7 +11,7 @@ BUILT := $(TARGET)/$(PROFILE:dev=debug)
 PARSER ?= resp
 SECONDS ?= 60
 
-.PHONY: run test upgrade e2e e2e-long lint packaging crds image dist simulate fuzz bench bench-kubernetes
+.PHONY: run test test-servers upgrade e2e e2e-long lint packaging crds image dist simulate fuzz bench bench-kubernetes
 
 # Further flags go in ARGS, as in: make run ARGS='--port 7379'
 run:
@@ -19,10 +19,23 @@ run:
 	$(BUILT)/larder dev -f examples/shop.yaml $(ARGS)
 
 test:
-	scripts/need redis-cli=redis-tools 'initdb,/usr/lib/postgresql/*/bin/initdb=postgresql' curl=curl chromium,google-chrome=chromium
+	scripts/need redis-cli=redis-tools 'initdb,/usr/lib/postgresql/*/bin/initdb=postgresql' curl=curl \
+		pgbouncer,/usr/sbin/pgbouncer=pgbouncer chromium,google-chrome=chromium
 	scripts/clients $(CLIENTS)
 	cargo build --locked --workspace --bins --tests
 	cargo test --locked --workspace
+
+# Other versions of Postgres, and other makers' object stores. It needs micromamba.
+test-servers: DEV := cargo test --locked --workspace --test dev --
+test-servers: TABLES := $(addprefix stores::,conformance connections follow mapped model neighbours setups) released::
+test-servers:
+	scripts/need redis-cli=redis-tools curl=curl pgbouncer,/usr/sbin/pgbouncer=pgbouncer
+	cargo build --locked --workspace --bins --test dev
+	servers=$$(scripts/servers) && \
+	LARDER_E2E_SERVERS=$$servers $(DEV) --ignored stores::services && \
+	LARDER_E2E_POSTGRES=$$servers/postgresql-9.5 $(DEV) --ignored an_ancient_server && \
+	LARDER_E2E_POSTGRES=$$servers/postgresql-12 SEED=100 $(DEV) $(TABLES) && \
+	LARDER_E2E_POSTGRES=$$servers/postgresql-18 SEED=200 $(DEV) $(TABLES)
 
 # From the last release to this tree, with processes. `make e2e-long` does it on Kubernetes.
 upgrade:

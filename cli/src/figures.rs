@@ -9,6 +9,9 @@ pub struct Figures(BTreeMap<String, f64>);
 /// By the members' names. One that does not answer is left out.
 pub type AllFigures = BTreeMap<String, Figures>;
 
+/// By the caches' names, what is wrong with their stores.
+pub type Troubles = BTreeMap<String, Vec<String>>;
+
 impl Figures {
     pub fn parse(text: &str) -> Self {
         let mut figures = Self::default();

@@ -8,6 +8,7 @@ mod manifest;
 mod plan;
 mod show;
 mod source;
+mod trigger;
 mod ui;
 
 use std::{io::Write, process::ExitCode};
@@ -40,6 +41,8 @@ enum Command {
         #[command(flatten)]
         source: Source,
     },
+    /// Print the SQL for the trigger that a followed table needs
+    Trigger(trigger::Args),
     /// Print the completions for a shell
     Completions { shell: clap_complete::Shell },
     /// Show where a key lives, and why
@@ -102,8 +105,10 @@ async fn run(command: Command) -> anyhow::Result<()> {
         Command::Plan(args) => plan::run(&args)?.print(args.output),
         Command::Status(Query { source, output }) => {
             let map = source.map().await?;
-            show::status(&map, &source.figures(&map).await).print(output)
+            let (figures, troubles) = tokio::join!(source.figures(&map), source.troubles());
+            show::status(&map, &figures, &troubles).print(output)
         }
+        Command::Trigger(args) => Ok(std::io::stdout().write_all(trigger::run(&args)?.as_bytes())?),
         Command::Ui { port, source } => {
             source.map().await?;
             let (address, server) = ui::start(source, port).await?;

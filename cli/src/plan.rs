@@ -57,7 +57,7 @@ pub fn run(args: &Args) -> anyhow::Result<Shown> {
     let read = |path: &PathBuf| previous(path, &resolved.inputs).with_context(|| path.display().to_string());
     let before = args.previous.as_ref().map(read).transpose()?;
     let map = plan_offline(&resolved.inputs, before.as_ref().unwrap_or(&ClusterMap::default()));
-    let mut shown = show::status(&map, &Default::default());
+    let mut shown = show::status(&map, &Default::default(), &Default::default());
     for (index, cache) in map.caches.iter().enumerate() {
         let names = |partition: &Partition| {
             partition.holders().filter_map(|id| Some(&map.member(id)?.name)).collect::<Vec<_>>()

@@ -10,8 +10,11 @@ use kube::{
     api::ListParams,
     config::{KubeConfigOptions, Kubeconfig},
 };
-use larder_crds::CLUSTER_LABEL;
-use larder_operator::kubernetes::{MAP_KEY, admin_port, map_name};
+use larder_crds::{CLUSTER_LABEL, NamedCache, TierPolicy};
+use larder_operator::{
+    kubernetes::{MAP_KEY, admin_port, map_name},
+    status,
+};
 use larder_placement::{ClusterMap, stored};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -21,7 +24,7 @@ use tokio::{
 
 use crate::{
     dev::Folder,
-    figures::{AllFigures, Figures},
+    figures::{AllFigures, Figures, Troubles},
 };
 
 /// How long the members have to give their figures, and how many are asked at once.
@@ -98,6 +101,24 @@ impl Source {
             Folder(path.clone()).read_members().into_iter().map(|member| (member.name, scrape(member.admin))).collect(),
         )
         .await
+    }
+
+    /// On Kubernetes this takes the right to list NamedCaches and TierPolicies. Without it there are none.
+    pub async fn troubles(&self) -> Troubles {
+        match &self.state_dir {
+            Some(path) => Folder(path.clone()).read_troubles(),
+            None => timeout(PATIENCE, self.read_policies()).await.ok().and_then(Result::ok).unwrap_or_default(),
+        }
+    }
+
+    async fn read_policies(&self) -> anyhow::Result<Troubles> {
+        let (client, all) = (self.client().await?, ListParams::default());
+        let policies = Api::<TierPolicy>::default_namespaced(client.clone()).list(&all).await?.items;
+        let of = |cache: NamedCache| {
+            let policy = policies.iter().find(|policy| Some(policy.name_any()) == cache.spec.tier_policy)?;
+            Some((cache.name_any(), status::troubles(policy.status.as_ref()?)))
+        };
+        Ok(Api::<NamedCache>::default_namespaced(client).list(&all).await?.into_iter().filter_map(of).collect())
     }
 
     async fn client(&self) -> anyhow::Result<Client> {

@@ -214,6 +214,9 @@ pub struct Disk {
 
 #[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [
+    {"rule": "!has(self.follow) || !self.follow || has(self.mapping)", "fieldPath": ".follow", "message": "needs a mapping"},
+]))]
 pub struct Postgres {
     /// A Secret in this namespace with the label `larder.dev/credentials`. It has the key `url`, or the keys `host`,
     /// `port`, `dbname`, `username` and `password`, as CloudNativePG's app Secret does. With `ca.crt`, the server's
@@ -229,19 +232,44 @@ pub struct Postgres {
     /// The table is yours, and each row reads as a hash.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mapping: Option<Mapping>,
+    /// A row that another program changes shows within a second. The table needs the trigger that `larder trigger`
+    /// prints. Behind a pooler in transaction mode, the Secret needs a `listenUrl` that goes past it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub follow: bool,
+    /// The most connections that all members of a cluster together open with this Secret. Where policies share a
+    /// Secret, the lowest counts. The default is 32.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 2, max = 10000))]
+    pub max_connections: Option<u32>,
 }
 
 #[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]
 #[schemars(extend("x-kubernetes-validations" = [
-    {"rule": "!(self.key in self.columns)", "fieldPath": ".columns", "message": "must not have the key"},
+    {"rule": "has(self.key) != has(self.keys)", "fieldPath": ".key", "message": "give exactly one of key and keys"},
+    {"rule": "!(has(self.key) && self.key in self.columns) && !(has(self.keys) && self.keys.exists(key, key in self.columns))",
+     "fieldPath": ".columns", "message": "must not have the key"},
+    {"rule": "!has(self.keys) || self.keys.all(key, self.keys.exists_one(other, other == key))",
+     "fieldPath": ".keys", "message": "has a name twice"},
 ]))]
 pub struct Mapping {
     /// The column whose value, as text, is the item's key. It must be unique.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
     #[schemars(length(min = 1, max = 63))]
     pub key: String,
+    /// In place of `key`, the columns of a composite key. The item's key is their values with `:` between them, and
+    /// with `\` before any `:` or `\` in a value.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(min = 1, max = 16), inner(length(min = 1, max = 63)))]
+    pub keys: Vec<String>,
     /// The columns that are the hash's fields. One that is NULL is left out.
     #[schemars(length(min = 1, max = 63), inner(length(min = 1, max = 63)), extend("x-kubernetes-list-type" = "set"))]
     pub columns: Vec<String>,
+}
+
+impl Mapping {
+    pub fn key_columns(&self) -> &[String] {
+        if self.keys.is_empty() { std::slice::from_ref(&self.key) } else { &self.keys }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]

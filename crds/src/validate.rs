@@ -198,6 +198,10 @@ impl Validate for TierPolicySpec {
     }
 }
 
+fn are_distinct(names: &[String]) -> bool {
+    (1..names.len()).all(|index| !names[..index].contains(&names[index]))
+}
+
 fn tier(tier: &Tier, at: &str) -> Result<(), Invalid> {
     match (&tier.disk, &tier.postgres, &tier.object_store) {
         (Some(disk), None, None) => size(&disk.size, 1 << 20..=u64::MAX, &format!("{at}.disk.size"), "at least 1Mi"),
@@ -206,16 +210,19 @@ fn tier(tier: &Tier, at: &str) -> Result<(), Invalid> {
             text(&postgres.secret_ref.name, 253, &field("secretRef.name"))?;
             text(&postgres.table, 63, &field("table"))?;
             postgres.schema.iter().try_for_each(|schema| text(schema, 63, &field("schema")))?;
-            let Some(Mapping { key, columns }) = &postgres.mapping else { return Ok(()) };
-            text(key, 63, &field("mapping.key"))?;
+            within(postgres.max_connections, 2..=10_000, &field("maxConnections"))?;
+            require(!postgres.follow || postgres.mapping.is_some(), &field("follow"), "needs a mapping")?;
+            let Some(mapping @ Mapping { key, keys, columns }) = &postgres.mapping else { return Ok(()) };
+            require(key.is_empty() != keys.is_empty(), &field("mapping.key"), "give exactly one of key and keys")?;
+            let (of_key, keys) =
+                (field(if keys.is_empty() { "mapping.key" } else { "mapping.keys" }), mapping.key_columns());
+            require(keys.len() <= 16, &of_key, "must have from 1 to 16 entries")?;
+            require(are_distinct(keys), &of_key, "has a name twice")?;
+            keys.iter().try_for_each(|key| text(key, 63, &of_key))?;
             let field = field("mapping.columns");
             require((1..=63).contains(&columns.len()), &field, "must have from 1 to 63 entries")?;
-            require(!columns.contains(key), &field, "must not have the key")?;
-            require(
-                (1..columns.len()).all(|index| !columns[..index].contains(&columns[index])),
-                &field,
-                "has a name twice",
-            )?;
+            require(keys.iter().all(|key| !columns.contains(key)), &field, "must not have the key")?;
+            require(are_distinct(columns), &field, "has a name twice")?;
             columns.iter().try_for_each(|column| text(column, 63, &field))
         }
         (None, None, Some(store)) => {

@@ -74,6 +74,11 @@ impl Member {
         run(Command::new("redis-cli").args(["-u", &format!("redis://{}", self.redis)]).args(args)).unwrap()
     }
 
+    /// The reply to a command whose words have spaces between them, on one line.
+    pub fn say(&self, command: &str) -> String {
+        self.cli(&Vec::from_iter(command.split(' '))).replace('\n', " ")
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_raw(self.pid).unwrap(), signal).unwrap();
     }
@@ -160,6 +165,18 @@ impl Dev {
 
     pub fn json(&self, args: &[&str]) -> Value {
         serde_json::from_str(&self.ask(&[args, &["-o", "json"]].concat()).unwrap()).unwrap()
+    }
+
+    /// What `larder status` warns of, for all caches.
+    pub fn warnings(&self) -> Vec<String> {
+        let caches = self.json(&["status"])["caches"].take();
+        let of = |cache: &Value| serde_json::from_value::<Vec<String>>(cache["warnings"].clone()).unwrap();
+        caches.as_array().unwrap().iter().flat_map(of).collect()
+    }
+
+    #[track_caller]
+    pub fn wait_warning(&self, words: &str) -> String {
+        wait_for(&format!("a warning with {words:?}"), || self.warnings().into_iter().find(|it| it.contains(words)))
     }
 
     /// Saves the file anew, and returns what `larder dev` says to that.

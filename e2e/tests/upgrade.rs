@@ -12,7 +12,7 @@ use larder_e2e::{
     dev::{Dev, Member, cache, connect, resource},
     keys, program,
     servers::Postgres,
-    wait_until,
+    wait_for, wait_until,
     workload::{Clients, now},
 };
 use rustix::process::Signal;
@@ -153,6 +153,56 @@ fn old_and_new_members_fail_over_to_each_other() {
             .exec(&mut others[0].connect())
             .unwrap();
     }
+}
+
+/// Returns the server's processes in which commits of `member` wait, in front of the fences.
+fn hold_back(postgres: &Postgres, member: &Member) -> String {
+    postgres.sql("UPDATE gate SET state = 'shut'");
+    (1..=60).for_each(|id| _ = member.say(&format!("HSET {id} name stale")));
+    let is_own = |port: &str| member.local_ports().contains(&port.parse().unwrap());
+    wait_for("its commit to reach the server", || {
+        let waiting = postgres.sql("SELECT client_port, pid FROM pg_stat_activity WHERE wait_event = 'PgSleep'");
+        let own = waiting.lines().filter_map(|line| line.split_once('|')).filter(|(port, _)| is_own(port));
+        Some(Vec::from_iter(own.map(|(_, pid)| format!("({pid})"))).join(",")).filter(|pids| !pids.is_empty())
+    })
+}
+
+#[test]
+fn an_old_primary_that_thaws_in_mid_commit_is_held_back_by_the_fences_of_new_ones() {
+    let postgres = Postgres::start();
+    postgres.sql("CREATE TABLE items (id int PRIMARY KEY, name text)");
+    let policy =
+        postgres.policy("write: Behind, maxDelay: 2s").replace("items", "items, mapping: {key: id, columns: [name]}");
+    let installation = Installation::start(&(cache("stock", "tierPolicy: store, partitions: 64") + &policy));
+    let (dev, old) = (&installation.dev, installation.dev.members());
+    let write = |member: &Member, name: &str| {
+        (1..=60).for_each(|id| _ = member.say(&format!("HSET {id} name {name}")));
+        wait_until("the flush", || member.say("LARDER.FLUSH") == "OK");
+    };
+    write(&old[0], "first");
+    postgres.sql(
+        "CREATE TABLE gate (state text); INSERT INTO gate VALUES ('open'); CREATE TABLE held (pid int);
+         CREATE FUNCTION hold() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+             WHILE (SELECT state = 'shut' OR (state = 'ajar' AND pg_backend_pid() IN (TABLE held)) FROM gate)
+             LOOP PERFORM pg_sleep(0.02); END LOOP; RETURN NULL; END $$;
+         CREATE TRIGGER hold BEFORE INSERT ON larder_fences EXECUTE FUNCTION hold()",
+    );
+    installation.put(&program("larder-sidecar"));
+    dev.ask(&["dev", "scale", "9"]).unwrap();
+    let backends = hold_back(&postgres, &old[0]);
+    old[0].signal(Signal::STOP);
+    postgres.sql(&format!("INSERT INTO held VALUES {backends}; UPDATE gate SET state = 'ajar'"));
+    // So that it is new sidecars that succeed it.
+    for member in &old[1..] {
+        member.signal(Signal::TERM);
+    }
+    wait_until("the other old members to leave", || dev.members().len() == 4);
+    write(&dev.members()[3], "newer");
+    old[0].signal(Signal::CONT);
+    postgres.sql("UPDATE gate SET state = 'open'");
+    let busy = "SELECT count(*) FROM pg_stat_activity WHERE pid IN (TABLE held) AND state <> 'idle'";
+    wait_until("the late commit to end", || postgres.sql(busy) == "0");
+    assert_eq!(postgres.sql("SELECT DISTINCT name FROM items"), "newer");
 }
 
 #[test]

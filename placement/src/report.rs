@@ -48,6 +48,15 @@ pub struct StoreReport {
     /// How many changes the store has refused, and its last reason.
     pub rejected: u64,
     pub rejection: String,
+    /// The failure lasts until a person mends the set-up.
+    pub is_set_up_wrong: bool,
+    /// How many changes the store has been putting off for some seconds, and its last reason.
+    pub waiting: u64,
+    pub wait_reason: String,
+    /// What should be mended, though the store works. Empty if nothing.
+    pub warning: String,
+    /// Why the table's changes are not heard. Empty if they are, or need not be.
+    pub deafness: String,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

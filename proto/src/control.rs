@@ -34,19 +34,39 @@ impl fmt::Debug for ObjectStore {
 
 impl From<placement::StoreReport> for StoreReport {
     fn from(report: placement::StoreReport) -> Self {
-        let placement::StoreReport { cache, outcome, backlog, oldest, rejected, rejection } = report;
-        let failure = outcome.map(|outcome| outcome.err().unwrap_or_default());
-        Self { cache: cache.0, failure, backlog, oldest_millis: oldest.as_millis() as u64, rejected, rejection }
+        Self {
+            cache: report.cache.0,
+            failure: report.outcome.map(|outcome| outcome.err().unwrap_or_default()),
+            backlog: report.backlog,
+            oldest_millis: report.oldest.as_millis() as u64,
+            rejected: report.rejected,
+            rejection: report.rejection,
+            is_set_up_wrong: report.is_set_up_wrong,
+            waiting: report.waiting,
+            wait_reason: report.wait_reason,
+            warning: report.warning,
+            deafness: report.deafness,
+        }
     }
 }
 
 impl From<StoreReport> for placement::StoreReport {
-    fn from(StoreReport { cache, failure, backlog, oldest_millis, rejected, rejection }: StoreReport) -> Self {
-        // These end up in a status.
-        let short = |text: String| text.chars().take(500).collect::<String>();
-        let outcome = failure.map(|failure| if failure.is_empty() { Ok(()) } else { Err(short(failure)) });
-        let oldest = Duration::from_millis(oldest_millis);
-        Self { cache: CacheId(cache), outcome, backlog, oldest, rejected, rejection: short(rejection) }
+    fn from(report: StoreReport) -> Self {
+        // These end up in a status. The longest have the SQL that makes a table.
+        let short = |text: String| text.chars().take(2000).collect::<String>();
+        Self {
+            cache: CacheId(report.cache),
+            outcome: report.failure.map(|failure| if failure.is_empty() { Ok(()) } else { Err(short(failure)) }),
+            backlog: report.backlog,
+            oldest: Duration::from_millis(report.oldest_millis),
+            rejected: report.rejected,
+            rejection: short(report.rejection),
+            is_set_up_wrong: report.is_set_up_wrong,
+            waiting: report.waiting,
+            wait_reason: short(report.wait_reason),
+            warning: short(report.warning),
+            deafness: short(report.deafness),
+        }
     }
 }
 

@@ -17,6 +17,7 @@ use tokio::sync::mpsc;
 use crate::{
     driver::{Driver, State},
     hub::Classes,
+    stores::Note,
 };
 
 /// A member that takes longer is left out of the result.
@@ -42,6 +43,7 @@ type Counts = Vec<(Bytes, u64)>;
 enum Aside {
     Ask(u64, Question),
     Answer(u64, Counts),
+    Stores(Note),
 }
 
 /// Scripts by their SHA-1, with the order in which they are forgotten and their bytes.
@@ -59,6 +61,10 @@ impl Aside {
     fn message(&self) -> Message {
         Message::Aside(postcard::to_stdvec(self).expect("plain data always encodes").into())
     }
+}
+
+pub fn of_note(note: Note) -> Message {
+    Aside::Stores(note).message()
 }
 
 impl Broadcast {
@@ -101,6 +107,7 @@ impl Broadcast {
                 );
             }
             Ok(Aside::Answer(id, counts)) => _ = self.asked.lock().1.get(&id).map(|asker| asker.try_send(counts)),
+            Ok(Aside::Stores(note)) => _ = tokio::spawn(note.handle(driver.clone(), from)),
             Err(_) => {}
         }
     }

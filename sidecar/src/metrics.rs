@@ -159,6 +159,14 @@ impl Metrics {
         by_store("store_backlog_age_seconds", "How long the oldest of them has been due", |(it, _)| {
             it.oldest.as_secs_f64()
         });
+        by_store("store_waiting_items", "Those that the store has been putting off for 5 s", |(it, _)| {
+            it.waiting as f64
+        });
+        by_store(
+            "store_needs_attention",
+            "1 if an archive is damaged, tidying fails or a followed table is not heard",
+            |(it, _)| (!it.warning.is_empty() || !it.deafness.is_empty()).into(),
+        );
         by_store("store_interval_seconds", "The time between commits", |(_, interval)| interval.as_secs_f64());
         let mut text = String::new();
         _ = prometheus_client::encoding::text::encode(&mut text, &registry);

@@ -7,8 +7,10 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use larder_placement::{Cache, CacheId, POSITION_BITS, PartitionId, StoreWrites};
-use larder_replication::{Command, Failure, Filter, Kind, Listed, MAX_PAGE, Operation, Reply, Scan, Seq, is_beneath};
+use larder_placement::{Cache, CacheId, POSITION_BITS, PartitionId, Shard, StoreWrites};
+use larder_replication::{
+    Command, Failure, Filter, Kind, Listed, MAX_PAGE, Operation, Refusal, Reply, Scan, Seq, is_beneath,
+};
 
 use crate::{clock, driver::Driver};
 
@@ -20,7 +22,7 @@ pub const LONG_PAGE: usize = 4 * MAX_PAGE;
 type Page = (Vec<Listed>, u64);
 
 /// Runs the operations together, and fails if any does.
-async fn run_all(driver: &Arc<Driver>, operations: Vec<(CacheId, Operation)>) -> Result<Vec<Reply>, Failure> {
+pub async fn run_all(driver: &Arc<Driver>, operations: Vec<(CacheId, Operation)>) -> Result<Vec<Reply>, Failure> {
     let mut replies = Vec::with_capacity(operations.len());
     for answer in driver.start_all(operations).await {
         match answer.get().await {
@@ -40,13 +42,22 @@ async fn ask_each(
     run_all(driver, Vec::from_iter(cache.shards().map(|(shard, _)| operation(shard.partition)))).await
 }
 
-/// Returns once the store has every write that had been acknowledged.
-pub async fn flush(driver: &Arc<Driver>, cache: CacheId) -> Result<(), Failure> {
+/// Returns once the store has taken or refused every write that had been acknowledged, with each partition's reply.
+async fn drain(driver: &Arc<Driver>, cache: CacheId) -> Result<Vec<Reply>, Failure> {
     let map = driver.map();
     match map.cache(cache).ok_or(Failure::CacheDeleted)? {
-        cache if cache.settings.store.is_none() => Ok(()),
-        cache => ask_each(driver, cache, Command::Flush).await.map(drop),
+        cache if cache.settings.store.is_none() => Ok(Vec::new()),
+        cache => ask_each(driver, cache, Command::Flush).await,
     }
+}
+
+/// As a client asks for it: it fails if the store has refused a change since this member last said so.
+pub async fn flush(driver: &Arc<Driver>, cache: CacheId) -> Result<(), Failure> {
+    let (refusals, shard) = (&driver.stores.refusals, |number| Shard { cache, partition: PartitionId(number as u16) });
+    let (before, replies) = (refusals.told(), drain(driver, cache).await?);
+    let found =
+        replies.iter().enumerate().filter_map(|(number, reply)| Some((shard(number), Refusal::of_reply(reply)?)));
+    refusals.tell(&before, found)
 }
 
 pub async fn count(driver: &Arc<Driver>, id: CacheId) -> Result<u64, Failure> {
@@ -92,7 +103,7 @@ async fn of_store(
 ) -> Result<Page, Failure> {
     // Items that are read back may leave a hierarchical store, until a flush holds them there.
     if cursor == 0 || cache.settings.hierarchical {
-        flush(driver, cache.id).await?;
+        drain(driver, cache.id).await?;
     }
     let page = driver.stores.list(cache.id, cursor, count).await.map_err(Failure::Store)?;
     let now = clock::unix_millis();
@@ -156,7 +167,7 @@ pub async fn any(driver: &Arc<Driver>, cache: &Cache) -> Result<Option<Bytes>, F
 /// that is written meanwhile may stay.
 pub async fn clear(driver: &Arc<Driver>, cache: CacheId, filter: &Filter) -> Result<u64, Failure> {
     // What a mapped table is owed would stay in memory.
-    flush(driver, cache).await?;
+    drain(driver, cache).await?;
     let (mut cursor, mut removed) = (0, 0);
     loop {
         let (keys, next) = page(driver, cache, cursor, LONG_PAGE, filter).await?;
@@ -164,7 +175,7 @@ pub async fn clear(driver: &Arc<Driver>, cache: CacheId, filter: &Filter) -> Res
         let replies = run_all(driver, keys.into_iter().map(clear).collect()).await?;
         removed += replies.into_iter().filter(|reply| *reply == Reply::Flag(true)).count() as u64;
         if next == 0 {
-            return flush(driver, cache).await.map(|()| removed);
+            return drain(driver, cache).await.map(|_| removed);
         }
         cursor = next;
     }

@@ -36,6 +36,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "A store in {{ $labels.namespace }} has refused changes. The members' logs have their keys."
+      - alert: LarderStoreNeedsAttention
+        expr: min by (namespace, cache) (larder_store_up) == 0 or max by (namespace, cache) (larder_store_needs_attention) == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The store of {{ $labels.namespace }}/{{ $labels.cache }} needs attention. See its TierPolicy."
       - alert: LarderMemoryFull
         expr: sum without (cache) (larder_lasting_bytes) > 0.9 * larder_budget_bytes
         for: 5m

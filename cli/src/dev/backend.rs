@@ -7,12 +7,14 @@ use larder_operator::{
     cluster::{Backend, Cluster, Summary},
     control::Gate,
     resolve::Resolved,
+    status,
 };
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tonic::Status;
 
-use super::folder::{Folder, MAP};
+use super::folder::{Folder, MAP, TROUBLES};
+use crate::figures::Troubles;
 
 /// The folder's lock makes this the only writer, so every write is a successful compare-and-swap.
 pub struct FolderBackend {
@@ -40,8 +42,17 @@ impl Backend for FolderBackend {
     }
 
     fn publish(&self, summary: Arc<Summary>) {
-        *self.summary.lock() = summary;
+        let (now, mut last) = (troubles(&summary), self.summary.lock());
+        if now != troubles(&last) {
+            _ = self.folder.write(TROUBLES, serde_json::json!(now).to_string().as_bytes());
+        }
+        *last = summary;
     }
+}
+
+fn troubles(summary: &Summary) -> Troubles {
+    let of = |id| status::troubles(&status::of_policy(Ok(()), &summary.store_reports(id)));
+    summary.map.caches.iter().map(|cache| (cache.name.clone(), of(cache.id))).collect()
 }
 
 pub struct Tokens {

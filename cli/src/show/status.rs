@@ -8,7 +8,10 @@ use larder_placement::{ClusterMap, Member, MemberId, MemberState};
 use serde_json::json;
 
 use super::{UNKNOWN, member_json, table};
-use crate::{Shown, figures::AllFigures};
+use crate::{
+    Shown,
+    figures::{AllFigures, Troubles},
+};
 
 /// For each member, in all caches: its copies, its primaries, and the copies that are on their way to it.
 pub(super) type Shares = HashMap<MemberId, [usize; 3]>;
@@ -101,7 +104,7 @@ impl Tree<'_> {
     }
 }
 
-pub fn status(map: &ClusterMap, figures: &AllFigures) -> Shown {
+pub fn status(map: &ClusterMap, figures: &AllFigures, troubles: &Troubles) -> Shown {
     let (shares, members) = (shares(map), by_unit(map));
     let heading = ["TOPOLOGY", "SCALE UNIT", "COPIES", "PRIMARIES", "MEMORY", "REQUESTS/S", "HITS", "BACKLOG", "STATE"];
     let mut tree = Tree { map, shares: &shares, figures, rows: vec![heading.map(String::from)] };
@@ -126,6 +129,7 @@ pub fn status(map: &ClusterMap, figures: &AllFigures) -> Shown {
             .map(|problem| problem.message)
             .into_iter()
             .chain(unpinned)
+            .chain(troubles.get(&cache.name).cloned().unwrap_or_default())
             .collect();
         warnings.iter().for_each(|warning| _ = writeln!(notes, "{}: {warning}", cache.name));
         caches.push(json!({

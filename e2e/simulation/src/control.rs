@@ -19,7 +19,7 @@ const DIAL_TIMEOUT: u64 = 3000;
 const KEEP_ALIVE: u64 = 6000;
 
 enum Up {
-    Report(Time, Report),
+    Report(Time, Box<Report>),
     Closed,
 }
 
@@ -155,7 +155,7 @@ impl Control {
             process.next_report = now + process.member.map().heartbeat().as_millis() as u64;
             let report = process.report(time);
             for (&(.., replica), stream) in self.streams.range_mut(own).filter(|(_, stream)| stream.member_open) {
-                stream.up.send(now + wires.delay(host, replica, rng), Up::Report(time, report.clone()));
+                stream.up.send(now + wires.delay(host, replica, rng), Up::Report(time, report.clone().into()));
             }
         }
     }
@@ -253,7 +253,7 @@ impl Control {
                     };
                     sabotage.inspect(|sabotage| sabotage.slander(&mut report, &replica.coordinator));
                     let due = now + wires.delay(host, pod, rng);
-                    answer(replica, id, sent, report, now).for_each(|down| stream.down.send(due, down));
+                    answer(replica, id, sent, *report, now).for_each(|down| stream.down.send(due, down));
                 }
                 if !stream.replica_open {
                     stream.down.send(now, Down::Closed);

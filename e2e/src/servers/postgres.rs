@@ -1,5 +1,6 @@
 use std::{
     fs,
+    io::{BufRead, BufReader, Write},
     os::unix::{
         fs::{PermissionsExt, chown},
         process::CommandExt,
@@ -15,7 +16,7 @@ use tempfile::TempDir;
 use crate::{dev, free_ports, run, wait_until};
 
 /// Postgres refuses to run as root.
-const NOBODY: u32 = 65_534;
+pub(super) const NOBODY: u32 = 65_534;
 
 pub struct Postgres {
     folder: TempDir,
@@ -24,8 +25,11 @@ pub struct Postgres {
     syncs: bool,
 }
 
-/// Debian keeps the server's programs off the path.
+/// Debian keeps the server's programs off the path. `LARDER_E2E_POSTGRES` names the folder of another version's.
 fn postgres_program(name: &str) -> PathBuf {
+    if let Some(folder) = std::env::var_os("LARDER_E2E_POSTGRES") {
+        return PathBuf::from(folder).join(name);
+    }
     let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
     versions
         .map(|version| version.path().join("bin").join(name))
@@ -73,12 +77,36 @@ impl Postgres {
         self
     }
 
-    fn create() -> Self {
+    /// A streaming replica of it.
+    pub fn start_standby(&self) -> Self {
+        let standby = Self::empty();
+        let folder = standby.folder.path().join("data");
+        run(standby
+            .command("pg_basebackup")
+            .args(["-R", "--no-sync", "--checkpoint=fast", "-d", &self.url(), "-D"])
+            .arg(folder))
+        .unwrap();
+        standby.started()
+    }
+
+    fn empty() -> Self {
         let postgres = Self { folder: TempDir::new().unwrap(), port: free_ports(1), server: None, syncs: false };
         if geteuid().is_root() {
             chown(postgres.folder.path(), Some(NOBODY), Some(NOBODY)).unwrap();
         }
-        run(postgres.command("initdb").args(["--no-sync", "--no-locale", "--auth=trust", "--username=shop"])).unwrap();
+        postgres
+    }
+
+    fn create() -> Self {
+        let postgres = Self::empty();
+        run(postgres.command("initdb").args([
+            "-N",
+            "--no-locale",
+            "--encoding=UTF8",
+            "--auth=trust",
+            "--username=shop",
+        ]))
+        .unwrap();
         postgres
     }
 
@@ -111,8 +139,25 @@ impl Postgres {
         format!("postgres://shop:hunter2@127.0.0.1:{}/postgres", self.port)
     }
 
+    pub fn port(&self) -> u16 {
+        self.port
+    }
+
+    /// Runs the statements in a transaction that stays open, with its locks, until the result is dropped.
+    pub fn hold(&self, statements: &str) -> Held {
+        let mut psql = self.command("psql");
+        psql.args(["-XAtq", "-v", "ON_ERROR_STOP=1", &self.url()]).stdin(Stdio::piped()).stdout(Stdio::piped());
+        let mut psql = psql.spawn().unwrap();
+        writeln!(psql.stdin.as_mut().unwrap(), "BEGIN; {statements}; SELECT 'held';").unwrap();
+        assert!(
+            BufReader::new(psql.stdout.as_mut().unwrap()).lines().any(|line| line.unwrap() == "held"),
+            "{statements}"
+        );
+        Held(psql)
+    }
+
     pub fn try_sql(&self, statement: &str) -> Result<String, String> {
-        run(self.command("psql").args(["-XAtq", "-c", statement, &self.url()]))
+        run(self.command("psql").args(["-XAtq", "-c", statement, &self.url()]).env("PGCLIENTENCODING", "UTF8"))
     }
 
     pub fn sql(&self, statement: &str) -> String {
@@ -123,6 +168,16 @@ impl Postgres {
     pub fn policy(&self, spec: &str) -> String {
         let tiers = "tiers: [{postgres: {secretRef: {name: db}, table: items}}]";
         dev::resource("TierPolicy", "store", &format!("{tiers}, {spec}")) + &dev::secret("db", &[("url", &self.url())])
+    }
+}
+
+/// Dropping it commits.
+pub struct Held(Child);
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        _ = self.0.stdin.take().map(|mut input| writeln!(input, "COMMIT;"));
+        _ = self.0.wait();
     }
 }
 

@@ -4,7 +4,7 @@ use std::{
     net::TcpListener,
     path::PathBuf,
     sync::{
-        Arc,
+        Arc, Mutex,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
 };
@@ -25,6 +25,8 @@ pub struct S3 {
     /// How many requests it has had, and how many of the next it is to answer with 503.
     pub requests: Arc<AtomicUsize>,
     pub refusals: Arc<AtomicUsize>,
+    /// The methods that it answers with 403, as for credentials that lack the right.
+    pub forbidden: Arc<Mutex<Vec<&'static str>>>,
     _runtime: Runtime,
     folder: TempDir,
 }
@@ -40,14 +42,18 @@ impl S3 {
         builder.set_auth(SimpleAuth::from_single(Self::KEY.0, Self::KEY.1));
         let (s3, [requests, refusals]) = (builder.build(), [0; 2].map(|count| Arc::new(AtomicUsize::new(count))));
         let counts = (requests.clone(), refusals.clone());
-        let service = service_fn(move |request| {
+        let forbidden = Arc::<Mutex<Vec<_>>>::default();
+        let methods = forbidden.clone();
+        let service = service_fn(move |request: hyper::Request<_>| {
             counts.0.fetch_add(1, Relaxed);
             let is_refused = counts.1.try_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok();
-            let answer = (!is_refused).then(|| Service::call(&s3, request));
+            let is_forbidden = methods.lock().unwrap().contains(&request.method().as_str());
+            let status = if is_refused { 503 } else { 403 };
+            let answer = (!is_refused && !is_forbidden).then(|| Service::call(&s3, request));
             async move {
                 match answer {
                     Some(answer) => answer.await,
-                    None => Ok(hyper::Response::builder().status(503).body(s3s::Body::empty()).unwrap()),
+                    None => Ok(hyper::Response::builder().status(status).body(s3s::Body::empty()).unwrap()),
                 }
             }
         });
@@ -61,7 +67,7 @@ impl S3 {
                 tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), service.clone()));
             }
         });
-        Self { endpoint, requests, refusals, _runtime: runtime, folder }
+        Self { endpoint, requests, refusals, forbidden, _runtime: runtime, folder }
     }
 
     /// Where the objects under `s3://shop/items` lie.

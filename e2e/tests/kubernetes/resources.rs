@@ -11,6 +11,13 @@ fn the_api_server_refuses_a_bad_resource_and_names_the_cause() {
     let namespace = Namespace::new("validation");
     namespace.apply(include_str!("../../../examples/shop.yaml")).unwrap();
     let policy = |spec| resource("TierPolicy", "catalog-store", spec);
+    let table = |more: &str| {
+        resource(
+            "TierPolicy",
+            "table",
+            &format!("tiers: [{{postgres: {{secretRef: {{name: db}}, table: t, {more}}}}}]"),
+        )
+    };
     for (manifest, cause) in [
         (cache("a", "copeis: 3"), r#"unknown field "spec.copeis""#),
         (cache("a", "ttl: 1d"), "must be a duration such as"),
@@ -27,10 +34,19 @@ fn the_api_server_refuses_a_bad_resource_and_names_the_cause() {
         (resource("TierPolicy", "d", "tiers: [{}]"), "give exactly one of disk, postgres and objectStore"),
         (resource("TierPolicy", "d", "write: Through, tiers: [{disk: {size: 1Gi}}]"), "needs a store"),
         (resource("TierPolicy", "d", "tiers: [{disk: {size: 1Gi}}, {disk: {size: 1Gi}}]"), "only the first tier"),
+        (table("follow: true"), "needs a mapping"),
+        (table("maxConnections: 1"), "greater than or equal to 2"),
+        (table("mapping: {columns: [c]}"), "give exactly one of key and keys"),
+        (table("mapping: {key: a, keys: [a, b], columns: [c]}"), "give exactly one of key and keys"),
+        (table("mapping: {keys: [a, a], columns: [c]}"), "has a name twice"),
+        (table("mapping: {keys: [a, b], columns: [b]}"), "must not have the key"),
         (policy("tiers: [{objectStore: {url: 'file://elsewhere'}}]"), "what is cached would not match the new store"),
     ] {
         let said = namespace.apply(&manifest).unwrap_err();
         assert!(said.contains(cause), "{said:?} lacks {cause:?}");
+    }
+    for more in ["", ", follow: true, maxConnections: 8"] {
+        namespace.apply(&table(&format!("mapping: {{keys: [a, b], columns: [c]}}{more}"))).unwrap();
     }
     namespace.wait_condition("tierpolicy/catalog-store", "Ready", "StoreNotShared");
     namespace.wait_condition("cacheregion/admins", "Ready", "Applied");

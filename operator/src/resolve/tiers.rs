@@ -24,9 +24,14 @@ const CREDENTIALS: [(&str, &[&str], Sets); 3] = [
     ),
 ];
 
+/// That leaves two thirds of Postgres's own default to the application.
+const MAX_CONNECTIONS: u32 = 32;
+
 fn value(secret: &Secret, key: &str) -> Option<String> {
     let plain = secret.string_data.as_ref().and_then(|data| data.get(key).cloned());
-    plain.or_else(|| String::from_utf8(secret.data.as_ref()?.get(key)?.0.clone()).ok()).filter(|text| !text.is_empty())
+    let text = plain.or_else(|| String::from_utf8(secret.data.as_ref()?.get(key)?.0.clone()).ok())?;
+    // A value that was made from a file, or with echo, ends in a newline that is no part of it.
+    Some(text.trim_end_matches(['\r', '\n']).to_owned()).filter(|text| !text.is_empty())
 }
 
 fn incomplete(secret: &Secret, wanted: &str) -> Problem {
@@ -107,6 +112,7 @@ impl Resources {
         let crds::Interval { floor, ceiling, tolerance, back_off, speed_up } = policy.spec.interval.clone();
         let (floor_micros, ceiling_micros) = (micros(&floor), micros(&ceiling));
         store.interval = Some(Interval { floor_micros, ceiling_micros, tolerance, back_off, speed_up });
+        store.writes = settings.writes_store();
         store.max_delay_millis = micros(&policy.spec.max_delay) / 1000;
         settings.store.map(|_| match self.tiers(policy, folder) {
             Ok(tiers) => (Store { tiers, ..store }, None),
@@ -117,7 +123,14 @@ impl Resources {
     /// The policy's stores. `folder` is where a relative `file://` URL lies; without one, no directory can be a store.
     pub fn tiers(&self, policy: &TierPolicy, folder: Option<&Path>) -> Result<Vec<Tier>, Problem> {
         let tier = |tier: &crds::Tier| match (&tier.postgres, &tier.object_store) {
-            (Some(postgres), _) => self.postgres(postgres).map(Kind::Postgres).map(Some),
+            (Some(postgres), _) => {
+                let postgres = self.postgres(postgres)?;
+                Ok(Some(if postgres.more_keys.is_empty() {
+                    Kind::Postgres(postgres)
+                } else {
+                    Kind::Composite(postgres)
+                }))
+            }
             (_, store) => {
                 store.as_ref().map(|store| self.object_store(store, folder).map(Kind::ObjectStore)).transpose()
             }
@@ -127,14 +140,18 @@ impl Resources {
 
     fn postgres(&self, spec: &crds::Postgres) -> Result<Postgres, Problem> {
         let secret = self.secret(&spec.secret_ref.name)?;
-        let (key, columns) = spec.mapping.clone().map(|mapping| (mapping.key, mapping.columns)).unwrap_or_default();
+        let mut keys = spec.mapping.iter().flat_map(|mapping| mapping.key_columns()).cloned();
         Ok(Postgres {
             connection: connection(secret)?,
             authority: value(secret, "ca.crt").unwrap_or_default(),
             table: spec.table.clone(),
             schema: spec.schema.clone().unwrap_or_default(),
-            key,
-            columns,
+            key: keys.next().unwrap_or_default(),
+            more_keys: keys.collect(),
+            columns: spec.mapping.as_ref().map(|mapping| mapping.columns.clone()).unwrap_or_default(),
+            max_connections: spec.max_connections.unwrap_or(MAX_CONNECTIONS),
+            follow: spec.follow,
+            listen_connection: value(secret, "listenUrl").filter(|_| spec.follow).unwrap_or_default(),
         })
     }
 

@@ -1,5 +1,6 @@
 //! Puts a cluster's state into words: the status of each resource.
 
+mod policy;
 mod surroundings;
 
 use std::{collections::BTreeSet, time::Duration};
@@ -9,9 +10,10 @@ use k8s_openapi::{
     jiff::Timestamp,
 };
 use larder_coordinator::Health;
-use larder_crds::{CacheClusterStatus, CacheRegionStatus, Common, NamedCacheStatus, TierPolicyStatus};
-use larder_placement::{Cache, ClusterMap, Member, MemberState, StoreReport};
+use larder_crds::{CacheClusterStatus, CacheRegionStatus, Common, NamedCacheStatus};
+use larder_placement::{Cache, ClusterMap, Member, MemberState};
 
+pub use self::policy::{of_policy, troubles};
 pub(crate) use self::surroundings::{Surroundings, map_is_kept, of_unmapped_cache, peers_connect};
 use crate::{
     cluster::Summary,
@@ -247,34 +249,4 @@ pub fn of_region(name: &str, cache: Option<(&Cache, &Resolved, &Summary)>) -> Ca
     );
     let partition = region.and_then(|region| region.home).map(|home| home.0.into());
     CacheRegionStatus { common: common([("Ready", "Applied", ready)]), partition }
-}
-
-/// `reports` are those of the members, by name, on the caches that use the policy.
-pub fn of_policy(resolved: Verdict, reports: &[(String, StoreReport)]) -> TierPolicyStatus {
-    let failure = reports.iter().find_map(|(member, report)| Some((member, report.outcome.as_ref()?.as_ref().err()?)));
-    let answers = failure.map_or(Ok(()), |(member, why)| {
-        Err(problem("StoreFailing", format!("The store is failing. {member} says: {why}")))
-    });
-    let is_tried = unless(reports.iter().all(|(_, report)| report.outcome.is_none()), "NotTried", || {
-        "No member uses the store yet. Name the policy in a NamedCache that has pods.".into()
-    });
-    let rejection = reports.iter().find(|(_, report)| report.rejected > 0).map_or(Ok(()), |(member, report)| {
-        let message = format!(
-            "The store has refused changes. The log of {member} has their keys. The last reason: {}",
-            report.rejection
-        );
-        Err(problem("ChangesRejected", message))
-    });
-    let figures =
-        |figure: fn(&StoreReport) -> u64| reports.iter().map(move |(_, report)| figure(report).min(1 << 40) as i64);
-    TierPolicyStatus {
-        common: common([
-            ("Ready", "Resolved", resolved.and(answers.clone())),
-            ("Reachable", "Answering", answers.and(is_tried)),
-            ("Accepted", "NothingRejected", rejection),
-        ]),
-        backlog: Some(figures(|report| report.backlog).sum()),
-        oldest_dirty_seconds: figures(|report| report.oldest.as_secs()).max().or(Some(0)),
-        rejected: Some(figures(|report| report.rejected).sum()),
-    }
 }

@@ -5,6 +5,7 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 use bytes::Bytes;
 use larder_engine::Ranker;
 use larder_placement::{CacheId, ClusterMap, Epoch, MemberId, Partition, Shard, Time};
+use rustc_hash::FxHashMap;
 
 use crate::{
     DiskTicket, Event, LoadTicket, Message, Operation, Reply, RequestId,
@@ -12,6 +13,7 @@ use crate::{
     offload::Disk,
     peers::Peers,
     pressure::Pressures,
+    trust::Trust,
 };
 
 /// Runs transactions and scripts, whose form only a front end knows.
@@ -107,6 +109,10 @@ pub(crate) struct Context {
     pub pressures: Pressures,
     pub evicted: u64,
     pub disk: Disk,
+    /// For each cache in the map.
+    pub trust: FxHashMap<CacheId, Arc<Trust>>,
+    /// For each cache whose store could take no change, why.
+    pub unwritable: FxHashMap<CacheId, String>,
     /// Loads under way that no one waits for.
     pub prefetching: usize,
     /// Bytes in all waiting writes and in all logs. They are counted afresh at times, and only added to in between.

@@ -23,11 +23,13 @@ mod operation;
 mod peers;
 mod preload;
 mod pressure;
+mod refusal;
 mod reply;
 mod router;
 mod sorted;
 mod stores;
 mod string;
+mod trust;
 mod upkeep;
 mod view;
 
@@ -46,8 +48,10 @@ pub use offload::DiskTicket;
 pub use operation::{
     Atomic, Command, Condition, ExpireIf, Expiry, Filter, MAX_KEY, MAX_PAGE, MAX_VALUE, Operation, Scan,
 };
+pub use refusal::Refusal;
 pub use reply::{Failure, Listed, Reply, Ttl};
 pub use sorted::{Select, SortedCommand, SortedIf};
-pub use stores::{Backlog, Commit, Committed, LoadTicket};
+pub use stores::{Backlog, Commit, Committed, LoadTicket, Retaken};
 pub use string::StringCommand;
+pub use trust::{Assurance, STALEST};
 pub use view::{Local, View};

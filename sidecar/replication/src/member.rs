@@ -65,6 +65,8 @@ impl Member {
             pressures: Default::default(),
             evicted: 0,
             disk: Default::default(),
+            trust: FxHashMap::default(),
+            unwritable: FxHashMap::default(),
             prefetching: 0,
             waiting_bytes: 0,
             log_bytes: 0,
@@ -126,7 +128,10 @@ impl Member {
             map.partition(shard)
                 .is_some_and(|(_, partition)| partition.has_holder(me) && partition.origin == copy.origin)
         });
+        // A cache's store may be known before the cache is.
+        self.cx.trust.retain(|&id, _| map.cache(id).is_some() || before.cache(id).is_none());
         for cache in &map.caches {
+            self.cx.trust.entry(cache.id).or_default();
             for (shard, partition) in cache.shards().filter(|(_, partition)| partition.has_holder(me)) {
                 let before = before.partition(shard);
                 if before.is_none_or(|(_, before)| before.epoch != partition.epoch) {

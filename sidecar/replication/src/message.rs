@@ -17,7 +17,7 @@ use crate::{Content, Event, Failure, Operation, Record, Reply, Verb};
 pub const PROTOCOL: u32 = 1;
 
 /// A position in a partition's log. An item's version is the position of the entry that wrote it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Seq(pub u64);
 
 impl Seq {

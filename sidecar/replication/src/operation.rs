@@ -168,6 +168,15 @@ pub struct Filter {
 }
 
 impl Filter {
+    /// With [`Command::Clear`]: the key's row has changed in a followed table. No region has this name.
+    pub fn changed_row() -> Self {
+        Self { region: Some(String::new()), ..Self::default() }
+    }
+
+    pub(crate) fn is_changed_row(&self) -> bool {
+        self.region.as_deref() == Some("")
+    }
+
     /// `has` says whether the item has a tag at or beneath the one given.
     pub fn takes_tags(&self, has: impl Fn(&String) -> bool) -> bool {
         if self.all_tags || self.tags.is_empty() { self.tags.iter().all(has) } else { self.tags.iter().any(has) }

@@ -106,4 +106,9 @@ pub enum Failure {
     Apart,
     #[error("{0}")]
     Program(String),
+    /// Only the member that was asked to flush says this. It never crosses a link.
+    #[error(
+        "the store has refused {count} acknowledged changes, which have been undone; the last was to \"{key}\": {reason}"
+    )]
+    Refused { count: u64, key: Box<str>, reason: Box<str> },
 }

@@ -5,7 +5,7 @@ use larder_placement::{CacheId, Epoch, MemberState, Shard, StoreWrites};
 use larder_tiering::Stamp;
 
 use crate::{
-    Content, Member, Record,
+    Assurance, Content, Member, Record,
     copy::{COMMIT_BYTES, Copy},
     member::scope,
     message::Level,
@@ -29,6 +29,27 @@ pub enum Committed {
     Failed,
     /// The store will never take it, for this reason.
     Rejected(String),
+    /// It is stored in a mapped table, whose row now reads as this hash. Without a row that is empty.
+    Row(Bytes),
+}
+
+/// Whether a commit can be tried again.
+#[derive(Debug)]
+pub enum Retaken {
+    /// As this one, which takes its place. The member is still the key's primary, so no successor has written it yet.
+    Now(Commit),
+    /// A lease is on its way.
+    Later,
+    /// Answer it with [`Committed::Failed`].
+    Never,
+}
+
+impl Commit {
+    /// Lets go of the value, for as long as it waits to be taken again.
+    pub fn without_value(mut self) -> Self {
+        self.record.content = None;
+        self
+    }
 }
 
 /// Names a load from the store. Its result is ignored if the partition has changed meanwhile.
@@ -56,6 +77,26 @@ pub struct Backlog {
 impl Member {
     /// `result` has what is stored, or why it could not be read.
     pub fn handle_loaded(&mut self, ticket: &LoadTicket, result: Result<Option<Content>, String>) {
+        self.finish_load(ticket, result, None);
+    }
+
+    /// The store has nothing under the key, and for this reason never can.
+    pub fn handle_bad_key(&mut self, ticket: &LoadTicket, reason: &str) {
+        self.finish_load(ticket, Ok(None), Some(reason));
+    }
+
+    /// With a reason, changes that the cache's store would be owed are refused.
+    pub fn set_unwritable(&mut self, cache: CacheId, reason: Option<String>) {
+        self.cx.unwritable.remove(&cache);
+        self.cx.unwritable.extend(reason.map(|reason| (cache, reason)));
+    }
+
+    /// The rows of a cache that follows its table are served only as far as the last assurance covers them.
+    pub fn set_following(&mut self, cache: CacheId, follows: bool, assurance: Option<Assurance>) {
+        self.cx.trust.entry(cache).or_default().set(follows, assurance);
+    }
+
+    fn finish_load(&mut self, ticket: &LoadTicket, result: Result<Option<Content>, String>, fault: Option<&str>) {
         let map = self.cx.map.clone();
         if ticket.is_prefetch {
             self.cx.prefetching -= 1;
@@ -64,7 +105,7 @@ impl Member {
         if let Some(scope) = scope(&map, ticket.shard).filter(|scope| scope.partition.epoch == ticket.epoch)
             && let Some((primary, log)) = self.copies.get_mut(&ticket.shard).and_then(Copy::as_primary)
         {
-            primary.handle_loaded(&mut self.cx, scope, log, &ticket.key, result);
+            primary.handle_loaded(&mut self.cx, scope, log, &ticket.key, result, fault);
             self.touch(ticket.shard);
         }
     }
@@ -108,8 +149,23 @@ impl Member {
                 self.note_owing(shard);
             }
         }
+        (self.next_stamp(), batch)
+    }
+
+    /// For commits that have been taken again, in the same turn.
+    pub fn next_stamp(&mut self) -> Stamp {
         self.batches += 1;
-        (Stamp { epoch: map.epoch.0, version: self.batches }, batch)
+        Stamp { epoch: self.cx.map.epoch.0, version: self.batches }
+    }
+
+    /// Takes an unanswered commit again, with what has changed since.
+    pub fn retake_commit(&mut self, commit: &Commit) -> Retaken {
+        let map = self.cx.map.clone();
+        let scope = scope(&map, commit.shard).filter(|scope| scope.partition.epoch == commit.epoch);
+        match scope.zip(self.copies.get_mut(&commit.shard).and_then(Copy::as_primary)) {
+            Some((scope, (primary, log))) => primary.retake(&mut self.cx, scope, log, commit),
+            None => Retaken::Never,
+        }
     }
 
     /// Returns whether the change is given up, and the item with it.

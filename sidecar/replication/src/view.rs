@@ -16,6 +16,7 @@ use crate::{
     Command, Kind, Now, Operation, Reply,
     command::{Need, Setting},
     item::{Current, Tier, is_dirty},
+    trust::Trust,
 };
 
 /// The most reads of one secondary that are reported at a time. Of more, these are a sample.
@@ -25,6 +26,7 @@ const MAX_USED: usize = 256;
 pub(crate) struct Items {
     pub table: Table,
     pub clock: Arc<Clock>,
+    pub trust: Arc<Trust>,
     /// In a secondary: the hashes of the keys read since the primary was last told.
     is_secondary: AtomicBool,
     used: Mutex<Vec<u64>>,
@@ -41,10 +43,11 @@ fn class(hash: u64) -> u64 {
 }
 
 impl Items {
-    pub fn new(cache: &Cache, clock: Arc<Clock>) -> Self {
+    pub fn new(cache: &Cache, clock: Arc<Clock>, trust: Arc<Trust>) -> Self {
         Self {
             table: Table::new(2..=MOST_ROOT_BITS, cache.hasher()),
             clock,
+            trust,
             is_secondary: false.into(),
             used: Mutex::default(),
             open_until: 0.into(),
@@ -105,7 +108,7 @@ impl Items {
         cache: &Cache,
         (hash, key): (u64, &[u8]),
         command: &Command,
-        unix_millis: u64,
+        Now { time, unix_millis }: Now,
         guard: &'g Guard,
     ) -> Option<Option<Current<'g>>> {
         let Some(item) = self.table.get(hash, key, guard) else {
@@ -116,6 +119,7 @@ impl Items {
             |tier| command.need(settings) != Need::Value && (matches!(tier, Tier::Disk(_)) || settings.owns_store());
         if (is_dirty(item) && settings.store == Some(StoreWrites::Through))
             || content.is_some_and(|it| it.is_expired(unix_millis) || it.tier != Tier::Memory && !stub_will_do(it.tier))
+            || (!settings.columns.is_empty() && content.is_some_and(|it| self.trust.doubts(it.created_at, time)))
         {
             return None;
         }
@@ -130,10 +134,10 @@ impl Items {
     }
 
     /// The reply to a read, if [`Items::find`] finds its item.
-    pub fn read(&self, cache: &Cache, hash: u64, operation: &Operation, unix_millis: u64) -> Option<Reply> {
+    pub fn read(&self, cache: &Cache, hash: u64, operation: &Operation, now: Now) -> Option<Reply> {
         let (guard, Operation { key, command }) = (pin(), operation);
-        let current = self.find(cache, (hash, key), command, unix_millis, &guard)?;
-        Some(command.run(current, Setting { now: unix_millis, ..Setting::default() }).0)
+        let current = self.find(cache, (hash, key), command, now, &guard)?;
+        Some(command.run(current, Setting { now: now.unix_millis, ..Setting::default() }).0)
     }
 
     pub fn take_used(&self) -> Vec<u64> {
@@ -209,13 +213,13 @@ impl<'a> Local<'a> {
     /// `operation` is on this key.
     pub fn read(&self, operation: &Operation, now: Now) -> Option<Reply> {
         let is_answered = operation.command.is_read() && !operation.command.needs_primary() && self.is_open(now);
-        is_answered.then(|| self.items.read(self.cache, self.route.hash, operation, now.unix_millis))?
+        is_answered.then(|| self.items.read(self.cache, self.route.hash, operation, now))?
     }
 
     /// As a read of [`Command::Get`] that does not fail, with no copy of the value.
     #[inline]
     pub fn string<'g>(&'g self, now: Now, guard: &'g Guard) -> Option<Option<&'g [u8]>> {
-        let find = || self.items.find(self.cache, (self.route.hash, self.key), &Command::Get, now.unix_millis, guard);
+        let find = || self.items.find(self.cache, (self.route.hash, self.key), &Command::Get, now, guard);
         let found = self.is_open(now).then(find)??;
         found.is_none_or(|item| item.kind == Kind::String).then(|| found.map(|item| item.value))
     }

@@ -32,8 +32,18 @@ impl ApiError {
             Self::Failed(TimedOut) => (Code::DeadlineExceeded, 504),
             Self::Failed(Busy | Store(_)) => (Code::Unavailable, 503),
             Self::Failed(
-                NotAnInteger | FieldNotAnInteger | NotAFloat | FieldNotAFloat | NotFinite | NotAScore | Overflow
-                | WrongKind | Rejected(_) | NoPolicy | NotARow,
+                NotAnInteger
+                | FieldNotAnInteger
+                | NotAFloat
+                | FieldNotAFloat
+                | NotFinite
+                | NotAScore
+                | Overflow
+                | WrongKind
+                | Rejected(_)
+                | Refused { .. }
+                | NoPolicy
+                | NotARow,
             ) => (Code::FailedPrecondition, 409),
         }
     }

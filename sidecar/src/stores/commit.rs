@@ -4,15 +4,18 @@ use std::{sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use larder_proto::control;
-use larder_replication::{Backlog, Commit, Committed};
-use larder_stores::{Change, Head, Stamp, Stored, commit_apart};
+use larder_replication::Backlog;
+use larder_stores::{Stamp, Verdict};
 use larder_tiering::{Interval, Tuning};
 use tokio::time::{Instant, sleep};
 
-use super::Link;
-use crate::{clock, driver::Driver};
+use super::{
+    batch::Batch,
+    link::Link,
+    waiting::{Past, Retry, Waiting},
+};
+use crate::{clock, memory::Share};
 
-const TIMEOUT: Duration = Duration::from_secs(30);
 /// With one, the interval could not see a queue at the store. With more, a member could build a long one.
 const IN_FLIGHT: usize = 2;
 const RETRY: std::ops::RangeInclusive<Duration> = Duration::from_millis(50)..=Duration::from_secs(2);
@@ -21,58 +24,22 @@ const TICK: Duration = Duration::from_millis(1);
 /// How often changes that are gathering are looked at, and how often an empty backlog is.
 const LOOK_AGAIN: (Duration, Duration) = (Duration::from_millis(10), Duration::from_secs(1));
 
-/// Commits that have been taken. Dropping it, as when the committer is replaced, leaves them to the next.
-struct Batch {
-    driver: Arc<Driver>,
-    stamp: Stamp,
-    commits: Vec<Commit>,
+/// A batch that the store has answered.
+struct Sent {
+    batch: Batch,
+    pasts: Vec<Past>,
+    verdicts: Option<Vec<Verdict>>,
+    latency: Duration,
 }
 
-impl Drop for Batch {
-    fn drop(&mut self) {
-        if !self.commits.is_empty() {
-            self.driver.turn(|state| {
-                self.commits.iter().for_each(|commit| _ = state.member.handle_committed(commit, Committed::Failed));
-            });
-        }
-    }
+async fn send(Retry { batch, stamp, pasts, foreign }: Retry, _memory: Option<Share>) -> Sent {
+    let began = Instant::now();
+    let verdicts = batch.send(stamp, &foreign).await;
+    Sent { batch, pasts, verdicts, latency: began.elapsed() }
 }
 
-fn change(Commit { record, .. }: &Commit) -> Change {
-    let item = record.content.as_ref().map(|content| {
-        let (kind, tags) = (content.kind.name().into(), content.tags.to_vec());
-        let head = Head { kind, tags, expires_at: content.expires_at, created_at: content.created_at };
-        Stored { head, value: content.value.clone() }
-    });
-    Change { key: record.key.clone(), item, fields: record.dirty }
-}
-
-impl Batch {
-    /// Returns how long the store took, unless it failed.
-    async fn send(mut self, link: &Link) -> Option<Duration> {
-        let (began, changes) = (Instant::now(), Vec::from_iter(self.commits.iter().map(change)));
-        let result = link.call(TIMEOUT, |store| Box::pin(commit_apart(store, self.stamp, &changes))).await;
-        let metrics = &self.driver.metrics;
-        let rejected = result.inspect_err(|_| metrics.count_store("commit", "error", changes.len())).ok()?;
-        metrics.count_commit(changes.len() - rejected.len());
-        let (commits, latency) = (std::mem::take(&mut self.commits), began.elapsed());
-        self.driver.turn(|state| {
-            for (index, commit) in commits.iter().enumerate() {
-                let reason = rejected.binary_search_by_key(&index, |it| it.0).ok().map(|at| &rejected[at].1);
-                let outcome = reason.cloned().map_or(Committed::Stored, Committed::Rejected);
-                let is_lost = state.member.handle_committed(commit, outcome);
-                if is_lost && let Some(reason) = reason {
-                    let key = &commit.record.key;
-                    let key = key[..key.len().min(200)].escape_ascii().to_string();
-                    tracing::error!(cache = link.name, key, reason, "the store refused a change, which is undone");
-                    metrics.count_store("commit", "rejected", 1);
-                    let mut health = link.health.lock();
-                    (health.rejected, health.rejection) = (health.rejected + 1, reason.clone());
-                }
-            }
-        });
-        Some(latency)
-    }
+fn first_attempt(batch: Batch, stamp: Stamp) -> Retry {
+    Retry { batch, stamp, pasts: Vec::new(), foreign: Vec::new() }
 }
 
 fn tuning(config: &control::Store) -> Tuning {
@@ -85,8 +52,11 @@ fn tuning(config: &control::Store) -> Tuning {
     })
 }
 
-pub(super) async fn run(link: Arc<Link>, driver: Arc<Driver>, config: control::Store) {
-    let Ok(room) = link.store.as_ref().map(|store| store.batch_bytes().min(driver.memory.max_batch())) else { return };
+pub(super) async fn run(link: Arc<Link>, config: control::Store) {
+    let driver = &link.driver;
+    let Ok(room) = link.opened.as_ref().map(|it| it.store.batch_bytes().min(driver.memory.max_batch())) else { return };
+    let mut waiting = Waiting::new(link.clone(), Duration::from_millis(config.max_delay_millis));
+    let mut retrying = FuturesUnordered::new();
     let (origin, mut in_flight) = (Instant::now(), FuturesUnordered::new());
     let mut interval = Interval::new(tuning(&config), Duration::ZERO);
     // Where no one waits, changes gather for half of the delay, and the other half is left for the commit.
@@ -113,27 +83,44 @@ pub(super) async fn run(link: Arc<Link>, driver: Arc<Driver>, config: control::S
             let take = |_| driver.turn(|state| state.member.take_commits(link.cache, room));
             let (stamp, commits) = share.as_ref().map(take).unwrap_or_default();
             if !commits.is_empty() {
-                let (batch, link) = (Batch { driver: driver.clone(), stamp, commits }, &*link);
-                in_flight.push(async move { (batch.send(link).await, share).0 });
+                in_flight.push(send(first_attempt(Batch { link: link.clone(), commits }, stamp), share));
                 last = Some(Instant::now());
                 continue;
             }
             is_idle = true;
         }
+        if retrying.is_empty()
+            && waiting.next_due().is_some_and(|due| due <= Instant::now())
+            && let Some(share) = driver.memory.commits.try_take(room / 4)
+        {
+            retrying.extend(waiting.take_due(room / 4).map(|retry| send(retry, Some(share))));
+        }
+        let next_retry = waiting.next_due().filter(|_| retrying.is_empty());
+        let until_retry = next_retry.map_or(Duration::MAX, |due| due.duration_since(Instant::now()).max(2 * TICK));
         let pause = match ready_bytes {
             0 => LOOK_AGAIN.1,
             _ if wait.is_zero() => LOOK_AGAIN.0,
             _ => wait.min(LOOK_AGAIN.0.max(wait / 64).min(25 * LOOK_AGAIN.0)),
         };
         tokio::select! {
-            Some(latency) = in_flight.next() => {
-                latency.into_iter().for_each(|latency| interval.handle_latency(latency, origin.elapsed()));
-                retry = latency.is_none().then(|| retry.map_or(*RETRY.start(), |retry| (2 * retry).min(*RETRY.end())));
+            Some(Sent { batch, pasts, verdicts, latency }) = in_flight.next() => {
+                // The time that it takes to single a change out says nothing of the store's load.
+                if verdicts.as_ref().is_some_and(|verdicts| verdicts.iter().all(Verdict::is_stored)) {
+                    interval.handle_latency(latency, origin.elapsed());
+                }
+                retry = verdicts.is_none().then(|| retry.map_or(*RETRY.start(), |retry| (2 * retry).min(*RETRY.end())));
                 last = retry.map(|_| Instant::now()).or(last);
                 link.health.lock().interval = interval.get();
+                if let Some(verdicts) = verdicts {
+                    waiting.handle_verdicts(batch, pasts, verdicts, is_awaited);
+                }
             }
+            Some(Sent { batch, pasts, verdicts, .. }) = retrying.next() => match verdicts {
+                Some(verdicts) => waiting.handle_verdicts(batch, pasts, verdicts, is_awaited),
+                None => waiting.take_stock(),
+            },
             () = link.due.notified(), if is_idle => {}
-            () = sleep(pause) => {}
+            () = sleep(pause.min(until_retry)) => {}
         }
     }
 }

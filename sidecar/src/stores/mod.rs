@@ -1,98 +1,42 @@
 //! Connects each cache to its tiers: a task that commits, one that tends the store, and one for each load.
 
+mod batch;
 mod commit;
+mod databases;
 pub mod disk;
+mod follow;
+mod link;
+mod note;
 mod open;
+mod refusals;
+mod waiting;
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use futures::future::BoxFuture;
 use larder_placement::{CacheId, StoreReport};
 use larder_proto::control;
 use larder_replication::{Content, Kind, LoadTicket, Member, Tags};
-use larder_stores::{Store, StoreError, Stored};
+use larder_stores::{Found, StoreError, Stored};
 use parking_lot::Mutex;
-use tokio::{
-    sync::Notify,
-    task::JoinSet,
-    time::{sleep, timeout},
-};
+use tokio::{task::JoinSet, time::timeout};
 
+use self::link::{Link, READ_TIMEOUT, Use};
+pub use self::note::Note;
 use crate::{clock, driver::Driver};
 
-/// Shorter than an operation's deadline, so that the caller hears the cause.
-const READ_TIMEOUT: Duration = Duration::from_secs(8);
-const TIDY_TIMEOUT: Duration = Duration::from_secs(300);
-/// The pause between rounds of tending a store: with more to do, while it fails, and otherwise.
-const TEND: [Duration; 3] = [Duration::from_millis(500), Duration::from_secs(2), Duration::from_secs(10)];
-
 #[derive(Default)]
-pub struct Stores(Mutex<HashMap<CacheId, Connected>>);
+pub struct Stores {
+    connected: Mutex<HashMap<CacheId, Connected>>,
+    databases: databases::Databases,
+    followers: follow::Followers,
+    pub refusals: refusals::Refusals,
+}
 
 struct Connected {
     config: control::Store,
     link: Arc<Link>,
     /// They end when this is dropped.
     _tasks: JoinSet<()>,
-}
-
-/// One cache's store, and how it is doing.
-struct Link {
-    cache: CacheId,
-    name: String,
-    store: Result<Arc<dyn Store>, String>,
-    /// There is something new to commit.
-    due: Notify,
-    health: Mutex<Health>,
-}
-
-#[derive(Clone, Default)]
-struct Health {
-    outcome: Option<Result<(), String>>,
-    rejected: u64,
-    rejection: String,
-    interval: Duration,
-}
-
-impl Link {
-    /// Makes one call to the store, and notes how it went.
-    async fn call<'a, T>(
-        &'a self,
-        limit: Duration,
-        call: impl FnOnce(&'a dyn Store) -> BoxFuture<'a, Result<T, StoreError>>,
-    ) -> Result<T, String> {
-        let result = match &self.store {
-            Ok(store) => {
-                timeout(limit, call(&**store)).await.unwrap_or(Err(StoreError::TimedOut)).map_err(|e| e.to_string())
-            }
-            Err(why) => Err(why.clone()),
-        };
-        let outcome = result.as_ref().map(drop).map_err(String::clone);
-        match (self.health.lock().outcome.replace(outcome), &result) {
-            (None | Some(Ok(())), Err(error)) => tracing::warn!(cache = self.name, error, "the store failed"),
-            (Some(Err(_)), Ok(_)) => tracing::info!(cache = self.name, "the store answers again"),
-            _ => {}
-        }
-        result
-    }
-
-    /// The primary of the first partition tidies for everyone. The others only look until the store answers.
-    async fn tend(self: Arc<Self>, driver: Arc<Driver>) {
-        loop {
-            let map = driver.map();
-            let cache = map.cache(self.cache).filter(|cache| cache.settings.writes_store());
-            let is_steward = |cache: &larder_placement::Cache| cache.partitions[0].primary() == Some(driver.id());
-            let is_well = self.health.lock().outcome == Some(Ok(()));
-            let round = if is_well && cache.is_some_and(is_steward) {
-                self.call(TIDY_TIMEOUT, |store| store.tidy(clock::unix_millis())).await
-            } else if !is_well || map.cache(self.cache).is_some_and(is_steward) {
-                self.call(READ_TIMEOUT, |store| store.check()).await.map(|()| !is_well)
-            } else {
-                Ok(false)
-            };
-            sleep(TEND[round.map_or(1, |more| if more { 0 } else { 2 })]).await;
-        }
-    }
 }
 
 fn content(Stored { head, value }: Stored, limit: usize) -> Result<Content, String> {
@@ -104,63 +48,104 @@ fn content(Stored { head, value }: Stored, limit: usize) -> Result<Content, Stri
     Ok(Content { kind, value, tags, expires_at: head.expires_at, created_at: head.created_at })
 }
 
+impl Connected {
+    fn new(driver: &Arc<Driver>, config: control::Store, old: Option<Self>) -> Self {
+        let is_alike = |old: &&Self| (&old.config.tiers, old.config.writes) == (&config.tiers, config.writes);
+        let kept = old.as_ref().filter(is_alike).and_then(|old| old.link.opened.clone().ok());
+        let opened = kept.map_or_else(|| open::open(&config, driver), Ok);
+        let link = Link::new(
+            driver.clone(),
+            CacheId(config.cache),
+            config.name.clone(),
+            opened,
+            old.as_ref().map(|old| &*old.link),
+        );
+        let (link, mut tasks) = (Arc::new(link), JoinSet::new());
+        tasks.spawn(link.clone().tend(config.writes));
+        tasks.spawn(commit::run(link.clone(), config.clone()));
+        Self { config, link, _tasks: tasks }
+    }
+}
+
 impl Stores {
     pub fn configure(&self, driver: &Arc<Driver>, configs: Vec<control::Store>) {
-        let mut connected = self.0.lock();
+        let mut connected = self.connected.lock();
         let mut before = std::mem::take(&mut *connected);
         for config in configs {
             let cache = CacheId(config.cache);
             let new = match before.remove(&cache) {
                 // A Secret that is gone for a moment must not cut a working store off.
-                Some(old) if old.config == config || (!config.unusable.is_empty() && old.link.store.is_ok()) => old,
-                old => {
-                    let kept = old.as_ref().filter(|old| old.config.tiers == config.tiers && old.link.store.is_ok());
-                    let store = kept.map_or_else(|| open::open(&config, &driver.memory), |old| old.link.store.clone());
-                    let health = old.map(|old| Health { outcome: None, ..old.link.health.lock().clone() });
-                    let (name, health) = (config.name.clone(), Mutex::new(health.unwrap_or_default()));
-                    let (link, mut tasks) =
-                        (Arc::new(Link { cache, name, store, due: Notify::new(), health }), JoinSet::new());
-                    tasks.spawn(link.clone().tend(driver.clone()));
-                    tasks.spawn(commit::run(link.clone(), driver.clone(), config.clone()));
-                    Connected { config, link, _tasks: tasks }
-                }
+                Some(old) if old.config == config || (!config.unusable.is_empty() && old.link.opened.is_ok()) => old,
+                old => Connected::new(driver, config, old),
             };
             connected.insert(cache, new);
         }
+        let mut tables = Vec::new();
+        for (&cache, Connected { config, .. }) in &*connected {
+            tables.extend(config.tiers.iter().filter_map(open::postgres).map(|table| (cache, table.clone())));
+        }
+        drop(connected);
+        self.databases.set_budgets(&Vec::from_iter(tables.iter().map(|(_, table)| table)));
+        tables.retain(|(_, table)| table.follow);
+        tables.sort_by_key(|(cache, _)| *cache);
+        let (were, are) =
+            (self.followers.configure(driver, &tables), Vec::from_iter(tables.iter().map(|(cache, _)| *cache)));
+        driver.turn(|state| {
+            for cache in were.iter().chain(&are).filter(|cache| were.contains(cache) != are.contains(cache)) {
+                state.member.set_following(*cache, are.contains(cache), None);
+            }
+        });
     }
 
     fn link(&self, cache: CacheId) -> Result<Arc<Link>, String> {
-        self.0.lock().get(&cache).map(|it| it.link.clone()).ok_or_else(|| "the operator has not named it yet".into())
+        let link = self.connected.lock().get(&cache).map(|it| it.link.clone());
+        link.ok_or_else(|| "the operator has not named it yet".into())
     }
 
     pub fn wake(&self) {
-        self.0.lock().values().for_each(|connected| connected.link.due.notify_one());
+        self.connected.lock().values().for_each(|connected| connected.link.due.notify_one());
     }
 
     pub fn load(&self, driver: &Arc<Driver>, ticket: LoadTicket) {
         let (link, driver) = (self.link(ticket.shard.cache), driver.clone());
         tokio::spawn(async move {
             let load = async {
-                let _room = driver.memory.room_for_load().await;
-                let found = link?.call(READ_TIMEOUT, |store| store.load(&ticket.key, ticket.epoch.0)).await?;
-                found.iter().for_each(|item| driver.memory.note_size(item.value.len()));
-                found.map(|item| content(item, driver.memory.max_value())).transpose()
+                let (link, _room) = (link?, driver.memory.room_for_load().await);
+                // A store that does not answer must leave the load time to say so itself.
+                _ = timeout(READ_TIMEOUT / 4, link.tried()).await;
+                let found = link.call(Use::Read, READ_TIMEOUT, |store| store.fetch(&ticket.key, ticket.epoch.0)).await;
+                found.map_err(|error| error.to_string())
             };
             let limit = READ_TIMEOUT + Duration::from_millis(500);
-            let result = timeout(limit, load).await.unwrap_or_else(|_| Err(StoreError::TimedOut.to_string()));
+            let (result, fault) =
+                match timeout(limit, load).await.unwrap_or_else(|_| Err(StoreError::TimedOut.to_string())) {
+                    Ok(Found::Item(item)) => {
+                        driver.memory.note_size(item.value.len());
+                        (content(item, driver.memory.max_value()).map(Some), None)
+                    }
+                    Ok(Found::Nothing) => (Ok(None), None),
+                    Ok(Found::BadKey(why)) => (Ok(None), Some(why)),
+                    Err(why) => (Err(why), None),
+                };
             driver.metrics.count_store("load", if result.is_ok() { "ok" } else { "error" }, 1);
-            driver.turn(|state| state.member.handle_loaded(&ticket, result));
+            driver.turn(|state| match fault {
+                Some(why) => state.member.handle_bad_key(&ticket, &why),
+                None => state.member.handle_loaded(&ticket, result),
+            });
         });
     }
 
     pub async fn list(&self, cache: CacheId, from: u64, count: usize) -> Result<larder_stores::Page, String> {
-        self.link(cache)?.call(READ_TIMEOUT, |store| store.list(from, count)).await
+        self.link(cache)?
+            .call(Use::Read, READ_TIMEOUT, |store| store.list(from, count))
+            .await
+            .map_err(|error| error.to_string())
     }
 
     /// The memory that stores keep, and that their commits and rewrites take at a busy time.
     pub fn memory(&self, batch_limit: usize) -> usize {
-        let connected = self.0.lock();
-        let stores = || connected.values().filter_map(|it| it.link.store.as_ref().ok());
+        let connected = self.connected.lock();
+        let stores = || connected.values().filter_map(|it| Some(&it.link.opened.as_ref().ok()?.store));
         let batch = stores().map(|store| store.batch_bytes().min(batch_limit)).max().unwrap_or(0);
         4 * batch + stores().map(|store| store.memory()).sum::<usize>()
     }
@@ -169,23 +154,23 @@ impl Stores {
     pub fn reports(&self, member: &Member, disk: &disk::Disk) -> Vec<(StoreReport, Duration)> {
         let tiered = member.map().caches.iter().filter(|cache| cache.settings.offload.is_some());
         let report = |cache: &larder_placement::Cache| {
-            let health = self.link(cache.id).map(|link| link.health.lock().clone()).unwrap_or_default();
+            let backlog = member.backlog(cache.id);
+            let (report, interval) = self.link(cache.id).map(|link| link.report(backlog.items)).unwrap_or_default();
             let size = cache.settings.offload.as_ref().and_then(|it| it.disk).filter(|_| member.holds_copies());
-            let outcome = match (size.map(|_| disk.outcome()), health.outcome) {
+            let outcome = match (size.map(|_| disk.outcome()), report.outcome) {
                 (Some(Ok(())), store) if cache.settings.store.is_some() => store,
                 (disk, store) => disk.or(store),
             };
-            let backlog = member.backlog(cache.id);
             let oldest = backlog.since.map_or(0, |since| clock::unix_millis().saturating_sub(since));
             let report = StoreReport {
                 cache: cache.id,
                 outcome,
                 backlog: backlog.items as u64,
                 oldest: Duration::from_millis(oldest),
-                rejected: health.rejected,
-                rejection: health.rejection,
+                deafness: self.followers.deafness(cache.id).unwrap_or_default(),
+                ..report
             };
-            (report, health.interval)
+            (report, interval)
         };
         tiered.map(report).collect()
     }

@@ -2,25 +2,54 @@
 
 use std::sync::Arc;
 
-use larder_proto::control::{self, tier::Kind};
+use larder_proto::control::{self, Postgres, tier::Kind};
 use larder_stores::{
     Chain, Store, StoreError,
     archives::{Address, Archives, Bucket},
-    postgres::{Database, Mapped, Mapping, Owned, table_name},
+    postgres::{Followed, Mapped, Mapping, Owned, table_name},
 };
 
-use crate::memory::Memory;
+use super::databases::Shared;
+use crate::driver::Driver;
 
-fn tier(tier: &control::Tier, cache: &str, memory: &Memory) -> Result<Box<dyn Store>, StoreError> {
-    let given = |text: &String| Some(text.clone()).filter(|text| !text.is_empty());
+#[derive(Clone)]
+pub struct Opened {
+    pub store: Arc<dyn Store>,
+    /// In the order of their ids, in which their seats are taken.
+    pub databases: Vec<Arc<Shared>>,
+}
+
+fn given(text: &str) -> Option<String> {
+    (!text.is_empty()).then(|| text.into())
+}
+
+pub fn postgres(tier: &control::Tier) -> Option<&Postgres> {
+    if let Some(Kind::Postgres(config) | Kind::Composite(config)) = &tier.kind { Some(config) } else { None }
+}
+
+fn table(config: &Postgres) -> String {
+    table_name(given(&config.schema).as_deref(), &config.table)
+}
+
+pub fn followed(config: &Postgres) -> Followed {
+    Followed { table: table(config), keys: [&config.key].into_iter().chain(&config.more_keys).cloned().collect() }
+}
+
+fn tier(
+    tier: &control::Tier,
+    of: &control::Store,
+    driver: &Driver,
+    databases: &mut Vec<Arc<Shared>>,
+) -> Result<Box<dyn Store>, StoreError> {
+    let (cache, memory) = (&of.name, &driver.memory);
     match &tier.kind {
-        Some(Kind::Postgres(config)) => {
-            let database = Database::new(&config.connection, &config.authority)?;
-            let table = table_name(given(&config.schema).as_deref(), &config.table);
-            Ok(match given(&config.key) {
-                Some(key) => Box::new(Mapped::new(database, Mapping { table, key, columns: config.columns.clone() })),
-                None => Box::new(Owned::new(database, table, cache)),
-            })
+        Some(Kind::Postgres(config) | Kind::Composite(config)) => {
+            let shared = driver.stores.databases.open(config)?;
+            let database = if of.writes { shared.database.for_writes() } else { shared.database.clone() };
+            databases.push(shared);
+            let Some(key) = given(&config.key) else { return Ok(Box::new(Owned::new(database, table(config), cache))) };
+            let mapped = Mapped::new(database, Mapping { table: table(config), key, columns: config.columns.clone() });
+            Ok(Box::new(mapped.with_more_keys(&config.more_keys).for_cache(of.cache)))
         }
         Some(Kind::ObjectStore(config)) => {
             let address = Address {
@@ -38,11 +67,14 @@ fn tier(tier: &control::Tier, cache: &str, memory: &Memory) -> Result<Box<dyn St
     }
 }
 
-pub(super) fn open(config: &control::Store, memory: &Memory) -> Result<Arc<dyn Store>, String> {
+pub fn open(config: &control::Store, driver: &Driver) -> Result<Opened, String> {
     if !config.unusable.is_empty() {
         return Err(config.unusable.clone());
     }
-    let tiers: Result<Vec<_>, _> = config.tiers.iter().map(|it| tier(it, &config.name, memory)).collect();
+    let mut databases = Vec::new();
+    let tiers: Result<Vec<_>, _> = config.tiers.iter().map(|it| tier(it, config, driver, &mut databases)).collect();
     let mut tiers = tiers.map_err(|error| error.to_string())?;
-    Ok(if tiers.len() == 1 { tiers.remove(0).into() } else { Arc::new(Chain(tiers)) })
+    databases.sort_by_key(|shared| shared.id);
+    databases.dedup_by_key(|shared| shared.id);
+    Ok(Opened { store: if tiers.len() == 1 { tiers.remove(0).into() } else { Arc::new(Chain(tiers)) }, databases })
 }

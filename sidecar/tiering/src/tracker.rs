@@ -7,13 +7,26 @@ use std::{collections::BTreeSet, ops::BitOr, sync::Arc};
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
-/// What has changed of an item: one bit for each column of a mapped table, or all bits for the whole.
+/// What has changed of an item: one bit for each column of a mapped table, or all bits for the whole. The last bit
+/// with only some of the others says that the row was deleted, and then made anew with those columns.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Fields(u64);
 
 impl Fields {
     pub const NONE: Self = Self(0);
     pub const WHOLE: Self = Self(u64::MAX);
+
+    /// A row that has been deleted and is made anew.
+    pub const RENEWED: Self = Self(1 << 63);
+
+    /// The first `count` columns, of at most 63.
+    pub fn first(count: usize) -> Self {
+        Self((1 << count) - 1)
+    }
+
+    pub fn is_renewal(self) -> bool {
+        self.has(63) && self != Self::WHOLE
+    }
 
     /// `column` is below 63.
     pub fn one(column: usize) -> Self {
@@ -83,6 +96,11 @@ impl Tracker {
     /// Whether a change at or before `position` is due and not stored.
     pub fn owes(&self, position: u64) -> bool {
         self.queue.first().is_some_and(|&(first, _)| first <= position)
+    }
+
+    /// As [`Tracker::owes`], for one key.
+    pub fn owes_key(&self, key: &[u8], position: u64) -> bool {
+        self.keys.get(key).is_some_and(|tracking| tracking.due_since.is_some() && tracking.first <= position)
     }
 
     pub fn fields(&self, key: &[u8]) -> Fields {

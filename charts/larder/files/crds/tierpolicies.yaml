@@ -280,6 +280,11 @@ spec:
                       description: A table that Larder creates and owns, or with `mapping` one of yours.
                       nullable: true
                       properties:
+                        follow:
+                          description: |-
+                            A row that another program changes shows within a second. The table needs the trigger that `larder trigger`
+                            prints. Behind a pooler in transaction mode, the Secret needs a `listenUrl` that goes past it.
+                          type: boolean
                         mapping:
                           description: The table is yours, and each row reads as a hash.
                           nullable: true
@@ -299,14 +304,39 @@ spec:
                               maxLength: 63
                               minLength: 1
                               type: string
+                            keys:
+                              description: |-
+                                In place of `key`, the columns of a composite key. The item's key is their values with `:` between them, and
+                                with `\` before any `:` or `\` in a value.
+                              items:
+                                maxLength: 63
+                                minLength: 1
+                                type: string
+                              maxItems: 16
+                              minItems: 1
+                              type: array
                           required:
                           - columns
-                          - key
                           type: object
                           x-kubernetes-validations:
+                          - fieldPath: .key
+                            message: give exactly one of key and keys
+                            rule: has(self.key) != has(self.keys)
                           - fieldPath: .columns
                             message: must not have the key
-                            rule: "!(self.key in self.columns)"
+                            rule: "!(has(self.key) && self.key in self.columns) && !(has(self.keys) && self.keys.exists(key, key in self.columns))"
+                          - fieldPath: .keys
+                            message: has a name twice
+                            rule: "!has(self.keys) || self.keys.all(key, self.keys.exists_one(other, other == key))"
+                        maxConnections:
+                          description: |-
+                            The most connections that all members of a cluster together open with this Secret. Where policies share a
+                            Secret, the lowest counts. The default is 32.
+                          format: int32
+                          maximum: 10000.0
+                          minimum: 2.0
+                          nullable: true
+                          type: integer
                         schema:
                           description: The table's schema, if the search path should not decide.
                           maxLength: 63
@@ -338,6 +368,10 @@ spec:
                       - secretRef
                       - table
                       type: object
+                      x-kubernetes-validations:
+                      - fieldPath: .follow
+                        message: needs a mapping
+                        rule: "!has(self.follow) || !self.follow || has(self.mapping)"
                   type: object
                   x-kubernetes-validations:
                   - message: give exactly one of disk, postgres and objectStore

@@ -2,7 +2,7 @@
 
 use std::{fs, path::Path, sync::atomic::Ordering::Relaxed};
 
-use larder_e2e::{block_on, servers::S3};
+use larder_e2e::{block_on, dev::Dev, servers::S3, wait_until};
 use larder_stores::{KEEP_MARKERS, Stamp, Store, archives::Address};
 
 use super::conformance::{archives, change, item, keys, s3_address, unix_millis};
@@ -109,6 +109,74 @@ fn a_busy_store_is_tried_again_and_no_other_fault_is_taken_for_a_miss() {
             assert!(error(s3_address(&s3)).await.contains("is damaged, or not in a format"), "byte {at}");
         }
     });
+}
+
+#[test]
+fn a_damaged_archive_fails_only_what_depends_on_it_and_merging_goes_on() {
+    let s3 = S3::start();
+    let (open, folder) = (|| archives(&s3_address(&s3), "a"), s3.folder().join("a"));
+    block_on(async {
+        let (writer, witness) = (open(), open());
+        for version in 1..=12 {
+            write(&*writer, version, usize::from(version)..usize::from(version) + 2, false).await;
+        }
+        witness.load(b"1", 1).await.unwrap();
+        let mut paths = Vec::from_iter(fs::read_dir(&folder).unwrap().map(|file| file.unwrap().path()));
+        paths.sort();
+        let (path, whole) = (&paths[2], fs::read(&paths[2]).unwrap());
+        fs::write(path, &whole[..100]).unwrap();
+
+        let version = async |store: &dyn Store, key: &str| {
+            store.load(key.as_bytes(), 1).await.map(|it| it.map(|item| item.value[9]))
+        };
+        for store in [open(), witness] {
+            tidy(&*store, unix_millis() + 2 * KEEP_MARKERS.as_millis() as u64).await;
+            assert_eq!(
+                [version(&*store, "4").await.unwrap(), version(&*store, "13").await.unwrap()],
+                [Some(4), Some(12)]
+            );
+            assert!(
+                version(&*store, "3").await.unwrap_err().to_string().contains("is damaged"),
+                "it has an older value"
+            );
+            assert!(store.warning().unwrap().contains(path.file_name().unwrap().to_str().unwrap()));
+        }
+        let store = open();
+        assert!(version(&*store, "absent").await.is_err() && store.list(0, 10).await.is_err() && sizes(&folder).0 == 2);
+        fs::write(path, whole).unwrap();
+        store.verify(false).await.unwrap();
+        assert_eq!((version(&*store, "3").await.unwrap(), store.warning()), (Some(3), None));
+    });
+}
+
+#[test]
+fn status_tells_of_credentials_that_may_not_write_or_delete_and_merging_goes_on() {
+    let s3 = S3::start();
+    *s3.forbidden.lock().unwrap() = vec!["PUT", "POST", "DELETE"];
+    let dev = Dev::start(&super::catalog(&s3.policy("write: Through")), &["--members", "3"]);
+    dev.wait_warning("need the right to write");
+    wait_until("every member to know", || super::total(&dev, "larder_store_up") == 0.0);
+    assert!(dev.members()[0].say("SET k v").contains("nothing can be stored"));
+    s3.forbidden.lock().unwrap().remove(0);
+    wait_until("the warning to go", || dev.warnings().is_empty());
+
+    let (mut connection, folder) = (dev.members()[0].connect(), s3.folder().join("catalog"));
+    let count = |part: &str| {
+        fs::read_dir(&folder)
+            .unwrap()
+            .filter(|file| file.as_ref().unwrap().file_name().to_string_lossy().contains(part))
+            .count()
+    };
+    for round in 1..=2 {
+        (0..10)
+            .for_each(|number| larder_e2e::keys::write(&mut connection, 10 * round + number..10 * round + number + 1));
+        wait_until("a merge", || count("-00000001-") >= round);
+        dev.wait_warning("cannot be deleted");
+    }
+    s3.forbidden.lock().unwrap().clear();
+    wait_until("the old archives to go", || count(".larder") < 8 && dev.warnings().is_empty());
+    super::replace_all(&dev);
+    larder_e2e::keys::assert_intact(&mut dev.members()[0].connect(), 10..30);
 }
 
 /// Neither cloud's own server is at hand, so this shows only that their settings lead where they say.

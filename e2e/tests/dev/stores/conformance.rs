@@ -78,7 +78,7 @@ async fn is_fenced(open: Open<'_>, longest_key: usize) {
     }
 }
 
-async fn conforms(open: Open<'_>) {
+pub async fn conforms(open: Open<'_>) {
     is_fenced(open, 32 << 10).await;
     let (store, stamp) = (open("b"), |version| Stamp { epoch: 1, version });
     store.check().await.unwrap();
@@ -126,6 +126,33 @@ fn a_mapped_table_is_fenced() {
     postgres.sql("CREATE TABLE rows (k bytea PRIMARY KEY, v text)");
     let mapping = || Mapping { table: table_name(None, "rows"), key: "k".into(), columns: vec!["v".into()] };
     block_on(is_fenced(&|_| Box::new(Mapped::new(database(&postgres), mapping())), 2000));
+}
+
+/// Without a cache's id, a mapped table is fenced as the first release did it.
+#[test]
+fn fences_hold_back_a_caches_own_deposed_primaries_old_or_new_and_no_other_cache() {
+    let postgres = Postgres::start();
+    postgres.sql("CREATE TABLE rows (k bytea PRIMARY KEY, v text)");
+    let mapping = || Mapping { table: table_name(None, "rows"), key: "k".into(), columns: vec!["v".into()] };
+    let old = || Mapped::new(database(&postgres), mapping());
+    block_on(async {
+        is_fenced(&|_| Box::new(old().for_cache(1)), 2000).await;
+        for (store, epoch, version, is_stored) in [
+            (old(), 5, 9, true),
+            (old().for_cache(1), 4, 100, false),
+            (old().for_cache(1), 5, 1, true),
+            (old().for_cache(1), 7, 9, true),
+            (old(), 6, 100, false),
+            (old().for_cache(2), 6, 1, true),
+            (old(), 8, 1, true),
+        ] {
+            let value = format!("{epoch}.{version}");
+            let verdicts =
+                store.settle(Stamp { epoch, version }, &[change("k", item(value.as_bytes()))], &[]).await.unwrap();
+            let has_it = postgres.sql("SELECT v FROM rows WHERE k = 'k'") == value;
+            assert_eq!([verdicts[0].is_stored(), has_it], [is_stored; 2], "{value}");
+        }
+    });
 }
 
 #[test]

@@ -125,7 +125,7 @@ fn one_write_that_breaks_a_constraint_is_reported_and_blocks_nothing() {
     let mut pipeline = redis::pipe();
     (0..1000).for_each(|sku| _ = pipeline.hset(sku, "count", if sku == 500 { -1 } else { sku }));
     pipeline.exec(&mut dev.members()[0].connect()).unwrap();
-    assert_eq!(dev.members()[0].cli(&["LARDER.FLUSH"]), "OK");
+    assert!(dev.members()[0].say("LARDER.FLUSH").contains("refused 1 acknowledged changes"));
     assert_eq!(postgres.sql("SELECT count(*) FROM stock WHERE sku = count::text"), "999");
     assert_eq!(total(&dev, r#"larder_store_items_total{action="commit",result="rejected"}"#), 1.0);
     assert!(dev.logs().contains(r#"key="500" reason="new row for relation \"stock\" violates check constraint"#));

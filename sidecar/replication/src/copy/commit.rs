@@ -8,11 +8,11 @@ use larder_placement::{MemberId, StoreWrites, Time};
 use larder_tiering::Fields;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{MAX_WAITING, Primary, Scope, log::Log};
+use super::{MAX_WAITING, Primary, Scope, log::Log, rows::HEEDED};
 use crate::{
-    Commit, Committed, Failure, Record, Reply, Request, Seq, Verb,
+    Commit, Committed, Failure, Record, Reply, Request, Retaken, Seq, Verb,
     context::Context,
-    item::{Current, Tier},
+    item::{Current, Tier, is_dirty},
     message::{Answer, Change, Outcome},
 };
 
@@ -20,14 +20,28 @@ use crate::{
 const SCAN_LASTS: Duration = Duration::from_secs(30);
 /// What a commit takes besides its key and value. That bounds the number of small ones in a batch.
 pub(crate) const COMMIT_BYTES: usize = 256;
+/// A refused change may have been mended by a later one. A key that is always written again is given up after this
+/// many refusals in a row.
+const MAX_STRIKES: u8 = 3;
+
+/// A flush, or under `Through` a program. Its reply waits until the store has the changes up to `position`.
+struct Flush {
+    position: Seq,
+    /// The only keys that count, if they are known.
+    keys: Option<FxHashSet<Bytes>>,
+    answer: Answer,
+    expires: Time,
+}
 
 #[derive(Default)]
 pub(super) struct Commits {
     /// Replies that wait until the store has that version of the key, or a later one, in the order of arrival.
     unstored: FxHashMap<Bytes, Vec<(Seq, Answer)>>,
     unstored_count: usize,
-    /// Each waits until the store has every change up to its position.
-    flushes: Vec<(Seq, Answer, Time)>,
+    flushes: Vec<Flush>,
+    /// The keys that programs have used, by the position of their unapplied answers.
+    programs: FxHashMap<Seq, FxHashSet<Bytes>>,
+    strikes: FxHashMap<Bytes, u8>,
     /// Dirty keys that leave memory or the disk once they are stored, with the bytes that this will free.
     offloading: FxHashMap<Bytes, usize>,
     /// Keys that have been read back and are to be removed from the store, and until when none is.
@@ -40,14 +54,19 @@ impl Commits {
         self.unstored_count.max(self.flushes.len()) >= MAX_WAITING
     }
 
+    pub fn handle_program(&mut self, position: Seq, keys: FxHashSet<Bytes>) {
+        self.programs.insert(position, keys);
+    }
+
     /// Sends a reply, at once or when the store has what it speaks of.
     pub fn answer(&mut self, cx: &mut Context, scope: Scope, log: &Log, key: &Bytes, answer: Answer) {
         let through = scope.cache.settings.store == Some(StoreWrites::Through);
-        // A program may have read or written any key.
+        let keys = through.then(|| self.programs.remove(&log.applied)).flatten();
         if through && matches!(answer.reply, Reply::Program(_)) {
-            return self.flushes.push((log.applied, answer, cx.now.time + cx.config.deadline));
+            let expires = cx.now.time + cx.config.deadline;
+            return self.flushes.push(Flush { position: log.applied, keys, answer, expires });
         }
-        match through.then(|| log.contents.dirty_version(scope.cache, key)).flatten() {
+        match (through && answer.reply != HEEDED).then(|| log.contents.dirty_version(scope.cache, key)).flatten() {
             Some(version) => {
                 self.unstored.entry(key.clone()).or_default().push((version, answer));
                 self.unstored_count += 1;
@@ -66,13 +85,20 @@ impl Commits {
                 self.moved_up.insert(key.clone());
                 return;
             }
-            Change::Put { dirty, .. } => return cx.commits_due |= dirty.any(),
+            Change::Put { dirty, .. } if dirty.any() => return cx.commits_due = true,
+            // The key is clean now.
+            Change::Put { .. } | Change::Drop | Change::Move(_) if self.unstored.contains_key(key) => {
+                (Seq(u64::MAX), None)
+            }
             _ => return,
         };
         cx.commits_due = true;
-        for (_, answer, _) in self.flushes.iter_mut().filter(|(_, answer, _)| matches!(answer.reply, Reply::Program(_)))
-        {
-            refusal.into_iter().for_each(|reason| answer.reply = Reply::Failed(Failure::Rejected(reason.to_string())));
+        if let Some(reason) = refusal {
+            for Flush { keys, answer, .. } in &mut self.flushes {
+                if matches!(answer.reply, Reply::Program(_)) && keys.as_ref().is_none_or(|keys| keys.contains(key)) {
+                    answer.reply = Reply::Failed(Failure::Rejected(reason.to_string()));
+                }
+            }
         }
         let Some(waiting) = self.unstored.get_mut(key) else { return };
         for (_, answer) in waiting.extract_if(.., |(version, _)| *version <= stored) {
@@ -86,10 +112,14 @@ impl Commits {
     }
 
     pub fn finish_flushes(&mut self, cx: &mut Context, scope: Scope, log: &Log) {
-        self.flushes.retain(|(position, answer, expires)| {
-            let owes = log.contents.tracker.owes(position.0);
+        let tracker = &log.contents.tracker;
+        self.flushes.retain(|Flush { position, keys, answer, expires }| {
+            let owes = tracker.owes(position.0)
+                && keys.as_ref().is_none_or(|keys| keys.iter().any(|key| tracker.owes_key(key, position.0)));
             if !owes {
-                scope.respond(cx, answer.origin, answer.id, Outcome::Reply(answer.reply.clone()));
+                let refusal = log.contents.refusal.as_ref().filter(|_| answer.reply == Reply::Flag(true));
+                let reply = refusal.map_or_else(|| answer.reply.clone(), |refusal| refusal.to_reply());
+                scope.respond(cx, answer.origin, answer.id, Outcome::Reply(reply));
             }
             owes && cx.now.time < *expires
         });
@@ -106,7 +136,7 @@ impl Primary {
         (log.contents.flushed_to, self.commits.scanned_until) = (log.applied, cx.now.time + SCAN_LASTS);
         self.commits.moved_up.clear();
         let answer = Answer { origin: from, id: request.id, floor: request.floor, reply: Reply::Flag(true) };
-        self.commits.flushes.push((log.applied, answer, request.expires));
+        self.commits.flushes.push(Flush { position: log.applied, keys: None, answer, expires: request.expires });
         cx.commits_due |= log.contents.tracker.due() > 0;
     }
 
@@ -147,7 +177,11 @@ impl Primary {
         let length = |item: ItemRef| item.key().len() + Current::of(item).map_or(0, Current::length);
         for item in Vec::from_iter(found.take_while(|&item| fits(length(item)))) {
             if !cx.recall(shard, contents, item) && contents.tracker.handle_sent(item.key()) {
-                batch.push(Commit { shard, epoch, record: Record::of(item, contents.dirt(item)), is_move: false });
+                let record = Record::of(item, contents.dirt(item));
+                if !scope.cache.settings.columns.is_empty() {
+                    self.rows.handle_sent(&record.key);
+                }
+                batch.push(Commit { shard, epoch, record, is_move: false });
             }
         }
         for key in self.commits.moved_up.extract_if(|key| fits(key.len())) {
@@ -156,6 +190,23 @@ impl Primary {
                     Record { key, content: None, version: Seq::default(), dirty: Fields::WHOLE, archived: None };
                 batch.push(Commit { shard, epoch, record, is_move: true });
             }
+        }
+    }
+
+    /// The key of an unanswered commit as it is now.
+    pub(crate) fn retake(&mut self, cx: &mut Context, scope: Scope, log: &Log, commit: &Commit) -> Retaken {
+        let (key, guard) = (&commit.record.key, pin());
+        let is_at_hand =
+            |item: &ItemRef| is_dirty(*item) && Current::of(*item).is_none_or(|it| it.tier == Tier::Memory);
+        match log.contents.get(scope.cache, key, &guard).filter(is_at_hand) {
+            Some(_) if !self.is_current() || cx.leased(scope.partition).is_none() => Retaken::Later,
+            Some(item) if !commit.is_move => {
+                if !scope.cache.settings.columns.is_empty() {
+                    self.rows.handle_sent(key);
+                }
+                Retaken::Now(Commit { record: Record::of(item, log.contents.dirt(item)), ..*commit })
+            }
+            _ => Retaken::Never,
         }
     }
 
@@ -172,6 +223,9 @@ impl Primary {
         let (items, guard) = (log.contents.items.clone(), pin());
         let item = items.table.get(scope.cache.hash(key), key, &guard);
         let latest = item.filter(|item| item.meta().version == version.0 && !log.is_staged(key));
+        let (since, strikes) = (self.rows.handle_answered(key), self.commits.strikes.remove(key).unwrap_or(0) + 1);
+        let row = if let Committed::Row(row) = &outcome { Some(row.clone()) } else { None };
+        self.loads.handle_own_commit(key);
         let change = match outcome {
             Committed::Failed if commit.is_move && cx.now.time >= self.commits.scanned_until => {
                 self.commits.moved_up.insert(key.clone());
@@ -179,18 +233,25 @@ impl Primary {
             }
             _ if commit.is_move => None,
             Committed::Failed => None,
-            Committed::Stored => {
+            Committed::Stored | Committed::Row(_) => {
                 let leaves = self.commits.offloading.remove(key).and(latest).and_then(Current::of);
                 Some(leaves.map_or(Change::Stored(*version), |item| offloaded(cx, key, item)))
             }
-            // A later change may be one that the store takes.
             Committed::Rejected(reason) => {
                 self.commits.offloading.remove(key);
-                latest.map(|_| Change::Rejected(reason.into()))
+                let is_final = latest.is_some() || strikes >= MAX_STRIKES;
+                self.commits.strikes.extend((!is_final).then(|| (key.clone(), strikes)));
+                is_final.then(|| Change::Rejected(reason.into()))
             }
         };
         let verb = if matches!(change, Some(Change::Rejected(_))) { Verb::Evicted } else { Verb::None };
-        change.map(|change| Self::log_change(cx, scope, log, key, change, verb)).is_some()
+        let Some(change) = change else { return false };
+        let stays = matches!(change, Change::Stored(_));
+        Self::log_change(cx, scope, log, key, change, verb);
+        if let Some((since, row)) = since.zip(row).filter(|_| stays) {
+            self.take_row(cx, scope, log, &commit.record, since, &row);
+        }
+        true
     }
 }
 

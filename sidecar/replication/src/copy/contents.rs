@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::{
-    Record, Seq,
+    Record, Refusal, Seq,
     context::Context,
     item::{Current, Tier, is_dirty, tombstone},
     offload::Tiers,
@@ -51,6 +51,7 @@ pub(crate) struct Contents {
     pub flushed_to: Seq,
     /// By hash: the keys that the store has lately refused a change to, when, and why.
     pub rejected: FxHashMap<u64, (u64, String)>,
+    pub refusal: Option<Box<Refusal>>,
     /// The keys that are being read back from the disk.
     pub recalling: FxHashSet<Bytes>,
     /// By group.
@@ -68,11 +69,16 @@ pub(crate) struct Contents {
 impl Contents {
     pub fn new(cache: &Cache, cx: &Context) -> Self {
         Self {
-            items: Arc::new(Items::new(cache, cx.ranker.clock.clone())),
+            items: Arc::new(Items::new(
+                cache,
+                cx.ranker.clock.clone(),
+                cx.trust.get(&cache.id).cloned().unwrap_or_default(),
+            )),
             tags: TagIndex::default(),
             tracker: Tracker::default(),
             flushed_to: Seq::default(),
             rejected: FxHashMap::default(),
+            refusal: None,
             recalling: FxHashSet::default(),
             usage: cache.groups().map(|_| Usage::default()).collect(),
             tiers: Tiers::new(cx.config.stub_from),

@@ -4,11 +4,13 @@ use bytes::Bytes;
 use larder_engine::pin;
 use larder_placement::{CacheSettings, StoreWrites};
 use larder_tiering::Fields;
+use rustc_hash::FxHashSet;
 
 use super::{
     Primary, Scope,
     load::{Source, is_gone},
     log::{Latest, Log},
+    rows::Step,
 };
 use crate::{
     Atomic, Command, Failure, Operation, Record, Reply, Verb,
@@ -34,6 +36,9 @@ impl Primary {
         loaded: Option<Option<&Record>>,
     ) -> Result<(Reply, Change, Verb), Source> {
         let (guard, now, settings) = (pin(), cx.now.unix_millis, &scope.cache.settings);
+        if matches!(command, Command::Clear(filter) if filter.is_changed_row()) {
+            return self.doubt_row(scope, log, key);
+        }
         let found = self
             .loads
             .source(key)
@@ -58,7 +63,14 @@ impl Primary {
                 Err(Failure::TooLargeForMember { size: content.value.len(), limit: cx.config.max_value })
             }
             Effect::None if expired => Ok(expiry(settings, latest.dirty)),
-            effect => change(settings, command, effect, latest.dirty, now),
+            effect => change(settings, command, effect, latest, now).and_then(|(change, verb, step)| {
+                let is_for_store = matches!(change, Change::Put { dirty, .. } if dirty.any());
+                if let Some(reason) = is_for_store.then(|| self.hindrance(cx, scope, key)).flatten() {
+                    return Err(Failure::Rejected(reason));
+                }
+                step.into_iter().for_each(|step| self.rows.handle_step(log.last().next(), key, step));
+                Ok((change, verb))
+            }),
         };
         Ok(match change {
             Ok((Change::None, _)) => (reply, Change::None, Verb::None),
@@ -68,6 +80,12 @@ impl Primary {
             }
             Err(failure) => (Reply::Failed(failure), Change::None, Verb::None),
         })
+    }
+
+    /// Why a change to the key could never be stored.
+    fn hindrance(&self, cx: &Context, scope: Scope, key: &[u8]) -> Option<String> {
+        let of_store = cx.unwritable.get(&scope.cache.id).map(|why| format!("nothing can be stored, since {why}"));
+        of_store.or_else(|| self.loads.fault_of(key, cx.now.time).map(Into::into))
     }
 
     /// Runs a program's commands straight into the log, and takes them out again if it cannot finish. They go to the
@@ -82,7 +100,10 @@ impl Primary {
         let (start, interpreter, now) = (log.last(), cx.config.interpreter.clone(), cx.now.unix_millis);
         let limit = MAX_PROGRAM_BYTES.min(4 * cx.config.max_value);
         let (mut missing, mut spent, mut failure) = (Missing::new(), [0, 0], None);
+        let mut used_keys = (scope.cache.settings.store == Some(StoreWrites::Through)).then(FxHashSet::default);
+        self.loads.program_from = Some(start);
         let mut run = |operation: Operation| {
+            used_keys.iter_mut().for_each(|keys| _ = keys.insert(operation.key.clone()));
             let checked = match operation.check_limits(cx.config.max_value) {
                 _ if failure.is_some() || !missing.is_empty() => Err(Failure::Busy),
                 Ok(()) if !scope.owns(&operation) || (atomic.is_read && !operation.command.is_read()) => {
@@ -124,8 +145,11 @@ impl Primary {
         let outcome = failure.map_or_else(|| outcome.transpose(), Err);
         if outcome.is_err() || !missing.is_empty() {
             log.truncate(scope.cache, start);
+            self.rows.handle_truncated(start);
         }
+        self.loads.program_from = None;
         if missing.is_empty() {
+            used_keys.into_iter().for_each(|keys| self.commits.handle_program(log.last().next(), keys));
             let failed = |cause: String| if cause.is_empty() { Failure::OutOfMemory } else { Failure::Program(cause) };
             return Ok(outcome.map_or_else(|cause| Reply::Failed(failed(cause)), Reply::Program));
         }
@@ -148,20 +172,20 @@ pub(super) fn expiry(settings: &CacheSettings, dirty: Fields) -> (Change, Verb) 
     }
 }
 
-/// What a command's effect comes to, given what the store is owed of the key already.
+/// What a command's effect comes to, given what the store is owed of the key already, and what it does to a row.
 fn change(
     settings: &CacheSettings,
     command: &Command,
     effect: Effect,
-    owed: Fields,
+    Latest { item, dirty: owed }: Latest,
     now: u64,
-) -> Result<(Change, Verb), Failure> {
+) -> Result<(Change, Verb, Option<Step>), Failure> {
     let is_mapped = settings.writes_store() && !settings.columns.is_empty();
     let (content, verb) = match effect {
-        Effect::None => return Ok((Change::None, Verb::None)),
+        Effect::None => return Ok((Change::None, Verb::None, None)),
         _ if settings.store == Some(StoreWrites::Unknown) => return Err(Failure::NoPolicy),
         Effect::Clear if !settings.owns_store() => {
-            return Ok((if owed.any() { Change::None } else { Change::Drop }, Verb::Delete));
+            return Ok((if owed.any() { Change::None } else { Change::Drop }, Verb::Delete, None));
         }
         Effect::Put(content, verb) if is_mapped || content.expires_at.is_none_or(|at| at > now) => {
             (Some(content), verb)
@@ -169,11 +193,14 @@ fn change(
         Effect::Put(..) | Effect::Clear => (None, Verb::Delete),
         Effect::Delete(verb) => (None, verb),
     };
+    let names = is_mapped.then(|| command.columns(&settings.columns, content.as_ref())).transpose()?;
+    let step = names.filter(|names| names.any());
+    let step = step.map(|names| Step::new(&settings.columns, names, item.is_some(), content.as_ref()));
     let dirty = match settings.writes_store() {
-        true if is_mapped => owed | command.columns(&settings.columns, content.as_ref())?,
+        true if is_mapped => step.map_or(owed, |step| step.after(owed)),
         true => Fields::WHOLE,
         false if settings.store.is_some() => owed,
         false => Fields::NONE,
     };
-    Ok((if content.is_none() && !dirty.any() { Change::Drop } else { Change::Put { content, dirty } }, verb))
+    Ok((if content.is_none() && !dirty.any() { Change::Drop } else { Change::Put { content, dirty } }, verb, step))
 }

@@ -4,7 +4,7 @@ use larder_placement::MemberId;
 
 use super::{Scope, history::History, log::Log};
 use crate::{
-    Seq,
+    Refusal, Seq,
     context::Context,
     item::fits,
     message::{Body, Entry},
@@ -42,9 +42,10 @@ impl Follower {
                 reply
             }
             // A copy that is in sync may be the only one left, so nothing wipes it.
-            Body::Snapshot { attempt, start, done, last_event } if !in_sync => {
+            Body::Snapshot { attempt, start, mut done, last_event } if !in_sync => {
                 *log = Log::starting_at(start, scope.cache, cx);
                 log.contents.items.enter(scope.partition.epoch, true);
+                log.contents.refusal = Refusal::take_from(&mut done);
                 log.answers.extend(done);
                 log.history = History::after(last_event);
                 *self = Self { source: Some(primary), following: true, expects: (attempt, 0) };

@@ -1,73 +1,30 @@
 //! The primary's side of a miss: one load, however many wait for it.
 
-use std::time::Duration;
-
 use bytes::Bytes;
 use larder_engine::{Guard, pin};
-use larder_placement::{MemberId, Replication, StoreWrites, Time};
+use larder_placement::{MemberId, Replication, StoreWrites};
 use larder_tiering::Fields;
-use rustc_hash::FxHashMap;
 
 use super::{
-    MAX_WAITING, Primary, Scope, Waiting,
+    Primary, Scope, Waiting,
     execute::Missing,
+    loads::{Lesson, Load},
     log::{Latest, Log},
+    rows::{are_alike, merge, put_row},
 };
 use crate::{
-    Command, Content, Failure, LoadTicket, Output, Record, Request, RequestId, Verb,
+    Command, Content, Failure, LoadTicket, Output, Record, Request, STALEST, Verb,
     command::Need,
     context::Context,
-    item::Tier,
+    item::{Current, Tier},
     message::{Change, Level, Outcome},
 };
-
-/// How long a key that the store does not have is remembered, and how many such keys a partition remembers.
-const ABSENCE: Duration = Duration::from_secs(1);
-const MAX_ABSENT: usize = 16;
-const HOLD: Duration = Duration::from_secs(3);
 
 /// What has to be asked before a request can run.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Source {
     Disk,
     Store,
-}
-
-#[derive(Default)]
-pub(super) struct Loads {
-    /// Every request for a key waits behind its load, so the load can never overwrite a newer write.
-    waiting: FxHashMap<Bytes, (Source, Waiting)>,
-    absent: FxHashMap<Box<[u8]>, Time>,
-    /// A program needs all its keys at once. While one may be waiting, whatever is loaded is kept.
-    holds_until: Time,
-}
-
-impl Loads {
-    pub fn is_overwhelmed(&self) -> bool {
-        self.waiting.len() >= MAX_WAITING
-    }
-
-    pub fn waiters(&self) -> usize {
-        self.waiting.values().map(|(_, waiting)| waiting.requests.len()).sum()
-    }
-
-    pub fn source(&self, key: &[u8]) -> Option<Source> {
-        self.waiting.get(key).map(|(source, _)| *source)
-    }
-
-    pub fn has(&self, from: MemberId, id: RequestId) -> bool {
-        self.waiting.values().any(|(_, waiting)| waiting.has(from, id))
-    }
-
-    pub fn handle_write(&mut self, key: &[u8]) {
-        if !self.absent.is_empty() {
-            self.absent.remove(key);
-        }
-    }
-
-    fn take(&mut self, key: &[u8], source: Source) -> Option<Waiting> {
-        self.source(key).filter(|&from| from == source).and_then(|_| self.waiting.remove(key)).map(|(_, it)| it)
-    }
 }
 
 impl Primary {
@@ -83,7 +40,7 @@ impl Primary {
     ) -> Result<Latest<'a>, Source> {
         let (settings, latest) = (&scope.cache.settings, log.latest(scope.cache, key, guard));
         let ask_store = || {
-            let is_absent = || self.loads.absent.get(key).is_some_and(|&until| cx.now.time < until);
+            let is_absent = || self.loads.lesson(key, cx.now.time).is_some_and(|lesson| lesson.is_absent);
             if settings.store.is_none() || need == Need::Nothing || is_absent() {
                 Ok(latest.unwrap_or_default())
             } else {
@@ -93,7 +50,14 @@ impl Primary {
         let Some(latest) = latest else { return ask_store() };
         let Some(item) = latest.item else { return Ok(latest) };
         let is_expired = is_gone(scope, latest, cx.now.unix_millis);
+        let is_doubted = log.contents.items.trust.doubts(item.created_at, cx.now.time)
+            && need != Need::Nothing
+            && self.loads.lesson(key, cx.now.time).is_none()
+            && self.loads.program_from.is_none_or(|from| item.version <= from);
         match item.tier {
+            // Its unstored changes are to be laid over the row.
+            Tier::Disk(_) if is_doubted && latest.dirty.any() => Err(Source::Disk),
+            _ if is_doubted => Err(Source::Store),
             // Only what is cached of another's store expires.
             _ if is_expired && !settings.owns_store() && !latest.dirty.any() => ask_store(),
             _ if is_expired || need == Need::Nothing => Ok(latest),
@@ -112,7 +76,7 @@ impl Primary {
         (key, source): (Bytes, Source),
         request: Option<(MemberId, Request)>,
     ) {
-        let (_, waiting) = self.loads.waiting.entry(key).or_insert_with_key(|key| {
+        let load = self.loads.running.entry(key).or_insert_with_key(|key| {
             let (items, guard) = (log.contents.items.clone(), pin());
             let stub = items.table.get(scope.cache.hash(key), key, &guard);
             if let Some(stub) = stub.filter(|_| request.is_some()) {
@@ -126,9 +90,13 @@ impl Primary {
                     cx.out.push_back(Output::Load(LoadTicket { shard, epoch, key: key.clone(), is_prefetch }));
                 }
             }
-            (source, Waiting::default())
+            let (began, session) = (cx.now.time, items.trust.session());
+            Load { source, waiting: Waiting::default(), began, session, early: 0, has_changed: false }
         });
-        request.into_iter().for_each(|(from, request)| waiting.push(cx, scope, from, request));
+        request.into_iter().for_each(|(from, request)| load.waiting.push(cx, scope, from, request));
+        if !load.has_changed && cx.now.time < load.began + STALEST {
+            load.early = load.waiting.requests.len();
+        }
     }
 
     /// Loads the keys, and has the request wait for the first of them.
@@ -142,7 +110,7 @@ impl Primary {
         request: Request,
     ) {
         if matches!(request.operation.command, Command::Atomic(_)) {
-            self.loads.holds_until = cx.now.time + HOLD;
+            self.loads.hold(cx.now.time);
         }
         let mut waiter = Some((from, request));
         missing.into_iter().for_each(|key| self.load(cx, scope, log, key, waiter.take()));
@@ -156,12 +124,13 @@ impl Primary {
     }
 
     pub(crate) fn handle_recalled(&mut self, cx: &mut Context, scope: Scope, log: &mut Log, key: &[u8]) {
-        let mut waiting = self.loads.take(key, Source::Disk).unwrap_or_default();
+        let mut waiting = self.loads.take(key, Source::Disk).map(|load| load.waiting).unwrap_or_default();
         while let Some((from, request)) = waiting.pop() {
             self.start(cx, scope, log, from, request, None);
         }
     }
 
+    /// `fault` is why nothing can be stored under the key.
     pub(crate) fn handle_loaded(
         &mut self,
         cx: &mut Context,
@@ -169,20 +138,45 @@ impl Primary {
         log: &mut Log,
         key: &Bytes,
         result: Result<Option<Content>, String>,
+        fault: Option<&str>,
     ) {
-        let Some(mut waiting) = self.loads.take(key, Source::Store) else { return };
-        let result = result.map(|found| {
-            let found = found.filter(|item| item.expires_at.is_none_or(|at| at > cx.now.unix_millis));
-            self.keep(cx, scope, log, key, found)
-        });
+        let Some(mut load) = self.loads.take(key, Source::Store) else { return };
+        let (trust, now) = (log.contents.items.trust.clone(), cx.now.time);
+        let found = match result {
+            Ok(found) => found.filter(|item| item.expires_at.is_none_or(|at| at > cx.now.unix_millis)),
+            Err(cause) => return self.fail(cx, scope, log, key, load.waiting, &cause),
+        };
+        let is_sound = !trust.doubts(load.session, now);
+        let is_on_disk = |it: Latest| it.dirty.any() && it.item.is_some_and(|item| item.tier != Tier::Memory);
+        if (is_sound || load.early > 0) && !log.latest(scope.cache, key, &pin()).is_some_and(is_on_disk) {
+            let (is_absent, follows) = (found.is_none(), trust.follows());
+            let found =
+                found.map(|row| Content { created_at: if follows { load.session } else { row.created_at }, ..row });
+            let record = self.keep(cx, scope, log, key, found, load.session);
+            let lesson = || Lesson { key: key.clone(), is_absent, fault: fault.map(Into::into) };
+            if (is_absent || follows) && !load.has_changed {
+                self.loads.remember(lesson(), now, follows.then_some(load.began));
+            }
+            self.loads.at_hand = Some(lesson());
+            let served = if is_sound { usize::MAX } else { load.early };
+            for (from, request) in std::iter::from_fn(|| load.waiting.pop()).take(served) {
+                self.start(cx, scope, log, from, request, Some(record.as_ref()));
+            }
+            self.loads.at_hand = None;
+        }
+        while let Some((from, request)) = load.waiting.pop() {
+            self.start(cx, scope, log, from, request, None);
+        }
+    }
+
+    /// Fails the requests that cannot do without the store.
+    fn fail(&mut self, cx: &mut Context, scope: Scope, log: &mut Log, key: &[u8], mut waiting: Waiting, cause: &str) {
         while let Some((from, request)) = waiting.pop() {
             let need = request.operation.command.need(&scope.cache.settings);
-            match &result {
-                Ok(found) => self.start(cx, scope, log, from, request, Some(found.as_ref())),
-                Err(cause) if self.look_up(cx, scope, log, key, need, &pin()).is_err() => {
-                    scope.respond(cx, from, request.id, Outcome::failed(Failure::Store(cause.clone())));
-                }
-                Err(_) => self.start(cx, scope, log, from, request, None),
+            if self.look_up(cx, scope, log, key, need, &pin()).is_err() {
+                scope.respond(cx, from, request.id, Outcome::failed(Failure::Store(cause.into())));
+            } else {
+                self.start(cx, scope, log, from, request, None);
             }
         }
     }
@@ -196,23 +190,32 @@ impl Primary {
         log: &mut Log,
         key: &Bytes,
         found: Option<Content>,
+        session: u64,
     ) -> Option<Record> {
-        let (settings, guard, holds) = (&scope.cache.settings, pin(), cx.now.time < self.loads.holds_until);
-        let known = log.latest(scope.cache, key, &guard).and_then(|latest| latest.item);
-        // A stub keeps the item's version, so that being offloaded fails no compare-and-set.
-        let version = known.filter(|_| settings.owns_store()).map(|stub| stub.version);
+        let (settings, guard, holds) = (&scope.cache.settings, pin(), self.loads.holds(cx.now.time));
+        let Latest { item: known, dirty } = log.latest(scope.cache, key, &guard).unwrap_or_default();
+        // Only a followed table is asked about a row that has unstored changes.
+        if dirty.any() && !settings.columns.is_empty() {
+            let row = found.as_ref().map_or(&[][..], |row| &row.value);
+            let change = known.and_then(|item| {
+                let value = merge(&settings.columns, item.value, dirty, row);
+                (item.created_at != session || !are_alike(&value, item.value))
+                    .then(|| put_row(item, value, session, dirty))
+            });
+            change.into_iter().for_each(|change| Self::log_change(cx, scope, log, key, change, Verb::None));
+            return None;
+        }
+        // A stub keeps the item's version, so that being offloaded fails no compare-and-set. So does a row that has
+        // been doubted and is the same.
+        let is_same = |item: &Current| {
+            found.as_ref().is_some_and(|row| log.contents.items.trust.follows() && row.value == item.value)
+        };
+        let version = known.filter(|item| settings.owns_store() || is_same(item)).map(|item| item.version);
+        let is_known = known.is_some();
         let Some(mut content) = found else {
-            if known.is_some() {
+            if is_known {
                 Self::log_change(cx, scope, log, key, Change::Drop, Verb::None);
             }
-            let absent = &mut self.loads.absent;
-            if absent.len() >= if holds { 2 * MAX_WAITING } else { MAX_ABSENT } {
-                *absent = FxHashMap::default();
-            }
-            absent.extend(
-                (holds || key.len() <= 256)
-                    .then(|| (key[..].into(), self.loads.holds_until.max(cx.now.time + ABSENCE))),
-            );
             return None;
         };
         if !settings.owns_store() && content.expires_at.is_none() {
@@ -236,6 +239,8 @@ impl Primary {
         };
         if has_room {
             Self::log_change(cx, scope, log, key, Change::Move(Box::new(record.clone())), Verb::None);
+        } else if is_known && log.contents.items.trust.follows() {
+            Self::log_change(cx, scope, log, key, Change::Drop, Verb::None);
         }
         Some(record)
     }

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use larder_engine::{Guard, preload_at, preload_value};
-use larder_placement::Cache;
+use larder_placement::{Cache, StoreWrites};
 use larder_tiering::Fields;
 
 use super::{
@@ -218,6 +218,10 @@ pub(super) fn apply(
         Change::Rejected(reason) => {
             contents.put(at, key, None, version, Fields::NONE);
             contents.rejected.insert(at.cache.hash(key), (at.now, reason.to_string()));
+            // Under `Through` it was never acknowledged.
+            if at.cache.settings.store != Some(StoreWrites::Through) {
+                contents.refusal.get_or_insert_default().note(version, at.now, key, reason);
+            }
         }
     }
     if verb != Verb::None {

@@ -9,8 +9,10 @@ mod execute;
 mod follower;
 mod history;
 mod load;
+mod loads;
 mod log;
 mod primary;
+mod rows;
 mod scan;
 mod serve;
 mod staged;
@@ -249,9 +251,7 @@ impl Copy {
                 Command::Scan(wanted) => {
                     self.primary().map(|_| scan::scan(scope.cache, &self.log, wanted, cx.now.unix_millis))
                 }
-                _ => settled
-                    .then(|| self.log.contents.items.read(scope.cache, hash, operation, cx.now.unix_millis))
-                    .flatten(),
+                _ => settled.then(|| self.log.contents.items.read(scope.cache, hash, operation, cx.now)).flatten(),
             };
             match (reply, &mut self.role) {
                 _ if !scope.owns(operation) => scope.respond(cx, from, *id, Outcome::Moved),

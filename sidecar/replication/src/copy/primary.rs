@@ -8,7 +8,8 @@ use larder_placement::{MemberId, Replication, Time};
 use rustc_hash::FxHashMap;
 
 use super::{
-    Scope, Waiting, cleanup::Cleanup, commit::Commits, history::Listeners, load::Loads, log::Log, transfer::Fill,
+    Scope, Waiting, cleanup::Cleanup, commit::Commits, history::Listeners, loads::Loads, log::Log, rows::Rows,
+    transfer::Fill,
 };
 use crate::{
     RequestId, Seq, Verb,
@@ -54,6 +55,7 @@ pub(crate) struct Primary {
     pub(super) turned_away: FxHashMap<MemberId, RequestId>,
     pub(super) loads: Loads,
     pub(super) commits: Commits,
+    pub(super) rows: Rows,
     pub(super) listeners: Listeners,
     pub(super) cleanup: Cleanup,
 }
@@ -87,6 +89,7 @@ impl Primary {
             turned_away: FxHashMap::default(),
             loads: Loads::default(),
             commits: Commits::default(),
+            rows: Rows::default(),
             listeners: Listeners::default(),
             cleanup: Cleanup::new(scope.cache),
         }
@@ -194,6 +197,7 @@ impl Primary {
             if is_new {
                 self.cleanup.handle_new_item(cx, scope, log, &entry.key);
             }
+            self.rows.handle_applied(log.applied);
             self.commits.handle_applied(cx, scope, &entry.key, &entry.change);
             let read = self.logged_reads.pop_front_if(|(seq, _)| *seq == log.applied).map(|(_, answer)| answer);
             if let Some(answer) = entry.answer.clone().or(read) {

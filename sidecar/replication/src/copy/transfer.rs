@@ -99,11 +99,9 @@ impl Primary {
             if follower.fill == Fill::Wanted {
                 allowance.attempts += 1;
                 let (attempt, start) = (allowance.attempts, self.commit);
-                scope.tell(
-                    cx,
-                    follower.member,
-                    Body::Snapshot { attempt, start, done: log.answers.all().into(), last_event: log.history.last },
-                );
+                let refusal = log.contents.refusal.as_ref().map(|refusal| refusal.to_answer());
+                let done = log.answers.all().iter().cloned().chain(refusal).collect();
+                scope.tell(cx, follower.member, Body::Snapshot { attempt, start, done, last_event: log.history.last });
                 follower.fill = Fill::Running { attempt, sent: 0, acked: 0, bytes: 0, rest: Some(Cursor::default()) };
                 (follower.has, follower.sent, began) = (start, None, true);
             }

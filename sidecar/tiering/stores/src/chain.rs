@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use async_trait::async_trait;
 
-use crate::{Change, Page, Stamp, Store, StoreError, Stored, position};
+use crate::{Change, Page, Stamp, Store, StoreError, Stored, Verdict, position};
 
 /// The nearest first.
 pub struct Chain(pub Vec<Box<dyn Store>>);
@@ -13,6 +13,10 @@ pub struct Chain(pub Vec<Box<dyn Store>>);
 impl Store for Chain {
     async fn check(&self) -> Result<(), StoreError> {
         futures::future::try_join_all(self.0.iter().map(|store| store.check())).await.map(drop)
+    }
+
+    async fn verify(&self, writes: bool) -> Result<(), StoreError> {
+        futures::future::try_join_all(self.0.iter().map(|store| store.verify(writes))).await.map(drop)
     }
 
     async fn load(&self, key: &[u8], epoch: u64) -> Result<Option<Stored>, StoreError> {
@@ -32,6 +36,18 @@ impl Store for Chain {
         Ok(())
     }
 
+    async fn settle(&self, stamp: Stamp, changes: &[Change], foreign: &[u64]) -> Result<Vec<Verdict>, StoreError> {
+        let mut verdicts = vec![Verdict::Stored; changes.len()];
+        for store in &self.0 {
+            let going = verdicts.iter_mut().zip(changes).filter(|(verdict, _)| verdict.is_stored());
+            let (places, changes): (Vec<_>, Vec<_>) = going.map(|(place, change)| (place, change.clone())).unzip();
+            for (place, verdict) in places.into_iter().zip(store.settle(stamp, &changes, foreign).await?) {
+                *place = verdict;
+            }
+        }
+        Ok(verdicts)
+    }
+
     async fn list(&self, from: u64, count: usize) -> Result<Page, StoreError> {
         let pages = futures::future::try_join_all(self.0.iter().rev().map(|store| store.list(from, count))).await?;
         let next = pages.iter().filter_map(|page| page.next).min();
@@ -41,11 +57,13 @@ impl Store for Chain {
     }
 
     async fn tidy(&self, now: u64) -> Result<bool, StoreError> {
-        let mut more = false;
-        for store in &self.0 {
-            more |= store.tidy(now).await?;
-        }
-        Ok(more)
+        // One that fails must not keep the next from being tidied.
+        let rounds = futures::future::join_all(self.0.iter().map(|store| store.tidy(now))).await;
+        rounds.into_iter().try_fold(false, |more, round| Ok(more | round?))
+    }
+
+    fn warning(&self) -> Option<String> {
+        self.0.iter().find_map(|store| store.warning())
     }
 
     fn batch_bytes(&self) -> usize {

@@ -10,4 +10,4 @@ mod store;
 pub use chain::Chain;
 pub use disk::Disk;
 pub use larder_tiering::{Fields, Stamp};
-pub use store::{Change, Head, KEEP_MARKERS, Page, Store, StoreError, Stored, commit_apart, position};
+pub use store::{Change, Found, Head, KEEP_MARKERS, Page, Store, StoreError, Stored, Verdict, commit_apart, position};

@@ -34,6 +34,49 @@ pub struct Change {
     pub fields: Fields,
 }
 
+/// What a store has under a key.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Found {
+    Item(Stored),
+    Nothing,
+    /// Nothing, and for this reason nothing can be stored there.
+    BadKey(String),
+}
+
+/// What has become of one change.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Stored,
+    /// It is stored in a mapped table, whose row now reads as this hash. Without a row that is empty.
+    Row(Bytes),
+    /// It will never be taken.
+    Rejected(String),
+    /// It may be taken once another change has been, as a child is after its parent.
+    Conflict(String),
+    /// It is not at fault and has to wait, as for a lock.
+    Delayed(String),
+    /// The key has been written in these later epochs: by a successor, unless the caller is still its primary.
+    Superseded(Vec<u64>),
+    /// The call ended before its turn.
+    Untried,
+}
+
+impl Verdict {
+    pub fn is_stored(&self) -> bool {
+        matches!(self, Self::Stored | Self::Row(_))
+    }
+}
+
+/// The verdicts as the result of [`Store::commit`].
+pub(crate) fn summarise(verdicts: Vec<Verdict>) -> Result<(), StoreError> {
+    verdicts.into_iter().try_for_each(|verdict| match verdict {
+        Verdict::Stored | Verdict::Row(_) | Verdict::Superseded(_) => Ok(()),
+        Verdict::Rejected(reason) | Verdict::Conflict(reason) => Err(StoreError::Rejected(reason)),
+        Verdict::Delayed(reason) => Err(StoreError::Query(reason)),
+        Verdict::Untried => Err(StoreError::TimedOut),
+    })
+}
+
 /// The keys in a range of positions, expired ones too. `next` is where the range ends, unless that is the end.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Page {
@@ -69,6 +112,9 @@ pub enum StoreError {
     Format(String),
     #[error("the store did not answer in time")]
     TimedOut,
+    /// The store answers, and cannot work until a person has done what the text says.
+    #[error("{0}")]
+    SetUp(String),
 }
 
 /// The items of one cache in one store.
@@ -77,13 +123,34 @@ pub trait Store: Send + Sync {
     /// Reaches the store and makes what it needs there. The other methods do so themselves when they must.
     async fn check(&self) -> Result<(), StoreError>;
 
+    /// As `check`. With `writes`, it also makes sure that changes could be stored.
+    async fn verify(&self, _writes: bool) -> Result<(), StoreError> {
+        self.check().await
+    }
+
     /// The item, expired or not, unless it is absent or deleted. `epoch` is the one in which the caller's term as
     /// the key's primary began: from then on, no one else has written it.
     async fn load(&self, key: &[u8], epoch: u64) -> Result<Option<Stored>, StoreError>;
 
+    /// As `load`, and it tells a key that cannot be stored from one that is absent.
+    async fn fetch(&self, key: &[u8], epoch: u64) -> Result<Found, StoreError> {
+        Ok(self.load(key, epoch).await?.map_or(Found::Nothing, Found::Item))
+    }
+
     /// Makes each change durable unless the store has one with a later stamp, which also counts as success. No key
     /// may occur twice. After an error, any of the changes may have been made.
     async fn commit(&self, stamp: Stamp, changes: &[Change]) -> Result<(), StoreError>;
+
+    /// As `commit`, with a verdict for each change, so that what is wrong with one holds up no other. Stamps of the
+    /// `foreign` epochs are known not to be a successor's, and hold nothing back.
+    async fn settle(&self, stamp: Stamp, changes: &[Change], foreign: &[u64]) -> Result<Vec<Verdict>, StoreError> {
+        _ = foreign;
+        let mut verdicts = vec![Verdict::Stored; changes.len()];
+        for (index, reason) in halve(self, stamp, changes).await? {
+            verdicts[index] = Verdict::Rejected(reason);
+        }
+        Ok(verdicts)
+    }
 
     /// About `count` keys from the position `from` on.
     async fn list(&self, from: u64, count: usize) -> Result<Page, StoreError>;
@@ -97,6 +164,11 @@ pub trait Store: Send + Sync {
         1 << 20
     }
 
+    /// What a person should mend, though the store works.
+    fn warning(&self) -> Option<String> {
+        None
+    }
+
     /// The memory that it keeps between calls.
     fn memory(&self) -> usize {
         0
@@ -107,6 +179,14 @@ pub trait Store: Send + Sync {
 /// indexes, each with the store's reason.
 pub async fn commit_apart(
     store: &dyn Store,
+    stamp: Stamp,
+    changes: &[Change],
+) -> Result<Vec<(usize, String)>, StoreError> {
+    halve(store, stamp, changes).await
+}
+
+async fn halve<S: Store + ?Sized>(
+    store: &S,
     stamp: Stamp,
     changes: &[Change],
 ) -> Result<Vec<(usize, String)>, StoreError> {

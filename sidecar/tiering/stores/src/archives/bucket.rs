@@ -5,7 +5,7 @@ use std::{ops::Range, sync::Arc, time::Duration};
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
 use object_store::{
-    Certificate, ClientOptions, ObjectStore, ObjectStoreExt, RetryConfig, aws::AmazonS3Builder,
+    BackoffConfig, Certificate, ClientOptions, ObjectStore, ObjectStoreExt, RetryConfig, aws::AmazonS3Builder,
     azure::MicrosoftAzureBuilder, gcp::GoogleCloudStorageBuilder, local::LocalFileSystem, path::Path,
 };
 
@@ -42,7 +42,8 @@ macro_rules! build {
             builder = builder.with_config(name.parse()?, value);
         }
         // Timeouts, lost connections, 429 and 5xx are tried again here. The callers retry the rest.
-        let retry = RetryConfig { max_retries: 2, retry_timeout: Duration::from_secs(5), ..RetryConfig::default() };
+        let backoff = BackoffConfig { max_backoff: Duration::from_secs(1), ..BackoffConfig::default() };
+        let retry = RetryConfig { max_retries: 6, retry_timeout: Duration::from_secs(5), backoff };
         Arc::new(builder.with_client_options($client).with_retry(retry).build()?)
     }};
 }
@@ -104,6 +105,25 @@ impl Bucket {
         StoreError::Object(describe(error, &self.secrets))
     }
 
+    /// For a request that follows a listing. That shows the credentials to be good, so a refusal is for lack of a right.
+    fn error_after_listing(&self, error: &object_store::Error, right: &str) -> StoreError {
+        match error {
+            object_store::Error::PermissionDenied { .. } => {
+                StoreError::SetUp(format!("the credentials need the right to {right} objects: {}", self.error(error)))
+            }
+            _ => self.error(error),
+        }
+    }
+
+    /// Writes an object that is no archive, and removes it if it may. There are few names, so few can be left over.
+    pub(super) async fn try_writing(&self) -> Result<(), StoreError> {
+        let name = format!("probe-{:x}", fastrand::u8(..16));
+        let written = self.store.put(&self.path(&name), "Larder may write here.".into()).await;
+        written.map_err(|error| self.error_after_listing(&error, "write"))?;
+        _ = self.delete(&[name]).await;
+        Ok(())
+    }
+
     fn path(&self, name: &str) -> Path {
         self.folder.clone().join(name)
     }
@@ -118,8 +138,16 @@ impl Bucket {
     pub(super) async fn read(&self, name: &str, range: Range<u64>) -> Result<Option<Bytes>, StoreError> {
         match self.store.get_range(&self.path(name), range).await {
             Err(object_store::Error::NotFound { .. }) => Ok(None),
-            read => read.map(Some).map_err(|error| self.error(&error)),
+            // Azure's 409 for a blob in its archive tier. S3 says 403 of one in Glacier.
+            Err(error @ object_store::Error::AlreadyExists { .. }) => {
+                Err(StoreError::SetUp(self.error(&error).to_string()))
+            }
+            read => read.map(Some).map_err(|error| self.error_after_listing(&error, "read")),
         }
+    }
+
+    pub(super) async fn size(&self, name: &str) -> Option<u64> {
+        self.store.head(&self.path(name)).await.ok().map(|object| object.size)
     }
 
     pub(super) async fn write(&self, name: &str, bytes: Vec<u8>) -> Result<(), StoreError> {

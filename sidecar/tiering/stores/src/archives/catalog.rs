@@ -2,6 +2,8 @@
 
 use std::{collections::BTreeMap, fmt, ops::Range, sync::Arc};
 
+use bytes::Bytes;
+
 use super::{
     Bucket,
     format::{Entry, Index, Part},
@@ -46,6 +48,8 @@ impl Name {
 pub(super) enum Stop {
     /// The archive has been rewritten, so the catalog is out of date.
     Gone,
+    /// This archive cannot be read, for this reason. Others may be.
+    Unreadable(Name, String),
     Failed(StoreError),
 }
 
@@ -62,14 +66,24 @@ pub(super) struct Archive {
 }
 
 fn damaged(name: Name) -> Stop {
-    StoreError::Format(format!("the archive {name}")).into()
+    Stop::Unreadable(name, StoreError::Format(format!("the archive {name}")).to_string())
+}
+
+async fn read(bucket: &Bucket, name: Name, range: Range<u64>) -> Result<Bytes, Stop> {
+    match bucket.read(&name.to_string(), range.clone()).await {
+        Ok(bytes) => bytes.ok_or(Stop::Gone),
+        Err(StoreError::SetUp(why)) => Err(Stop::Unreadable(name, format!("the archive {name} cannot be read: {why}"))),
+        // Each service has its own error for a range past the end.
+        Err(_) if bucket.size(&name.to_string()).await.is_some_and(|size| size < range.end) => Err(damaged(name)),
+        Err(error) => Err(error.into()),
+    }
 }
 
 impl Archive {
     pub async fn open(bucket: &Bucket, name: Name, size: u64) -> Result<Self, Stop> {
         let last = async |length: u64| match size {
             0 => Err(damaged(name)),
-            _ => bucket.read(&name.to_string(), size.saturating_sub(length)..size).await?.ok_or(Stop::Gone),
+            _ => read(bucket, name, size.saturating_sub(length)..size).await,
         };
         let mut tail = last(TAIL).await?;
         if let Some(length) = Index::length(&tail).filter(|&length| length > tail.len()) {
@@ -80,7 +94,7 @@ impl Archive {
 
     /// One ranged request.
     pub async fn read(&self, bucket: &Bucket, part: Part, blocks: Range<usize>) -> Result<Vec<Entry>, Stop> {
-        let bytes = bucket.read(&self.name.to_string(), self.index.range(part, &blocks)).await?.ok_or(Stop::Gone)?;
+        let bytes = read(bucket, self.name, self.index.range(part, &blocks)).await?;
         self.index.entries(part, blocks, &bytes).ok_or_else(|| damaged(self.name))
     }
 }
@@ -88,6 +102,8 @@ impl Archive {
 #[derive(Default)]
 pub(super) struct Catalog {
     pub archives: BTreeMap<Name, Arc<Index>>,
+    /// Why each of these could not be read. Of one that is not among `archives`, not even the keys are known.
+    pub unreadable: BTreeMap<Name, String>,
     /// It has every archive that was there when this member came to know this epoch. `None` when it may not.
     pub epoch: Option<u64>,
     /// How many listings have begun, and the number of the last that has been taken in.
@@ -100,6 +116,15 @@ impl Catalog {
     pub fn all(&self, wanted: impl Fn(&Index) -> bool) -> Vec<Archive> {
         let archives = self.archives.iter().rev().filter(|(_, index)| wanted(index));
         archives.map(|(&name, index)| Archive { name, index: index.clone() }).collect()
+    }
+
+    /// An error if an archive whose keys are not known could hold an entry with a later stamp than `found`.
+    pub fn rule_out_unknown(&self, found: Option<Stamp>) -> Result<(), Stop> {
+        let mut unknown = self.unreadable.iter().rev().filter(|(name, _)| !self.archives.contains_key(name));
+        match unknown.next().filter(|(name, _)| found < Some(name.stamp)) {
+            Some((&name, why)) => Err(Stop::Unreadable(name, why.clone())),
+            None => Ok(()),
+        }
     }
 
     /// The last mark of a range that begins at `low` and has about `count` entries.

@@ -10,7 +10,11 @@ mod catalog;
 pub mod format;
 mod rewrite;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    time::{Duration, Instant},
+};
 
 use async_trait::async_trait;
 pub use bucket::{Address, Bucket};
@@ -19,7 +23,7 @@ use format::{Entry, Part, mark};
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
-use crate::{Change, Head, Page, Stamp, Store, StoreError, Stored, position, store::unix_millis};
+use crate::{Change, Head, Page, Stamp, Store, StoreError, Stored, Verdict, position, store::unix_millis};
 
 /// How many small requests one call has under way.
 const AT_ONCE: usize = 16;
@@ -27,6 +31,10 @@ const AT_ONCE: usize = 16;
 const ATTEMPTS: usize = 8;
 /// The catalog is pruned each time this member has written that many archives, which others will have merged.
 const PRUNE_EVERY: u64 = 4096;
+/// How often a read that an unreadable archive is in the way of looks whether that has been restored or deleted.
+const LOOK_AGAIN: Duration = Duration::from_secs(1);
+/// A member that has not tried to delete for this long has left the merging to another.
+const NEWS_LASTS: Duration = Duration::from_secs(60);
 
 pub struct Archives {
     bucket: Bucket,
@@ -35,14 +43,19 @@ pub struct Archives {
     /// Held while the catalog is brought up to date, so that those who wait share one listing.
     listing: tokio::sync::Mutex<()>,
     rewriter: tokio::sync::Mutex<rewrite::Rewriter>,
-    written: std::sync::atomic::AtomicU64,
+    written: AtomicU64,
+    /// The last attempt to write has succeeded.
+    may_write: AtomicBool,
+    /// When and why the last attempt to delete has failed.
+    undeleted: Mutex<Option<(Instant, String)>>,
+    looked_at: Mutex<Option<Instant>>,
 }
 
 impl Archives {
     /// `size` is the bytes of items that an archive should hold.
     pub fn new(bucket: Bucket, size: usize) -> Self {
-        let (catalog, listing, rewriter, written) = Default::default();
-        Self { bucket, size, catalog, listing, rewriter, written }
+        let (catalog, listing, rewriter, written, may_write, undeleted, looked_at) = Default::default();
+        Self { bucket, size, catalog, listing, rewriter, written, may_write, undeleted, looked_at }
     }
 
     /// Drops from the catalog what has left the bucket, and returns what the catalog lacks.
@@ -50,10 +63,12 @@ impl Archives {
         let mut gone: BTreeSet<Name> = self.catalog.lock().archives.keys().copied().collect();
         let listed = self.bucket.list().await?;
         let mut new: Vec<_> = listed.iter().filter_map(|(name, size)| Some((Name::parse(name)?, *size))).collect();
-        new.retain(|(name, _)| !gone.remove(name));
         let mut catalog = self.catalog.lock();
+        let unreadable = catalog.unreadable.len();
+        catalog.unreadable.retain(|name, _| new.iter().any(|(listed, _)| listed == name));
+        new.retain(|(name, _)| !gone.remove(name));
         // What replaces them is not in the catalog yet.
-        catalog.epoch = catalog.epoch.filter(|_| gone.is_empty());
+        catalog.epoch = catalog.epoch.filter(|_| gone.is_empty() && catalog.unreadable.len() == unreadable);
         catalog.archives.retain(|name, _| !gone.contains(name));
         Ok(new)
     }
@@ -73,8 +88,16 @@ impl Archives {
         };
         let opened = self.compare().await?.into_iter().map(|(name, size)| Archive::open(&self.bucket, name, size));
         let mut opened = stream::iter(Vec::from_iter(opened)).buffer_unordered(AT_ONCE);
-        while let Some(Archive { name, index }) = opened.try_next().await? {
-            self.catalog.lock().archives.insert(name, index);
+        while let Some(archive) = opened.next().await {
+            let mut catalog = self.catalog.lock();
+            match archive {
+                Ok(Archive { name, index }) => {
+                    catalog.unreadable.remove(&name);
+                    catalog.archives.insert(name, index);
+                }
+                Err(Stop::Unreadable(name, why)) => _ = catalog.unreadable.insert(name, why),
+                Err(stop) => return Err(stop),
+            }
         }
         let mut catalog = self.catalog.lock();
         (catalog.listed, catalog.epoch) = (number, known.max(Some(epoch)));
@@ -84,7 +107,9 @@ impl Archives {
     async fn write(&self, name: Name, entries: Vec<Entry>) -> Result<(), StoreError> {
         let encoded = tokio::task::spawn_blocking(|| format::encode(entries)).await;
         let (bytes, index) = encoded.map_err(|error| StoreError::Object(error.to_string()))?;
-        self.bucket.write(&name.to_string(), bytes).await?;
+        let written = self.bucket.write(&name.to_string(), bytes).await;
+        self.may_write.store(written.is_ok(), Relaxed);
+        written?;
         self.catalog.lock().archives.insert(name, index.into());
         Ok(())
     }
@@ -103,7 +128,60 @@ impl Archives {
                 archive.read(&self.bucket, Part::Entries, blocks).await?.into_iter().find(|entry| entry.key == key);
             best = best.into_iter().chain(found).max_by_key(|entry| entry.stamp);
         }
-        Ok(best)
+        let is_certain = self.catalog.lock().rule_out_unknown(best.as_ref().map(|best| best.stamp));
+        is_certain.map(|()| best)
+    }
+
+    /// Runs `read` with the number of the attempt, until no archive is rewritten under it.
+    async fn persist<T, F: Future<Output = Result<T, Stop>>>(
+        &self,
+        read: impl Fn(usize) -> F,
+    ) -> Result<T, StoreError> {
+        for attempt in 0..ATTEMPTS {
+            match read(attempt).await {
+                Ok(result) => return Ok(result),
+                Err(Stop::Failed(error)) => return Err(error),
+                Err(Stop::Gone) => {}
+                Err(Stop::Unreadable(name, why)) => {
+                    self.catalog.lock().unreadable.insert(name, why.clone());
+                    let mut looked_at = self.looked_at.lock();
+                    if attempt > 0 || looked_at.is_some_and(|at| at.elapsed() < LOOK_AGAIN) {
+                        return Err(StoreError::Object(why));
+                    }
+                    *looked_at = Some(Instant::now());
+                }
+            }
+        }
+        Err(StoreError::Object("archives that the bucket lists cannot be found".into()))
+    }
+
+    /// Finds out whether those whose index is known have been restored. A listing does that for the others.
+    async fn look_at_unreadable(&self) {
+        let mut archives = self.catalog.lock().all(|_| true);
+        archives.retain(|archive| self.catalog.lock().unreadable.contains_key(&archive.name));
+        fastrand::shuffle(&mut archives);
+        for archive in &archives {
+            for part in [Part::Entries, Part::Heads] {
+                if rewrite::read_whole(self, archive, part).await.is_err() {
+                    return;
+                }
+            }
+            self.catalog.lock().unreadable.remove(&archive.name);
+        }
+    }
+
+    /// The later epoch in which the key has been written, as far as the catalog knows.
+    async fn later_epoch(&self, key: &[u8], stamp: Stamp) -> Result<Option<u64>, StoreError> {
+        let is_possible = {
+            let catalog = self.catalog.lock();
+            let mut later = catalog.archives.iter().rev().take_while(|(name, _)| name.stamp.epoch > stamp.epoch);
+            later.any(|(_, index)| index.has(mark(key)))
+        };
+        if !is_possible {
+            return Ok(None);
+        }
+        let entry = self.persist(|attempt| self.find(key, 0, attempt)).await?;
+        Ok(entry.map(|entry| entry.stamp.epoch).filter(|&epoch| epoch > stamp.epoch))
     }
 
     async fn page(&self, from: u64, count: usize) -> Result<Page, Stop> {
@@ -112,6 +190,7 @@ impl Archives {
         let (high, archives) = {
             let catalog = self.catalog.lock();
             catalog.epoch.ok_or(Stop::Gone)?;
+            catalog.rule_out_unknown(None)?;
             (catalog.reach(low, count.max(1)), catalog.all(|_| true))
         };
         let reads =
@@ -132,18 +211,6 @@ impl Archives {
     }
 }
 
-/// Runs `read` with the number of the attempt, until no archive is rewritten under it.
-async fn persist<T, F: Future<Output = Result<T, Stop>>>(read: impl Fn(usize) -> F) -> Result<T, StoreError> {
-    for attempt in 0..ATTEMPTS {
-        match read(attempt).await {
-            Ok(result) => return Ok(result),
-            Err(Stop::Failed(error)) => return Err(error),
-            Err(Stop::Gone) => {}
-        }
-    }
-    Err(StoreError::Object("archives that the bucket lists cannot be found".into()))
-}
-
 #[async_trait]
 impl Store for Archives {
     /// A missing object and a missing bucket look alike, except to a listing.
@@ -152,8 +219,21 @@ impl Store for Archives {
         self.compare().await.map(drop)
     }
 
+    async fn verify(&self, writes: bool) -> Result<(), StoreError> {
+        self.check().await?;
+        if !self.catalog.lock().unreadable.is_empty() {
+            self.persist(|_| self.refresh(0)).await?;
+            self.look_at_unreadable().await;
+        }
+        if writes && !self.may_write.load(Relaxed) {
+            self.bucket.try_writing().await?;
+            self.may_write.store(true, Relaxed);
+        }
+        Ok(())
+    }
+
     async fn load(&self, key: &[u8], epoch: u64) -> Result<Option<Stored>, StoreError> {
-        let entry = persist(|attempt| self.find(key, epoch, attempt)).await?;
+        let entry = self.persist(|attempt| self.find(key, epoch, attempt)).await?;
         Ok(entry.filter(|entry| entry.length.is_some()).map(|Entry { head, value, .. }| Stored { head, value }))
     }
 
@@ -166,19 +246,49 @@ impl Store for Archives {
         if !changes.is_empty() {
             self.write(Name::new(stamp, 0), changes.iter().map(entry).collect()).await?;
         }
-        if self.written.fetch_add(1, std::sync::atomic::Ordering::Relaxed) % PRUNE_EVERY == PRUNE_EVERY - 1 {
+        if self.written.fetch_add(1, Relaxed) % PRUNE_EVERY == PRUNE_EVERY - 1 {
             // The commit is made, whatever becomes of this.
             _ = self.check().await;
         }
         Ok(())
     }
 
+    /// An archive is never changed, so nothing can be stored over another cluster's later stamp.
+    async fn settle(&self, stamp: Stamp, changes: &[Change], foreign: &[u64]) -> Result<Vec<Verdict>, StoreError> {
+        let (mut verdicts, mut going) = (Vec::new(), Vec::new());
+        for change in changes {
+            verdicts.push(match self.later_epoch(&change.key, stamp).await? {
+                Some(epoch) if foreign.contains(&epoch) => {
+                    Verdict::Rejected("a cache of this name in another cluster writes to the same folder".into())
+                }
+                Some(epoch) => Verdict::Superseded(vec![epoch]),
+                None => {
+                    going.push(change.clone());
+                    Verdict::Stored
+                }
+            });
+        }
+        self.commit(stamp, &going).await.map(|()| verdicts)
+    }
+
     async fn list(&self, from: u64, count: usize) -> Result<Page, StoreError> {
-        persist(|_| self.page(from, count)).await
+        self.persist(|_| self.page(from, count)).await
     }
 
     async fn tidy(&self, now: u64) -> Result<bool, StoreError> {
-        persist(|_| async move { self.rewriter.lock().await.round(self, now).await }).await
+        self.persist(|_| async move { self.rewriter.lock().await.round(self, now).await }).await
+    }
+
+    fn warning(&self) -> Option<String> {
+        let unreadable = self.catalog.lock().unreadable.values().next_back().map(|why| {
+            format!(
+                "{why}. Keys that it may hold cannot be loaded. Restore it, or delete it and so give up its changes."
+            )
+        });
+        let undeleted = self.undeleted.lock().as_ref().filter(|(at, _)| at.elapsed() < NEWS_LASTS).map(|(_, why)| {
+            format!("merged archives cannot be deleted, so the bucket grows. Allow the credentials to delete: {why}")
+        });
+        [unreadable, undeleted].into_iter().flatten().reduce(|first, second| format!("{first} Also, {second}"))
     }
 
     fn batch_bytes(&self) -> usize {

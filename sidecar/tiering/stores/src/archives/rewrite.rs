@@ -3,7 +3,10 @@
 //! An entry is dead when another archive has its key with a later stamp, or the same stamp and a later name. So the
 //! sources of a rewrite are wholly dead once it is written, and whoever looks next may delete them.
 
-use std::collections::{BTreeMap, HashMap};
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    time::Instant,
+};
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -21,11 +24,14 @@ const SAMPLE: usize = 32;
 /// Archives under a quarter of the size are merged once there are this many.
 const MERGE_FROM: usize = 8;
 const MERGE_MOST: usize = 1024;
+/// What one request to S3 may delete.
+const DELETE_MOST: usize = 1000;
 
 #[derive(Default)]
 pub(super) struct Rewriter {
     /// The sources of the last round's rewrites. Waiting a round spares those who are reading them a new start.
-    replaced: Vec<Name>,
+    /// They stay here for as long as they cannot be deleted.
+    replaced: BTreeSet<Name>,
     /// Archives that seemed dead and were not, each with the estimate that it then had.
     acquitted: BTreeMap<Name, usize>,
     turn: usize,
@@ -39,32 +45,68 @@ fn estimate(Archive { index, .. }: &Archive, later: &[Archive], now: u64) -> usi
     overwritten + SAMPLE / 2 * ages.into_iter().filter(|&at| at <= now).count()
 }
 
+pub(super) async fn read_whole(store: &Archives, archive: &Archive, part: Part) -> Result<(Name, Vec<Entry>), Stop> {
+    match archive.index.blocks(0, u32::MAX) {
+        Some(blocks) => Ok((archive.name, archive.read(&store.bucket, part, blocks).await?)),
+        None => Ok((archive.name, Vec::new())),
+    }
+}
+
 impl Rewriter {
     /// Returns whether there may be more to do at once.
     pub async fn round(&mut self, store: &Archives, now: u64) -> Result<bool, Stop> {
-        store.bucket.delete(&self.replaced.iter().map(Name::to_string).collect::<Vec<_>>()).await?;
-        self.replaced.clear();
+        self.delete_replaced(store).await;
         store.refresh(0).await?;
         let all = store.catalog.lock().all(|_| true);
-        self.acquitted.retain(|name, _| all.binary_search_by(|archive| name.cmp(&archive.name)).is_ok());
+        let is_there = |name: &Name| all.binary_search_by(|archive| name.cmp(&archive.name)).is_ok();
+        self.acquitted.retain(|name, _| is_there(name));
+        self.replaced.retain(is_there);
+        store.look_at_unreadable().await;
+        match self.rewrite_some(store, &all, now).await {
+            Err(Stop::Unreadable(name, why)) => Ok(store.catalog.lock().unreadable.insert(name, why).is_none()),
+            result => result,
+        }
+    }
 
-        let (mut small, mut room) =
-            (Vec::from_iter(all.iter().filter(|it| it.index.size < store.size as u64 / 4)), store.size as u64);
+    async fn delete_replaced(&mut self, store: &Archives) {
+        let mut outcome = Ok(());
+        while outcome.is_ok() && !self.replaced.is_empty() {
+            let names = Vec::from_iter(self.replaced.iter().copied().take(DELETE_MOST));
+            outcome = store.bucket.delete(&Vec::from_iter(names.iter().map(Name::to_string))).await;
+            names.iter().filter(|_| outcome.is_ok()).for_each(|name| _ = self.replaced.remove(name));
+        }
+        *store.undeleted.lock() = outcome.err().map(|error| (Instant::now(), error.to_string()));
+    }
+
+    async fn rewrite_some(&mut self, store: &Archives, all: &[Archive], now: u64) -> Result<bool, Stop> {
+        let unreadable = BTreeSet::from_iter(store.catalog.lock().unreadable.keys().copied());
+        let passed_over = &unreadable | &self.replaced;
+        let is_small = |it: &&Archive| it.index.size < store.size as u64 / 4 && !passed_over.contains(&it.name);
+        let (mut small, mut room) = (Vec::from_iter(all.iter().filter(is_small)), store.size as u64);
+        // While nothing can be deleted every rewrite adds to the bucket, so only those of one generation are merged.
+        if !self.replaced.is_empty() {
+            small.sort_by_key(|archive| archive.name.generation);
+            let mut generations = small.chunk_by(|a, b| a.name.generation == b.name.generation);
+            small = generations.find(|alike| alike.len() >= MERGE_FROM).unwrap_or_default().to_vec();
+        }
         small.sort_by_key(|archive| archive.index.size);
         if small.len() >= MERGE_FROM {
             let fits = |archive: &&&Archive| room.checked_sub(archive.index.size).map(|left| room = left).is_some();
             let sources: Vec<&Archive> = small.iter().take(MERGE_MOST).take_while(fits).copied().collect();
-            self.rewrite(store, &all, &sources, now).await?;
+            self.rewrite(store, all, &sources, now).await?;
             return Ok(true);
         }
         for _ in 0..JUDGED.min(all.len()) {
             self.turn += 1;
             let (later, [archive, ..]) = all.split_at(self.turn % all.len()) else { continue };
             let seems = estimate(archive, later, now);
-            if seems >= SAMPLE / 2 && self.acquitted.get(&archive.name) != Some(&seems) {
+            if seems >= SAMPLE / 2
+                && !passed_over.contains(&archive.name)
+                && self.acquitted.get(&archive.name) != Some(&seems)
+            {
                 self.acquitted.insert(archive.name, seems);
                 // The others' deaths were reckoned with this one in place, so it alone goes in this round.
-                return self.rewrite(store, &all, &[archive], now).await.map(|()| true);
+                return self.rewrite(store, all, &[archive], now).await.map(|()| true);
             }
             tokio::task::yield_now().await;
         }
@@ -72,12 +114,9 @@ impl Rewriter {
     }
 
     async fn rewrite(&mut self, store: &Archives, all: &[Archive], sources: &[&Archive], now: u64) -> Result<(), Stop> {
-        let read = async |archive: &Archive, part: Part| match archive.index.blocks(0, u32::MAX) {
-            Some(blocks) => archive.read(&store.bucket, part, blocks).await.map(|entries| (archive.name, entries)),
-            None => Ok((archive.name, Vec::new())),
-        };
+        let unreadable = BTreeSet::from_iter(store.catalog.lock().unreadable.keys().copied());
         let mut live: HashMap<Bytes, (Name, Entry)> = HashMap::new();
-        let reads: Vec<_> = sources.iter().map(|source| read(source, Part::Entries)).collect();
+        let reads: Vec<_> = sources.iter().map(|source| read_whole(store, source, Part::Entries)).collect();
         let mut reads = stream::iter(reads).buffer_unordered(AT_ONCE);
         while let Some((name, entries)) = reads.try_next().await? {
             for entry in entries {
@@ -91,8 +130,11 @@ impl Rewriter {
         marks.sort_unstable();
         let mut others = Vec::new();
         for other in all.iter().filter(|other| sources.iter().all(|source| source.name != other.name)) {
+            if unreadable.contains(&other.name) || self.replaced.contains(&other.name) {
+                continue;
+            }
             let is_shared = other.index.marks.iter().any(|mark| marks.binary_search(mark).is_ok());
-            others.extend(is_shared.then(|| read(other, Part::Heads)));
+            others.extend(is_shared.then(|| read_whole(store, other, Part::Heads)));
             tokio::task::consume_budget().await;
         }
         let mut others = stream::iter(others).buffer_unordered(AT_ONCE / 4);
@@ -108,7 +150,10 @@ impl Rewriter {
         for (from, mut entry) in live.into_values() {
             let ended = now.checked_sub(entry.head.expires_at.unwrap_or(u64::MAX));
             // A marker must outlast every older entry of its key, even in a source that is yet to be deleted.
-            let hides = || all.iter().any(|other| other.name != from && other.index.has(mark(&entry.key)));
+            let hides = || {
+                !unreadable.is_empty()
+                    || all.iter().any(|other| other.name != from && other.index.has(mark(&entry.key)))
+            };
             if ended.is_none_or(|ago| ago < KEEP_MARKERS.as_millis() as u64) || hides() {
                 if ended.is_some() {
                     (entry.length, entry.value, entry.head.tags) = Default::default();

@@ -1,26 +1,39 @@
 //! A table that Larder owns.
 
-use std::time::{Duration, SystemTime};
+use std::{
+    collections::HashMap,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    time::{Duration, SystemTime},
+};
 
 use async_trait::async_trait;
-use deadpool_postgres::Object;
-use tokio::sync::OnceCell;
-use tokio_postgres::Row;
+use tokio_postgres::{Row, types::Type};
 
-use super::{Database, create_table};
-use crate::{Change, Head, KEEP_MARKERS, Page, Stamp, Store, StoreError, Stored, position, store::unix_millis};
+use super::{
+    Database, TIDY_ROWS, Tidied,
+    apart::{self, Fault, Table, Terms},
+    setup::{OwnTable, PATIENT, advise},
+    transaction::{Done, Purpose, Statement},
+};
+use crate::{
+    Change, Head, KEEP_MARKERS, Page, Stamp, Store, StoreError, Stored, Verdict, position,
+    store::{summarise, unix_millis},
+};
 
 /// The end of the year 9999. Postgres cannot hold every time that a TTL can reach.
 const LATEST_MILLIS: u64 = 253_402_300_799_000;
-const TIDY_ROWS: u64 = 5000;
-const HEAD: &str = "kind, tags, (extract(epoch FROM nullif(expires_at, 'infinity')) * 1000)::bigint,
-                    (extract(epoch FROM created_at) * 1000)::bigint";
+/// Other programs may write infinite times, and tags that are NULL.
+const HEAD: &str = "kind, ARRAY(SELECT tag FROM unnest(tags) AS tag WHERE tag IS NOT NULL),
+    CASE WHEN expires_at < 'epoch' THEN 0 WHEN isfinite(expires_at) THEN (extract(epoch FROM expires_at) * 1000)::bigint END,
+    CASE WHEN isfinite(created_at) THEN (extract(epoch FROM created_at) * 1000)::bigint ELSE 0 END";
 
 pub struct Owned {
     database: Database,
     table: String,
     cache: String,
-    created: OnceCell<()>,
+    /// It has been found to be there, and to be Larder's.
+    is_there: AtomicBool,
+    tidied: Tidied,
 }
 
 /// A parameter cannot be an array of arrays of different lengths, so each goes in its text form.
@@ -45,89 +58,131 @@ fn read(row: &Row) -> Result<(bytes::Bytes, Head), StoreError> {
     Ok((row.try_get::<_, Vec<u8>>(4)?.into(), head))
 }
 
+fn definition(table: &str) -> Vec<String> {
+    // A key may be longer than an index entry, hence the hash.
+    let columns = "cache text NOT NULL, key bytea NOT NULL, key_hash bytea GENERATED ALWAYS AS (sha256(key)) STORED, \
+        value bytea, kind text NOT NULL DEFAULT 'string', tags text[] NOT NULL DEFAULT '{}', expires_at timestamptz, \
+        created_at timestamptz NOT NULL DEFAULT now(), epoch bigint NOT NULL DEFAULT 0, \
+        version bigint NOT NULL DEFAULT 0, PRIMARY KEY (cache, key_hash)";
+    vec![
+        format!("CREATE TABLE {table} ({columns})"),
+        format!("CREATE INDEX ON {table} (expires_at) WHERE expires_at IS NOT NULL"),
+    ]
+}
+
 impl Owned {
     /// `table` comes from [`super::table_name`].
     pub fn new(database: Database, table: String, cache: &str) -> Self {
-        Self { database, table, cache: cache.into(), created: OnceCell::new() }
+        Self { database, table, cache: cache.into(), is_there: false.into(), tidied: Tidied::default() }
     }
 
-    async fn client(&self) -> Result<Object, StoreError> {
-        let (mut client, table) = (self.database.client().await?, &self.table);
-        let create = async || {
-            // A key may be longer than an index entry, hence the hash.
-            let definition = format!(
-                "CREATE TABLE {table} (
-                    cache text NOT NULL,
-                    key bytea NOT NULL,
-                    key_hash bytea GENERATED ALWAYS AS (sha256(key)) STORED,
-                    value bytea,
-                    kind text NOT NULL DEFAULT 'string',
-                    tags text[] NOT NULL DEFAULT '{{}}',
-                    expires_at timestamptz,
-                    created_at timestamptz NOT NULL DEFAULT now(),
-                    epoch bigint NOT NULL DEFAULT 0,
-                    version bigint NOT NULL DEFAULT 0,
-                    PRIMARY KEY (cache, key_hash)
-                );
-                CREATE INDEX ON {table} (expires_at) WHERE expires_at IS NOT NULL"
-            );
-            create_table(&mut client, table, &definition).await
+    async fn ensure(&self) -> Result<(), StoreError> {
+        if self.is_there.load(Relaxed) { Ok(()) } else { self.check().await }
+    }
+
+    /// A statement whose `$1` is the cache.
+    fn statement(&self, sql: String) -> Statement<'_> {
+        Statement::new(sql).with(&self.cache, Type::TEXT)
+    }
+
+    async fn run(&self, purpose: Purpose, statement: Statement<'_>) -> Result<Done, StoreError> {
+        self.ensure().await?;
+        Ok(self.database.run(purpose, statement).await?)
+    }
+}
+
+#[async_trait]
+impl Table for Owned {
+    async fn attempt(&self, terms: Terms<'_>, changes: &[&Change]) -> Result<Vec<Verdict>, Fault> {
+        let table = &self.table;
+        // Rows are locked in the order of their keys, so that an old and a new primary cannot deadlock.
+        let upsert = format!(
+            "INSERT INTO {table} AS stored (cache, key, value, kind, tags, expires_at, created_at, epoch, version)
+             SELECT $1, key, value, kind, tags::text[], expires_at, created_at, $8, $9
+             FROM unnest($2, $3, $4, $5, $6, $7) AS new (key, value, kind, tags, expires_at, created_at)
+             ORDER BY key
+             ON CONFLICT (cache, key_hash) DO UPDATE
+             SET (value, kind, tags, expires_at, created_at, epoch, version) =
+                 (excluded.value, excluded.kind, excluded.tags, excluded.expires_at, excluded.created_at,
+                  excluded.epoch, excluded.version)
+             WHERE (stored.epoch, stored.version) < (excluded.epoch, excluded.version) OR stored.epoch = ANY($10)"
+        );
+        let (now, (epoch, version, foreign)) = (unix_millis(), terms.as_bigints());
+        let marker = Head { kind: "string".into(), tags: Vec::new(), expires_at: Some(now), created_at: now };
+        let heads =
+            Vec::from_iter(changes.iter().map(|change| change.item.as_ref().map_or(&marker, |item| &item.head)));
+        let keys = Vec::from_iter(changes.iter().map(|change| &*change.key));
+        let upsert = (self.statement(upsert).with(&keys, Type::BYTEA_ARRAY))
+            .with(Vec::from_iter(changes.iter().map(|it| Some(&*it.item.as_ref()?.value))), Type::BYTEA_ARRAY)
+            .with(Vec::from_iter(heads.iter().map(|head| &*head.kind)), Type::TEXT_ARRAY)
+            .with(Vec::from_iter(heads.iter().map(|head| array_text(&head.tags))), Type::TEXT_ARRAY)
+            .with(Vec::from_iter(heads.iter().map(|head| head.expires_at.map(time))), Type::TIMESTAMPTZ_ARRAY)
+            .with(Vec::from_iter(heads.iter().map(|head| time(head.created_at))), Type::TIMESTAMPTZ_ARRAY)
+            .with(epoch, Type::INT8)
+            .with(version, Type::INT8)
+            .with(foreign, Type::INT8_ARRAY);
+        let done = self.database.run(Purpose::Write(terms.lock_wait), upsert).await;
+        if done.map_err(|failed| Fault::of(failed, |_| None))?.count == changes.len() as u64 {
+            return Ok(vec![Verdict::Stored; changes.len()]);
+        }
+
+        let find = format!(
+            "SELECT key, epoch, version FROM {table}
+             WHERE cache = $1 AND key_hash = ANY(ARRAY(SELECT sha256(key) FROM unnest($2) AS key))"
+        );
+        let found = self.run(Purpose::Read, self.statement(find).with(&keys, Type::BYTEA_ARRAY)).await?;
+        let mut stamps = HashMap::<&[u8], (i64, i64)>::new();
+        for row in &found.rows {
+            stamps.insert(row.try_get(0)?, (row.try_get(1)?, row.try_get(2)?));
+        }
+        let verdict = |key: &&[u8]| match stamps.get(key) {
+            Some(&stored) if stored == (epoch, version) => Verdict::Stored,
+            Some(&stored) if stored > (epoch, version) => Verdict::Superseded(vec![stored.0 as u64]),
+            _ => Verdict::Conflict("a trigger, a policy or another program has left the change without effect".into()),
         };
-        self.created.get_or_try_init(create).await?;
-        Ok(client)
+        Ok(keys.iter().map(verdict).collect())
     }
 }
 
 #[async_trait]
 impl Store for Owned {
     async fn check(&self) -> Result<(), StoreError> {
-        Ok(self.client().await?.batch_execute(&format!("SELECT FROM {} LIMIT 0", self.table)).await?)
+        self.verify(false).await
     }
 
-    async fn load(&self, key: &[u8], _: u64) -> Result<Option<Stored>, StoreError> {
-        let (client, table) = (self.client().await?, &self.table);
-        let select = format!(
-            "SELECT {HEAD}, value FROM {table} WHERE cache = $1 AND key_hash = sha256($2) AND value IS NOT NULL"
-        );
-        let row = client.query_opt(&client.prepare_cached(&select).await?, &[&self.cache, &key]).await?;
-        row.map(|row| read(&row).map(|(value, head)| Stored { head, value })).transpose()
-    }
-
-    async fn commit(&self, stamp: Stamp, changes: &[Change]) -> Result<(), StoreError> {
-        let client = self.client().await?;
-        // Rows are locked in the order of their keys, so that an old and a new primary cannot deadlock.
-        let upsert = format!(
-            "INSERT INTO {} AS stored (cache, key, value, kind, tags, expires_at, created_at, epoch, version)
-             SELECT $1, key, value, kind, tags::text[], expires_at, created_at, $8, $9
-             FROM unnest($2::bytea[], $3::bytea[], $4::text[], $5::text[], $6::timestamptz[], $7::timestamptz[])
-                 AS new (key, value, kind, tags, expires_at, created_at)
-             ORDER BY key
-             ON CONFLICT (cache, key_hash) DO UPDATE
-             SET (value, kind, tags, expires_at, created_at, epoch, version) =
-                 (excluded.value, excluded.kind, excluded.tags, excluded.expires_at, excluded.created_at,
-                  excluded.epoch, excluded.version)
-             WHERE (stored.epoch, stored.version) < (excluded.epoch, excluded.version)",
-            self.table
-        );
-        let now = unix_millis();
-        let marker = Head { kind: "string".into(), tags: Vec::new(), expires_at: Some(now), created_at: now };
-        let heads = || changes.iter().map(|change| change.item.as_ref().map_or(&marker, |item| &item.head));
-        let keys: Vec<&[u8]> = changes.iter().map(|change| &*change.key).collect();
-        let values: Vec<Option<&[u8]>> = changes.iter().map(|change| Some(&*change.item.as_ref()?.value)).collect();
-        let kinds: Vec<&str> = heads().map(|head| &*head.kind).collect();
-        let tags: Vec<String> = heads().map(|head| array_text(&head.tags)).collect();
-        let expiries: Vec<_> = heads().map(|head| head.expires_at.map(time)).collect();
-        let creations: Vec<_> = heads().map(|head| time(head.created_at)).collect();
-        let (epoch, version, statement) =
-            (stamp.epoch as i64, stamp.version as i64, client.prepare_cached(&upsert).await?);
-        client
-            .execute(&statement, &[&self.cache, &keys, &values, &kinds, &tags, &expiries, &creations, &epoch, &version])
-            .await?;
+    async fn verify(&self, writes: bool) -> Result<(), StoreError> {
+        let (table, role) = (&self.table, self.database.role(writes).await?);
+        role.require(12, "a table of Larder's")?;
+        OwnTable { name: table, definition }.ensure(&self.database, &role, writes).await?;
+        let select =
+            Statement::new(format!("SELECT {HEAD}, cache, key, key_hash, value, epoch, version FROM {table} LIMIT 0"));
+        self.database
+            .run(if writes { PATIENT } else { Purpose::Read }, select)
+            .await
+            .map_err(|failed| advise(failed, table, &role))?;
+        self.is_there.store(true, Relaxed);
         Ok(())
     }
 
+    async fn load(&self, key: &[u8], _: u64) -> Result<Option<Stored>, StoreError> {
+        let table = &self.table;
+        let select = format!(
+            "SELECT {HEAD}, value FROM {table} WHERE cache = $1 AND key_hash = sha256($2) AND value IS NOT NULL"
+        );
+        let done = self.run(Purpose::Read, self.statement(select).with(key, Type::BYTEA)).await?;
+        done.rows.first().map(|row| read(row).map(|(value, head)| Stored { head, value })).transpose()
+    }
+
+    async fn commit(&self, stamp: Stamp, changes: &[Change]) -> Result<(), StoreError> {
+        summarise(self.settle(stamp, changes, &[]).await?)
+    }
+
+    async fn settle(&self, stamp: Stamp, changes: &[Change], foreign: &[u64]) -> Result<Vec<Verdict>, StoreError> {
+        self.ensure().await?;
+        apart::settle(self, stamp, changes, foreign).await
+    }
+
     async fn list(&self, from: u64, count: usize) -> Result<Page, StoreError> {
-        let client = self.client().await?;
         // The inner limit bounds the rows, and the outer condition their bytes.
         let select = format!(
             "SELECT {HEAD}, key, more FROM (
@@ -135,25 +190,29 @@ impl Store for Owned {
                  FROM (SELECT kind, tags, expires_at, created_at, key, key_hash,
                               length(key) + length(tags::text) AS weight
                        FROM {} WHERE cache = $1 AND key_hash >= $2 AND value IS NOT NULL
-                       ORDER BY key_hash LIMIT $3::bigint + 1) AS limited
+                       ORDER BY key_hash LIMIT $3 + 1) AS limited
                  WINDOW running AS (ORDER BY key_hash)
              ) AS summed WHERE before < 1000000 ORDER BY key_hash LIMIT $3",
             self.table
         );
-        let (from, count) = (from.to_be_bytes(), count.max(1) as i64);
-        let rows = client.query(&client.prepare_cached(&select).await?, &[&self.cache, &&from[..], &count]).await?;
+        let select = self.statement(select).with(from.to_be_bytes().to_vec(), Type::BYTEA);
+        let rows = self.run(Purpose::Read, select.with(count.max(1) as i64, Type::INT8)).await?.rows;
         let keys = rows.iter().map(read).collect::<Result<Vec<_>, _>>()?;
         let more = rows.last().map_or(Ok(false), |row| row.try_get(5))?;
         Ok(Page { next: keys.last().filter(|_| more).and_then(|(key, _)| position(key).checked_add(1)), keys })
     }
 
     async fn tidy(&self, now: u64) -> Result<bool, StoreError> {
+        if self.tidied.holds_at(now) {
+            return Ok(false);
+        }
         let delete = format!(
             "DELETE FROM {0} WHERE cache = $1 AND key_hash IN (
                  SELECT key_hash FROM {0} WHERE cache = $1 AND expires_at < $2 LIMIT {TIDY_ROWS} FOR UPDATE SKIP LOCKED)",
             self.table
         );
         let before = time(now.saturating_sub(KEEP_MARKERS.as_millis() as u64));
-        Ok(self.client().await?.execute(&delete, &[&self.cache, &before]).await? == TIDY_ROWS)
+        let done = self.run(PATIENT, self.statement(delete).with(before, Type::TIMESTAMPTZ)).await?;
+        Ok(self.tidied.note(now, done.count))
     }
 }

@@ -11,7 +11,7 @@ use rustls::{
     crypto::{CryptoProvider, verify_tls12_signature, verify_tls13_signature},
     pki_types::{CertificateDer, ServerName, UnixTime, pem::PemObject},
 };
-use tokio_postgres::{Config, config::SslMode};
+use tokio_postgres::config::SslMode;
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use crate::StoreError;
@@ -24,28 +24,43 @@ struct Verifier {
     provider: Arc<CryptoProvider>,
 }
 
-/// The connection's text with `require` in place of `mode`, if it asks for that.
-fn without(connection: &str, mode: &str) -> Option<String> {
-    let forms = [format!("sslmode={mode}"), format!("sslmode='{mode}'")];
-    let (before, after) = forms.iter().find_map(|form| connection.rsplit_once(form))?;
-    Some(format!("{before}sslmode=require{after}"))
+/// A bundle of every public authority is a quarter of this.
+const MAX_ROOTS_BYTES: u64 = 1 << 20;
+
+fn read_roots(path: &str) -> Option<String> {
+    let is_fit = std::fs::metadata(path).is_ok_and(|file| file.is_file() && file.len() <= MAX_ROOTS_BYTES);
+    is_fit.then(|| std::fs::read_to_string(path).ok())?
 }
 
-pub(super) fn configure(connection: &str, authority: &str) -> Result<(Config, MakeRustlsConnect), StoreError> {
+/// `mode` and `root` are the options `sslmode` and `sslrootcert`. The Secret's `authority` stands in for the latter.
+pub(super) fn configure(
+    mode: Option<&str>,
+    root: Option<&str>,
+    authority: &str,
+) -> Result<(SslMode, MakeRustlsConnect), StoreError> {
     let wrong = |problem: &str| StoreError::Configure(problem.into());
-    let (by_authority, full) = (without(connection, "verify-ca"), without(connection, "verify-full"));
-    // The parser's own error may quote the password.
-    let config = by_authority.as_deref().or(full.as_deref()).unwrap_or(connection).parse::<Config>();
-    let mut config = config.map_err(|_| wrong("the Secret does not hold a valid Postgres connection URL"))?;
+    let mode = mode.unwrap_or(if root == Some("system") { "verify-full" } else { "prefer" });
+    let file = root.filter(|&root| root != "system" && authority.is_empty());
+    let from_file = file.and_then(read_roots);
+    let is_asked = mode.starts_with("verify-");
+    if is_asked && file.is_some() && from_file.is_none() {
+        return Err(wrong("the sidecar cannot read the file that sslrootcert names; put it in the Secret's ca.crt"));
+    }
+    let trusted = from_file.as_deref().unwrap_or(authority);
+    let verifies = mode != "disable" && (is_asked || !trusted.is_empty());
+    let ssl_mode = match mode {
+        "disable" => SslMode::Disable,
+        "allow" | "prefer" if authority.is_empty() => SslMode::Prefer,
+        "allow" | "prefer" | "require" | "verify-ca" | "verify-full" => SslMode::Require,
+        _ => return Err(wrong("the Postgres option sslmode has a value that is not known")),
+    };
     let provider = CryptoProvider::get_default().ok_or_else(|| wrong("TLS is not set up"))?.clone();
     let mut chain = None;
-    if config.get_ssl_mode() != SslMode::Disable && (by_authority.is_some() || full.is_some() || !authority.is_empty())
-    {
-        config.ssl_mode(SslMode::Require);
+    if verifies {
         let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(match authority {
+        roots.add_parsable_certificates(match trusted {
             "" => rustls_native_certs::load_native_certs().certs,
-            _ => CertificateDer::pem_slice_iter(authority.as_bytes()).flatten().collect(),
+            _ => CertificateDer::pem_slice_iter(trusted.as_bytes()).flatten().collect(),
         });
         let verifier = WebPkiServerVerifier::builder_with_provider(roots.into(), provider.clone()).build();
         chain = Some(verifier.map_err(|_| wrong("no certificate can be trusted; give one in the Secret's ca.crt"))?);
@@ -53,9 +68,11 @@ pub(super) fn configure(connection: &str, authority: &str) -> Result<(Config, Ma
     let tls = ClientConfig::builder_with_provider(provider.clone())
         .with_safe_default_protocol_versions()
         .map_err(|_| wrong("TLS is not set up"))?;
-    let verifier = Arc::new(Verifier { chain, any_name: by_authority.is_some(), provider });
-    let tls = tls.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth();
-    Ok((config, MakeRustlsConnect::new(tls)))
+    let any_name = mode == "verify-ca" || (from_file.is_some() && mode != "verify-full");
+    let verifier = Arc::new(Verifier { chain, any_name, provider });
+    let mut tls = tls.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth();
+    tls.alpn_protocols = vec![b"postgresql".into()];
+    Ok((ssl_mode, MakeRustlsConnect::new(tls)))
 }
 
 impl ServerCertVerifier for Verifier {

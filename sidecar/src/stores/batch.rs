@@ -1,0 +1,72 @@
+//! Commits that have been taken from the state machine, and their answers.
+
+use std::{sync::Arc, time::Duration};
+
+use larder_replication::{Commit, Committed};
+use larder_stores::{Change, Head, Stamp, Stored, Verdict};
+
+use super::link::{Link, Use};
+
+const TIMEOUT: Duration = Duration::from_secs(30);
+
+/// Dropping it, as after a failure or when the committer is replaced, leaves its commits to be taken again.
+pub struct Batch {
+    pub link: Arc<Link>,
+    pub commits: Vec<Commit>,
+}
+
+impl Drop for Batch {
+    fn drop(&mut self) {
+        answer(&self.link, self.commits.drain(..).map(|commit| (commit, Committed::Failed)).collect());
+    }
+}
+
+fn change(Commit { record, .. }: &Commit) -> Change {
+    let item = record.content.as_ref().map(|content| {
+        let (kind, tags) = (content.kind.name().into(), content.tags.to_vec());
+        let head = Head { kind, tags, expires_at: content.expires_at, created_at: content.created_at };
+        Stored { head, value: content.value.clone() }
+    });
+    Change { key: record.key.clone(), item, fields: record.dirty }
+}
+
+impl Batch {
+    /// `None` if the store has failed as a whole.
+    pub async fn send(&self, stamp: Stamp, foreign: &[u64]) -> Option<Vec<Verdict>> {
+        let (changes, metrics) = (Vec::from_iter(self.commits.iter().map(change)), &self.link.driver.metrics);
+        let result = self.link.call(Use::Commit, TIMEOUT, |store| store.settle(stamp, &changes, foreign)).await;
+        let verdicts = result.inspect_err(|_| metrics.count_store("commit", "error", changes.len())).ok()?;
+        metrics.count_commit(verdicts.iter().filter(|verdict| verdict.is_stored()).count());
+        Some(verdicts)
+    }
+}
+
+/// A key as it can go in a log.
+pub fn shown(commit: &Commit) -> String {
+    let key = &commit.record.key;
+    key[..key.len().min(200)].escape_ascii().to_string()
+}
+
+/// Ends the commits, and reports those that are given up.
+pub fn answer(link: &Link, outcomes: Vec<(Commit, Committed)>) {
+    if outcomes.is_empty() {
+        return;
+    }
+    link.driver.turn(|state| {
+        for (commit, outcome) in outcomes {
+            let reason = if let Committed::Rejected(reason) = &outcome { Some(reason.clone()) } else { None };
+            let is_lost = state.member.handle_committed(&commit, outcome);
+            if let Some(reason) = reason.filter(|_| is_lost) {
+                tracing::error!(
+                    cache = link.name,
+                    key = shown(&commit),
+                    reason,
+                    "the store refused a change, which is undone"
+                );
+                link.driver.metrics.count_store("commit", "rejected", 1);
+                let mut health = link.health.lock();
+                (health.rejected, health.rejection) = (health.rejected + 1, reason);
+            }
+        }
+    });
+}

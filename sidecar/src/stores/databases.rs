@@ -1,0 +1,131 @@
+//! The databases that caches share, and the cluster's budget of connections to each.
+//!
+//! A member's share is the budget divided by the number of members. With more members than connections, several share
+//! one seat and take turns: a member asks the others for it, and each answers once it has closed its connection. Of
+//! two that ask at once the earlier goes first, as in Ricart and Agrawala's algorithm.
+
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use larder_placement::MemberId;
+use larder_proto::control::Postgres;
+use larder_stores::{StoreError, position, postgres::Database};
+use parking_lot::Mutex;
+use tokio::sync::{RwLock, RwLockReadGuard, mpsc};
+
+use super::Note;
+use crate::{clock, driver::Driver};
+
+/// A member that takes longer to give the seat up is dead, stuck, or of the first release.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+/// The same on every member.
+pub type DatabaseId = u64;
+
+#[derive(Default)]
+pub struct Databases(Mutex<HashMap<DatabaseId, Weak<Shared>>>);
+
+pub struct Shared {
+    pub id: DatabaseId,
+    pub database: Database,
+    /// The connections that all members' pools may have.
+    seats: AtomicUsize,
+    /// Whether this member has its seat. Calls to the database hold it for reading.
+    is_seated: RwLock<bool>,
+    /// While it asks for the seat: since when, and where the answers go.
+    asking: Mutex<Option<(u64, mpsc::Sender<()>)>>,
+}
+
+pub fn id_of(config: &Postgres) -> DatabaseId {
+    position(format!("{}\0{}", config.connection, config.authority).as_bytes())
+}
+
+impl Databases {
+    pub fn open(&self, config: &Postgres) -> Result<Arc<Shared>, StoreError> {
+        let (id, mut all) = (id_of(config), self.0.lock());
+        all.retain(|_, shared| shared.strong_count() > 0);
+        if let Some(shared) = all.get(&id).and_then(Weak::upgrade) {
+            return Ok(shared);
+        }
+        let database = Database::new(&config.connection, &config.authority)?;
+        let shared =
+            Arc::new(Shared { id, database, seats: usize::MAX.into(), is_seated: false.into(), asking: None.into() });
+        all.insert(id, Arc::downgrade(&shared));
+        Ok(shared)
+    }
+
+    pub fn get(&self, id: DatabaseId) -> Option<Arc<Shared>> {
+        self.0.lock().get(&id)?.upgrade()
+    }
+
+    /// `configs` are all that are in use.
+    pub fn set_budgets(&self, configs: &[&Postgres]) {
+        for shared in self.0.lock().values().filter_map(Weak::upgrade) {
+            let own = || configs.iter().filter(|config| id_of(config) == shared.id);
+            let budget = own().map(|config| config.max_connections as usize).filter(|&most| most > 0).min();
+            let listeners = usize::from(own().any(|config| config.follow));
+            shared.seats.store(budget.map_or(usize::MAX, |budget| (budget - listeners).max(1)), Relaxed);
+        }
+    }
+}
+
+/// Ends the asking, also when the caller gives up.
+struct Asking<'a>(&'a Shared);
+
+impl Drop for Asking<'_> {
+    fn drop(&mut self) {
+        *self.0.asking.lock() = None;
+    }
+}
+
+impl Shared {
+    /// Waits until this member may use the database, which it then may while it holds the result.
+    pub async fn enter(&self, driver: &Arc<Driver>) -> RwLockReadGuard<'_, bool> {
+        let (map, seats) = (driver.map(), self.seats.load(Relaxed));
+        let members = Vec::from_iter(map.members.iter().filter(|member| member.is_live()).map(|member| member.id));
+        self.database.set_limit(seats / members.len().max(1));
+        let seat = members.iter().position(|&id| id == driver.id()).unwrap_or(0) % seats;
+        let rivals = Vec::from_iter(members.into_iter().skip(seat).step_by(seats).filter(|&id| id != driver.id()));
+        let is_seated = self.is_seated.read().await;
+        if *is_seated || rivals.is_empty() {
+            return is_seated;
+        }
+        drop(is_seated);
+        let mut is_seated = self.is_seated.write().await;
+        if !*is_seated {
+            let (since, (sender, mut answers)) = (clock::unix_millis(), mpsc::channel(rivals.len()));
+            let _asking = Asking(self);
+            *self.asking.lock() = Some((since, sender));
+            rivals.iter().for_each(|&rival| Note::WantSeat { database: self.id, since }.send(driver, rival));
+            _ = tokio::time::timeout(PATIENCE, async {
+                for _ in &rivals {
+                    answers.recv().await;
+                }
+            })
+            .await;
+            *is_seated = true;
+        }
+        is_seated.downgrade()
+    }
+
+    /// Returns once `rival` may have the seat.
+    pub async fn give_way(&self, me: MemberId, rival: MemberId, since: u64) {
+        let is_behind = self.asking.lock().as_ref().is_some_and(|&(mine, _)| (since, rival) < (mine, me));
+        if is_behind {
+            return self.database.close_idle();
+        }
+        let mut is_seated = self.is_seated.write().await;
+        self.database.close_idle();
+        *is_seated = false;
+    }
+
+    pub fn handle_free(&self, since: u64) {
+        self.asking.lock().iter().filter(|(mine, _)| *mine == since).for_each(|(_, answers)| _ = answers.try_send(()));
+    }
+}
