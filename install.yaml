@@ -1737,7 +1737,7 @@ webhooks:
       matchExpressions:
         - {key: larder.dev/cluster, operator: Exists}
     rules:
-      - {operations: [CREATE], apiGroups: [""], apiVersions: [v1], resources: [pods]}
+      - {operations: [CREATE], apiGroups: [""], apiVersions: [v1], resources: [pods], scope: "*"}
     clientConfig:
       service:
         name: larder
@@ -1755,7 +1755,7 @@ webhooks:
       matchExpressions:
         - {key: larder.dev/probe, operator: Exists}
     rules:
-      - {operations: [CREATE], apiGroups: [coordination.k8s.io], apiVersions: [v1], resources: [leases]}
+      - {operations: [CREATE], apiGroups: [coordination.k8s.io], apiVersions: [v1], resources: [leases], scope: "*"}
     clientConfig:
       service:
         name: larder

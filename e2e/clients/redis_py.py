@@ -27,9 +27,9 @@ with one.pipeline() as watching:
     except redis.WatchError:
         assert one.get("greeting") == b"changed"
 
-# It sends all of this before it reads any reply.
+# It sends all of this before it reads any reply. The default of 5 s for that would make this a test of speed.
 one.set("large", "v" * 1000)
-batch = one.pipeline(transaction=False)
+batch = redis.Redis.from_url(f"redis://{sys.argv[1]}", socket_timeout=120).pipeline(transaction=False)
 for _ in range(60_000):
     batch.get("large")
     batch.echo("e" * 50)

@@ -20,7 +20,7 @@ webhooks:
       matchExpressions:
         - {key: larder.dev/cluster, operator: Exists}
     rules:
-      - {operations: [CREATE], apiGroups: [""], apiVersions: [v1], resources: [pods]}
+      - {operations: [CREATE], apiGroups: [""], apiVersions: [v1], resources: [pods], scope: "*"}
     clientConfig:
       service:
         name: {{ include "larder.name" . }}
@@ -38,7 +38,7 @@ webhooks:
       matchExpressions:
         - {key: larder.dev/probe, operator: Exists}
     rules:
-      - {operations: [CREATE], apiGroups: [coordination.k8s.io], apiVersions: [v1], resources: [leases]}
+      - {operations: [CREATE], apiGroups: [coordination.k8s.io], apiVersions: [v1], resources: [leases], scope: "*"}
     clientConfig:
       service:
         name: {{ include "larder.name" . }}

@@ -17,7 +17,7 @@ use crate::{
 fn failover() {
     let namespace = Namespace::new("failover");
     namespace.apply(&cache("sessions", "copies: 2")).unwrap();
-    let mut load = Load::start(&namespace, "writes 0");
+    let mut load = Load::with_keys(&namespace, "writes 0", 10_000);
     // `fault` returns what undoes it. Then the victim is replaced, so that no restart is ever backed off.
     let mut measure = |name: &str, target: u64, fault: &dyn Fn(&Pod) -> Option<Cut>| {
         report_median(name, Duration::from_millis(target), || {

@@ -37,6 +37,8 @@ impl Drop for Outside {
 pub struct Load<'a> {
     namespace: &'a Namespace,
     outside: Option<Outside>,
+    /// How many were written before the work began.
+    keys: usize,
     bytes_read: usize,
     done: Vec<String>,
     pub records: Records,
@@ -45,8 +47,12 @@ pub struct Load<'a> {
 impl<'a> Load<'a> {
     /// The cache must be there. `arguments` are those of `larder-load work`.
     pub fn start(namespace: &'a Namespace, arguments: &str) -> Self {
+        Self::with_keys(namespace, arguments, KEYS)
+    }
+
+    pub fn with_keys(namespace: &'a Namespace, arguments: &str, keys: usize) -> Self {
         namespace.serve("collector", COLLECTOR_PORT, "exec larder-load collect /tmp/records");
-        Self::deploy(namespace, None, 6, &format!("work {arguments}"))
+        Self::deploy(namespace, None, 6, keys, &format!("work {arguments}"))
     }
 
     /// For tests in which any node may go.
@@ -57,15 +63,16 @@ impl<'a> Load<'a> {
             namespace,
             Some(Outside { process, records }),
             pods,
+            KEYS,
             &format!("witness {CONTROL}:{COLLECTOR_PORT}"),
         )
     }
 
-    fn deploy(namespace: &'a Namespace, outside: Option<Outside>, pods: usize, arguments: &str) -> Self {
+    fn deploy(namespace: &'a Namespace, outside: Option<Outside>, pods: usize, keys: usize, arguments: &str) -> Self {
         namespace.deploy("app", pods, &format!("exec larder-load {arguments}"), None);
         namespace.wait_settled(pods);
-        namespace.with_redis(&namespace.pod_in(&ZONES[0]), |connection| keys::write(connection, 0..KEYS));
-        let mut load = Self { namespace, outside, bytes_read: 0, done: Vec::new(), records: Records::default() };
+        namespace.with_redis(&namespace.pod_in(&ZONES[0]), |connection| keys::write(connection, 0..keys));
+        let mut load = Self { namespace, outside, keys, bytes_read: 0, done: Vec::new(), records: Records::default() };
         load.wait_for_progress(&namespace.pods());
         load
     }
@@ -130,7 +137,7 @@ impl<'a> Load<'a> {
             pods.iter().all(|pod| self.done.contains(&pod.name))
         });
         self.namespace.with_redis(&pods[0], |connection| {
-            keys::assert_intact(connection, 0..KEYS);
+            keys::assert_intact(connection, 0..self.keys);
             self.records.read_all(connection);
         });
         self.records

@@ -84,15 +84,18 @@ impl Stores {
         for (&cache, Connected { config, .. }) in &*connected {
             tables.extend(config.tiers.iter().filter_map(open::postgres).map(|table| (cache, table.clone())));
         }
+        let caches = Vec::from_iter(connected.keys().copied());
         drop(connected);
         self.databases.set_budgets(&Vec::from_iter(tables.iter().map(|(_, table)| table)));
         tables.retain(|(_, table)| table.follow);
         tables.sort_by_key(|(cache, _)| *cache);
-        let (were, are) =
-            (self.followers.configure(driver, &tables), Vec::from_iter(tables.iter().map(|(cache, _)| *cache)));
+        let were_followed = self.followers.configure(driver, &tables);
         driver.turn(|state| {
-            for cache in were.iter().chain(&are).filter(|cache| were.contains(cache) != are.contains(cache)) {
-                state.member.set_following(*cache, are.contains(cache), None);
+            for cache in caches.into_iter().chain(were_followed.iter().copied()) {
+                let follows = tables.iter().any(|(followed, _)| *followed == cache);
+                if !(follows && were_followed.contains(&cache)) {
+                    state.member.set_following(cache, follows, None);
+                }
             }
         });
     }
