@@ -1,4 +1,5 @@
-//! Checks, from the true state of the world, that no partition is given up while a peer hears a member that holds it.
+//! Checks, from the true state of the world, that no partition is given up while a member that holds it is heard
+//! by a peer, or may still serve.
 
 use std::collections::BTreeMap;
 
@@ -54,6 +55,18 @@ impl World {
         let (Some(cache), Some(old)) = (map.caches.first(), before.caches.first()) else { return };
         let restarted = cache.partitions.iter().zip(&old.partitions).filter(|(now, was)| now.origin != was.origin);
         let given_up = Vec::from_iter(restarted.flat_map(|(_, was)| &was.in_sync));
+        // A paused member has not looked at its clock.
+        let serves = |(_, process): &(&Host, &Process)| {
+            given_up.contains(&&process.id)
+                && process.paused_until + SAMPLE <= self.now
+                && process.member.has_standing()
+        };
+        if let Some((holder, _)) = self.processes.iter().find(serves) {
+            let now = self.now;
+            let violation =
+                format!("Violation at {now} ms: a partition of pod {holder} was given up while it could serve");
+            self.witnesses.violation.get_or_insert(violation);
+        }
         let is_ignored = |((holder, _, replica), since): &(&(MemberId, MemberId, Host), &u64)| {
             given_up.contains(&holder) && *replica == writer && **since + NOTICE <= self.now
         };

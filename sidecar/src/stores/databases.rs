@@ -8,7 +8,7 @@ use std::{
     collections::HashMap,
     sync::{
         Arc, Weak,
-        atomic::{AtomicUsize, Ordering::Relaxed},
+        atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
     },
     time::Duration,
 };
@@ -17,13 +17,15 @@ use larder_placement::MemberId;
 use larder_proto::control::Postgres;
 use larder_stores::{StoreError, position, postgres::Database};
 use parking_lot::Mutex;
-use tokio::sync::{RwLock, RwLockReadGuard, mpsc};
+use tokio::sync::{RwLock, RwLockReadGuard, mpsc, watch};
 
 use super::Note;
 use crate::{clock, driver::Driver};
 
 /// A member that takes longer to give the seat up is dead, stuck, or of the first release.
 const PATIENCE: Duration = Duration::from_secs(3);
+/// Time for the server to end the process of a connection that has been closed.
+const CLOSING: Duration = Duration::from_millis(10);
 
 /// The same on every member.
 pub type DatabaseId = u64;
@@ -38,8 +40,10 @@ pub struct Shared {
     seats: AtomicUsize,
     /// Whether this member has its seat. Calls to the database hold it for reading.
     is_seated: RwLock<bool>,
+    /// The latest time from which any rival has asked. This member's next is later, whatever the clocks say.
+    latest: AtomicU64,
     /// While it asks for the seat: since when, and where the answers go.
-    asking: Mutex<Option<(u64, mpsc::Sender<()>)>>,
+    asking: watch::Sender<Option<(u64, mpsc::Sender<()>)>>,
 }
 
 pub fn id_of(config: &Postgres) -> DatabaseId {
@@ -54,8 +58,14 @@ impl Databases {
             return Ok(shared);
         }
         let database = Database::new(&config.connection, &config.authority)?;
-        let shared =
-            Arc::new(Shared { id, database, seats: usize::MAX.into(), is_seated: false.into(), asking: None.into() });
+        let shared = Arc::new(Shared {
+            id,
+            database,
+            seats: usize::MAX.into(),
+            is_seated: false.into(),
+            latest: 0.into(),
+            asking: Default::default(),
+        });
         all.insert(id, Arc::downgrade(&shared));
         Ok(shared)
     }
@@ -80,7 +90,7 @@ struct Asking<'a>(&'a Shared);
 
 impl Drop for Asking<'_> {
     fn drop(&mut self) {
-        *self.0.asking.lock() = None;
+        self.0.asking.send_replace(None);
     }
 }
 
@@ -99,9 +109,10 @@ impl Shared {
         drop(is_seated);
         let mut is_seated = self.is_seated.write().await;
         if !*is_seated {
-            let (since, (sender, mut answers)) = (clock::unix_millis(), mpsc::channel(rivals.len()));
+            let (since, (sender, mut answers)) =
+                (clock::unix_millis().max(self.latest.load(Relaxed).saturating_add(1)), mpsc::channel(rivals.len()));
             let _asking = Asking(self);
-            *self.asking.lock() = Some((since, sender));
+            self.asking.send_replace(Some((since, sender)));
             rivals.iter().for_each(|&rival| Note::WantSeat { database: self.id, since }.send(driver, rival));
             _ = tokio::time::timeout(PATIENCE, async {
                 for _ in &rivals {
@@ -116,16 +127,24 @@ impl Shared {
 
     /// Returns once `rival` may have the seat.
     pub async fn give_way(&self, me: MemberId, rival: MemberId, since: u64) {
-        let is_behind = self.asking.lock().as_ref().is_some_and(|&(mine, _)| (since, rival) < (mine, me));
-        if is_behind {
-            return self.database.close_idle();
+        self.latest.fetch_max(since, Relaxed);
+        // This member may begin to ask while it waits here, and would then wait for the rival in turn.
+        let mut asking = self.asking.subscribe();
+        let is_behind =
+            async { _ = asking.wait_for(|it| it.as_ref().is_some_and(|&(mine, _)| (since, rival) < (mine, me))).await };
+        tokio::select! {
+            () = is_behind => {}
+            mut is_seated = self.is_seated.write() => *is_seated = false,
         }
-        let mut is_seated = self.is_seated.write().await;
         self.database.close_idle();
-        *is_seated = false;
+        tokio::time::sleep(CLOSING).await;
     }
 
     pub fn handle_free(&self, since: u64) {
-        self.asking.lock().iter().filter(|(mine, _)| *mine == since).for_each(|(_, answers)| _ = answers.try_send(()));
+        self.asking
+            .borrow()
+            .iter()
+            .filter(|(mine, _)| *mine == since)
+            .for_each(|(_, answers)| _ = answers.try_send(()));
     }
 }

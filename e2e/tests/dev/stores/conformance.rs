@@ -184,7 +184,7 @@ fn postgres_is_verified_as_its_sslmode_says() {
     let by_address = postgres.url();
     let by_name = by_address.replace("127.0.0.1", "localhost");
     for (url, mode, trusted, outcome) in [
-        (&by_address, "disable", "", "no encryption"),
+        (&by_address, "disable", "", "no pg_hba.conf entry"),
         (&by_address, "prefer", "", "ok"),
         (&by_address, "require", "", "ok"),
         (&by_name, "prefer", &*authority, "ok"),

@@ -203,7 +203,7 @@ fn increments_are_not_lost_while_another_program_changes_the_same_rows() {
 fn behind_pgbouncer_status_asks_for_a_direct_url_and_keys_of_any_type_are_heard() {
     let postgres = Postgres::start();
     postgres.sql(
-        r"ALTER DATABASE postgres SET timezone = 'UTC'; CREATE SCHEMA log;
+        r"ALTER DATABASE postgres SET timezone = 0; CREATE SCHEMA log;
           CREATE TABLE log.events (at timestamptz, tag bytea, name text, PRIMARY KEY (at, tag));
           INSERT INTO log.events VALUES ('2026-01-31 12:00Z', 'a:b', 'old')",
     );
@@ -218,7 +218,7 @@ fn behind_pgbouncer_status_asks_for_a_direct_url_and_keys_of_any_type_are_heard(
         let before = loads(&dev);
         name() == "old" && loads(&dev) == before
     });
-    postgres.sql("SET timezone = 'Asia/Tokyo'; SET datestyle = 'German'; UPDATE log.events SET name = 'new'");
+    postgres.sql("SET timezone = 9; SET datestyle = 'German'; UPDATE log.events SET name = 'new'");
     wait_until("the change to show", || name() == "new");
     postgres.sql("ALTER TABLE log.events RENAME tag TO label; UPDATE log.events SET name = 'still writable'");
 }

@@ -68,10 +68,10 @@ fn another_spelling_of_a_key_never_reaches_its_row() {
         );
     }
     // These show only when they are stored: a copy loads nothing, and the column rounds.
-    assert_eq!(member.say("COPY 8 07 REPLACE"), "1");
+    assert_eq!(member.say("COPY 8 007 REPLACE"), "1");
     assert_eq!(member.say("-n 1 HSET 1.239 name new"), "1");
     assert!(member.say("-n 1 LARDER.FLUSH").contains("may spell the key differently"));
-    assert!(member.say("LARDER.FLUSH").contains(r#"the last was to "07""#));
+    assert!(member.say("LARDER.FLUSH").contains(r#"the last was to "007""#));
     let rows = "SELECT name FROM items UNION SELECT name FROM prices UNION SELECT name FROM codes UNION SELECT name FROM users";
     assert_eq!([postgres.sql(rows), postgres.sql("SELECT sum(stock) FROM items")], ["old", "9900"]);
 }

@@ -281,11 +281,16 @@ fn fake_gcs_server_conforms() {
     std::fs::create_dir_all(folder.path().join("data/shop")).unwrap();
     // It makes a bucket of each folder that has a file.
     std::fs::write(folder.path().join("data/shop/first"), "").unwrap();
-    let flags =
-        format!("-scheme http -host 127.0.0.1 -port {port} -public-host 127.0.0.1:{port} -backend memory -data data");
+    let flags = format!("-scheme http -host 127.0.0.1 -port {port} -public-host 127.0.0.1 -backend memory -data data");
     let server = Server::start(installed("fake-gcs-server"), port, &flags, folder);
     let key = r#"{"private_key": "", "private_key_id": "", "client_email": "", "disable_oauth": true}"#;
     // Of the uploads of GCS's XML API, it takes only those that look like a signed URL.
+    // And it answers them without the ETag that GCS sends.
+    let tag = |answer: &mut Vec<u8>| {
+        if let Some(rest) = answer.strip_prefix(b"HTTP/1.1 200 OK\r\n") {
+            *answer = [b"HTTP/1.1 200 OK\r\nETag: \"1\"\r\n", rest].concat();
+        }
+    };
     let sign = |request: &mut Vec<u8>| {
         if request.starts_with(b"PUT /shop/")
             && let Some(end) = request.windows(6).position(|bytes| bytes == b" HTTP/")
@@ -293,5 +298,5 @@ fn fake_gcs_server_conforms() {
             request.splice(end..end, *b"?X-Goog-Algorithm=none");
         }
     };
-    prove(&address("gs://shop/items", &relay(server.port, sign, |_| {}), &[("GOOGLE_SERVICE_ACCOUNT_KEY", key)]));
+    prove(&address("gs://shop/items", &relay(server.port, sign, tag), &[("GOOGLE_SERVICE_ACCOUNT_KEY", key)]));
 }

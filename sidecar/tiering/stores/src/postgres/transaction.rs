@@ -242,7 +242,9 @@ async fn run_simple(client: &Client, sql: Option<&str>) -> Result<Done, tokio_po
 }
 
 fn leaves_session_fit(said: &DbError) -> bool {
-    said.parsed_severity() == Some(Severity::Error) && *said.code() != SqlState::READ_ONLY_SQL_TRANSACTION
+    // Postgres 9.5 gives the severity only in its own language, and so does a pooler that is about to hang up.
+    let is_error = said.parsed_severity().map_or(!said.code().code().starts_with("08"), |it| it == Severity::Error);
+    is_error && *said.code() != SqlState::READ_ONLY_SQL_TRANSACTION
 }
 
 /// A request is sent when it is first polled, so this sends them all, in order, before it waits for any.
