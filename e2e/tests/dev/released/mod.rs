@@ -32,9 +32,7 @@ fn its_resources_tables_and_archives_open_whole_and_take_new_writes() {
     run(Command::new("cp").args(["-r", &format!("{HERE}/archives")]).arg(folder.path().join("state"))).unwrap();
     let resources = include_str!("resources.yaml").to_owned() + &secret("db", &[("url", &postgres.url())]);
     let start = || Dev::spawn(folder.clone(), &resources, &["--members", "3"]).ready();
-    let say = |dev: &Dev, database: &str, command: &str| {
-        dev.members()[0].cli(&[&["-n", database], &Vec::from_iter(command.split(' '))[..]].concat()).replace('\n', " ")
-    };
+    let say = |dev: &Dev, database: &str, command: &str| dev.members()[0].say(&format!("-n {database} {command}"));
 
     let mut dev = start();
     for database in ["1", "2"] {

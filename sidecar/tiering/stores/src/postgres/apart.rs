@@ -6,7 +6,10 @@ use async_trait::async_trait;
 use tokio::time::Instant;
 use tokio_postgres::error::DbError;
 
-use super::transaction::{Failed, reason};
+use super::{
+    connect::reason,
+    transaction::{Failed, is_among},
+};
 use crate::{Change, Stamp, Store, StoreError, Verdict};
 
 /// How long the first transaction waits for a lock. That is well under Postgres's `deadlock_timeout`, so in a deadlock
@@ -46,7 +49,7 @@ impl Fault {
 
 /// What an error means for the change that caused it. Its text plays no part: that depends on the server's language.
 fn judge(said: &DbError) -> Verdict {
-    let among = |prefixes: &[&str]| prefixes.iter().any(|prefix| said.code().code().starts_with(prefix));
+    let among = |prefixes: &[&str]| is_among(said.code(), prefixes);
     // A serialization failure, a deadlock, or a lock that was not to be had.
     let is_contended = among(&["40", "55P03", "55006"]);
     // A foreign key, a unique or an exclusion constraint.

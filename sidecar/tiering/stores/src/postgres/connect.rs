@@ -7,7 +7,7 @@ use std::{
 
 use futures::StreamExt;
 use tokio::{task::AbortHandle, time::timeout};
-use tokio_postgres::{AsyncMessage, Client, Config, Notification};
+use tokio_postgres::{AsyncMessage, Client, Config, Notification, error::DbError};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::{
@@ -65,12 +65,16 @@ impl Drop for Session {
     }
 }
 
-/// The error's last cause, which is where the client library puts what went wrong. A server's detail line is left
-/// out, since it quotes whole rows.
+/// The server's detail line is left out, since it quotes whole rows.
+pub(super) fn reason(said: &DbError) -> String {
+    said.message().chars().take(300).collect()
+}
+
+/// The error's last cause, which is where the client library puts what went wrong.
 pub(super) fn explain(error: &tokio_postgres::Error) -> String {
     let chain = std::iter::successors(Some(error as &dyn std::error::Error), |error| error.source());
     match error.as_db_error() {
-        Some(said) => said.message().chars().take(300).collect(),
+        Some(said) => reason(said),
         None => chain.last().map(ToString::to_string).unwrap_or_default(),
     }
 }

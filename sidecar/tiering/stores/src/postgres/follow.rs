@@ -20,7 +20,7 @@ use super::{
     },
     quoted,
     setup::{PATIENT, schema_of},
-    transaction::Statement,
+    transaction::{Statement, is_among},
 };
 use crate::{StoreError, position};
 
@@ -172,7 +172,7 @@ impl Listener {
         // The server sends what it has for a listener before it ends an answer.
         let inspect = Statement::new(INSPECT).with(&followed.table, Type::TEXT).with(&name, Type::TEXT);
         let found = match inspect.with(&followed.keys, Type::TEXT_ARRAY).run(client).await {
-            Err(error) if error.code().is_some_and(|code| code.code().starts_with("42")) => {
+            Err(error) if error.code().is_some_and(|code| is_among(code, &["42"])) => {
                 return Ok(News::Deaf(explain(&error)));
             }
             found => found?,

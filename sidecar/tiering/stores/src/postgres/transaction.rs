@@ -11,7 +11,11 @@ use tokio_postgres::{
     types::{Format, IsNull, Kind, ToSql, Type, to_sql_checked},
 };
 
-use super::{Database, connect::explain, pool::Borrowed};
+use super::{
+    Database,
+    connect::{explain, reason},
+    pool::Borrowed,
+};
 use crate::StoreError;
 
 /// The server gives a statement up before its caller does, unless it is set to do so sooner.
@@ -104,12 +108,13 @@ pub(super) enum Failed {
 impl Failed {
     /// Whether the server's SQLSTATE begins with any of these.
     pub fn is_among(&self, prefixes: &[&str]) -> bool {
-        matches!(self, Self::Refused(_, said) if prefixes.iter().any(|prefix| said.code().code().starts_with(prefix)))
+        matches!(self, Self::Refused(_, said) if is_among(said.code(), prefixes))
     }
 }
 
-pub(super) fn reason(said: &DbError) -> String {
-    said.message().chars().take(300).collect()
+/// Whether the SQLSTATE begins with any of these.
+pub(super) fn is_among(code: &SqlState, prefixes: &[&str]) -> bool {
+    prefixes.iter().any(|prefix| code.code().starts_with(prefix))
 }
 
 impl From<Failed> for StoreError {
@@ -129,9 +134,7 @@ impl From<StoreError> for Failed {
 
 impl From<tokio_postgres::Error> for StoreError {
     fn from(error: tokio_postgres::Error) -> Self {
-        let is_the_datas =
-            |code: &SqlState| ["22", "23", "54", "44", "P0001"].iter().any(|it| code.code().starts_with(it));
-        if error.code().is_some_and(is_the_datas) {
+        if error.code().is_some_and(|code| is_among(code, &["22", "23", "54", "44", "P0001"])) {
             Self::Rejected(explain(&error))
         } else {
             Self::Query(explain(&error))
@@ -243,7 +246,7 @@ async fn run_simple(client: &Client, sql: Option<&str>) -> Result<Done, tokio_po
 
 fn leaves_session_fit(said: &DbError) -> bool {
     // Postgres 9.5 gives the severity only in its own language, and so does a pooler that is about to hang up.
-    let is_error = said.parsed_severity().map_or(!said.code().code().starts_with("08"), |it| it == Severity::Error);
+    let is_error = said.parsed_severity().map_or(!is_among(said.code(), &["08"]), |it| it == Severity::Error);
     is_error && *said.code() != SqlState::READ_ONLY_SQL_TRANSACTION
 }
 
