@@ -38,8 +38,9 @@ pub struct Shared {
     pub database: Database,
     /// The connections that all members' pools may have.
     seats: AtomicUsize,
-    /// Whether this member has its seat. Calls to the database hold it for reading.
-    is_seated: RwLock<bool>,
+    /// The rivals that have left the seat to this member. Who shares a seat changes with the cluster, so it is not
+    /// enough to know that some have. Calls to the database hold it for reading.
+    yielded: RwLock<Vec<MemberId>>,
     /// The latest time from which any rival has asked. This member's next is later, whatever the clocks say.
     latest: AtomicU64,
     /// While it asks for the seat: since when, and where the answers go.
@@ -62,7 +63,7 @@ impl Databases {
             id,
             database,
             seats: usize::MAX.into(),
-            is_seated: false.into(),
+            yielded: RwLock::default(),
             latest: 0.into(),
             asking: Default::default(),
         });
@@ -96,19 +97,20 @@ impl Drop for Asking<'_> {
 
 impl Shared {
     /// Waits until this member may use the database, which it then may while it holds the result.
-    pub async fn enter(&self, driver: &Arc<Driver>) -> RwLockReadGuard<'_, bool> {
+    pub async fn enter(&self, driver: &Arc<Driver>) -> RwLockReadGuard<'_, Vec<MemberId>> {
         let (map, seats) = (driver.map(), self.seats.load(Relaxed));
         let members = Vec::from_iter(map.members.iter().filter(|member| member.is_live()).map(|member| member.id));
         self.database.set_limit(seats / members.len().max(1));
         let seat = members.iter().position(|&id| id == driver.id()).unwrap_or(0) % seats;
         let rivals = Vec::from_iter(members.into_iter().skip(seat).step_by(seats).filter(|&id| id != driver.id()));
-        let is_seated = self.is_seated.read().await;
-        if *is_seated || rivals.is_empty() {
-            return is_seated;
+        let is_seated = |yielded: &[MemberId]| rivals.iter().all(|rival| yielded.contains(rival));
+        let yielded = self.yielded.read().await;
+        if is_seated(&yielded) {
+            return yielded;
         }
-        drop(is_seated);
-        let mut is_seated = self.is_seated.write().await;
-        if !*is_seated {
+        drop(yielded);
+        let mut yielded = self.yielded.write().await;
+        if !is_seated(&yielded) {
             let (since, (sender, mut answers)) =
                 (clock::unix_millis().max(self.latest.load(Relaxed).saturating_add(1)), mpsc::channel(rivals.len()));
             let _asking = Asking(self);
@@ -120,9 +122,9 @@ impl Shared {
                 }
             })
             .await;
-            *is_seated = true;
+            *yielded = rivals;
         }
-        is_seated.downgrade()
+        yielded.downgrade()
     }
 
     /// Returns once `rival` may have the seat.
@@ -134,7 +136,7 @@ impl Shared {
             async { _ = asking.wait_for(|it| it.as_ref().is_some_and(|&(mine, _)| (since, rival) < (mine, me))).await };
         tokio::select! {
             () = is_behind => {}
-            mut is_seated = self.is_seated.write() => *is_seated = false,
+            mut yielded = self.yielded.write() => yielded.clear(),
         }
         self.database.close_idle();
         tokio::time::sleep(CLOSING).await;
