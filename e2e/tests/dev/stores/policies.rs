@@ -95,7 +95,12 @@ fn on_offload_stores_only_what_leaves_memory_and_hierarchical_takes_it_back() {
     keys::write(&mut connection, 0..100);
     wait_until("what is not pinned to leave", || total(&dev, "larder_items") == 22.0);
     assert_eq!(stored(), "89");
+    // A row whose item is read back just as the map changes stays in the store.
+    let epochs = || Vec::from_iter(dev.members().iter().map(|member| member.metric("larder_map_epoch")));
+    dev.wait_healed(3);
+    let before = epochs().into_iter().fold(0.0, f64::max);
     dev.edit(&policy(""));
+    wait_until("the members to have the new policy", || epochs().iter().all(|&epoch| epoch > before));
     wait_until("what is read to leave the store", || {
         keys::assert_intact(&mut connection, 0..100);
         stored() == "0"
