@@ -51,6 +51,11 @@ impl Default for CacheSettings {
 }
 
 impl CacheSettings {
+    /// Those of an `Async` cache lag, so they never answer reads.
+    pub fn reads_from_secondaries(&self) -> bool {
+        self.read_from == ReadFrom::Nearest && self.replication == Replication::Sync
+    }
+
     pub fn writes_store(&self) -> bool {
         matches!(self.store, Some(StoreWrites::Through | StoreWrites::Behind | StoreWrites::OnOffload))
     }

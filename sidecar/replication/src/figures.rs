@@ -1,8 +1,8 @@
 //! What a member says of itself, to the coordinator and in metrics.
 
-use larder_placement::{CacheId, Eviction, Report};
+use larder_placement::{Cache, Eviction, Report};
 
-use crate::Member;
+use crate::protocol::{copies::Copies, post::Post};
 
 /// Sums over the copies of one cache.
 #[derive(Clone, Copy, Debug, Default)]
@@ -26,90 +26,55 @@ pub struct Totals {
     pub lag: u64,
 }
 
-impl Member {
-    /// How many requests have come to its copies.
-    pub fn served(&self) -> u64 {
-        self.served
-    }
-
-    /// How many items it has evicted as primary.
-    pub fn evicted(&self) -> u64 {
-        self.cx.evicted
-    }
-
-    /// The bytes that all its copies take.
-    pub fn used(&self) -> usize {
-        self.copies.values().map(|copy| copy.log.contents.memory()).sum::<usize>() + self.near.bytes()
-    }
-
-    /// The bytes of its near caches, and how many reads they have answered.
-    pub fn near_cache(&self) -> (usize, u64) {
-        (self.near.bytes(), self.near.hits)
-    }
-
-    pub fn budget(&self) -> usize {
-        self.cx.config.budget
-    }
-
-    pub fn holds_copies(&self) -> bool {
-        !self.copies.is_empty()
-    }
-
-    /// Whether it has the operator's word, or a majority's, that it may serve.
-    pub fn has_standing(&self) -> bool {
-        self.cx.has_standing()
-    }
-    /// All of a report that the state machine knows.
-    pub fn report(&self) -> Report {
-        let (map, peers) = (&self.cx.map, &self.cx.peers);
-        let unsettled =
-            self.copies.iter().filter(|(_, copy)| copy.primary().is_some_and(|primary| !primary.is_settled()));
-        let mut report = Report {
-            epoch: map.epoch,
-            unsettled: unsettled.map(|(&shard, _)| shard).collect(),
-            purged: self.upkeep.purged(map),
-            silent: peers.silent(map, self.cx.now.time),
-            refused: peers.refused(),
-            heard: peers.heard(map, self.cx.now.time),
-            ..Report::default()
-        };
-        let mut lasting = 0;
-        for totals in map.caches.iter().map(|cache| self.totals(cache.id)) {
-            lasting += totals.lasting_bytes;
-            report.dirty += totals.dirty as u64;
-            report.bytes += totals.bytes as u64;
-        }
-        // A cache that evicts is always full, and no worse a place for a copy because of that.
-        report.load.memory = lasting as f64 / self.cx.config.budget as f64;
-        report.load.latency = peers.median_round_trip();
-        report
-    }
-
-    pub fn totals(&self, cache: CacheId) -> Totals {
+impl Totals {
+    pub(crate) fn of(copies: &Copies, cache: &Cache) -> Self {
         let mut totals = Totals::default();
-        let Some(found) = self.cx.map.cache(cache) else { return totals };
         let mut leaving = 0;
-        let stored = found.settings.store.is_some();
-        let lasts: Vec<bool> = found.groups().map(|group| found.eviction(group) == Eviction::None).collect();
-        for (_, copy) in self.copies.iter().filter(|(shard, _)| shard.cache == cache) {
+        let stored = cache.settings.store.is_some();
+        let lasts: Vec<bool> = cache.groups().map(|group| cache.eviction(group) == Eviction::None).collect();
+        for (_, copy) in copies.of_cache(cache.id) {
+            let contents = &copy.ledger.log.contents;
             totals.copies += 1;
-            for (usage, &lasts) in copy.log.contents.usage.iter().zip(&lasts) {
+            for (usage, &lasts) in contents.usage.iter().zip(&lasts) {
                 totals.lasting_bytes += usage.dirty + if lasts { usage.clean } else { 0 };
             }
-            totals.offloaded_bytes += copy.log.contents.tiers.offloaded;
-            totals.disk_bytes += copy.log.contents.tiers.on_disk;
-            leaving += copy.log.contents.tiers.resident;
-            totals.expiring += copy.log.contents.expiring;
-            totals.items += copy.log.contents.items.table.len();
-            totals.bytes += copy.log.contents.memory();
+            totals.offloaded_bytes += contents.tiers.offloaded;
+            totals.disk_bytes += contents.tiers.on_disk;
+            leaving += contents.tiers.resident;
+            totals.expiring += contents.expiring;
+            totals.items += contents.items.table.len();
+            totals.bytes += contents.memory();
             if let Some(primary) = copy.primary() {
                 totals.primaries += 1;
                 totals.load_waiters += primary.load_waiters();
-                totals.dirty += if stored { copy.log.contents.tracker.dirty() } else { 0 };
-                totals.lag += primary.lag(&copy.log);
+                totals.dirty += if stored { contents.tracker.dirty() } else { 0 };
+                totals.lag += copy.ledger.log.applied.0.saturating_sub(primary.followers.commit.0);
             }
         }
         totals.lasting_bytes = totals.lasting_bytes.min(totals.bytes - leaving);
         totals
     }
+}
+
+pub fn report(post: &Post, copies: &Copies) -> Report {
+    let (map, peers) = (&post.map, &post.peers);
+    let unsettled = copies.all.iter().filter(|(_, copy)| copy.primary().is_some_and(|primary| !primary.is_settled()));
+    let mut report = Report {
+        epoch: map.epoch,
+        unsettled: unsettled.map(|(&shard, _)| shard).collect(),
+        silent: peers.silent(map, post.now.time),
+        refused: peers.refused(),
+        heard: peers.heard(map, post.now.time),
+        ..Report::default()
+    };
+    let mut lasting = 0;
+    for totals in map.caches.iter().map(|cache| Totals::of(copies, cache)) {
+        lasting += totals.lasting_bytes;
+        report.dirty += totals.dirty as u64;
+        report.bytes += totals.bytes as u64;
+    }
+    // A cache that evicts is always full, and no worse a place for a copy because of that.
+    report.load.memory = lasting as f64 / copies.shared.config.budget as f64;
+    report.load.latency = peers.median_round_trip();
+    report
 }

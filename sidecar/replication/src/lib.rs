@@ -2,56 +2,34 @@
 //! time is passed in. `docs/replication.md` describes the protocol and why it is safe.
 #![forbid(unsafe_code)]
 
-mod alone;
-mod codec;
-mod command;
+mod config;
 mod contacts;
-mod context;
-mod copy;
-mod event;
 mod figures;
-mod hash;
-mod inbox;
-mod item;
-mod listen;
 mod member;
-mod message;
-mod near;
-mod number;
+mod memory;
 mod offload;
-mod operation;
-mod peers;
-mod preload;
-mod pressure;
-mod refusal;
-mod reply;
-mod router;
-mod sorted;
+mod protocol;
+mod routing;
 mod stores;
-mod string;
-mod trust;
 mod upkeep;
-mod view;
+mod v1;
 
-pub use alone::Put;
+pub use config::Config;
 pub use contacts::{Contact, Contacts};
-pub use context::{Config, Interpreter, Now, Output};
-pub use event::{Event, Verb};
 pub use figures::Totals;
-pub use hash::{HashCommand, fields, pack};
-pub use item::{Content, Kind, Record, Tags};
 pub use larder_engine::is_beneath;
-pub use member::Member;
-pub use message::{Body, Message, PROTOCOL, Request, RequestId, Seq};
-pub use number::{float, integer};
-pub use offload::DiskTicket;
-pub use operation::{
-    Atomic, Command, Condition, ExpireIf, Expiry, Filter, MAX_KEY, MAX_PAGE, MAX_VALUE, Operation, Scan,
+pub use larder_partition::{
+    Assurance, Atomic, Command, Commit, Committed, Condition, DiskTicket, Event, Filter, Interpreter, MAX_PAGE, Now,
+    Operation, Record, Refusal, STALEST, Scan,
 };
-pub use refusal::Refusal;
-pub use reply::{Failure, Listed, Reply, Ttl};
-pub use sorted::{Select, SortedCommand, SortedIf};
-pub use stores::{Backlog, Commit, Committed, LoadTicket, Retaken};
-pub use string::StringCommand;
-pub use trust::{Assurance, STALEST};
-pub use view::{Local, View};
+pub use larder_values::{
+    Content, ExpireIf, Expiry, Failure, HashCommand, Kind, Listed, MAX_KEY, MAX_VALUE, Reply, Select, Seq,
+    SortedCommand, SortedIf, StringCommand, Tags, Ttl, Verb, fields, float, integer, pack,
+};
+pub use member::Member;
+pub use protocol::{
+    message::{Body, Message, PROTOCOL, Request, RequestId},
+    output::{LoadTicket, Output},
+};
+pub use routing::view::{Local, Put, View};
+pub use stores::{Backlog, Retaken};

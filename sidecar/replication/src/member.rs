@@ -1,262 +1,491 @@
-//! One member: its router and all its copies, driven from outside.
+//! One member: its router and all its copies, driven from outside. Each call goes to the part whose affair it is.
 
-use std::{
-    collections::{BTreeSet, VecDeque},
-    sync::Arc,
-};
+use std::sync::Arc;
 
+use bytes::Bytes;
 use larder_engine::pin;
-use larder_placement::{Cache, CacheId, ClusterMap, MemberId, Shard, Time};
-use rustc_hash::{FxHashMap, FxHashSet};
+use larder_partition::{
+    Assurance, Command, Commit, Committed, Contents, DiskJob, DiskTicket, Event, Now, Operation, Scope,
+};
+use larder_placement::{Cache, CacheId, ClusterMap, MemberId, Report, Shard, Time, stored};
+use larder_tiering::Stamp;
+use larder_values::{Content, Reply};
+use smallvec::SmallVec;
 
 use crate::{
-    Config, Now, Operation, Output, RequestId, View,
-    context::Context,
-    copy::{Copy, Scope},
-    listen::Listening,
-    near::Near,
+    config::Config,
+    figures::{self, Totals},
+    memory::{self, Memory},
     offload::Offloader,
-    peers::Peers,
-    preload::TOGETHER,
-    pressure::Memory,
-    router::Router,
+    protocol::{
+        copies::{Copies, TOGETHER},
+        message::{Message, RequestId},
+        output::{LoadTicket, Output},
+        post::Post,
+    },
+    routing::{
+        listen::Listening,
+        near::Near,
+        router::Router,
+        view::{Put, View},
+    },
+    stores::{self, Backlog, Retaken},
     upkeep::Upkeep,
 };
 
 /// Give it the time with [`Member::set_time`], then any number of inputs, then [`Member::poll`] until that gives
 /// `None`. The more inputs go into one such turn, the more is batched. The time must be read after they arrived.
 pub struct Member {
-    pub(crate) cx: Context,
-    pub(crate) router: Router,
-    pub(crate) copies: FxHashMap<Shard, Copy>,
-    /// Copies that have had input, and those that wait for a heartbeat or for time to pass.
-    pub(crate) touched: Vec<Shard>,
-    pub(crate) stalled: FxHashSet<Shard>,
-    /// `touched` has some of the latter, which no input has brought into the processor's cache.
-    has_retried: bool,
-    pub(crate) upkeep: Upkeep,
-    pub(crate) memory: Memory,
-    pub(crate) offloader: Offloader,
-    pub(crate) listening: Listening,
-    pub(crate) near: Near,
-    /// The partitions that it leads and that have something for a store, and how many batches it has taken.
-    pub(crate) owing: BTreeSet<Shard>,
-    pub(crate) batches: u64,
-
-    pub(crate) served: u64,
+    post: Post,
+    router: Router,
+    listening: Listening,
+    near: Near,
+    copies: Copies,
+    upkeep: Upkeep,
+    memory: Memory,
+    offloader: Offloader,
+    /// Members have asked for items to be evicted.
+    debts_due: bool,
+    /// How many batches it has taken for stores.
+    batches: u64,
 }
 
-pub(crate) fn scope(map: &ClusterMap, shard: Shard) -> Option<Scope<'_>> {
-    map.partition(shard).map(|(cache, partition)| Scope { shard, cache, partition })
-}
-
+/// The turn, and what comes from the owner's clients and the operator.
 impl Member {
     pub fn new(me: MemberId, config: Config, now: Now) -> Self {
-        let cx = Context {
-            me,
-            config,
-            now,
-            map: Arc::default(),
-            peers: Peers::default(),
-            out: VecDeque::new(),
-            loopback: Vec::new(),
-            floor: RequestId::default(),
-            ranker: Default::default(),
-            pressures: Default::default(),
-            evicted: 0,
-            disk: Default::default(),
-            trust: FxHashMap::default(),
-            unwritable: FxHashMap::default(),
-            prefetching: 0,
-            waiting_bytes: 0,
-            log_bytes: 0,
-            report_due: false,
-            commits_due: false,
-            view_due: false,
-        };
         Self {
-            cx,
-            router: Router::default(),
-            copies: FxHashMap::default(),
-            touched: Vec::new(),
-            stalled: FxHashSet::default(),
-            has_retried: false,
+            post: Post::new(me, now),
+            router: Router::new(&config),
+            listening: Listening::default(),
+            near: Near::new(config.budget),
+            copies: Copies::new(config),
             upkeep: Upkeep::new(now.time),
             memory: Memory::default(),
             offloader: Offloader::default(),
-            listening: Listening::default(),
-            near: Near::default(),
-            owing: BTreeSet::new(),
+            debts_due: false,
             batches: 0,
-            served: 0,
         }
     }
 
     pub fn set_time(&mut self, now: Now) {
-        self.cx.now = Now { time: now.time.max(self.cx.now.time), ..now };
+        self.post.now = Now { time: now.time.max(self.post.now.time), ..now };
     }
 
     pub fn map(&self) -> &Arc<ClusterMap> {
-        &self.cx.map
+        &self.post.map
     }
 
     /// Exactly one [`Output::Reply`] follows, by the deadline at the latest.
     pub fn submit(&mut self, cache: CacheId, operation: Operation) -> RequestId {
-        let Some(found) = self.cx.map.cache(cache) else { return self.router.submit(&mut self.cx, cache, operation) };
+        let post = &mut self.post;
+        let Some(found) = post.map.cache(cache) else { return self.router.submit(post, cache, operation) };
         if let Some(near) = found.settings.near_cache
-            && let Some(cache) = self.cx.map.clone().cache(cache)
+            && let Some(cache) = post.map.clone().cache(cache)
         {
-            return self.submit_near(cache, near.max_staleness, operation);
+            let ways = (&mut self.router, &mut self.listening);
+            return self.near.submit(post, ways, cache, near.max_staleness, operation);
         }
-
-        let is_alone = self.cx.map.has_sole_copies(found) && !operation.command.is_read();
+        let is_alone = post.map.has_sole_copies(found) && !operation.command.is_read();
         let Some(reply) = is_alone.then(|| self.write_alone(cache, &operation)).flatten() else {
-            return self.router.submit(&mut self.cx, cache, operation);
+            return self.router.submit(&mut self.post, cache, operation);
         };
         let id = self.router.next_id();
-        self.cx.out.push_back(Output::Reply(id, reply));
+        self.post.out.push_back(Output::Reply(id, reply));
         id
     }
 
+    /// Applies the first so many at once, and returns how many. The rest are for [`Member::submit`].
+    pub fn put_now<'a>(&mut self, puts: impl Iterator<Item = Put<'a>> + Clone) -> usize {
+        let is_done = |put: &Put| {
+            let (key, value) = (Bytes::copy_from_slice(put.place.key), Bytes::copy_from_slice(put.value));
+            let operation = Operation { key, command: Command::put(value, put.expiry) };
+            // One that has failed has changed nothing, and fails again on the other way.
+            self.write_alone(put.place.cache(), &operation) == Some(Reply::Flag(true))
+        };
+        puts.take_while(is_done).count()
+    }
+
+    fn write_alone(&mut self, cache: CacheId, operation: &Operation) -> Option<Reply> {
+        let map = self.post.map.clone();
+        let shard = Shard { cache, partition: operation.partition(map.cache(cache)?)? };
+        let scope = Scope::of(&map, shard).filter(|_| !self.router.has_pending(shard))?;
+        self.copies.write_alone(&mut self.post, scope, operation)
+    }
+
+    /// Brings the router's queues for operations that are about to be submitted into the processor's cache.
+    pub fn preload_routes<'a>(&self, operations: impl Iterator<Item = (CacheId, &'a Operation)>) {
+        let shard = |(cache, operation): (CacheId, &Operation)| {
+            Some(Shard { cache, partition: operation.partition(self.post.map.cache(cache)?)? })
+        };
+        self.router.preload(&SmallVec::<[Shard; TOGETHER]>::from_iter(operations.take(4 * TOGETHER).filter_map(shard)));
+    }
+
+    /// [`Output::Events`] follow for these caches, and no others.
+    pub fn listen_to(&mut self, caches: Vec<CacheId>) {
+        if std::mem::replace(&mut self.listening.wanted, caches) != self.listening.wanted {
+            let map = self.post.map.clone();
+            self.listening.update_lines(&mut self.post, &map);
+        }
+    }
+
+    /// Whether every change from now on will be heard of, or a gap in its place.
+    pub fn is_listening(&self, cache: CacheId) -> bool {
+        self.listening.is_listening(cache)
+    }
+
     pub fn handle_map(&mut self, map: Arc<ClusterMap>) {
-        if map.epoch <= self.cx.map.epoch {
+        let post = &mut self.post;
+        if map.epoch <= post.map.epoch {
             return;
         }
-        let before = std::mem::replace(&mut self.cx.map, map.clone());
-        let me = self.cx.me;
-        self.copies.retain(|&shard, copy| {
-            map.partition(shard)
-                .is_some_and(|(_, partition)| partition.has_holder(me) && partition.origin == copy.origin)
-        });
-        // A cache's store may be known before the cache is.
-        self.cx.trust.retain(|&id, _| map.cache(id).is_some() || before.cache(id).is_none());
-        for cache in &map.caches {
-            self.cx.trust.entry(cache.id).or_default();
-            for (shard, partition) in cache.shards().filter(|(_, partition)| partition.has_holder(me)) {
-                let before = before.partition(shard);
-                if before.is_none_or(|(_, before)| before.epoch != partition.epoch) {
-                    let copy = self.copies.entry(shard).or_insert_with(|| Copy::new(&self.cx, cache, partition.origin));
-                    copy.enter_epoch(&mut self.cx, Scope { shard, cache, partition }, before);
-                    self.touched.push(shard);
-                }
-            }
-        }
-        self.cx.peers.forget(&map, self.cx.now.time);
-        self.cx.peers.count_majority(me, &map, self.cx.now.time);
-        self.upkeep.handle_map(&map, &before, me);
-        self.router.handle_map(&mut self.cx);
-        self.update_lines(&before);
-        self.owing.retain(|shard| self.copies.contains_key(shard));
-        for peer in self.cx.peers.known().collect::<Vec<_>>() {
-            self.cx.ping(peer, false);
-        }
+        let before = std::mem::replace(&mut post.map, map.clone());
+        self.copies.handle_map(post, &before);
+        post.peers.forget(&map, post.now.time);
+        post.peers.count_majority(post.me, &map, post.now.time);
+        self.upkeep.handle_map(&map, &before, post.me);
+        self.router.handle_map(post);
+        self.listening.update_lines(post, &before);
+        Vec::from_iter(post.peers.known()).into_iter().for_each(|peer| post.ping(peer, false));
+        post.report_due = true;
         self.retry_stalled();
-        (self.cx.report_due, self.cx.view_due) = (true, true);
     }
 
     /// The operator has answered the report that was made at `sent`, and counts this member as live.
     pub fn handle_standing(&mut self, sent: Time) {
-        self.cx.peers.handle_operator(sent.min(self.cx.now.time));
+        self.post.peers.handle_operator(sent.min(self.post.now.time));
+        self.retry_stalled();
+    }
+
+    pub fn set_budget(&mut self, budget: usize) {
+        self.near.budget = budget;
+        if std::mem::replace(&mut self.copies.shared.config.budget, budget) != budget {
+            self.assess();
+        }
+    }
+
+    /// When [`Member::handle_tick`] is next due. Any input may bring that forward.
+    pub fn next_tick(&self) -> Time {
+        self.upkeep.next_tick(
+            self.copies.is_busy()
+                || self.router.is_stalled()
+                || self.listening.is_stalled()
+                || self.memory.is_tight
+                || self.offloader.is_busy,
+        )
+    }
+
+    pub fn handle_tick(&mut self) {
+        let is_round = self.upkeep.tick(&mut self.post, &mut self.copies);
+        self.debts_due = self.copies.shared.pressures.has_debts();
+        if self.memory.is_tight || self.offloader.is_busy || is_round {
+            self.assess();
+            self.offloader.offload(&mut self.post, &mut self.copies, true);
+        }
+        if is_round {
+            self.router.expire(&mut self.post);
+            self.upkeep.round(&mut self.post, &mut self.copies);
+            stores::call_stranded(&self.post, &mut self.copies);
+            self.near.tend(&mut self.post, &mut self.listening);
+        }
         self.retry_stalled();
     }
 
     pub fn poll(&mut self) -> Option<Output> {
-        while self.cx.out.is_empty() && self.step() {}
-        match self.cx.out.pop_front()? {
-            Output::Reply(id, reply) => Some(Output::Reply(id, self.pass_near(id, reply))),
-            output => Some(output),
+        while self.post.out.is_empty() && self.step() {}
+        match self.post.out.pop_front() {
+            Some(Output::Reply(id, reply)) => {
+                Some(Output::Reply(id, self.near.pass(&self.post, &mut self.listening, id, reply)))
+            }
+            None => self.copies.shared.room.disk.jobs.pop_front().map(|job| match job {
+                DiskJob::Write(ticket, value) => Output::WriteDisk(ticket, value),
+                DiskJob::Read(ticket) => Output::ReadDisk(ticket),
+            }),
+            output => output,
         }
     }
 
     /// Returns whether there was anything to do.
     fn step(&mut self) -> bool {
-        self.router.flush(&mut self.cx);
-        while !self.cx.loopback.is_empty() {
-            let mut messages = std::mem::take(&mut self.cx.loopback);
-            self.handle_messages(self.cx.me, &mut messages);
-            if self.cx.loopback.is_empty() {
-                self.cx.loopback = messages;
+        self.router.flush(&mut self.post);
+        while !self.post.loopback.is_empty() {
+            let mut messages = std::mem::take(&mut self.post.loopback);
+            self.handle_messages(self.post.me, &mut messages);
+            if self.post.loopback.is_empty() {
+                self.post.loopback = messages;
             }
         }
-        if std::mem::take(&mut self.upkeep.debts_due) {
-            self.pay_debts();
+        if std::mem::take(&mut self.debts_due) {
+            memory::pay_debts(&mut self.post, &mut self.copies);
         }
         if std::mem::take(&mut self.offloader.is_due) {
-            self.offload(false);
+            self.offloader.offload(&mut self.post, &mut self.copies, false);
         }
-        if self.touched.is_empty() {
-            // Only now has every event that was applied been sent.
-            if std::mem::take(&mut self.listening.is_due) {
-                self.tend_lines();
-            }
-            if self.memory.grown > self.memory.stride.min(self.cx.config.log_limit) {
-                self.assess();
-            }
-            self.router.flush(&mut self.cx);
-            return self.send_chunks() || !self.cx.loopback.is_empty() || self.offloader.is_due;
+        if !self.copies.touched.is_empty() {
+            self.copies.advance(&mut self.post);
+            return true;
         }
-        let map = self.cx.map.clone();
-        let (mut touched, mut guard) = (std::mem::take(&mut self.touched), pin());
-        let are_cold = std::mem::take(&mut self.has_retried);
-        for (index, &shard) in touched.iter().enumerate() {
-            guard.renew();
-            if are_cold && index % TOGETHER == 0 {
-                self.preload_copies(touched[index..].iter().take(TOGETHER).copied());
-            }
-            let (Some(scope), Some(copy)) = (scope(&map, shard), self.copies.get_mut(&shard)) else { continue };
-            if copy.advance(&mut self.cx, scope) {
-                self.stalled.insert(shard);
-            }
-            self.memory.take_from(copy);
-            if copy.primary().is_some_and(|primary| primary.is_filling()) {
-                self.upkeep.wants_chunks(scope, copy.log.contents.tracker.dirty() > 0);
-            }
-            if scope.cache.settings.store.is_some() {
-                self.note_owing(shard);
-            }
+        // Only now has every event that was applied been sent.
+        if std::mem::take(&mut self.listening.is_due) {
+            self.listening.tend_lines(&mut self.post, &self.copies);
         }
-        touched.clear();
-        self.touched = touched;
-        true
+        self.copies.grown += std::mem::take(&mut self.near.grown);
+        if self.copies.grown > self.memory.stride.min(self.copies.shared.config.log_limit) {
+            self.assess();
+        }
+        self.router.flush(&mut self.post);
+        self.copies.send_chunks(&mut self.post) || !self.post.loopback.is_empty() || self.offloader.is_due
     }
 
-    pub(crate) fn touch(&mut self, shard: Shard) {
-        if self.touched.last() != Some(&shard) {
-            self.touched.push(shard);
-        }
+    fn assess(&mut self) {
+        self.memory.assess(&mut self.post, &mut self.copies, &mut self.offloader, self.near.bytes());
     }
 
-    pub(crate) fn retry_stalled(&mut self) {
-        self.has_retried |= !self.stalled.is_empty();
-        self.touched.extend(self.stalled.drain());
+    fn retry_stalled(&mut self) {
+        self.copies.retry_stalled();
         self.router.retry_stalled();
-        self.upkeep.chunks_due = true;
         self.listening.is_due |= self.listening.is_stalled();
     }
 
     /// A new view, if the last one is out of date.
     pub fn poll_view(&mut self) -> Option<View> {
-        let (map, copies) = (&self.cx.map, &self.copies);
-        let tables = |cache: &Cache| {
-            Vec::from_iter(cache.shards().map(|(shard, _)| Some(copies.get(&shard)?.log.contents.items.clone())))
-        };
-        std::mem::take(&mut self.cx.view_due)
+        let (map, copies) = (&self.post.map, &self.copies.all);
+        let table = |shard: Shard| Some(copies.get(&shard)?.ledger.log.contents.items.clone());
+        let tables = |cache: &Cache| Vec::from_iter(cache.shards().map(|(shard, _)| table(shard)));
+        std::mem::take(&mut self.copies.shared.view_due)
             .then(|| View { map: map.clone(), tables: map.caches.iter().map(tables).collect() })
     }
 
     /// Whether the coordinator should have a report now, without waiting for the next regular one.
     pub fn poll_report_due(&mut self) -> bool {
-        std::mem::take(&mut self.cx.report_due)
+        std::mem::take(&mut self.post.report_due)
     }
 
     /// Whether [`Member::take_commits`] has something new.
     pub fn poll_commits_due(&mut self) -> bool {
-        std::mem::take(&mut self.cx.commits_due)
+        std::mem::take(&mut self.copies.shared.room.commits_due)
+    }
+}
+
+/// What comes from peers, and from the links that carry it.
+impl Member {
+    /// As [`Member::handle_message`] for each in turn, but faster.
+    pub fn handle_messages(&mut self, from: MemberId, messages: &mut Vec<Message>) {
+        let (mut messages, mut guard, map) = (messages.drain(..), pin(), self.post.map.clone());
+        while messages.len() > 0 {
+            self.preload_for(&messages.as_slice()[..messages.len().min(TOGETHER)]);
+            for message in messages.by_ref().take(TOGETHER) {
+                match message {
+                    // Counting one more owner of the map would wait for every store to memory that is under way.
+                    Message::Partition { shard, epoch, body } if Arc::ptr_eq(&map, &self.post.map) => {
+                        self.copies.handle(&mut self.post, &map, from, (shard, epoch), body);
+                    }
+                    message => self.handle_message(from, message),
+                }
+                guard.renew();
+            }
+        }
     }
 
-    pub fn set_budget(&mut self, budget: usize) {
-        if std::mem::replace(&mut self.cx.config.budget, budget) != budget {
-            self.assess();
+    pub fn handle_message(&mut self, from: MemberId, message: Message) {
+        let (now, post) = (self.post.now.time, &mut self.post);
+        match message {
+            Message::Ping { sent, lease, news } => {
+                let learned = news.epoch > post.peers.epoch(from);
+                let lease = post.peers.handle_ping(from, lease, news, &post.map, now);
+                post.send(from, Message::Pong { sent, lease, vouches: post.map.is_live(from), news: post.news() });
+                if learned {
+                    self.retry_stalled();
+                }
+            }
+            Message::Pong { sent, lease, vouches, news } => {
+                // A member that stays behind its peers' map must not serve on their word.
+                post.peers.handle_pong(from, sent, lease, vouches && news.epoch <= post.map.epoch, news, now);
+                if !post.has_standing() {
+                    post.peers.count_majority(post.me, &post.map, now);
+                }
+                self.retry_stalled();
+            }
+            Message::Pressure { limit, level, evict } if post.map.member(from).is_some() => {
+                self.copies.shared.pressures.handle(from, limit, level, evict, now);
+                self.debts_due |= evict > 0;
+                self.retry_stalled();
+            }
+            Message::Pressure { .. } => {}
+            Message::Offload { cache, bytes } => self.offloader.handle_ask(from, cache, bytes, now),
+            Message::Events { shard, epoch, events } => {
+                let heed = |event: &Event| self.near.invalidate(shard.cache, &event.key);
+                self.listening.handle_events(post, from, (shard, epoch), events, heed);
+            }
+            Message::Vouch { cache, sent } => self.listening.handle_question(from, cache, sent, now),
+            Message::Vouched { cache, epoch, sent } if epoch == post.map.epoch => {
+                self.listening.handle_vouched(&post.map, from, cache, sent.min(now))
+            }
+            Message::Vouched { .. } => {}
+            Message::Aside(bytes) => post.out.push_back(Output::Aside(from, bytes)),
+            Message::WantMap => post.send(from, Message::Map(stored::encode(&post.map).into())),
+            Message::Map(bytes) => {
+                // A map that this release cannot read comes from the operator too, where the error is logged.
+                if let Ok(map) = stored::decode(&bytes) {
+                    self.handle_map(Arc::new(map));
+                }
+            }
+            Message::Response { shard, epoch, id, outcome } => {
+                self.router.handle_response(post, shard, epoch, id, outcome)
+            }
+            Message::Partition { shard, epoch, body } => {
+                let map = post.map.clone();
+                self.copies.handle(post, &map, from, (shard, epoch), body);
+            }
         }
+    }
+
+    fn preload_for(&self, messages: &[Message]) {
+        let answered =
+            |message: &Message| if let Message::Response { shard, .. } = message { Some(*shard) } else { None };
+        self.router.preload(&SmallVec::<[Shard; TOGETHER]>::from_iter(messages.iter().filter_map(answered)));
+        self.copies.preload_for(messages.iter().filter_map(|message| match message {
+            Message::Partition { shard, body, .. } => Some((*shard, body)),
+            _ => None,
+        }));
+    }
+
+    /// Messages to or from `peer` may have been lost. None from before this call may be delivered after it.
+    pub fn handle_link_reset(&mut self, peer: MemberId) {
+        self.router.handle_link_reset(peer);
+        self.listening.handle_link_reset(&self.post.map, peer);
+        self.copies.handle_link_reset(&self.post.map, peer);
+        if self.post.map.member(peer).is_some() {
+            self.post.peers.handle_reset(peer);
+            self.post.ping(peer, false);
+        }
+    }
+
+    /// Nothing at `peer`'s address answers as that member.
+    pub fn handle_refusal(&mut self, peer: MemberId) {
+        self.post.report_due |= self.post.peers.handle_refusal(peer);
+    }
+}
+
+/// The stores and the disk.
+impl Member {
+    /// `result` has what is stored, or why it could not be read.
+    pub fn handle_loaded(&mut self, ticket: &LoadTicket, result: Result<Option<Content>, String>) {
+        self.finish_load(ticket, result, None);
+    }
+
+    /// The store has nothing under the key, and for this reason never can.
+    pub fn handle_bad_key(&mut self, ticket: &LoadTicket, reason: &str) {
+        self.finish_load(ticket, Ok(None), Some(reason));
+    }
+
+    /// With a reason, changes that the cache's store would be owed are refused.
+    pub fn set_unwritable(&mut self, cache: CacheId, reason: Option<String>) {
+        self.copies.shared.room.unwritable.remove(&cache);
+        self.copies.shared.room.unwritable.extend(reason.map(|reason| (cache, reason)));
+    }
+
+    /// The rows of a cache that follows its table are served only as far as the last assurance covers them.
+    pub fn set_following(&mut self, cache: CacheId, follows: bool, assurance: Option<Assurance>) {
+        self.copies.shared.room.trust.entry(cache).or_default().set(follows, assurance);
+    }
+
+    fn finish_load(&mut self, ticket: &LoadTicket, result: Result<Option<Content>, String>, fault: Option<&str>) {
+        let map = self.post.map.clone();
+        if ticket.is_prefetch {
+            self.copies.shared.prefetching -= 1;
+            self.offloader.handle_prefetched(result.is_ok(), self.post.now.time);
+        }
+        if let Some((primary, mut lead)) = self.copies.lead(&mut self.post, &map, ticket.shard)
+            && lead.scope.partition.epoch == ticket.epoch
+        {
+            primary.handle_loaded(&mut lead, &ticket.key, result, fault);
+            self.copies.touch(ticket.shard);
+        }
+    }
+
+    pub fn backlog(&self, cache: CacheId) -> Backlog {
+        stores::backlog(&self.post, &self.copies, cache)
+    }
+
+    /// About `room` bytes of a cache's dirty items, none of which is in another commit. Answer for each with
+    /// [`Member::handle_committed`].
+    pub fn take_commits(&mut self, cache: CacheId, room: usize) -> (Stamp, Vec<Commit>) {
+        let batch = stores::take_commits(&mut self.post, &mut self.copies, cache, room);
+        (self.next_stamp(), batch)
+    }
+
+    /// For commits that have been taken again, in the same turn.
+    pub fn next_stamp(&mut self) -> Stamp {
+        self.batches += 1;
+        Stamp { epoch: self.post.map.epoch.0, version: self.batches }
+    }
+
+    /// Takes an unanswered commit again, with what has changed since.
+    pub fn retake_commit(&mut self, commit: &Commit) -> Retaken {
+        stores::retake(&mut self.post, &mut self.copies, commit)
+    }
+
+    /// Returns whether the change is given up, and the item with it.
+    pub fn handle_committed(&mut self, commit: &Commit, outcome: Committed) -> bool {
+        let is_rejected = matches!(outcome, Committed::Rejected(_));
+        stores::handle_committed(&mut self.post, &mut self.copies, commit, outcome) && is_rejected
+    }
+
+    pub fn handle_disk_written(&mut self, ticket: &DiskTicket, value: &[u8], succeeded: bool) {
+        let (disk, log) = (&mut self.copies.shared.room.disk, self.copies.all.get_mut(&ticket.shard));
+        let copy = self.post.map.cache(ticket.shard.cache).zip(log.map(|copy| &mut copy.ledger.log));
+        disk.handle_written(copy, ticket, value, succeeded, self.post.now);
+        self.offloader.is_due |= disk.writing == 0;
+        self.copies.touch(ticket.shard);
+    }
+
+    /// There is no failed read: a member that has lost part of a copy must end, and leave it to the others.
+    pub fn handle_disk_read(&mut self, ticket: &DiskTicket, value: &[u8]) {
+        self.copies.handle_disk_read(&mut self.post, ticket, value);
+    }
+}
+
+/// What it says of itself.
+impl Member {
+    /// How many requests have come to its copies.
+    pub fn served(&self) -> u64 {
+        self.copies.served
+    }
+
+    /// How many items it has evicted as primary.
+    pub fn evicted(&self) -> u64 {
+        self.copies.shared.room.evicted
+    }
+
+    /// The bytes that all its copies take.
+    pub fn used(&self) -> usize {
+        self.copies.contents().map(Contents::memory).sum::<usize>() + self.near.bytes()
+    }
+
+    /// The bytes of its near caches, and how many reads they have answered.
+    pub fn near_cache(&self) -> (usize, u64) {
+        (self.near.bytes(), self.near.hits)
+    }
+
+    pub fn budget(&self) -> usize {
+        self.copies.shared.config.budget
+    }
+
+    pub fn holds_copies(&self) -> bool {
+        !self.copies.all.is_empty()
+    }
+
+    /// Whether it has the operator's word, or a majority's, that it may serve.
+    pub fn has_standing(&self) -> bool {
+        self.post.has_standing()
+    }
+
+    /// All of a report that the state machine knows.
+    pub fn report(&self) -> Report {
+        Report { purged: self.upkeep.purged(&self.post.map), ..figures::report(&self.post, &self.copies) }
+    }
+
+    pub fn totals(&self, cache: CacheId) -> Totals {
+        self.post.map.cache(cache).map(|cache| Totals::of(&self.copies, cache)).unwrap_or_default()
     }
 }

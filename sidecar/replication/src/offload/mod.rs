@@ -3,22 +3,19 @@
 //! A member that is over its target writes to its own disk what it can. For the rest it asks the primaries of its
 //! copies, as it does for eviction. One that is under it prefetches, unless another holder says it has no room.
 
-mod disk;
 mod sweep;
 
 use std::{collections::BTreeMap, time::Duration};
 
-pub(crate) use disk::Disk;
-pub use disk::DiskTicket;
-use larder_engine::{Cursor, ItemRef};
-use larder_placement::{Cache, CacheId, MemberId, Offload, PartitionId, RuleAction, StoreWrites, Time};
-use sweep::{Goal, Sweep};
+use larder_partition::Tiers;
+use larder_placement::{Cache, CacheId, MemberId, Offload, StoreWrites, Time};
+use sweep::{Goal, Sweep, Sweeper};
 
-use crate::{
-    Member, Message,
-    copy::charge,
-    item::{Current, Tier, is_dirty},
-    pressure::{ASK_AGAIN, Asked},
+use crate::protocol::{
+    copies::Copies,
+    message::Message,
+    post::Post,
+    pressures::{ASK_AGAIN, Asked},
 };
 
 /// Prefetching begins this share of the budget below the target.
@@ -31,72 +28,6 @@ const CROWDED: (Duration, Duration) = (Duration::from_millis(500), Duration::fro
 const REST: Duration = Duration::from_secs(2);
 /// While its store is this far behind, a cache is not counted on to make room.
 const STUCK: u64 = 2000;
-
-fn rule(cache: &Cache, key: &[u8], item: Current) -> Option<RuleAction> {
-    let rule = cache.settings.offload.as_ref()?.rules.iter().find(|rule| {
-        rule.tag.as_ref().is_none_or(|tag| item.has_tag(tag))
-            && rule.key_prefix.as_ref().is_none_or(|prefix| key.starts_with(prefix.as_bytes()))
-            && rule.region.as_ref().is_none_or(|region| cache.is_within(cache.group(key), region))
-    });
-    rule.map(|rule| rule.action)
-}
-
-/// A dirty item that is due stays until it is stored, which is soon.
-fn can_leave(cache: &Cache, item: ItemRef, rule: Option<RuleAction>) -> bool {
-    rule != Some(RuleAction::Pin) && (!is_dirty(item) || cache.settings.store == Some(StoreWrites::OnOffload))
-}
-
-/// The bytes of a copy's items, by what the offloader can do with them.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Tiers {
-    /// In memory and free to leave it. Of those: the values worth a stub, and what a rule wants gone.
-    pub resident: usize,
-    pub spillable: usize,
-    unwanted: usize,
-    /// The memory that stubs take, the values that they stand for, and the part of the disk that those take.
-    stubs: usize,
-    pub offloaded: usize,
-    pub on_disk: usize,
-    /// As in the member's configuration.
-    stub_from: usize,
-}
-
-impl Tiers {
-    pub fn new(stub_from: usize) -> Self {
-        Self { stub_from, ..Self::default() }
-    }
-
-    pub fn reset(&mut self) {
-        *self = Self::new(self.stub_from);
-    }
-
-    #[inline]
-    pub fn count(&mut self, cache: &Cache, item: ItemRef, by: fn(usize, usize) -> usize) {
-        let Some(content) = Current::of(item) else { return };
-        let count = |sum: &mut usize, bytes: usize| *sum = by(*sum, bytes);
-        if content.tier != Tier::Memory {
-            count(&mut self.stubs, charge(item));
-            count(&mut self.offloaded, content.length());
-            count(&mut self.on_disk, if let Tier::Disk(extent) = content.tier { extent.size() as usize } else { 0 });
-        } else if cache.settings.offload.is_some() {
-            let (rule, is_large) = (rule(cache, item.key(), content), content.length() >= self.stub_from);
-            if can_leave(cache, item, rule) && (is_large || cache.settings.store.is_some()) {
-                count(&mut self.resident, item.size());
-                count(&mut self.spillable, if is_large { content.length() } else { 0 });
-                count(&mut self.unwanted, if rule == Some(RuleAction::Archive) { item.size() } else { 0 });
-            }
-        }
-    }
-
-    fn add(&mut self, other: &Self) {
-        self.resident += other.resident;
-        self.spillable += other.spillable;
-        self.unwanted += other.unwanted;
-        self.stubs += other.stubs;
-        self.offloaded += other.offloaded;
-        self.on_disk += other.on_disk;
-    }
-}
 
 /// One cache in this member.
 #[derive(Default)]
@@ -116,9 +47,9 @@ struct Tiered {
 }
 
 #[derive(Default)]
-pub(crate) struct Offloader {
+pub struct Offloader {
     caches: BTreeMap<CacheId, Tiered>,
-    places: BTreeMap<(CacheId, Goal), (PartitionId, Cursor)>,
+    sweeper: Sweeper,
     rests_until: Time,
     /// A sweep should be made in this turn, and one at every tick.
     pub is_due: bool,
@@ -140,70 +71,68 @@ impl Offloader {
             self.rests_until = now + REST;
         }
     }
-}
 
-impl Member {
     /// Compares the `used` bytes with each cache's target. Returns how many of them offloading could free, and how
     /// many more there may be before the nearest target is passed.
-    pub(crate) fn assess_targets(&mut self, used: usize, dropped: usize) -> (usize, usize) {
-        let map = self.cx.map.clone();
-        let mut before = std::mem::take(&mut self.offloader.caches);
+    pub fn assess(&mut self, post: &mut Post, copies: &Copies, used: usize, dropped: usize) -> (usize, usize) {
+        let map = post.map.clone();
+        let mut before = std::mem::take(&mut self.caches);
         let (mut relief, mut headroom) = (0, usize::MAX);
-        self.offloader.is_busy = false;
+        self.is_busy = false;
         for (cache, offload) in map.caches.iter().filter_map(|cache| Some((cache, cache.settings.offload.as_ref()?))) {
             let mut tiered = before.remove(&cache.id).unwrap_or_default();
-            relief += self.assess_target(cache, offload, &mut tiered, used, dropped);
-            headroom =
-                headroom.min(((self.cx.config.budget as f64 * offload.target_usage) as usize).saturating_sub(used));
-            self.offloader.caches.insert(cache.id, tiered);
+            relief += self.assess_target(post, copies, (cache, offload), &mut tiered, used, dropped);
+            headroom = headroom
+                .min(((copies.shared.config.budget as f64 * offload.target_usage) as usize).saturating_sub(used));
+            self.caches.insert(cache.id, tiered);
         }
-        self.offloader.places.retain(|(cache, _), _| !before.contains_key(cache));
+        before.into_keys().for_each(|cache| self.sweeper.forget(cache));
         (relief, headroom)
     }
 
     fn assess_target(
         &mut self,
-        cache: &Cache,
-        offload: &Offload,
+        post: &mut Post,
+        copies: &Copies,
+        (cache, offload): (&Cache, &Offload),
         it: &mut Tiered,
         used: usize,
         dropped: usize,
     ) -> usize {
-        let (now, cx) = (self.cx.now.time, &mut self.cx);
+        let (now, config, disk) = (post.now.time, &copies.shared.config, &copies.shared.room.disk);
         let (mut bytes, mut dirty, mut is_late, mut by_primary) = (0, 0, false, BTreeMap::<MemberId, Tiers>::new());
-        for (shard, copy) in self.copies.iter().filter(|(shard, _)| shard.cache == cache.id) {
-            let contents = &copy.log.contents;
+        for (shard, copy) in copies.of_cache(cache.id) {
+            let contents = &copy.ledger.log.contents;
             bytes += contents.memory();
             dirty += contents.usage.iter().map(|usage| usage.dirty).sum::<usize>();
-            is_late |= contents.tracker.oldest().is_some_and(|since| since + STUCK < cx.now.unix_millis);
-            let primary = cache.partitions[shard.partition.index()].primary().unwrap_or(cx.me);
+            is_late |= contents.tracker.oldest().is_some_and(|since| since + STUCK < post.now.unix_millis);
+            let primary = cache.partitions[shard.partition.index()].primary().unwrap_or(post.me);
             by_primary.entry(primary).or_default().add(&contents.tiers);
         }
-        (it.held, it.led) = (Tiers::default(), by_primary.get(&cx.me).copied().unwrap_or_default());
+        (it.held, it.led) = (Tiers::default(), by_primary.get(&post.me).copied().unwrap_or_default());
         by_primary.values().for_each(|tiers| it.held.add(tiers));
 
-        let (budget, held) = (cx.config.budget as f64, it.held);
-        let (target, batch) = ((budget * offload.target_usage) as usize, cx.config.budget / 128);
+        let (budget, held) = (config.budget as f64, it.held);
+        let (target, batch) = ((budget * offload.target_usage) as usize, config.budget / 128);
         // A cache that never offloads may fill the member, and must not push this one out altogether.
-        let spare = bytes.saturating_sub(target / cx.map.caches.len());
+        let spare = bytes.saturating_sub(target / post.map.caches.len());
         let is_stuck = is_late && cache.settings.store == Some(StoreWrites::OnOffload);
         // What is about to be stored is weighed once it can leave. Until then only the clean could go, however hot.
         let storing = matches!(cache.settings.store, Some(StoreWrites::Behind | StoreWrites::Through)) && !is_late;
         let storing = if storing { dirty } else { 0 };
         let excess = used.saturating_sub(target + storing).min(spare);
-        let quota = offload.disk.unwrap_or(0).min(cx.config.disk) as usize;
-        let disk_room = if now < cx.disk.full_until { 0 } else { quota.saturating_sub(held.on_disk + cx.disk.writing) };
+        let quota = offload.disk.unwrap_or(0).min(config.disk) as usize;
+        let disk_room = if now < disk.full_until { 0 } else { quota.saturating_sub(held.on_disk + disk.writing) };
         let has_store = cache.settings.store.is_some();
         let spills = disk_room > 0 && (!has_store || (2 * held.spillable > held.resident && 4 * held.stubs < bytes));
-        it.spill =
-            if spills && excess > 0 { (excess + batch).saturating_sub(cx.disk.writing).min(disk_room) } else { 0 };
+        it.spill = if spills && excess > 0 { (excess + batch).saturating_sub(disk.writing).min(disk_room) } else { 0 };
         let slack = (budget * SLACK) as usize;
         it.room = if used + slack < target && held.stubs > 0 { target - slack / 2 - used } else { 0 };
 
         let off_disk = std::mem::replace(&mut it.on_disk, held.on_disk).saturating_sub(held.on_disk);
         // One that is too fragmented for a value counts as full.
         let disk_limit =
-            (DISK_FULL * if now < cx.disk.full_until { quota.min(held.on_disk) } else { quota } as f64) as usize;
+            (DISK_FULL * if now < disk.full_until { quota.min(held.on_disk) } else { quota } as f64) as usize;
         let weights = |tiers: &Tiers| [tiers.resident + tiers.stubs, tiers.on_disk];
         let asks = [
             it.asked[0].more(if has_store && !spills { excess } else { 0 }, batch, weights(&held)[0], dropped, now),
@@ -215,7 +144,7 @@ impl Member {
             for (primary, tiers) in by_primary {
                 let share = |tier: usize| asks[tier] as u128 * weights(&tiers)[tier] as u128;
                 let bytes = [0, 1].map(|tier| share(tier).div_ceil(weights(&held)[tier].max(1) as u128) as u64);
-                cx.send(primary, Message::Offload { cache: cache.id, bytes });
+                post.send(primary, Message::Offload { cache: cache.id, bytes });
             }
         }
         it.told_at = it.told_at.filter(|_| is_crowded);
@@ -228,23 +157,29 @@ impl Member {
         } else {
             0
         };
-        self.offloader.is_due |= it.spill > 0 && can_go > 0;
-        self.offloader.is_busy |= (excess > 0 && can_go > 0) || (it.room > 0 && now >= self.offloader.rests_until);
+        self.is_due |= it.spill > 0 && can_go > 0;
+        self.is_busy |= (excess > 0 && can_go > 0) || (it.room > 0 && now >= self.rests_until);
         (can_go + storing).min(spare)
     }
 
     /// Makes one sweep for each thing that is wanted. What is merely good to do is done only `at_leisure`.
-    pub(crate) fn offload(&mut self, at_leisure: bool) {
-        let (map, now) = (self.cx.map.clone(), self.cx.now.time);
-        for (id, mut it) in std::mem::take(&mut self.offloader.caches) {
+    pub fn offload(&mut self, post: &mut Post, copies: &mut Copies, at_leisure: bool) {
+        let (map, now) = (post.map.clone(), post.now.time);
+        for (id, mut it) in std::mem::take(&mut self.caches) {
             let Some(cache) = map.cache(id) else { continue };
-            let (has_store, me) = (cache.settings.store.is_some(), [self.cx.me]);
+            let (has_store, me) = (cache.settings.store.is_some(), [post.me]);
             let sweep = |goal, wanted, among| Sweep { cache, goal, wanted, among, holders: &me };
-            if it.spill > 0 || (at_leisure && !has_store && it.held.unwanted > 0 && now >= self.cx.disk.full_until) {
-                it.spill = it.spill.saturating_sub(self.sweep(&sweep(Goal::Spill, it.spill, it.held.spillable)));
+            if it.spill > 0
+                || (at_leisure && !has_store && it.held.unwanted > 0 && now >= copies.shared.room.disk.full_until)
+            {
+                it.spill = it.spill.saturating_sub(self.sweeper.sweep(
+                    post,
+                    copies,
+                    &sweep(Goal::Spill, it.spill, it.held.spillable),
+                ));
             }
             if at_leisure && has_store && it.led.unwanted > 0 {
-                self.sweep(&sweep(Goal::Shed, 0, 0));
+                self.sweeper.sweep(post, copies, &sweep(Goal::Shed, 0, 0));
             }
             let from_memory = match 3 * it.led.stubs > it.led.resident {
                 true => (Goal::Forget, it.led.stubs),
@@ -253,27 +188,30 @@ impl Member {
             for (tier, (goal, among)) in [from_memory, (Goal::Sink, it.led.on_disk)].into_iter().enumerate() {
                 let owed = || it.debts.iter().filter(|(_, (debts, at))| debts[tier] > 0 && now < *at + ASK_AGAIN);
                 let Some(most) = owed().map(|(_, (debts, _))| debts[tier]).max() else { continue };
-                let led = self.copies.iter().filter(|(shard, _)| shard.cache == id).filter_map(|(_, it)| it.primary());
-                let wanted = most.saturating_sub(led.map(|primary| primary.offloading()).sum());
+                let led = copies.of_cache(id).filter_map(|(_, it)| it.primary());
+                let wanted = most.saturating_sub(led.map(|primary| primary.writer.commits.offloading()).sum());
                 let holders: Vec<MemberId> = owed().map(|(&member, _)| member).collect();
-                let taken =
-                    if wanted > 0 { self.sweep(&Sweep { holders: &holders, ..sweep(goal, wanted, among) }) } else { 0 };
+                let taken = if wanted > 0 {
+                    self.sweeper.sweep(post, copies, &Sweep { holders: &holders, ..sweep(goal, wanted, among) })
+                } else {
+                    0
+                };
                 let paid =
                     if cache.settings.store == Some(StoreWrites::OnOffload) && wanted == 0 { most } else { taken };
                 it.debts.values_mut().for_each(|(debts, _)| debts[tier] = debts[tier].saturating_sub(paid));
-                self.offloader.is_busy |= paid < most;
+                self.is_busy |= paid < most;
             }
             if at_leisure
                 && it.room > 0
-                && now >= self.offloader.rests_until
-                && self.cx.prefetching + self.cx.disk.reading == 0
+                && now >= self.rests_until
+                && copies.shared.prefetching + copies.shared.room.disk.reading == 0
             {
-                let crowded: Vec<MemberId> = it.debts.keys().copied().filter(|&member| member != self.cx.me).collect();
+                let crowded: Vec<MemberId> = it.debts.keys().copied().filter(|&member| member != post.me).collect();
                 let prefetch = Sweep { holders: &crowded, ..sweep(Goal::Prefetch, it.room / 2, it.held.offloaded) };
-                let found = self.sweep(&prefetch) > 0;
-                self.offloader.handle_prefetched(found, now);
+                let found = self.sweeper.sweep(post, copies, &prefetch) > 0;
+                self.handle_prefetched(found, now);
             }
-            self.offloader.caches.insert(id, it);
+            self.caches.insert(id, it);
         }
     }
 }

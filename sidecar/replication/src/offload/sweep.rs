@@ -1,18 +1,14 @@
 //! One bounded walk of a cache's tables: sample a window, read off the discriminant, and act on what lies below it.
 
-use larder_engine::{Cursor, ItemRef, pin};
-use larder_placement::{Cache, Eviction, MemberId, PartitionId, RuleAction, Shard};
-use larder_tiering::{Heat, Moment, Window, fair_value};
+use std::collections::BTreeMap;
 
-use super::{can_leave, rule};
-use crate::{
-    Member, Verb,
-    context::Context,
-    copy::{Copy, Primary, Scope, charge, offloaded},
-    item::{Current, Tier, is_dirty},
-    member::scope,
-    message::Change,
-};
+use larder_engine::{Cursor, ItemRef, pin};
+use larder_partition::{Change, Current, Scope, Source, Tier, can_leave, charge, is_dirty, offloaded, rule};
+use larder_placement::{Cache, CacheId, Eviction, MemberId, PartitionId, RuleAction, Shard};
+use larder_tiering::{Heat, Moment, Window, fair_value};
+use larder_values::Verb;
+
+use crate::protocol::{copies::Copies, copy::Copy, lead::Shared, post::Post};
 
 /// The most items that one sweep looks at, for its window and again for its walk.
 const STEPS: usize = 4096;
@@ -59,12 +55,12 @@ impl Sweep<'_> {
             (Goal::Prefetch, _) if rule == Some(RuleAction::Archive) || 4 * length > self.wanted => return None,
             (Goal::Prefetch, _) | (Goal::Sink, Tier::Disk(_)) => length,
             (Goal::Forget, Tier::Disk(_) | Tier::Store { .. }) => charge(item),
-            (Goal::Spill, _) if length < copy.log.contents.tiers.stub_from => return None,
+            (Goal::Spill, _) if length < copy.ledger.log.contents.tiers.stub_from => return None,
             (Goal::Spill, Tier::Memory) if can_leave(self.cache, item, rule) => length,
             (Goal::Shed, Tier::Memory) if can_leave(self.cache, item, rule) => item.size(),
             _ => return None,
         };
-        if content.is_expired(now) || (is_dirty(item) && copy.log.contents.tracker.is_due(item.key())) {
+        if content.is_expired(now) || (is_dirty(item) && copy.ledger.log.contents.tracker.is_due(item.key())) {
             return None;
         }
         let crf = Heat(item.heat()).crf(Moment::at(now, offload.half_life));
@@ -76,12 +72,12 @@ impl Sweep<'_> {
         Some((if self.goal == Goal::Prefetch { -value } else { value }, bytes))
     }
 
-    fn covers(&self, cx: &Context, scope: Scope, copy: &Copy) -> bool {
-        let leads = || copy.primary().is_some_and(|primary| primary.has_room(cx, &copy.log));
-        let tiers = &copy.log.contents.tiers;
+    fn covers(&self, shared: &Shared, scope: Scope, copy: &Copy) -> bool {
+        let leads = || copy.primary().is_some_and(|it| it.is_current() && !shared.room.is_full(&copy.ledger.log));
+        let tiers = &copy.ledger.log.contents.tiers;
         match self.goal {
             // What a snapshot has had read back must stay until it is sent.
-            Goal::Spill => tiers.spillable > 0 && copy.log.contents.recalling.is_empty(),
+            Goal::Spill => tiers.spillable > 0 && copy.ledger.log.contents.recalling.is_empty(),
             Goal::Prefetch => {
                 let is_crowded = self.holders.iter().any(|&member| scope.partition.has_holder(member));
                 tiers.stubs > 0 && (tiers.on_disk > 0 || leads()) && !is_crowded
@@ -91,57 +87,76 @@ impl Sweep<'_> {
     }
 
     /// Returns whether the item is on its way, or `None` if the sweep must end.
-    fn take(&self, cx: &mut Context, scope: Scope, copy: &mut Copy, item: ItemRef, bytes: usize) -> Option<bool> {
-        let (key, content) = (item.key(), Current::of(item)?);
-        if copy.log.is_staged(key) {
+    fn take(
+        &self,
+        post: &mut Post,
+        shared: &mut Shared,
+        (scope, copy): (Scope, &mut Copy),
+        item: ItemRef,
+        bytes: usize,
+    ) -> Option<bool> {
+        let (key, content, disk, window) =
+            (item.key(), Current::of(item)?, &mut shared.room.disk, shared.config.window);
+        if copy.ledger.log.is_staged(key) {
             return Some(false);
         }
         match self.goal {
             Goal::Spill => {
-                return (cx.disk.writing < cx.config.window && cx.spill(scope.shard, key, content)).then_some(true);
+                let quotas = post.map.caches.iter().filter_map(|cache| cache.settings.offload.as_ref()?.disk);
+                let limit = quotas.fold(0, u64::saturating_add).min(shared.config.disk);
+                return (disk.writing < window && disk.spill(scope.shard, key, content, limit, post.now.time))
+                    .then_some(true);
             }
-            Goal::Prefetch if cx.prefetching >= PREFETCHES || cx.disk.reading >= cx.config.window => return None,
-            Goal::Prefetch if cx.recall(scope.shard, &mut copy.log.contents, item) => return Some(true),
+            Goal::Prefetch if shared.prefetching >= PREFETCHES || disk.reading >= window => return None,
+            Goal::Prefetch if disk.recall(scope.shard, &mut copy.ledger.log.contents, item) => return Some(true),
             _ => {}
         }
-        let Some((primary, log)) = copy.as_primary().filter(|(primary, log)| primary.has_room(cx, log)) else {
+        let Some((primary, mut lead)) = copy.lead(post, shared, scope).filter(|(it, lead)| it.has_room(lead)) else {
             return Some(false);
         };
-        let change = match self.goal {
-            Goal::Prefetch => return Some(primary.prefetch(cx, scope, log, key)),
+        let (change, verb) = match self.goal {
+            Goal::Prefetch => {
+                let is_new = primary.writer.loads.source(key).is_none();
+                primary.load(&mut lead, key.to_vec().into(), Source::Store, None);
+                return Some(is_new);
+            }
             _ if self.cache.settings.store.is_none() => {
                 if self.cache.eviction(self.cache.group(key)) == Eviction::None {
                     return Some(false);
                 }
-                cx.evicted += 1;
-                Change::Drop
+                lead.shared.room.evicted += 1;
+                (Change::Drop, Verb::Evicted)
             }
             _ if is_dirty(item) => {
-                primary.call(cx, log, key, bytes);
+                primary.writer.commits.call(&mut lead.site(), key, bytes);
                 return Some(true);
             }
-            Goal::Forget => Change::Drop,
-            _ => offloaded(cx, key, content),
+            Goal::Forget => (Change::Drop, Verb::None),
+            _ => (offloaded(lead.shared.room.limits, key, content), Verb::None),
         };
-        Primary::log_change(
-            cx,
-            scope,
-            log,
-            key,
-            change,
-            if self.cache.settings.store.is_some() { Verb::None } else { Verb::Evicted },
-        );
+        lead.site().log_change(key, change, verb);
         Some(true)
     }
 }
 
-impl Member {
+/// Where each kind of sweep has come to.
+#[derive(Default)]
+pub(super) struct Sweeper {
+    places: BTreeMap<(CacheId, Goal), (PartitionId, Cursor)>,
+    draws: u64,
+}
+
+impl Sweeper {
+    pub fn forget(&mut self, cache: CacheId) {
+        self.places.retain(|&(other, _), _| other != cache);
+    }
+
     /// Returns the bytes that it has sent on their way.
-    pub(super) fn sweep(&mut self, sweep: &Sweep) -> usize {
-        let (map, now, guard) = (self.cx.map.clone(), self.cx.now.unix_millis, pin());
+    pub fn sweep(&mut self, post: &mut Post, copies: &mut Copies, sweep: &Sweep) -> usize {
+        let (map, now, guard) = (post.map.clone(), post.now.unix_millis, pin());
         let covered = |(shard, partition)| {
             let scope = Scope { shard, cache: sweep.cache, partition };
-            self.copies.get(&shard).filter(|copy| sweep.covers(&self.cx, scope, copy)).map(|_| shard)
+            copies.all.get(&shard).filter(|copy| sweep.covers(&copies.shared, scope, copy)).map(|_| shard)
         };
         let shards: Vec<Shard> = sweep.cache.shards().filter_map(covered).collect();
         if shards.is_empty() {
@@ -150,9 +165,10 @@ impl Member {
 
         let (mut window, mut steps) = (Window::default(), 0);
         while sweep.wanted > 0 && window.samples() < WINDOW && steps < STEPS {
-            let draw = (self.upkeep.next_turn() as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-            let copy = &self.copies[&shards[draw as u32 as usize % shards.len()]];
-            let table = &copy.log.contents.items.table;
+            self.draws += 389;
+            let draw = self.draws.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+            let copy = &copies.all[&shards[draw as u32 as usize % shards.len()]];
+            let table = &copy.ledger.log.contents.items.table;
             // Going round the end gives the first items of a table the same chance as the last.
             let drawn = table.iter(Cursor(draw), &guard).chain(table.iter(Cursor::default(), &guard));
             for (value, bytes) in drawn.take(table.len().min(16)).filter_map(|item| sweep.judge(copy, item, now)) {
@@ -163,13 +179,12 @@ impl Member {
         let share = MARGIN * sweep.wanted as f64 / sweep.among.max(1) as f64;
         let discriminant = window.discriminant(share.max(LEAST_SHARE));
 
-        let place =
-            self.offloader.places.entry((sweep.cache.id, sweep.goal)).or_insert((PartitionId(0), Cursor::default()));
+        let place = self.places.entry((sweep.cache.id, sweep.goal)).or_insert((PartitionId(0), Cursor::default()));
         let first = shards.partition_point(|shard| shard.partition < place.0);
         let (mut taken, mut steps) = (0, 0);
         for &shard in shards.iter().cycle().skip(first).take(shards.len() + 1) {
-            let Some((scope, copy)) = scope(&map, shard).zip(self.copies.get_mut(&shard)) else { continue };
-            let (items, before) = (copy.log.contents.items.clone(), taken);
+            let Some((scope, copy)) = Scope::of(&map, shard).zip(copies.all.get_mut(&shard)) else { continue };
+            let (items, before) = (copy.ledger.log.contents.items.clone(), taken);
             let from = if place.0 == shard.partition { place.1 } else { Cursor::default() };
             let mut is_over = false;
             let rest = items.table.iter(from, &guard).batch(|item| {
@@ -177,7 +192,7 @@ impl Member {
                     value == AT_ONCE || (taken < sweep.wanted && discriminant.takes(value))
                 };
                 if let Some((_, bytes)) = sweep.judge(copy, item, now).filter(goes) {
-                    match sweep.take(&mut self.cx, scope, copy, item, bytes) {
+                    match sweep.take(post, &mut copies.shared, (scope, copy), item, bytes) {
                         Some(went) => taken += if went { bytes } else { 0 },
                         None => is_over = true,
                     }
@@ -188,7 +203,7 @@ impl Member {
             });
             *place =
                 rest.map_or((PartitionId(shard.partition.0 + 1), Cursor::default()), |rest| (shard.partition, rest));
-            self.touched.extend((taken > before).then_some(shard));
+            copies.touched.extend((taken > before).then_some(shard));
             if is_over || (shards.len() == 1 && from == Cursor::default()) {
                 break;
             }

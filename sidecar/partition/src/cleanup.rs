@@ -1,0 +1,172 @@
+//! The primary's side of making room: expiry, eviction and the purge of fenced keys. Each is an entry in the log,
+//! so every copy drops the same items.
+
+use larder_engine::{Cursor, ItemRef, Policy, Queues, Ranker, Step, pin};
+use larder_placement::{Cache, CacheSettings, Eviction, Group};
+use larder_tiering::Fields;
+use larder_values::{Seq, Verb};
+
+use crate::{Change, Log, Scope, Site, charge, commits::Commits, is_dirty};
+
+pub struct Cleanup {
+    /// By group.
+    queues: Vec<Queues>,
+    /// Whether the queues have every item. They get them only when memory runs short, from the marks in the table.
+    tracking: bool,
+    /// The last entry that drops a fenced key.
+    purged_to: Seq,
+}
+
+fn policy(cache: &Cache, group: Group) -> Option<Policy> {
+    match cache.eviction(group) {
+        Eviction::Adaptive => Some(Policy::Adaptive),
+        Eviction::Lru => Some(Policy::Lru),
+        Eviction::Lfu => Some(Policy::Lfu),
+        Eviction::None => None,
+    }
+}
+
+fn queues(cache: &Cache) -> Vec<Queues> {
+    // A group that is never evicted uses only the immediate queue.
+    cache.groups().map(|group| Queues::new(policy(cache, group).unwrap_or(Policy::Lru))).collect()
+}
+
+/// Whether dropping it would lose a change that the store is owed.
+fn is_owed(scope: Scope, item: ItemRef) -> bool {
+    is_dirty(item) && scope.cache.settings.store.is_some()
+}
+
+/// What becomes of an expired item. The store has the same expiry, unless the item is dirty.
+pub fn expiry(settings: &CacheSettings, dirty: Fields) -> (Change, Verb) {
+    match (dirty.any() && settings.store.is_some(), settings.owns_store()) {
+        (false, _) => (Change::Drop, Verb::Expired),
+        (true, true) => (Change::Put { content: None, dirty: Fields::WHOLE }, Verb::Expired),
+        (true, false) => (Change::None, Verb::None),
+    }
+}
+
+fn remove(site: &mut Site, item: ItemRef) {
+    let (settings, now) = (&site.scope.cache.settings, site.now.unix_millis);
+    let (change, verb) = match settings.owns_store() {
+        _ if item.is_expired(now) => expiry(settings, site.log.contents.dirt(item)),
+        true => (Change::Drop, Verb::None),
+        false => (Change::Drop, Verb::Evicted),
+    };
+    match change {
+        Change::None => site.log.contents.tracker.call(item.key(), now),
+        change => site.log_change(item.key(), change, verb),
+    }
+}
+
+impl Cleanup {
+    pub fn new(cache: &Cache) -> Self {
+        Self { queues: queues(cache), tracking: false, purged_to: Seq::default() }
+    }
+
+    pub fn handle_new_item(&mut self, cache: &Cache, log: &Log, ranker: &mut Ranker, key: &[u8]) {
+        if !self.tracking {
+            return;
+        }
+        let (guard, group, hash) = (pin(), cache.group(key), cache.hash(key));
+        let Some((policy, item)) = policy(cache, group).zip(log.contents.items.table.get(hash, key, &guard)) else {
+            return;
+        };
+        if policy == Policy::Adaptive {
+            ranker.admit(item, hash);
+        }
+        self.queues[group.0].push(item, hash, ranker);
+        // Deletes leave their entries behind. Once those are many, starting over is cheaper than keeping them.
+        if self.queues[group.0].entries() > log.contents.items.table.len() * 3 / 2 + 64 {
+            (self.queues, self.tracking) = (queues(cache), false);
+        }
+    }
+
+    /// Puts every item in its queue, unless that has been done. Returns how many that took.
+    pub fn track(&mut self, site: &Site) -> usize {
+        if std::mem::replace(&mut self.tracking, true) {
+            return 0;
+        }
+        let (cache, table) = (site.scope.cache, &site.log.contents.items.table);
+        for item in table.iter(Cursor::default(), &pin()) {
+            let group = cache.group(item.key());
+            if policy(cache, group).is_some() {
+                self.queues[group.0].push(item, cache.hash(item.key()), &site.room.ranker);
+            }
+        }
+        table.len()
+    }
+
+    /// No item of the group has a lower rank.
+    pub fn head(&self, group: Group) -> Option<u64> {
+        self.queues[group.0].head()
+    }
+
+    /// Deals with the head of the group's queues, and returns the bytes that this will free.
+    pub fn evict(&mut self, site: &mut Site, commits: &mut Commits, group: Group) -> usize {
+        let (items, guard, now) = (site.log.contents.items.clone(), pin(), site.now.unix_millis);
+        let owed = std::cell::Cell::new(None);
+        let is_pinned = |item| {
+            owed.set(Some(item).filter(|&item| is_owed(site.scope, item)));
+            owed.get().is_some() || site.log.is_staged(ItemRef::key(item))
+        };
+        match self.queues[group.0].step(&items.table, &mut site.room.ranker, now, is_pinned, &guard) {
+            Step::Evict(item) | Step::Expired(item) if !site.log.is_staged(item.key()) => {
+                site.room.evicted += u64::from(!item.is_expired(now));
+                remove(site, item);
+                charge(item)
+            }
+            _ => match owed.get().filter(|item| !site.log.contents.tracker.is_due(item.key())) {
+                Some(item) => {
+                    commits.call(site, item.key(), charge(item));
+                    charge(item)
+                }
+                None => 0,
+            },
+        }
+    }
+
+    /// Moves the expired among the next `count` items to the immediate queues, and drains those as far as the log
+    /// has room. Returns where to go on.
+    pub fn expire(&mut self, site: &mut Site, from: Cursor, count: &mut usize) -> Option<Cursor> {
+        let (items, guard, now) = (site.log.contents.items.clone(), pin(), site.now.unix_millis);
+        let rest = items.table.iter(from, &guard).batch(|item| {
+            if item.is_expired(now) {
+                self.queues[site.scope.cache.group(item.key()).0].push_expired(items.table.hash(item));
+            }
+            *count = count.saturating_sub(1);
+            *count > 0
+        });
+        for queues in &mut self.queues {
+            queues.sweep();
+            while !site.is_full()
+                && let Some(item) = queues.next_expired(&items.table, now, &guard)
+            {
+                if !site.log.is_staged(item.key()) {
+                    remove(site, item);
+                }
+            }
+        }
+        rest
+    }
+
+    /// Drops the keys under the cache's fenced prefixes, each once the store has it. Every copy has the log up to
+    /// `commit`. Returns whether none is left.
+    pub fn purge(&mut self, site: &mut Site, commit: Seq) -> bool {
+        if commit.min(site.log.applied) < self.purged_to {
+            return false;
+        }
+        let (scope, items, guard) = (site.scope, site.log.contents.items.clone(), pin());
+        let mut clear = true;
+        for item in items.table.iter(Cursor::default(), &guard).filter(|item| scope.cache.is_fenced(item.key())) {
+            clear = false;
+            if site.is_full() {
+                break;
+            }
+            if !is_owed(scope, item) {
+                remove(site, item);
+                self.purged_to = site.log.last();
+            }
+        }
+        clear
+    }
+}

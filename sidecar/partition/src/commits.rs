@@ -1,0 +1,182 @@
+//! The primary's side of commits: handing out dirty items, and what their outcomes come to.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use larder_engine::{ItemRef, pin};
+use larder_placement::{Epoch, Shard, Time};
+use larder_tiering::Fields;
+use larder_values::Seq;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::{Change, Current, Entry, Limits, Record, Site, Tier, is_dirty, rows::Rows};
+
+/// A flush may begin a page of a scan, which lists the store. Nothing moves out of the store for this long.
+const SCAN_LASTS: Duration = Duration::from_secs(30);
+/// What a commit takes besides its key and value. That bounds the number of small ones in a batch.
+pub const COMMIT_BYTES: usize = 256;
+/// A refused change may have been mended by a later one. A key that is always written again is given up after this
+/// many refusals in a row.
+const MAX_STRIKES: u8 = 3;
+
+/// A dirty item on its way to the store.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Commit {
+    pub shard: Shard,
+    pub epoch: Epoch,
+    pub record: Record,
+    /// The item lives on in memory, and only the store gives it up.
+    pub is_move: bool,
+}
+
+impl Commit {
+    /// Lets go of the value, for as long as it waits to be taken again.
+    pub fn without_value(mut self) -> Self {
+        self.record.content = None;
+        self
+    }
+}
+
+/// How a commit ended.
+#[derive(Clone, Debug)]
+pub enum Committed {
+    Stored,
+    /// It is to be tried again.
+    Failed,
+    /// The store will never take it, for this reason.
+    Rejected(String),
+    /// It is stored in a mapped table, whose row now reads as this hash. Without a row that is empty.
+    Row(Bytes),
+}
+
+#[derive(Default)]
+pub struct Commits {
+    strikes: FxHashMap<Bytes, u8>,
+    /// Dirty keys that leave memory or the disk once they are stored, with the bytes that this will free.
+    offloading: FxHashMap<Bytes, usize>,
+    /// Keys that have been read back and are to be removed from the store, and until when none is.
+    moved_up: FxHashSet<Bytes>,
+    scanned_until: Time,
+}
+
+impl Commits {
+    /// Returns whether the entry has brought something new for the store.
+    pub fn handle_applied(&mut self, entry: &Entry, now: Time) -> bool {
+        match &entry.change {
+            Change::Move(record) if record.dirty.any() && now >= self.scanned_until => {
+                self.moved_up.insert(entry.key.clone());
+                true
+            }
+            Change::Put { dirty, .. } => dirty.any(),
+            Change::Stored(_) | Change::Rejected(_) => true,
+            _ => false,
+        }
+    }
+
+    /// Makes all that has been applied due.
+    pub fn flush(&mut self, site: &mut Site) {
+        let contents = &mut site.log.contents;
+        contents.tracker.call_all(site.now.unix_millis);
+        // An item that is moving up is about to be dirty, and stays in the store.
+        (contents.flushed_to, self.scanned_until) = (site.log.applied, site.now.time + SCAN_LASTS);
+        self.moved_up.clear();
+        site.room.commits_due |= contents.tracker.due() > 0;
+    }
+
+    /// Has a dirty item committed, and then offloaded. `frees` is what that counts for.
+    pub fn call(&mut self, site: &mut Site, key: &[u8], frees: usize) {
+        site.log.contents.tracker.call(key, site.now.unix_millis);
+        self.offloading.insert(Bytes::copy_from_slice(key), frees);
+        site.room.commits_due = true;
+    }
+
+    /// The bytes that commits under way will free.
+    pub fn offloading(&self) -> usize {
+        self.offloading.values().sum()
+    }
+
+    /// How many keys are to be removed from the store.
+    pub fn moved_up(&self) -> usize {
+        self.moved_up.len()
+    }
+
+    /// Adds dirty items to `batch`, the oldest first, until it has `room` bytes more.
+    pub fn take(&mut self, site: &mut Site, rows: &mut Rows, batch: &mut Vec<Commit>, room: &mut usize) {
+        let (scope, items, guard) = (site.scope, site.log.contents.items.clone(), pin());
+        let mut fits = |bytes: usize| std::mem::replace(room, room.saturating_sub(bytes + COMMIT_BYTES)) > 0;
+        let keys = site.log.contents.tracker.sendable();
+        let found = keys.filter_map(|key| items.table.get(scope.cache.hash(key), key, &guard));
+        let length = |item: ItemRef| item.key().len() + Current::of(item).map_or(0, Current::length);
+        for item in Vec::from_iter(found.take_while(|&item| fits(length(item)))) {
+            let contents = &mut site.log.contents;
+            if !site.room.disk.recall(scope.shard, contents, item) && contents.tracker.handle_sent(item.key()) {
+                batch.push(hand_out(site, rows, item));
+            }
+        }
+        let (tracker, shard, epoch) = (&mut site.log.contents.tracker, scope.shard, scope.partition.epoch);
+        for key in self.moved_up.extract_if(|key| fits(key.len())) {
+            if !tracker.is_due(&key) && tracker.handle_sent(&key) {
+                let record =
+                    Record { key, content: None, version: Seq::default(), dirty: Fields::WHOLE, archived: None };
+                batch.push(Commit { shard, epoch, record, is_move: true });
+            }
+        }
+    }
+
+    /// Whether the key of an unanswered commit is still dirty and in memory.
+    pub fn is_at_hand(site: &Site, commit: &Commit) -> bool {
+        let guard = pin();
+        let item = site.log.contents.get(site.scope.cache, &commit.record.key, &guard);
+        item.is_some_and(|item| is_dirty(item) && Current::of(item).is_none_or(|it| it.tier == Tier::Memory))
+    }
+
+    /// The key of an unanswered commit as it is now.
+    pub fn retake(site: &Site, rows: &mut Rows, commit: &Commit) -> Option<Commit> {
+        let guard = pin();
+        let item = site.log.contents.get(site.scope.cache, &commit.record.key, &guard);
+        item.filter(|_| !commit.is_move).map(|item| hand_out(site, rows, item))
+    }
+
+    /// The change that ends the commit, if any does.
+    pub fn handle_outcome(&mut self, site: &Site, commit: &Commit, outcome: Committed) -> Option<Change> {
+        let (Record { key, version, .. }, guard) = (&commit.record, pin());
+        let item = site.log.contents.get(site.scope.cache, key, &guard);
+        let latest = item.filter(|item| item.meta().version == version.0 && !site.log.is_staged(key));
+        let strikes = self.strikes.remove(key).unwrap_or(0) + 1;
+        match outcome {
+            Committed::Failed if commit.is_move && site.now.time >= self.scanned_until => {
+                self.moved_up.insert(key.clone());
+                None
+            }
+            _ if commit.is_move => None,
+            Committed::Failed => None,
+            Committed::Stored | Committed::Row(_) => {
+                let leaves = self.offloading.remove(key).and(latest).and_then(Current::of);
+                Some(leaves.map_or(Change::Stored(*version), |item| offloaded(site.room.limits, key, item)))
+            }
+            Committed::Rejected(reason) => {
+                self.offloading.remove(key);
+                let is_final = latest.is_some() || strikes >= MAX_STRIKES;
+                self.strikes.extend((!is_final).then(|| (key.clone(), strikes)));
+                is_final.then(|| Change::Rejected(reason.into()))
+            }
+        }
+    }
+}
+
+fn hand_out(site: &Site, rows: &mut Rows, item: ItemRef) -> Commit {
+    let record = Record::of(item, site.log.contents.dirt(item));
+    if !site.scope.cache.settings.columns.is_empty() {
+        rows.handle_sent(&record.key);
+    }
+    Commit { shard: site.scope.shard, epoch: site.scope.partition.epoch, record, is_move: false }
+}
+
+/// The change that leaves an item to the store. A stub is worth keeping only for a value that is much larger.
+pub fn offloaded(limits: Limits, key: &[u8], item: Current) -> Change {
+    if item.length() < limits.stub_from || matches!(item.tier, Tier::Store { .. }) {
+        Change::Drop
+    } else {
+        Change::Move(Box::new(Record::stub(key, item)))
+    }
+}

@@ -1,0 +1,231 @@
+//! A copy's committed items, with all that is derived from them: the tag index, the tracking objects and the counts.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use larder_engine::{Cursor, Guard, Item, ItemRef, Queues, TagIndex, Update, pin};
+use larder_placement::{Cache, StoreWrites};
+use larder_tiering::{Fields, Space, Tracker};
+use larder_values::Seq;
+use parking_lot::Mutex;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::{Current, Items, Record, Refusal, Room, Tier, Tiers, is_dirty, item::tombstone};
+
+/// The memory of the items of one group.
+#[derive(Clone, Copy, Default)]
+pub struct Usage {
+    pub clean: usize,
+    pub dirty: usize,
+}
+
+impl Usage {
+    fn of(&mut self, item: ItemRef) -> &mut usize {
+        if is_dirty(item) { &mut self.dirty } else { &mut self.clean }
+    }
+}
+
+/// An item's own memory, and its share of the queues and lists.
+pub fn charge(item: ItemRef) -> usize {
+    item.size() + Queues::BYTES_PER_ITEM + if is_dirty(item) { Tracker::BYTES_PER_KEY + item.key().len() } else { 0 }
+}
+
+/// The cache that a change is made in, the position in the log that it comes from, and the Unix milliseconds.
+#[derive(Clone, Copy)]
+pub struct At<'a> {
+    pub cache: &'a Cache,
+    pub position: Seq,
+    pub now: u64,
+}
+
+pub struct Contents {
+    pub items: Arc<Items>,
+    pub tags: TagIndex,
+    pub tracker: Tracker,
+    /// Changes up to here are due whatever the policy, because a flush has asked for them.
+    pub flushed_to: Seq,
+    /// By hash: the keys that the store has lately refused a change to, when, and why.
+    pub rejected: FxHashMap<u64, (u64, String)>,
+    pub refusal: Option<Box<Refusal>>,
+    /// The keys that are being read back from the disk.
+    pub recalling: FxHashSet<Bytes>,
+    /// By group.
+    pub usage: Vec<Usage>,
+    pub tiers: Tiers,
+    /// How many items have a TTL.
+    pub expiring: usize,
+    /// Bytes that have been freed since this was last taken.
+    pub dropped: usize,
+    /// The part of `usage` that is in the table's own count too.
+    item_bytes: usize,
+    space: Arc<Mutex<Space>>,
+}
+
+impl Contents {
+    pub fn new(cache: &Cache, room: &Room) -> Self {
+        Self {
+            items: Arc::new(Items::new(
+                cache,
+                room.ranker.clock.clone(),
+                room.trust.get(&cache.id).cloned().unwrap_or_default(),
+            )),
+            tags: TagIndex::default(),
+            tracker: Tracker::default(),
+            flushed_to: Seq::default(),
+            rejected: FxHashMap::default(),
+            refusal: None,
+            recalling: FxHashSet::default(),
+            usage: cache.groups().map(|_| Usage::default()).collect(),
+            tiers: Tiers::new(room.limits.stub_from),
+            expiring: 0,
+            dropped: 0,
+            item_bytes: 0,
+            space: room.disk.space.clone(),
+        }
+    }
+
+    pub fn memory(&self) -> usize {
+        let charged: usize = self.usage.iter().map(|usage| usage.clean + usage.dirty).sum();
+        charged + (self.items.table.bytes() - self.item_bytes) + self.tags.bytes()
+    }
+
+    pub fn get<'a>(&'a self, cache: &Cache, key: &[u8], guard: &'a Guard) -> Option<ItemRef<'a>> {
+        self.items.table.get(cache.hash(key), key, guard)
+    }
+
+    pub fn dirt(&self, item: ItemRef) -> Fields {
+        if is_dirty(item) { self.tracker.fields(item.key()) } else { Fields::NONE }
+    }
+
+    /// The version of the item, if the store does not have it yet.
+    pub fn dirty_version(&self, cache: &Cache, key: &[u8]) -> Option<Seq> {
+        self.get(cache, key, &pin()).filter(|&item| is_dirty(item)).map(|item| Seq(item.meta().version))
+    }
+
+    /// Counts afresh, after the cache's regions or settings have changed.
+    pub fn recount(&mut self, cache: &Cache, now: u64) {
+        if cache.settings.offload.is_some() {
+            self.give_heat(cache, now);
+        }
+        self.usage.clear();
+        self.usage.resize(cache.groups().count(), Usage::default());
+        self.tiers.reset();
+        for item in self.items.table.iter(Cursor::default(), &pin()) {
+            *self.usage[cache.group(item.key()).0].of(item) += charge(item);
+            self.tiers.count(cache, item, usize::wrapping_add);
+        }
+        if cache.settings.store != Some(StoreWrites::OnOffload) {
+            self.tracker.call_all(now);
+        }
+    }
+
+    /// Items have room for their heat only in a cache that offloads.
+    fn give_heat(&mut self, cache: &Cache, now: u64) {
+        let (table, guard) = (&self.items.table, pin());
+        for old in table.iter(Cursor::default(), &guard).filter(|item| !item.meta().has_heat) {
+            let Some(content) = Current::of(old) else { continue };
+            let item = content.to_item(cache, old.key(), is_dirty(old));
+            item.inherit(old);
+            Items::warm(cache, &item, None, now);
+            self.item_bytes += item.as_ref().size() - old.size();
+            table.update(table.hash(old), old.key(), &guard, |_| Update::Put(item));
+        }
+    }
+
+    /// With no content and nothing dirty, the key is dropped.
+    pub fn put(&mut self, at: At, key: &[u8], content: Option<Current>, version: Seq, dirty: Fields) {
+        let hash = at.cache.hash(key);
+        let item = match content {
+            Some(content) => Some(content.to_item(at.cache, key, dirty.any())),
+            None => dirty.any().then(|| tombstone(key, version)),
+        };
+        if dirty.any() {
+            let size = key.len() + content.map_or(0, Current::length);
+            self.tracker.handle_change(key, at.position.0, dirty, size, due(at, content.is_none()));
+        } else if self.tracker.dirty() > 0 {
+            self.tracker.forget(key);
+        }
+        self.replace(at, hash, key, item);
+    }
+
+    pub fn put_record(&mut self, at: At, record: &Record) {
+        self.put(at, &record.key, record.as_current(), record.version, record.dirty);
+    }
+
+    /// The store has that version of the key.
+    pub fn mark_stored(&mut self, at: At, key: &[u8], version: Seq) {
+        let (items, guard) = (self.items.clone(), pin());
+        let Some(item) = items.table.get(at.cache.hash(key), key, &guard).filter(|&item| is_dirty(item)) else {
+            return;
+        };
+        if item.meta().version == version.0 {
+            self.put(at, key, Current::of(item), version, Fields::NONE);
+        } else if item.meta().version > version.0 {
+            let is_awaited = Current::of(item).is_none() || version < self.flushed_to;
+            self.tracker.handle_overtaken(key, version.0, due(at, is_awaited));
+            self.tracker.handle_answered(key);
+        }
+    }
+
+    /// Moves a value between memory and the disk, which changes nothing that another copy could see.
+    pub fn relocate(&mut self, at: At, item: ItemRef, content: Current) {
+        let hash = at.cache.hash(item.key());
+        self.replace(at, hash, item.key(), Some(content.to_item(at.cache, item.key(), is_dirty(item))));
+    }
+
+    /// The one place where the table changes, so that the index and the counts never disagree with it.
+    fn replace(&mut self, At { cache, now, .. }: At, hash: u64, key: &[u8], new: Option<Item>) {
+        let usage = &mut self.usage[cache.group(key).0];
+        self.items.table.update(hash, key, &pin(), |old| {
+            if let Some(old) = old {
+                let new = new.as_ref().map(Item::as_ref);
+                self.tags.remove(old, hash);
+                self.tiers.count(cache, old, usize::wrapping_sub);
+                self.expiring -= usize::from(old.meta().expires_at != 0);
+                self.item_bytes -= old.size();
+                *usage.of(old) -= charge(old);
+                if new.is_none_or(|new| new.meta().version == old.meta().version) {
+                    self.dropped += old.size().saturating_sub(new.map_or(0, ItemRef::size));
+                    self.dropped += if new.is_none() { charge(old) - old.size() } else { 0 };
+                }
+                if let Some(Tier::Disk(extent)) = tier(old).filter(|&was| new.and_then(tier) != Some(was)) {
+                    self.space.lock().free(extent);
+                }
+            }
+            let Some(item) = new else { return Update::Remove };
+            match old {
+                // Being stored or moved is no use of it.
+                Some(old) if old.meta().version == item.as_ref().meta().version => item.inherit(old),
+                _ => self.items.mark_new(cache, &item, old, now),
+            }
+            self.tags.add(item.as_ref(), hash);
+            self.tiers.count(cache, item.as_ref(), usize::wrapping_add);
+            self.expiring += usize::from(item.as_ref().meta().expires_at != 0);
+            self.item_bytes += item.as_ref().size();
+            *usage.of(item.as_ref()) += charge(item.as_ref());
+            Update::Put(item)
+        });
+    }
+}
+
+fn tier(item: ItemRef) -> Option<Tier> {
+    Current::of(item).map(|item| item.tier)
+}
+
+/// With `OnOffload` a change is not due unless something awaits it.
+fn due(at: At, is_awaited: bool) -> Option<u64> {
+    (is_awaited || at.cache.settings.store != Some(StoreWrites::OnOffload)).then_some(at.now)
+}
+
+impl Drop for Contents {
+    fn drop(&mut self) {
+        self.items.shut();
+        if self.tiers.on_disk > 0 {
+            for item in self.items.table.iter(Cursor::default(), &pin()) {
+                if let Some(Tier::Disk(extent)) = tier(item) {
+                    self.space.lock().free(extent);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! A copy's table, behind a gate that lets readers in without a lock while the copy's leases hold.
+
+use std::sync::{
+    Arc, Mutex,
+    atomic::{
+        AtomicBool, AtomicU64,
+        Ordering::{Release, SeqCst},
+    },
+};
+
+use larder_engine::{Clock, Guard, Item, ItemRef, MOST_ROOT_BITS, Table, pin};
+use larder_placement::{Cache, Epoch, Route, StoreWrites, Time};
+use larder_tiering::{Heat, Moment};
+use larder_values::Reply;
+
+use crate::{Command, Current, Need, Now, Operation, Setting, Tier, is_dirty, trust::Trust};
+
+/// The most reads of one secondary that are reported at a time. Of more, these are a sample.
+const MAX_USED: usize = 256;
+
+/// A copy's committed items. A copy that starts over makes a new one, and this one's gate stays shut.
+pub struct Items {
+    pub table: Table,
+    pub clock: Arc<Clock>,
+    pub trust: Arc<Trust>,
+    /// In a secondary: the hashes of the keys read since the primary was last told.
+    is_secondary: AtomicBool,
+    used: Mutex<Vec<u64>>,
+    /// The time until which the table may be read without asking.
+    open_until: AtomicU64,
+    /// The partition's epoch. A view from another one may route keys wrongly.
+    epoch: AtomicU64,
+    /// One bit for each class of hashes that has an uncommitted change.
+    staged: AtomicU64,
+}
+
+fn class(hash: u64) -> u64 {
+    1 << (hash % 64)
+}
+
+impl Items {
+    pub fn new(cache: &Cache, clock: Arc<Clock>, trust: Arc<Trust>) -> Self {
+        Self {
+            table: Table::new(2..=MOST_ROOT_BITS, cache.hasher()),
+            clock,
+            trust,
+            is_secondary: false.into(),
+            used: Mutex::default(),
+            open_until: 0.into(),
+            epoch: 0.into(),
+            staged: 0.into(),
+        }
+    }
+
+    pub fn open_until(&self, time: Time) {
+        self.open_until.store(time.0, SeqCst);
+    }
+
+    pub fn shut(&self) {
+        self.open_until(Time::default());
+    }
+
+    pub fn enter(&self, epoch: Epoch, is_secondary: bool) {
+        self.shut();
+        self.is_secondary.store(is_secondary, SeqCst);
+        self.epoch.store(epoch.0, SeqCst);
+    }
+
+    pub fn stage(&self, hash: u64) {
+        // Only the state machine writes it, and any acknowledgement leaves this thread later.
+        self.staged.store(self.staged.load(SeqCst) | class(hash), Release);
+    }
+
+    pub fn unstage_all(&self) {
+        self.staged.store(0, Release);
+    }
+
+    /// Ask this before the lookup: a change that is staged after it cannot have been acknowledged before the read
+    /// began.
+    #[inline]
+    pub fn is_open(&self, cache: &Cache, route: Route, now: Time) -> bool {
+        now.0 < self.open_until.load(SeqCst)
+            && self.epoch.load(SeqCst) == cache.partitions[route.partition.index()].epoch.0
+            && self.staged.load(SeqCst) & class(route.hash) == 0
+    }
+
+    /// Notes a use.
+    #[inline]
+    pub fn mark(&self, cache: &Cache, item: ItemRef, unix_millis: u64) {
+        self.clock.mark(item);
+        if let Some(offload) = &cache.settings.offload {
+            item.set_heat(Heat(item.heat()).accessed(Moment::at(unix_millis, offload.half_life)).0);
+        }
+    }
+
+    /// Dates an item that is about to be put. Replacing another counts as a use of that.
+    pub fn mark_new(&self, cache: &Cache, item: &Item, old: Option<ItemRef>, unix_millis: u64) {
+        self.clock.replace(item, old);
+        Self::warm(cache, item, old, unix_millis);
+    }
+
+    pub fn warm(cache: &Cache, item: &Item, old: Option<ItemRef>, unix_millis: u64) {
+        if let Some(offload) = &cache.settings.offload {
+            let (now, old) = (Moment::at(unix_millis, offload.half_life), old.filter(|old| old.meta().has_heat));
+            item.as_ref().set_heat(old.map_or(Heat::new(now), |old| Heat(old.heat()).accessed(now)).0);
+        }
+    }
+
+    /// What a read finds, unless it takes the primary: to load the key, expire it, or wait for the store.
+    #[inline]
+    pub fn find<'g>(
+        &'g self,
+        cache: &Cache,
+        (hash, key): (u64, &[u8]),
+        command: &Command,
+        Now { time, unix_millis }: Now,
+        guard: &'g Guard,
+    ) -> Option<Option<Current<'g>>> {
+        let Some(item) = self.table.get(hash, key, guard) else {
+            return cache.settings.store.is_none().then_some(None);
+        };
+        let (settings, content) = (&cache.settings, Current::of(item));
+        let stub_will_do =
+            |tier| command.need(settings) != Need::Value && (matches!(tier, Tier::Disk(_)) || settings.owns_store());
+        if (is_dirty(item) && settings.store == Some(StoreWrites::Through))
+            || content.is_some_and(|it| it.is_expired(unix_millis) || it.tier != Tier::Memory && !stub_will_do(it.tier))
+            || (!settings.columns.is_empty() && content.is_some_and(|it| self.trust.doubts(it.created_at, time)))
+        {
+            return None;
+        }
+        self.mark(cache, item, unix_millis);
+        if self.is_secondary.load(SeqCst)
+            && let Ok(mut used) = self.used.try_lock()
+            && used.len() < MAX_USED
+        {
+            used.push(hash);
+        }
+        Some(content)
+    }
+
+    /// The reply to a read, if [`Items::find`] finds its item.
+    pub fn read(&self, cache: &Cache, hash: u64, operation: &Operation, now: Now) -> Option<Reply> {
+        let (guard, Operation { key, command }) = (pin(), operation);
+        let current = self.find(cache, (hash, key), command, now, &guard)?;
+        Some(command.run(current, Setting { now: now.unix_millis, ..Setting::default() }).0)
+    }
+
+    /// As [`Items::read`], for one who holds no lock.
+    pub fn read_if_open(&self, cache: &Cache, route: Route, operation: &Operation, now: Now) -> Option<Reply> {
+        let is_answered = operation.command.is_read() && !operation.command.needs_primary();
+        (is_answered && self.is_open(cache, route, now.time)).then(|| self.read(cache, route.hash, operation, now))?
+    }
+
+    pub fn take_used(&self) -> Vec<u64> {
+        self.used.lock().map(|mut used| std::mem::take(&mut *used)).unwrap_or_default()
+    }
+}

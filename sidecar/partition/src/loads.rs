@@ -1,0 +1,225 @@
+//! The primary's side of a miss: one load, however many wait for it.
+
+use bytes::Bytes;
+use larder_engine::{Guard, pin};
+use larder_placement::{Replication, StoreWrites, Time};
+use larder_tiering::Fields;
+use larder_values::{Content, Seq, Verb};
+use rustc_hash::FxHashMap;
+
+use crate::{
+    Change, Current, Need, Record, STALEST, Scope, Site, Tier,
+    lessons::{Lesson, Lessons},
+    log::Latest,
+    rows::{are_alike, merge, put_row},
+};
+
+/// What has to be asked before a request can run.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Source {
+    Disk,
+    Store,
+}
+
+pub struct Load {
+    source: Source,
+    /// The rest is for a followed table, whose row may change while it is read.
+    began: Time,
+    /// The listener's session when it began, or 0 once the row is known to have changed.
+    session: u64,
+    /// How many of the requests came so early that its result will do for them in any case.
+    early: usize,
+    has_changed: bool,
+}
+
+/// What a load has found.
+pub struct Loaded {
+    pub record: Option<Record>,
+    /// For how many of the requests that waited it will do. The others must look again.
+    pub serves: usize,
+}
+
+#[derive(Default)]
+pub struct Loads {
+    /// Every request for a key waits behind its load, so the load can never overwrite a newer write.
+    running: FxHashMap<Bytes, Load>,
+    pub lessons: Lessons,
+    /// While a program runs, the position after which the log has what it has written.
+    pub program_from: Option<Seq>,
+}
+
+impl Loads {
+    pub fn count(&self) -> usize {
+        self.running.len()
+    }
+
+    pub fn source(&self, key: &[u8]) -> Option<Source> {
+        self.running.get(key).map(|load| load.source)
+    }
+
+    pub fn take(&mut self, key: &[u8], source: Source) -> Option<Load> {
+        self.source(key).filter(|&from| from == source).and_then(|_| self.running.remove(key))
+    }
+
+    pub fn handle_changed_row(&mut self, key: &[u8]) {
+        self.lessons.forget(key);
+        if let Some(load) = self.running.get_mut(key) {
+            (load.session, load.has_changed) = (0, true);
+        }
+    }
+
+    /// A load that began before it may lack what has been acknowledged, and will do for no one.
+    pub fn handle_own_commit(&mut self, key: &[u8]) {
+        self.handle_changed_row(key);
+        self.running.get_mut(key).into_iter().for_each(|load| load.early = 0);
+    }
+
+    /// What the copy knows of a key, if that is enough for a command with this need.
+    pub fn look_up<'a>(&self, site: &'a Site, key: &[u8], need: Need, guard: &'a Guard) -> Result<Latest<'a>, Source> {
+        let Site { scope, now, .. } = *site;
+        let log = &*site.log;
+        let (settings, latest) = (&scope.cache.settings, log.latest(scope.cache, key, guard));
+        let ask_store = || {
+            let is_absent = || self.lessons.lesson(key, now.time).is_some_and(|lesson| lesson.is_absent);
+            if settings.store.is_none() || need == Need::Nothing || is_absent() {
+                Ok(latest.unwrap_or_default())
+            } else {
+                Err(Source::Store)
+            }
+        };
+        let Some(latest) = latest else { return ask_store() };
+        let Some(item) = latest.item else { return Ok(latest) };
+        let is_expired = is_gone(scope, latest, now.unix_millis);
+        let is_doubted = log.contents.items.trust.doubts(item.created_at, now.time)
+            && need != Need::Nothing
+            && self.lessons.lesson(key, now.time).is_none()
+            && self.program_from.is_none_or(|from| item.version <= from);
+        match item.tier {
+            // Its unstored changes are to be laid over the row.
+            Tier::Disk(_) if is_doubted && latest.dirty.any() => Err(Source::Disk),
+            _ if is_doubted => Err(Source::Store),
+            // Only what is cached of another's store expires.
+            _ if is_expired && !settings.owns_store() && !latest.dirty.any() => ask_store(),
+            _ if is_expired || need == Need::Nothing => Ok(latest),
+            Tier::Disk(_) if need == Need::Value => Err(Source::Disk),
+            Tier::Store { .. } if need == Need::Value || !settings.owns_store() => Err(Source::Store),
+            _ => Ok(latest),
+        }
+    }
+
+    /// Begins to load the key, for which `waiters` requests now wait, unless that is under way. Returns whether the
+    /// store is to be asked.
+    pub fn begin(&mut self, site: &mut Site, key: &Bytes, source: Source, waiters: usize) -> bool {
+        let (Site { scope, now, .. }, mut asks_store) = (&*site, false);
+        let (scope, now) = (*scope, *now);
+        let load = self.running.entry(key.clone()).or_insert_with(|| {
+            let (items, guard) = (site.log.contents.items.clone(), pin());
+            let stub = items.table.get(scope.cache.hash(key), key, &guard);
+            if let Some(stub) = stub.filter(|_| waiters > 0) {
+                items.mark(scope.cache, stub, now.unix_millis);
+            }
+            if let Some(stub) = stub.filter(|_| source == Source::Disk) {
+                site.room.disk.recall(scope.shard, &mut site.log.contents, stub);
+            }
+            asks_store = source == Source::Store;
+            Load { source, began: now.time, session: items.trust.session(), early: 0, has_changed: false }
+        });
+        if !load.has_changed && now.time < load.began + STALEST {
+            load.early = waiters;
+        }
+        asks_store
+    }
+
+    /// Takes in what the store has. `fault` is why nothing can be stored under the key, and `is_admitted` whether a
+    /// write would be let in now. The lesson stays at hand until the caller takes it away.
+    pub fn finish(
+        &mut self,
+        site: &mut Site,
+        (key, load): (&Bytes, Load),
+        found: Option<Content>,
+        fault: Option<&str>,
+        is_admitted: bool,
+    ) -> Loaded {
+        let (trust, now) = (site.log.contents.items.trust.clone(), site.now);
+        let found = found.filter(|item| item.expires_at.is_none_or(|at| at > now.unix_millis));
+        let serves = if trust.doubts(load.session, now.time) { load.early } else { usize::MAX };
+        let is_on_disk = |it: Latest| it.dirty.any() && it.item.is_some_and(|item| item.tier != Tier::Memory);
+        if serves == 0 || site.log.latest(site.scope.cache, key, &pin()).is_some_and(is_on_disk) {
+            return Loaded { record: None, serves: 0 };
+        }
+        let (is_absent, follows) = (found.is_none(), trust.follows());
+        let found = found.map(|row| Content { created_at: if follows { load.session } else { row.created_at }, ..row });
+        let record = self.keep(site, key, found, load.session, is_admitted);
+        let lesson = || Lesson { key: key.clone(), is_absent, fault: fault.map(Into::into) };
+        if (is_absent || follows) && !load.has_changed {
+            self.lessons.remember(lesson(), now.time, follows.then_some(load.began));
+        }
+        self.lessons.at_hand = Some(lesson());
+        Loaded { record, serves }
+    }
+
+    /// Puts what the store has in the log, and returns it as requests are to see it. Without room, a member still
+    /// answers from the store, and only does not keep what it read.
+    fn keep(
+        &self,
+        site: &mut Site,
+        key: &Bytes,
+        found: Option<Content>,
+        session: u64,
+        is_admitted: bool,
+    ) -> Option<Record> {
+        let (scope, guard, holds) = (site.scope, pin(), self.lessons.holds(site.now.time));
+        let (settings, follows) = (&scope.cache.settings, site.log.contents.items.trust.follows());
+        let Latest { item: known, dirty } = site.log.latest(scope.cache, key, &guard).unwrap_or_default();
+        // Only a followed table is asked about a row that has unstored changes.
+        if dirty.any() && !settings.columns.is_empty() {
+            let row = found.as_ref().map_or(&[][..], |row| &row.value);
+            let change = known.and_then(|item| {
+                let value = merge(&settings.columns, item.value, dirty, row);
+                (item.created_at != session || !are_alike(&value, item.value))
+                    .then(|| put_row(item, value, session, dirty))
+            });
+            change.into_iter().for_each(|change| site.log_change(key, change, Verb::None));
+            return None;
+        }
+        // A stub keeps the item's version, so that being offloaded fails no compare-and-set. So does a row that has
+        // been doubted and is the same.
+        let is_same = |item: &Current| found.as_ref().is_some_and(|row| follows && row.value == item.value);
+        let version = known.filter(|item| settings.owns_store() || is_same(item)).map(|item| item.version);
+        let is_known = known.is_some();
+        let Some(mut content) = found else {
+            if is_known {
+                site.log_change(key, Change::Drop, Verb::None);
+            }
+            return None;
+        };
+        if !settings.owns_store() && content.expires_at.is_none() {
+            let ttl = scope.cache.default_ttl(key);
+            content.expires_at = ttl.map(|ttl| site.now.unix_millis.saturating_add(ttl.as_millis() as u64));
+        }
+        let has_room = holds || (is_admitted && !site.room.are_all_full() && !site.shortage.refuses(scope, key));
+        // Only where the store promises nothing may it give the item up.
+        let moves = has_room
+            && settings.hierarchical
+            && (settings.store, settings.replication) == (Some(StoreWrites::OnOffload), Replication::Sync);
+        let record = Record {
+            key: key.clone(),
+            content: Some(content),
+            version: version.unwrap_or(site.log.last().next()),
+            dirty: if moves { Fields::WHOLE } else { Fields::NONE },
+            archived: None,
+        };
+        if has_room {
+            site.log_change(key, Change::Move(Box::new(record.clone())), Verb::None);
+        } else if is_known && follows {
+            site.log_change(key, Change::Drop, Verb::None);
+        }
+        Some(record)
+    }
+}
+
+/// Whether it counts as expired. A change to a mapped row outlives the TTL, since the row will.
+pub fn is_gone(scope: Scope, latest: Latest, now: u64) -> bool {
+    latest.item.is_some_and(|item| item.is_expired(now))
+        && (scope.cache.settings.columns.is_empty() || !latest.dirty.any())
+}

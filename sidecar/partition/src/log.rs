@@ -1,0 +1,222 @@
+//! The log of changes that are on their way into a copy's contents.
+
+use std::collections::VecDeque;
+
+use larder_engine::{Guard, preload_at, preload_value};
+use larder_placement::{Cache, StoreWrites};
+use larder_tiering::Fields;
+use larder_values::{Seq, Verb};
+
+use crate::{Change, Contents, Current, Entry, History, Record, Room, contents::At, staged::Staged};
+
+/// A key as it will be once the whole log is applied. A tombstone has no item.
+#[derive(Clone, Copy, Default)]
+pub struct Latest<'a> {
+    pub item: Option<Current<'a>>,
+    pub dirty: Fields,
+}
+
+pub struct Log {
+    pub contents: Contents,
+    /// Bytes that have come in since this was last taken.
+    pub grown: usize,
+    pub history: History,
+    /// The contents have every entry up to here.
+    pub applied: Seq,
+    /// `entries` begins right after this.
+    trimmed: Seq,
+    entries: VecDeque<Entry>,
+    pub bytes: usize,
+    staged: Staged,
+}
+
+impl Log {
+    pub fn starting_at(start: Seq, cache: &Cache, room: &Room) -> Self {
+        Self {
+            contents: Contents::new(cache, room),
+            grown: 0,
+            history: History::default(),
+            applied: start,
+            trimmed: start,
+            entries: VecDeque::new(),
+            bytes: 0,
+            staged: Staged::default(),
+        }
+    }
+
+    pub fn last(&self) -> Seq {
+        Seq(self.trimmed.0.saturating_add(self.entries.len() as u64))
+    }
+
+    /// The hashes of the keys that have unapplied changes.
+    pub fn staged(&self) -> impl Iterator<Item = u64> {
+        self.staged.hashes()
+    }
+
+    /// What lies outside its own bytes.
+    pub fn preload(&self) {
+        preload_value(&*self.contents.items);
+        self.contents.usage.first().into_iter().for_each(preload_value);
+        // The first entry, or in an empty log the place for it.
+        preload_at(self.entries.as_slices().0.as_ptr());
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    pub fn reaches_back_to(&self, seq: Seq) -> bool {
+        self.trimmed <= seq
+    }
+
+    pub fn after(&self, seq: Seq) -> impl Iterator<Item = &Entry> {
+        self.entries.range((seq.0.saturating_sub(self.trimmed.0) as usize).min(self.entries.len())..)
+    }
+
+    pub fn is_staged(&self, key: &[u8]) -> bool {
+        self.last_change(key).is_some()
+    }
+
+    /// The last unapplied entry that puts or drops the key.
+    fn last_change(&self, key: &[u8]) -> Option<(Seq, &Entry)> {
+        let hash = (!self.staged.is_empty()).then(|| self.contents.items.table.hash_key(key))?;
+        // Only after a collision of hashes is the first of these not the one.
+        let positions = (self.applied.0..self.staged.get(hash)?.0).rev().map(Seq);
+        let mut entries = positions.filter_map(|before| Some((before.next(), self.after(before).next()?)));
+        entries.find(|(_, entry)| entry.key == key && is_staged(&entry.change))
+    }
+
+    /// `None` if the copy knows nothing of the key.
+    pub fn latest<'a>(&'a self, cache: &Cache, key: &[u8], guard: &'a Guard) -> Option<Latest<'a>> {
+        let Some((seq, entry)) = self.last_change(key) else {
+            let item = self.contents.get(cache, key, guard)?;
+            return Some(Latest { item: Current::of(item), dirty: self.contents.dirt(item) });
+        };
+        match &entry.change {
+            Change::Put { content, dirty } => {
+                Some(Latest { item: content.as_ref().map(|content| Current::of_content(content, seq)), dirty: *dirty })
+            }
+            Change::Move(record) => Some(Latest { item: record.as_current(), dirty: record.dirty }),
+            _ => None,
+        }
+    }
+
+    pub fn push(&mut self, cache: &Cache, entry: Entry) {
+        if is_staged(&entry.change) {
+            let hash = cache.hash(&entry.key);
+            self.contents.items.stage(hash);
+            self.staged.insert(hash, self.last().next());
+        }
+        let size = entry.size();
+        (self.bytes, self.grown) = (self.bytes + size, self.grown + size);
+        self.entries.push_back(entry);
+    }
+
+    /// Forgets the unapplied entries after `seq`.
+    pub fn truncate(&mut self, cache: &Cache, seq: Seq) {
+        let unapplied = self.entries.split_off((self.applied.0 - self.trimmed.0) as usize);
+        self.bytes -= unapplied.iter().map(Entry::size).sum::<usize>();
+        self.staged = Staged::default();
+        let kept = seq.0.saturating_sub(self.applied.0) as usize;
+        unapplied.into_iter().take(kept).for_each(|entry| self.push(cache, entry));
+        if self.staged.is_empty() {
+            self.contents.items.unstage_all();
+        }
+    }
+
+    /// Applies the next entry, unless that would go past `limit`. Returns whether it added an item.
+    pub fn apply_next(&mut self, cache: &Cache, limit: Seq, now: u64) -> Option<bool> {
+        let entry = self.entries.get((self.applied.0 - self.trimmed.0) as usize).filter(|_| self.applied < limit)?;
+        self.applied = self.applied.next();
+        let at = At { cache, position: self.applied, now };
+        let is_new = apply(&mut self.contents, &mut self.history, at, entry);
+        if self.staged.remove(cache.hash(&entry.key), self.applied) && self.staged.is_empty() {
+            self.contents.items.unstage_all();
+        }
+        Some(is_new)
+    }
+
+    /// The entry that [`Log::apply_next`] has just applied.
+    pub fn last_applied(&self) -> &Entry {
+        &self.entries[(self.applied.0 - self.trimmed.0) as usize - 1]
+    }
+
+    /// Applies an entry that no other copy needs, to an empty log. Returns whether it added an item.
+    pub fn pass(&mut self, cache: &Cache, entry: &Entry, now: u64) -> bool {
+        (self.applied, self.trimmed) = (self.applied.next(), self.trimmed.next());
+        self.grown += entry.size();
+        apply(&mut self.contents, &mut self.history, At { cache, position: self.applied, now }, entry)
+    }
+
+    /// Puts an item of a snapshot.
+    pub fn put(&mut self, cache: &Cache, record: &Record, now: u64) {
+        self.grown +=
+            size_of::<Entry>() + record.key.len() + record.content.as_ref().map_or(0, |content| content.size());
+        self.contents.put_record(At { cache, position: Seq::default(), now }, record);
+    }
+
+    /// The last entry that it has forgotten.
+    pub fn trimmed(&self) -> Seq {
+        self.trimmed
+    }
+
+    /// Forgets the applied entries up to `seq`.
+    pub fn trim(&mut self, seq: Seq) {
+        while self.trimmed < seq.min(self.applied)
+            && let Some(entry) = self.entries.pop_front()
+        {
+            self.bytes -= entry.size();
+            self.trimmed = self.trimmed.next();
+        }
+        if self.entries.is_empty() {
+            // This takes the ring back to its start, which is more likely to be cached than its next place.
+            self.entries.clear();
+        }
+    }
+
+    /// Gives back what a burst of writes made the buffers grow to.
+    pub fn shrink(&mut self) {
+        self.contents.tracker.shrink();
+        if self.entries.is_empty() {
+            self.entries.shrink_to_fit();
+            self.staged = Staged::default();
+        }
+    }
+}
+
+fn is_staged(change: &Change) -> bool {
+    !matches!(change, Change::None | Change::Stored(_))
+}
+
+/// Returns whether the change added an item.
+fn apply(contents: &mut Contents, history: &mut History, at: At, entry: &Entry) -> bool {
+    let (key, change, verb) = (&*entry.key, &entry.change, entry.verb);
+    let (version, count) = (at.position, contents.items.table.len());
+    match change {
+        Change::None => {}
+        Change::Put { content, dirty } => {
+            contents.put(
+                at,
+                key,
+                content.as_ref().map(|content| Current::of_content(content, version)),
+                version,
+                *dirty,
+            );
+        }
+        Change::Drop => contents.put(at, key, None, version, Fields::NONE),
+        Change::Stored(stored) => contents.mark_stored(at, key, *stored),
+        Change::Move(record) => contents.put(at, key, record.as_current(), record.version, record.dirty),
+        Change::Rejected(reason) => {
+            contents.put(at, key, None, version, Fields::NONE);
+            contents.rejected.insert(at.cache.hash(key), (at.now, reason.to_string()));
+            // Under `Through` it was never acknowledged.
+            if at.cache.settings.store != Some(StoreWrites::Through) {
+                contents.refusal.get_or_insert_default().note(version, at.now, key, reason);
+            }
+        }
+    }
+    if verb != Verb::None {
+        history.record(key, version, verb, change.content().is_none(), at.now);
+    }
+    contents.items.table.len() > count
+}

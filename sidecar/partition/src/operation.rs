@@ -1,0 +1,234 @@
+//! The typed operation that every front end produces.
+//!
+//! These types cross peer links, where a variant is known by its position: add new ones at the end.
+
+use bytes::Bytes;
+use larder_placement::{Cache, PartitionId};
+use larder_values::{
+    Content, ExpireIf, Expiry, Failure, HashCommand, MAX_KEY, MAX_VALUE, Seq, SortedCommand, StringCommand, Tags, Verb,
+};
+use serde::{Deserialize, Serialize};
+
+/// The most items that one scan of a partition looks at.
+pub const MAX_PAGE: usize = 1000;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Operation {
+    pub key: Bytes,
+    pub command: Command,
+}
+
+impl Operation {
+    /// Roughly the memory that it takes while it waits.
+    pub fn size(&self) -> usize {
+        128 + self.key.len() + self.value_len()
+    }
+
+    /// `max_value` is what the member's memory allows.
+    pub fn check_limits(&self, max_value: usize) -> Result<(), Failure> {
+        if self.key.len() > MAX_KEY {
+            Err(Failure::KeyTooLarge(self.key.len()))
+        } else if self.value_len() > MAX_VALUE {
+            Err(Failure::ValueTooLarge(self.value_len()))
+        } else if self.value_len() > max_value {
+            Err(Failure::TooLargeForMember { size: self.value_len(), limit: max_value })
+        } else if self.command.tags().is_some_and(|tags| !tags.fit()) {
+            Err(Failure::BadTags)
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn value_len(&self) -> usize {
+        match &self.command {
+            Command::Set { value, .. } | Command::Put { value, .. } | Command::PutHash { value, .. } => value.len(),
+            Command::Hash(command) | Command::Members(command) => command.size(),
+            Command::Restore(content, ..) => content.value.len(),
+            Command::String(command) => command.size(),
+            Command::Sorted(command) => command.size(),
+            Command::Atomic(atomic) => atomic.program.len(),
+            _ => 0,
+        }
+    }
+
+    /// The partition of a command that speaks of one and not of a key. Only its primary answers.
+    pub fn addressed(&self) -> Option<PartitionId> {
+        match &self.command {
+            Command::Scan(scan) => Some(scan.partition),
+            Command::Flush(partition) | Command::Count(partition) => Some(*partition),
+            _ => None,
+        }
+    }
+
+    /// `None` while its key is changing partition.
+    pub fn partition(&self, cache: &Cache) -> Option<PartitionId> {
+        let named = if let Command::Atomic(atomic) = &self.command { &atomic.keys[..] } else { &[] };
+        let is_fenced = || !cache.fenced.is_empty() && named.iter().chain([&self.key]).any(|key| cache.is_fenced(key));
+        let by_key = || (!is_fenced()).then(|| cache.route(&self.key).partition);
+        self.addressed().or_else(by_key)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Command {
+    /// Replies [`larder_values::Reply::Value`].
+    Get,
+    /// Replies [`larder_values::Reply::Flag`].
+    Exists,
+    /// Replies [`larder_values::Reply::Ttl`].
+    Ttl,
+    /// Replies with the old [`larder_values::Reply::Value`] if `get` is set, and otherwise with whether it wrote.
+    Set {
+        value: Bytes,
+        condition: Condition,
+        expiry: Expiry,
+        get: bool,
+    },
+    /// Replies with whether there was an item.
+    Delete,
+    /// Replies with the new [`larder_values::Reply::Integer`].
+    Increment(i64),
+    /// Replies with whether it changed the item.
+    Expire(Expiry, ExpireIf),
+    /// Replies [`larder_values::Reply::Item`], whatever its kind.
+    Fetch,
+    /// Replies with the new [`larder_values::Reply::Version`], or none if the condition does not hold.
+    Put {
+        value: Bytes,
+        tags: Tags,
+        condition: Condition,
+        expiry: Expiry,
+    },
+    /// Deletes the item if it has that version, and replies with whether it did.
+    DeleteIf(Seq, Verb),
+    /// Replies [`larder_values::Reply::Kind`].
+    Kind,
+    Hash(HashCommand),
+    /// Replies [`larder_values::Reply::Page`]. The operation's key plays no part.
+    Scan(Box<Scan>),
+    /// Replies once the store has every write that the partition has acknowledged.
+    Flush(PartitionId),
+    /// Removes the item if it has the filter's tags, and replies with whether it did. Unlike a delete, it leaves
+    /// alone a store that the cache does not own.
+    Clear(Box<Filter>),
+    /// Replies with how many items the partition has in memory or on disk.
+    Count(PartitionId),
+    /// As `Ttl`, in Unix milliseconds.
+    ExpiresAt,
+    /// As `Fetch`, and its version alone. Neither is answered from a near cache.
+    Dump,
+    Version,
+    /// As `Put`, with the packed fields of a hash, or with the whole of an item.
+    PutHash {
+        value: Bytes,
+        tags: Tags,
+        condition: Condition,
+        expiry: Expiry,
+    },
+    Restore(Box<Content>, Condition, Verb),
+    /// Replies with whether there is an item.
+    Retag(Tags),
+    String(StringCommand),
+    /// On a set, which is a hash without values.
+    Members(HashCommand),
+    Sorted(Box<SortedCommand>),
+    /// Replies [`larder_values::Reply::Program`]. The operation's key is one of the program's.
+    Atomic(Box<Atomic>),
+}
+
+/// Commands that run as one, in one partition.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Atomic {
+    pub keys: Vec<Bytes>,
+    /// It runs only if each of these has that version, or with `None` is absent.
+    pub watched: Vec<(Bytes, Option<Seq>)>,
+    /// For the primary's [`crate::Interpreter`].
+    pub program: Bytes,
+    pub is_read: bool,
+}
+
+/// Asks for some of the keys that one partition has in memory.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Scan {
+    pub partition: PartitionId,
+    /// A position in hash order, which is the same in every copy and whatever becomes of the table.
+    pub from: u64,
+    pub count: u32,
+    pub filter: Filter,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Filter {
+    /// With the regions nested in it.
+    pub region: Option<String>,
+    /// An item must have a tag at or beneath any of these, or each with `all_tags`.
+    pub tags: Vec<String>,
+    pub all_tags: bool,
+}
+
+impl Filter {
+    /// With [`Command::Clear`]: the key's row has changed in a followed table. No region has this name.
+    pub fn changed_row() -> Self {
+        Self { region: Some(String::new()), ..Self::default() }
+    }
+
+    pub fn is_changed_row(&self) -> bool {
+        self.region.as_deref() == Some("")
+    }
+
+    /// `has` says whether the item has a tag at or beneath the one given.
+    pub fn takes_tags(&self, has: impl Fn(&String) -> bool) -> bool {
+        if self.all_tags || self.tags.is_empty() { self.tags.iter().all(has) } else { self.tags.iter().any(has) }
+    }
+
+    pub fn takes_key(&self, cache: &Cache, key: &[u8]) -> bool {
+        self.region.as_ref().is_none_or(|region| cache.is_within(cache.group(key), region))
+    }
+}
+
+impl Command {
+    pub fn put(value: Bytes, expiry: Expiry) -> Self {
+        Self::Set { value, condition: Condition::Always, expiry, get: false }
+    }
+
+    #[inline]
+    pub fn is_read(&self) -> bool {
+        match self {
+            Self::Get
+            | Self::Exists
+            | Self::Ttl
+            | Self::ExpiresAt
+            | Self::Fetch
+            | Self::Dump
+            | Self::Kind
+            | Self::Version => true,
+            Self::Scan(_) | Self::Flush(_) | Self::Count(_) => true,
+            Self::Hash(command) | Self::Members(command) => command.is_read(),
+            Self::String(command) => command.is_read(),
+            Self::Sorted(command) => command.is_read(),
+            Self::Atomic(atomic) => atomic.is_read,
+            _ => false,
+        }
+    }
+
+    /// Whether no secondary can answer it, though it is a read.
+    pub fn needs_primary(&self) -> bool {
+        matches!(self, Self::Scan(_) | Self::Flush(_) | Self::Count(_) | Self::Atomic(_))
+    }
+
+    fn tags(&self) -> Option<&Tags> {
+        match self {
+            Self::Put { tags, .. } | Self::PutHash { tags, .. } | Self::Retag(tags) => Some(tags),
+            Self::Restore(content, ..) => Some(&content.tags),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Condition {
+    Always,
+    IfAbsent,
+    IfPresent,
+    IfVersion(Seq),
+}

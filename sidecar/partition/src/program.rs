@@ -1,0 +1,128 @@
+//! Transactions and scripts within one partition.
+
+use bytes::Bytes;
+use larder_engine::pin;
+use larder_placement::StoreWrites;
+use larder_values::{Failure, Reply};
+use rustc_hash::FxHashSet;
+
+use crate::{Atomic, Change, Command, Need, Operation, Site, Source, Writer};
+
+/// The most that one program may read, and the most that it may write, whatever the member's memory.
+const MAX_PROGRAM_BYTES: usize = 16 << 20;
+
+/// Runs transactions and scripts, whose form only a front end knows.
+pub trait Interpreter: std::fmt::Debug + Send + Sync {
+    /// `now` is in Unix milliseconds. After an error, the changes made through `keys` are undone.
+    fn run(&self, program: &[u8], now: u64, keys: &mut dyn FnMut(Operation) -> Reply) -> Result<Bytes, String>;
+}
+
+/// The keys that must be loaded first.
+pub type Missing = Vec<(Bytes, Source)>;
+
+pub struct Ran {
+    pub reply: Reply,
+    /// Under `Through`: the keys that it has used, which its reply waits for.
+    pub keys: Option<FxHashSet<Bytes>>,
+}
+
+/// One attempt at a program.
+struct Attempt<'a, 'b> {
+    writer: &'a mut Writer,
+    site: &'a mut Site<'b>,
+    is_read: bool,
+    bytes_read: usize,
+    bytes_written: usize,
+    keys: Option<FxHashSet<Bytes>>,
+    missing: Missing,
+    /// Why all of it is to be undone.
+    failure: Option<Failure>,
+}
+
+impl Attempt<'_, '_> {
+    fn run(&mut self, operation: Operation) -> Reply {
+        self.keys.iter_mut().for_each(|keys| _ = keys.insert(operation.key.clone()));
+        self.try_run(operation).unwrap_or_else(Reply::Failed)
+    }
+
+    fn try_run(&mut self, operation: Operation) -> Result<Reply, Failure> {
+        let max_value = self.site.room.limits.value;
+        if self.failure.is_some() || !self.missing.is_empty() {
+            return Err(Failure::Busy);
+        }
+        operation.check_limits(max_value)?;
+        if !self.site.scope.owns(&operation) || (self.is_read && !operation.command.is_read()) {
+            return Err(Failure::Apart);
+        }
+        let (reply, entry) = self.writer.execute(self.site, &operation, None).map_err(|source| {
+            self.missing.push((operation.key, source));
+            Failure::Busy
+        })?;
+        self.bytes_read += reply.size();
+        if entry.change != Change::None {
+            self.bytes_written += entry.size();
+            self.site.append(entry);
+        }
+        let limit = MAX_PROGRAM_BYTES.min(4 * max_value);
+        if self.bytes_read.max(self.bytes_written) > limit {
+            self.failure = Some(Failure::Program(format!("a transaction or script may read and write {limit} bytes")));
+        }
+        // A refusal part of the way would leave half of it done.
+        if reply == Reply::Failed(Failure::OutOfMemory) {
+            self.failure = Some(Failure::OutOfMemory);
+        }
+        Ok(reply)
+    }
+
+    /// What the interpreter gives, or `None` if a watched key has changed.
+    fn interpret(&mut self, interpreter: Option<&dyn Interpreter>, atomic: &Atomic) -> Result<Option<Bytes>, Failure> {
+        for (key, version) in &atomic.watched {
+            if self.run(Operation { key: key.clone(), command: Command::Version }) != Reply::Version(*version) {
+                return Ok(None);
+            }
+        }
+        let interpreter = interpreter.ok_or_else(|| Failure::Program("this member runs no programs".into()))?;
+        let now = self.site.now.unix_millis;
+        interpreter.run(&atomic.program, now, &mut |operation| self.run(operation)).map(Some).map_err(Failure::Program)
+    }
+}
+
+/// Runs a program's commands straight into the log, and takes them out again if it cannot finish. They go to the
+/// other copies in one message, so each has all of them or none.
+pub fn run_program(
+    writer: &mut Writer,
+    site: &mut Site,
+    interpreter: Option<&dyn Interpreter>,
+    atomic: &Atomic,
+) -> Result<Ran, Missing> {
+    let (start, scope) = (site.log.last(), site.scope);
+    writer.loads.program_from = Some(start);
+    let mut attempt = Attempt {
+        writer,
+        site,
+        is_read: atomic.is_read,
+        bytes_read: 0,
+        bytes_written: 0,
+        keys: (scope.cache.settings.store == Some(StoreWrites::Through)).then(FxHashSet::default),
+        missing: Missing::new(),
+        failure: None,
+    };
+    let outcome = attempt.interpret(interpreter, atomic);
+    let Attempt { keys, mut missing, failure, .. } = attempt;
+    let outcome = failure.map_or(outcome, Err);
+    if outcome.is_err() || !missing.is_empty() {
+        site.log.truncate(scope.cache, start);
+        writer.rows.handle_truncated(start);
+    }
+    writer.loads.program_from = None;
+    if missing.is_empty() {
+        return Ok(Ran { reply: outcome.map_or_else(Reply::Failed, Reply::Program), keys });
+    }
+    // It is likely to want the others that it names, and they can be loaded together.
+    let guard = pin();
+    let named = atomic.keys.iter().filter(|key| scope.cache.route(key).partition == scope.shard.partition);
+    let also = |key: &Bytes| Some((key.clone(), writer.loads.look_up(site, key, Need::Head, &guard).err()?));
+    missing.extend(named.filter_map(also));
+    writer.loads.lessons.hold(site.now.time);
+    Err(missing)
+}

@@ -1,0 +1,60 @@
+//! What all of a member's copies share.
+
+use std::sync::Arc;
+
+use larder_engine::Ranker;
+use larder_placement::{CacheId, Time};
+use rustc_hash::FxHashMap;
+
+use crate::{Log, disk::Disk, trust::Trust};
+
+/// How many partitions' worth of log all of a member's logs may hold together.
+const LOGS: usize = 8;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Now {
+    pub time: Time,
+    /// Used for expiry alone. No promise of safety rests on it.
+    pub unix_millis: u64,
+}
+
+/// All in bytes.
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub value: usize,
+    /// A value under this size gains too little from a stub.
+    pub stub_from: usize,
+    /// Writes wait while a partition's log holds more.
+    pub log: usize,
+    pub disk: u64,
+}
+
+pub struct Room {
+    pub limits: Limits,
+    pub ranker: Ranker,
+    pub disk: Disk,
+    /// For each cache in the map.
+    pub trust: FxHashMap<CacheId, Arc<Trust>>,
+    /// For each cache whose store could take no change, why.
+    pub unwritable: FxHashMap<CacheId, String>,
+    pub evicted: u64,
+    /// The bytes in all logs. They are counted afresh at times, and only added to in between.
+    pub log_bytes: usize,
+    /// There is something new for a store.
+    pub commits_due: bool,
+}
+
+impl Room {
+    pub fn new(limits: Limits) -> Self {
+        let (ranker, disk, trust, unwritable) = Default::default();
+        Self { limits, ranker, disk, trust, unwritable, evicted: 0, log_bytes: 0, commits_due: false }
+    }
+
+    pub fn is_full(&self, log: &Log) -> bool {
+        log.bytes > self.limits.log || (log.bytes > 0 && self.are_all_full())
+    }
+
+    pub fn are_all_full(&self) -> bool {
+        self.log_bytes > LOGS * self.limits.log
+    }
+}

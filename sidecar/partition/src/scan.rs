@@ -1,0 +1,59 @@
+//! One page of a partition's keys.
+
+use larder_engine::{Cursor, ItemRef, pin};
+use larder_placement::{Cache, POSITION_BITS};
+use larder_values::{Listed, Reply};
+
+use crate::{Command, Current, Log, MAX_PAGE, Scan};
+
+const PAGE_BYTES: usize = 64 << 10;
+
+/// The reply to a command that looks at the whole partition.
+pub fn survey(cache: &Cache, log: &Log, command: &Command, unix_millis: u64) -> Option<Reply> {
+    match command {
+        Command::Scan(wanted) => Some(scan(cache, log, wanted, unix_millis)),
+        Command::Count(_) => Some(count(log, unix_millis)),
+        _ => None,
+    }
+}
+
+fn scan(cache: &Cache, log: &Log, scan: &Scan, unix_millis: u64) -> Reply {
+    let (guard, table, filter) = (pin(), &log.contents.items.table, &scan.filter);
+    let from = Cursor(scan.from << (64 - POSITION_BITS));
+    let items: Box<dyn Iterator<Item = ItemRef>> = if filter.tags.is_empty() {
+        Box::new(table.iter(from, &guard))
+    } else {
+        let next = |from: Cursor| log.contents.tags.next(&filter.tags, filter.all_tags, from);
+        let positions = std::iter::successors(next(from), move |last| next(Cursor(last.0.checked_add(1)?)));
+        Box::new(positions.flat_map(|position| table.with_hash(position.hash(), &guard)))
+    };
+    let is_wanted = |key: &[u8], item: &Current| {
+        filter.takes_tags(|tag| item.has_tag(tag)) && filter.takes_key(cache, key) && !item.is_expired(unix_millis)
+    };
+    let (mut keys, mut bytes, mut last) = (Vec::new(), 0, None);
+    for (looked_at, item) in items.enumerate() {
+        let position = Cursor::of(table.hash(item)).0 >> (64 - POSITION_BITS);
+        let is_full = keys.len() >= scan.count.max(1) as usize || looked_at >= MAX_PAGE || bytes >= PAGE_BYTES;
+        // A cursor cannot point between two items of one position.
+        if last.replace(position) != Some(position) && is_full {
+            return Reply::Page { keys, next: Some(position) };
+        }
+        if let Some(Current { kind, version, .. }) = Current::of(item).filter(|found| is_wanted(item.key(), found)) {
+            bytes += item.key().len();
+            keys.push(Listed { key: item.key().to_vec().into(), kind, version });
+        }
+    }
+    Reply::Page { keys, next: None }
+}
+
+/// As in Redis, the count of a large table includes expired items that are yet to be found.
+fn count(log: &Log, unix_millis: u64) -> Reply {
+    let (contents, table) = (&log.contents, &log.contents.items.table);
+    if contents.tracker.dirty() == 0 && (contents.expiring == 0 || table.len() > 64) {
+        return Reply::Integer(table.len() as i64);
+    }
+    let guard = pin();
+    let live =
+        table.iter(Cursor::default(), &guard).filter_map(Current::of).filter(|item| !item.is_expired(unix_millis));
+    Reply::Integer(live.count() as i64)
+}

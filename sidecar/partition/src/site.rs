@@ -1,0 +1,56 @@
+//! Where a primary's work is done.
+
+use bytes::Bytes;
+use larder_placement::{Cache, ClusterMap, Partition, Shard};
+use larder_values::Verb;
+
+use crate::{Change, Entry, Log, Now, Operation, Room};
+
+/// A partition as the present map has it.
+#[derive(Clone, Copy)]
+pub struct Scope<'a> {
+    pub shard: Shard,
+    pub cache: &'a Cache,
+    pub partition: &'a Partition,
+}
+
+impl<'a> Scope<'a> {
+    pub fn of(map: &'a ClusterMap, shard: Shard) -> Option<Self> {
+        map.partition(shard).map(|(cache, partition)| Self { shard, cache, partition })
+    }
+
+    pub fn owns(self, operation: &Operation) -> bool {
+        operation.partition(self.cache) == Some(self.shard.partition)
+    }
+}
+
+/// What is known of the memory of a partition's other copies.
+pub trait Shortage {
+    /// Whether one of them has no room for the key to grow.
+    fn refuses(&self, scope: Scope, key: &[u8]) -> bool;
+}
+
+/// One copy at one moment.
+pub struct Site<'a> {
+    pub scope: Scope<'a>,
+    pub now: Now,
+    pub log: &'a mut Log,
+    pub room: &'a mut Room,
+    pub shortage: &'a dyn Shortage,
+}
+
+impl Site<'_> {
+    pub fn is_full(&self) -> bool {
+        self.room.is_full(self.log)
+    }
+
+    pub fn append(&mut self, entry: Entry) {
+        self.room.log_bytes += entry.size();
+        self.log.push(self.scope.cache, entry);
+    }
+
+    /// Appends a change that no request asked for.
+    pub fn log_change(&mut self, key: &[u8], change: Change, verb: Verb) {
+        self.append(Entry::new(Bytes::copy_from_slice(key), change, verb));
+    }
+}

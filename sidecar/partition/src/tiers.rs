@@ -1,0 +1,72 @@
+//! Which of a copy's items may leave memory, and how many bytes lie in each tier.
+
+use larder_engine::ItemRef;
+use larder_placement::{Cache, RuleAction, StoreWrites};
+
+use crate::{Current, Tier, charge, is_dirty};
+
+pub fn rule(cache: &Cache, key: &[u8], item: Current) -> Option<RuleAction> {
+    let rule = cache.settings.offload.as_ref()?.rules.iter().find(|rule| {
+        rule.tag.as_ref().is_none_or(|tag| item.has_tag(tag))
+            && rule.key_prefix.as_ref().is_none_or(|prefix| key.starts_with(prefix.as_bytes()))
+            && rule.region.as_ref().is_none_or(|region| cache.is_within(cache.group(key), region))
+    });
+    rule.map(|rule| rule.action)
+}
+
+/// A dirty item that is due stays until it is stored, which is soon.
+pub fn can_leave(cache: &Cache, item: ItemRef, rule: Option<RuleAction>) -> bool {
+    rule != Some(RuleAction::Pin) && (!is_dirty(item) || cache.settings.store == Some(StoreWrites::OnOffload))
+}
+
+/// The bytes of a copy's items, by what the offloader can do with them.
+#[derive(Clone, Copy, Default)]
+pub struct Tiers {
+    /// In memory and free to leave it. Of those: the values worth a stub, and what a rule wants gone.
+    pub resident: usize,
+    pub spillable: usize,
+    pub unwanted: usize,
+    /// The memory that stubs take, the values that they stand for, and the part of the disk that those take.
+    pub stubs: usize,
+    pub offloaded: usize,
+    pub on_disk: usize,
+    /// As in the member's configuration.
+    pub stub_from: usize,
+}
+
+impl Tiers {
+    pub fn new(stub_from: usize) -> Self {
+        Self { stub_from, ..Self::default() }
+    }
+
+    pub fn reset(&mut self) {
+        *self = Self::new(self.stub_from);
+    }
+
+    #[inline]
+    pub fn count(&mut self, cache: &Cache, item: ItemRef, by: fn(usize, usize) -> usize) {
+        let Some(content) = Current::of(item) else { return };
+        let count = |sum: &mut usize, bytes: usize| *sum = by(*sum, bytes);
+        if content.tier != Tier::Memory {
+            count(&mut self.stubs, charge(item));
+            count(&mut self.offloaded, content.length());
+            count(&mut self.on_disk, if let Tier::Disk(extent) = content.tier { extent.size() as usize } else { 0 });
+        } else if cache.settings.offload.is_some() {
+            let (rule, is_large) = (rule(cache, item.key(), content), content.length() >= self.stub_from);
+            if can_leave(cache, item, rule) && (is_large || cache.settings.store.is_some()) {
+                count(&mut self.resident, item.size());
+                count(&mut self.spillable, if is_large { content.length() } else { 0 });
+                count(&mut self.unwanted, if rule == Some(RuleAction::Archive) { item.size() } else { 0 });
+            }
+        }
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        self.resident += other.resident;
+        self.spillable += other.spillable;
+        self.unwanted += other.unwanted;
+        self.stubs += other.stubs;
+        self.offloaded += other.offloaded;
+        self.on_disk += other.on_disk;
+    }
+}

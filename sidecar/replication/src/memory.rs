@@ -1,0 +1,189 @@
+//! Keeps a member's items, and each region's, within their limit.
+//!
+//! Only a primary evicts, but a member's memory holds secondary copies too. So a member that is short asks the
+//! primaries of all its copies, itself among them, each for a share. If they do not keep up, it has them hold writes
+//! back; if nothing can be evicted, it has them refuse.
+
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, BinaryHeap},
+    time::Duration,
+};
+
+use larder_partition::{Scope, Writer};
+use larder_placement::{Eviction, Group, MemberId, Shard, Time};
+
+use crate::{
+    offload::Offloader,
+    protocol::{
+        copies::Copies,
+        lead::Lead,
+        message::{Level, Limit, Message},
+        post::Post,
+        pressures::{ASK_AGAIN, Asked},
+        primary::Primary,
+    },
+};
+
+/// Writes wait this long for the store to make dirty items evictable, and are then refused.
+const WAIT_FOR_STORE: Duration = Duration::from_secs(2);
+/// The most queue entries dealt with, and items newly queued, before other work gets a turn.
+const STEPS: usize = 8192;
+const TRACKED: usize = 32_768;
+
+/// This member's own standing against one limit.
+#[derive(Default)]
+struct Gauge {
+    level: Level,
+    told_at: Time,
+    asked: Asked,
+    full_since: Option<Time>,
+}
+
+#[derive(Default)]
+pub struct Memory {
+    gauges: BTreeMap<Limit, Gauge>,
+    /// After how much growth to assess again.
+    pub stride: usize,
+    /// Some limit is nearly reached.
+    pub is_tight: bool,
+}
+
+/// What counts against one limit.
+#[derive(Default)]
+struct Tally {
+    used: usize,
+    dirty: usize,
+    /// By primary. Those that have nothing evictable are listed too.
+    evictable: BTreeMap<MemberId, usize>,
+}
+
+impl Tally {
+    /// `others` is what the member holds besides its copies.
+    fn of(post: &Post, copies: &Copies, limit: &Limit, others: usize) -> Self {
+        let mut tally = Tally { used: if *limit == Limit::Member { others } else { 0 }, ..Tally::default() };
+        for cache in post.map.caches.iter().filter(|cache| limit.covers(cache, None)) {
+            let groups = cache.groups().filter(|&group| limit.covers(cache, Some(group)));
+            let groups: Vec<_> = groups.map(|group| (group, cache.eviction(group) != Eviction::None)).collect();
+            for (shard, copy) in copies.of_cache(cache.id) {
+                let evictable = tally
+                    .evictable
+                    .entry(cache.partitions[shard.partition.index()].primary().unwrap_or(post.me))
+                    .or_default();
+                for (usage, evicts) in
+                    groups.iter().map(|&(group, evicts)| (copy.ledger.log.contents.usage[group.0], evicts))
+                {
+                    tally.used += if *limit == Limit::Member { 0 } else { usage.clean + usage.dirty };
+                    *evictable += if evicts { usage.clean } else { 0 };
+                    tally.dirty += if evicts { usage.dirty } else { 0 };
+                }
+                tally.used += if *limit == Limit::Member { copy.ledger.log.contents.memory() } else { 0 };
+            }
+        }
+        tally
+    }
+}
+
+impl Memory {
+    /// Compares what is held with each limit, and tells the primaries what follows from that.
+    pub fn assess(&mut self, post: &mut Post, copies: &mut Copies, offloader: &mut Offloader, others: usize) {
+        let (map, now) = (post.map.clone(), post.now.time);
+        let regions = map.caches.iter().flat_map(|cache| {
+            cache
+                .regions
+                .iter()
+                .filter_map(|region| Some((Limit::Region(cache.id, region.name.clone()), region.max_memory? as usize)))
+        });
+        let (mut gauges, dropped) = (std::mem::take(&mut self.gauges), std::mem::take(&mut copies.dropped));
+        (self.stride, self.is_tight, copies.grown) = (usize::MAX, false, 0);
+        copies.shared.room.log_bytes = copies.all.values().map(|copy| copy.ledger.log.bytes).sum();
+        trim_histories(copies, post.now.unix_millis);
+        let residents = copies.contents().map(|contents| contents.items.table.len()).sum();
+        copies.shared.room.ranker.set_residents(residents);
+        for (limit, max) in regions.chain([(Limit::Member, copies.shared.config.budget)]) {
+            let (Tally { used, dirty, evictable }, mut gauge) =
+                (Tally::of(post, copies, &limit, others), gauges.remove(&limit).unwrap_or_default());
+            let (relief, headroom) =
+                if limit == Limit::Member { offloader.assess(post, copies, used, dropped) } else { (0, usize::MAX) };
+            let (total, batch) = (evictable.values().sum::<usize>(), max / 128);
+            // Eviction begins a few batches below the limit, so that writes need not wait for it.
+            let excess = used.saturating_sub(max - 4 * batch);
+            gauge.full_since = (used >= max).then(|| gauge.full_since.unwrap_or(now));
+            let level = match gauge.full_since {
+                None => Level::Accept,
+                Some(_) if total > used - max => Level::Wait,
+                Some(since) if total + dirty + relief > used - max && now.since(since) < WAIT_FOR_STORE => Level::Wait,
+                Some(_) => Level::Refuse,
+            };
+            // What can be offloaded goes before anything is evicted.
+            let relief =
+                if gauge.full_since.is_none_or(|since| now.since(since) < WAIT_FOR_STORE) { relief } else { 0 };
+            let ask = gauge.asked.more(excess.saturating_sub(relief), batch, total, dropped, now);
+            if ask > 0 || level != gauge.level || (level != Level::Accept && now >= gauge.told_at + ASK_AGAIN) {
+                (gauge.level, gauge.told_at) = (level, now);
+                for (primary, bytes) in evictable {
+                    let evict = (ask as u128 * bytes as u128).div_ceil(total.max(1) as u128) as u64;
+                    post.send(primary, Message::Pressure { limit: limit.clone(), level, evict });
+                }
+            }
+            self.is_tight |= level == Level::Wait || (excess > 0 && total > 0);
+            self.stride = self.stride.min(batch.max(max.saturating_sub(used + 4 * batch).min(headroom) / 4));
+            self.gauges.insert(limit, gauge);
+        }
+    }
+}
+
+/// While they take too much together, each is cut to an equal share.
+fn trim_histories(copies: &mut Copies, now: u64) {
+    let limit = copies.shared.config.history;
+    let total: usize = copies.all.values().map(|copy| copy.ledger.log.history.bytes).sum();
+    let share = if total > limit { limit / copies.all.len() } else { limit };
+    if total > 0 {
+        copies.all.values_mut().for_each(|copy| copy.ledger.log.history.trim(share, now));
+    }
+}
+
+/// Evicts, the lowest ranks first, what members have asked for from the partitions that they hold.
+pub fn pay_debts(post: &mut Post, copies: &mut Copies) {
+    let (map, mut steps, mut tracked) = (post.map.clone(), STEPS, 0);
+    let mut debts = std::mem::take(&mut copies.shared.pressures.debts);
+    debts.retain(|(member, limit), (bytes, _)| {
+        let (mut heads, mut items) = (BinaryHeap::new(), 0);
+        for (&shard, copy) in &mut copies.all {
+            let scope = Scope::of(&map, shard)
+                .filter(|scope| scope.partition.has_holder(*member) && limit.covers(scope.cache, None));
+            let Some((primary, mut lead)) = scope.and_then(|scope| copy.lead(post, &mut copies.shared, scope)) else {
+                continue;
+            };
+            items += lead.ledger.log.contents.items.table.len();
+            tracked += if tracked < TRACKED { primary.writer.cleanup.track(&lead.site()) } else { 0 };
+            let groups = lead.scope.cache.groups().filter(|&group| limit.covers(lead.scope.cache, Some(group)));
+            heads.extend(groups.filter_map(|group| head(primary, &lead, group)));
+        }
+        // Items that are pinned would go round for ever.
+        let last_step = steps.saturating_sub(2 * items + 8);
+        // With some tables left out, the lowest ranks might not be among the heads.
+        while *bytes > 0
+            && steps > last_step
+            && tracked < TRACKED
+            && let Some(Reverse((_, shard, group))) = heads.pop()
+            && let Some((primary, mut lead)) = copies.lead(post, &map, shard)
+        {
+            steps -= 1;
+            let Writer { cleanup, commits, .. } = &mut primary.writer;
+            *bytes = bytes.saturating_sub(cleanup.evict(&mut lead.site(), commits, group));
+            heads.extend(head(primary, &lead, group));
+            copies.touched.push(shard);
+        }
+        *bytes > 0
+    });
+    copies.shared.pressures.debts = debts;
+    copies.touched.sort_unstable();
+    copies.touched.dedup();
+}
+
+/// The place of the group's next item among those to be evicted, if one can be now.
+fn head(primary: &Primary, lead: &Lead, group: Group) -> Option<Reverse<(u64, Shard, Group)>> {
+    let has_room = primary.is_current() && lead.ledger.log.bytes <= lead.shared.config.log_limit;
+    primary.writer.cleanup.head(group).filter(|_| has_room).map(|rank| Reverse((rank, lead.scope.shard, group)))
+}

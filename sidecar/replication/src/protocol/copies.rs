@@ -1,0 +1,297 @@
+//! All of a member's copies, and which of them have something to do.
+
+use std::collections::BTreeSet;
+
+use larder_engine::{pin, preload, preload_value};
+use larder_partition::{Contents, DiskTicket, Operation, Scope};
+use larder_placement::{CacheId, ClusterMap, Epoch, MemberId, MemberState, Shard};
+use larder_values::{MAX_VALUE, Reply};
+use rustc_hash::{FxHashMap, FxHashSet};
+use smallvec::SmallVec;
+
+use super::{
+    copy::Copy,
+    lead::{Lead, Shared},
+    message::{Body, Outcome},
+    post::Post,
+    primary::Primary,
+    transfer::Allowance,
+};
+use crate::config::Config;
+
+/// How many operations wait for the processor's cache together.
+pub const TOGETHER: usize = 16;
+
+pub struct Copies {
+    pub all: FxHashMap<Shard, Copy>,
+    pub shared: Shared,
+    /// Those that have had input, and those that wait for a heartbeat or for time to pass.
+    pub touched: Vec<Shard>,
+    stalled: FxHashSet<Shard>,
+    /// `touched` has some of the latter, which no input has brought into the processor's cache.
+    has_retried: bool,
+    /// Those with a snapshot to send. Those with dirty items sort first, then sole copies.
+    filling: BTreeSet<(bool, bool, Shard)>,
+    pub chunks_due: bool,
+    pub allowance: Allowance,
+    /// Those that it leads and that have something for a store.
+    pub owing: BTreeSet<Shard>,
+    /// Bytes that have come in, and been dropped, since these were last taken.
+    pub grown: usize,
+    pub dropped: usize,
+    /// How many requests have come to them.
+    pub served: u64,
+}
+
+impl Copies {
+    pub fn new(config: Config) -> Self {
+        Self {
+            all: FxHashMap::default(),
+            shared: Shared::new(config),
+            touched: Vec::new(),
+            stalled: FxHashSet::default(),
+            has_retried: false,
+            filling: BTreeSet::new(),
+            chunks_due: false,
+            allowance: Allowance::default(),
+            owing: BTreeSet::new(),
+            grown: 0,
+            dropped: 0,
+            served: 0,
+        }
+    }
+
+    pub fn of_cache(&self, cache: CacheId) -> impl Iterator<Item = (Shard, &Copy)> {
+        self.all.iter().filter(move |(shard, _)| shard.cache == cache).map(|(&shard, copy)| (shard, copy))
+    }
+
+    pub fn contents(&self) -> impl Iterator<Item = &Contents> {
+        self.all.values().map(|copy| &copy.ledger.log.contents)
+    }
+
+    /// `None` unless this member is the partition's primary. `map` is that of `post`.
+    pub fn lead<'a>(
+        &'a mut self,
+        post: &'a mut Post,
+        map: &'a ClusterMap,
+        shard: Shard,
+    ) -> Option<(&'a mut Primary, Lead<'a>)> {
+        self.all.get_mut(&shard)?.lead(post, &mut self.shared, Scope::of(map, shard)?)
+    }
+
+    pub fn touch(&mut self, shard: Shard) {
+        if self.touched.last() != Some(&shard) {
+            self.touched.push(shard);
+        }
+    }
+
+    /// Whether something waits for time to pass.
+    pub fn is_busy(&self) -> bool {
+        !self.stalled.is_empty() || !self.filling.is_empty() || self.shared.pressures.has_debts()
+    }
+
+    pub fn retry_stalled(&mut self) {
+        self.has_retried |= !self.stalled.is_empty();
+        self.touched.extend(self.stalled.drain());
+        self.chunks_due = true;
+    }
+
+    /// The map of `post` has replaced `before`.
+    pub fn handle_map(&mut self, post: &Post, before: &ClusterMap) {
+        let (map, me, room) = (&post.map, post.me, &mut self.shared.room);
+        self.all.retain(|&shard, copy| {
+            map.partition(shard)
+                .is_some_and(|(_, partition)| partition.has_holder(me) && partition.origin == copy.origin)
+        });
+        // A cache's store may be known before the cache is.
+        room.trust.retain(|&id, _| map.cache(id).is_some() || before.cache(id).is_none());
+        for cache in &map.caches {
+            room.trust.entry(cache.id).or_default();
+            for (shard, partition) in cache.shards().filter(|(_, partition)| partition.has_holder(me)) {
+                let before = before.partition(shard);
+                if before.is_none_or(|(_, before)| before.epoch != partition.epoch) {
+                    let copy = self.all.entry(shard).or_insert_with(|| Copy::new(room, cache, partition.origin));
+                    copy.enter_epoch(post, Scope { shard, cache, partition }, before);
+                    self.touched.push(shard);
+                }
+            }
+        }
+        self.owing.retain(|shard| self.all.contains_key(shard));
+        self.shared.view_due = true;
+    }
+
+    /// `map` is that of `post`.
+    pub fn handle(&mut self, post: &mut Post, map: &ClusterMap, from: MemberId, about: (Shard, Epoch), body: Body) {
+        let (shard, epoch) = about;
+        let Some(scope) = Scope::of(map, shard).filter(|scope| scope.partition.epoch == epoch) else {
+            // The sender is behind, and learns so from the ping.
+            return if from != post.me {
+                post.ping(from, false)
+            };
+        };
+        let Some(copy) = self.all.get_mut(&shard) else { return };
+        if let Body::Request(request) = &body {
+            let known = map.member(from).is_some_and(|sender| sender.state != MemberState::Ended);
+            if !known || request.id < post.peers.floor(from) || request.operation.check_limits(MAX_VALUE).is_err() {
+                return;
+            }
+            self.served += 1;
+            if let Some(reply) = copy.read_now(post, scope, &request.operation) {
+                return post.respond(scope, from, request.id, Outcome::Reply(reply));
+            }
+        }
+        copy.handle(post, &mut self.shared, scope, from, body);
+        // A follower has done all that it can, and only its memory is yet to be counted.
+        if copy.is_waiting_or_leading() {
+            self.touch(shard);
+        } else {
+            count_memory(copy, &mut self.grown, &mut self.dropped);
+        }
+    }
+
+    /// A write from this member to a partition that has no other copy needs no router, no entry in the log and no kept
+    /// answer, unless something stands before it. After `None` nothing has changed.
+    pub fn write_alone(&mut self, post: &mut Post, scope: Scope, operation: &Operation) -> Option<Reply> {
+        let settings = &scope.cache.settings;
+        let is_plain = scope.partition.has_one_holder() && settings.store.is_none() && settings.near_cache.is_none();
+        let copy =
+            self.all.get_mut(&scope.shard).filter(|copy| is_plain && !copy.is_fenced() && post.has_standing())?;
+        operation.check_limits(self.shared.config.max_value).ok()?;
+        let (primary, mut lead) = copy.lead(post, &mut self.shared, scope)?;
+        let reply = primary.write_alone(&mut lead, operation)?;
+        count_memory(copy, &mut self.grown, &mut self.dropped);
+        self.served += 1;
+        if copy.ledger.log.history.is_wanted {
+            self.touch(scope.shard);
+        }
+        Some(reply)
+    }
+
+    pub fn handle_link_reset(&mut self, map: &ClusterMap, peer: MemberId) {
+        for (&shard, copy) in &mut self.all {
+            if let Some(scope) = Scope::of(map, shard).filter(|scope| scope.partition.has_holder(peer)) {
+                copy.handle_link_reset(scope, peer);
+                self.touched.push(shard);
+            }
+        }
+    }
+
+    pub fn handle_disk_read(&mut self, post: &mut Post, ticket: &DiskTicket, value: &[u8]) {
+        let (map, room) = (post.map.clone(), &mut self.shared.room);
+        let log = self.all.get_mut(&ticket.shard).map(|copy| &mut copy.ledger.log);
+        room.commits_due |= log.as_ref().is_some_and(|log| log.contents.tracker.is_due(&ticket.key));
+        room.disk.handle_read(map.cache(ticket.shard.cache).zip(log), ticket, value, post.now);
+        if let Some((primary, mut lead)) = self.lead(post, &map, ticket.shard) {
+            primary.handle_recalled(&mut lead, &ticket.key);
+            // At once, before the offloader can take the chunk's items away again.
+            if primary.followers.is_filling() && lead.ledger.log.contents.recalling.is_empty() {
+                self.chunks_due = true;
+                self.send_chunks(post);
+            }
+        }
+        self.touch(ticket.shard);
+    }
+
+    /// Has each copy that has been touched do all that it can.
+    pub fn advance(&mut self, post: &mut Post) {
+        let map = post.map.clone();
+        let (mut touched, mut guard) = (std::mem::take(&mut self.touched), pin());
+        let are_cold = std::mem::take(&mut self.has_retried);
+        for (index, &shard) in touched.iter().enumerate() {
+            guard.renew();
+            if are_cold && index % TOGETHER == 0 {
+                self.preload(touched[index..].iter().take(TOGETHER).copied());
+            }
+            let (Some(scope), Some(copy)) = (Scope::of(&map, shard), self.all.get_mut(&shard)) else { continue };
+            if copy.advance(post, &mut self.shared, scope) {
+                self.stalled.insert(shard);
+            }
+            count_memory(copy, &mut self.grown, &mut self.dropped);
+            if copy.primary().is_some_and(|primary| primary.followers.is_filling()) {
+                let is_dirty = copy.ledger.log.contents.tracker.dirty() > 0;
+                self.want_chunks(scope, is_dirty);
+            }
+            if scope.cache.settings.store.is_some() {
+                self.note_owing(shard);
+            }
+        }
+        touched.clear();
+        self.touched = touched;
+    }
+
+    fn want_chunks(&mut self, scope: Scope, is_dirty: bool) {
+        if !(0..4).any(|rank| self.filling.contains(&(rank & 2 != 0, rank & 1 != 0, scope.shard))) {
+            self.filling.insert((!is_dirty, scope.partition.in_sync.len() > 1, scope.shard));
+        }
+        self.chunks_due = true;
+    }
+
+    /// Returns whether that left a copy with something to do.
+    pub fn send_chunks(&mut self, post: &mut Post) -> bool {
+        let Self { all, shared, filling, allowance, touched, .. } = self;
+        if !std::mem::take(&mut self.chunks_due) || filling.is_empty() {
+            return false;
+        }
+        allowance.unanswered.clear();
+        filling.retain(|(.., shard)| {
+            let followers = all.get(shard).and_then(Copy::primary).map(|primary| &primary.followers);
+            followers.filter(|it| it.is_filling()).inspect(|it| it.count_unanswered(allowance)).is_some()
+        });
+        let map = post.map.clone();
+        for &(.., shard) in &*filling {
+            if let Some((copy, scope)) = all.get_mut(&shard).zip(Scope::of(&map, shard))
+                && let Some((primary, mut lead)) = copy.lead(post, shared, scope)
+                && primary.followers.send_chunks(&mut lead, allowance)
+            {
+                touched.push(shard);
+            }
+        }
+        !touched.is_empty()
+    }
+
+    /// Keeps the list of partitions that have something for a store.
+    pub fn note_owing(&mut self, shard: Shard) {
+        let owes = self.all.get(&shard).is_some_and(|copy| {
+            let due = copy.ledger.log.contents.tracker.due();
+            copy.primary().is_some_and(|primary| due + primary.writer.commits.moved_up() > 0)
+        });
+        if owes {
+            self.shared.room.commits_due |= self.owing.insert(shard);
+        } else if !self.owing.is_empty() {
+            self.owing.remove(&shard);
+        }
+    }
+
+    /// Tells the processor what is about to be needed. Neighbouring operations are seldom in one partition, so a
+    /// copy's own state is as likely to be out of its cache as an item is.
+    fn preload(&self, shards: impl Iterator<Item = Shard>) -> SmallVec<[&Copy; TOGETHER]> {
+        let copies = SmallVec::<[&Copy; TOGETHER]>::from_iter(shards.filter_map(|shard| self.all.get(&shard)));
+        // Each pass follows pointers that the one before asked for.
+        copies.iter().for_each(|&copy| preload_value(copy));
+        copies.iter().for_each(|copy| copy.preload());
+        copies
+    }
+
+    /// The copies and the items that the bodies speak of.
+    pub fn preload_for<'a>(&self, bodies: impl Iterator<Item = (Shard, &'a Body)>) {
+        let bodies = SmallVec::<[_; TOGETHER]>::from_iter(bodies.filter(|(shard, _)| self.all.contains_key(shard)));
+        let copies = self.preload(bodies.iter().map(|&(shard, _)| shard));
+        let mut lookups = SmallVec::<[_; 2 * TOGETHER]>::new();
+        for ((_, body), copy) in bodies.iter().zip(copies) {
+            let table = &copy.ledger.log.contents.items.table;
+            copy.primary().into_iter().for_each(|primary| primary.followers.preload());
+            match body {
+                Body::Request(request) => lookups.push((table, table.hash_key(&request.operation.key))),
+                // Anything else may commit what is staged.
+                _ => lookups.extend(copy.ledger.log.staged().take(4).map(|hash| (table, hash))),
+            }
+        }
+        preload(lookups.iter().copied(), &pin());
+    }
+}
+
+/// Counts what has come into the copy, and left it, since the last call.
+fn count_memory(copy: &mut Copy, grown: &mut usize, dropped: &mut usize) {
+    *grown += std::mem::take(&mut copy.ledger.log.grown);
+    *dropped += std::mem::take(&mut copy.ledger.log.contents.dropped);
+}

@@ -1,0 +1,98 @@
+//! A copy that takes its changes from the primary.
+
+use larder_partition::{self as partition, History, Scope, fits};
+use larder_placement::MemberId;
+use larder_values::Seq;
+
+use super::{
+    lead::Shared,
+    ledger::Ledger,
+    message::{Body, Entry},
+    post::Post,
+};
+use crate::v1;
+
+#[derive(Default)]
+pub struct Follower {
+    /// The primary whose snapshot this copy grew from. Until it is in sync, it can follow no other.
+    source: Option<MemberId>,
+    /// Its log is known to be a beginning of the primary's in this epoch.
+    following: bool,
+    /// The snapshot under way, and the chunk that comes next.
+    expects: (u64, u64),
+}
+
+impl Follower {
+    pub fn in_new_epoch(self) -> Self {
+        Self { source: self.source, ..Self::default() }
+    }
+
+    pub fn is_following(&self) -> bool {
+        self.following
+    }
+
+    /// `body` is from the partition's primary.
+    pub fn handle(&mut self, post: &mut Post, shared: &mut Shared, scope: Scope, ledger: &mut Ledger, body: Body) {
+        let Some(primary) = scope.partition.primary() else { return };
+        let (in_sync, now) = (scope.partition.in_sync.contains(&post.me), post.now.unix_millis);
+        let reply = match body {
+            Body::Append { .. } if !in_sync && self.source != Some(primary) => Some(Body::Gap { lost: true }),
+            Body::Append { first, entries, commit, whole, is_heard } => {
+                ledger.log.history.is_wanted = is_heard;
+                self.source = Some(primary);
+                let reply = self.append(scope, ledger, first, entries, whole);
+                while self.following && ledger.apply_next(scope.cache, commit, now).is_some() {}
+                ledger.trim(commit);
+                reply
+            }
+            // A copy that is in sync may be the only one left, so nothing wipes it.
+            Body::Snapshot { attempt, start, mut done, last_event } if !in_sync => {
+                *ledger = Ledger::starting_at(start, scope.cache, &shared.room);
+                ledger.log.contents.items.enter(scope.partition.epoch, true);
+                ledger.log.contents.refusal = v1::refusal::take_from(&mut done);
+                ledger.answers.extend(done);
+                ledger.log.history = History::after(last_event);
+                *self = Self { source: Some(primary), following: true, expects: (attempt, 0) };
+                shared.view_due = true;
+                None
+            }
+            Body::Chunk { attempt, index, items } if !in_sync && self.expects == (attempt, index) => {
+                items
+                    .iter()
+                    .filter(|item| fits(&item.key, item.content.as_ref()))
+                    .for_each(|item| ledger.log.put(scope.cache, item, now));
+                self.expects.1 += 1;
+                Some(Body::ChunkAck { attempt })
+            }
+            Body::Chunk { .. } => Some(Body::Gap { lost: false }),
+            _ => None,
+        };
+        reply.into_iter().for_each(|body| post.tell_about(scope, primary, body));
+    }
+
+    fn append(
+        &mut self,
+        scope: Scope,
+        ledger: &mut Ledger,
+        first: Seq,
+        entries: Vec<Entry>,
+        whole: bool,
+    ) -> Option<Body> {
+        if first > ledger.log.last().next() || !(self.following || whole) {
+            return Some(Body::Gap { lost: whole });
+        }
+        if !entries.iter().all(|entry| fits(&entry.key, entry.change.content())) {
+            return None;
+        }
+        if !std::mem::replace(&mut self.following, true) {
+            // What an earlier primary sent beyond this point was never committed, unless it is in `entries` too.
+            ledger.truncate(scope.cache, Seq(first.0.saturating_sub(1)));
+        }
+        let wants_ack = whole || !entries.is_empty();
+        let known = (ledger.log.last().next().0 - first.0) as usize;
+        for Entry { key, change, verb, answer } in entries.into_iter().skip(known) {
+            ledger.push(scope.cache, partition::Entry::new(key, change, verb), answer);
+        }
+        wants_ack.then(|| Body::Ack(ledger.log.last()))
+    }
+}

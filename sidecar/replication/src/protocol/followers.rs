@@ -1,0 +1,177 @@
+//! The primary's side of the log: sending it, and knowing how far each follower has come.
+
+use std::time::Duration;
+
+use larder_engine::preload_value;
+use larder_partition::{Log, Scope};
+use larder_placement::{MemberId, Time};
+use larder_values::Seq;
+
+use super::{
+    lead::Lead,
+    ledger::Ledger,
+    message::Body,
+    post::Post,
+    transfer::{Allowance, Fill},
+};
+
+/// A follower learns of a commit with the next entries, or on its own after this long.
+const COMMIT_NOTICE: Duration = Duration::from_millis(2);
+
+/// How far one follower has come.
+struct Progress {
+    member: MemberId,
+    fill: Fill,
+    /// It is known to have the log up to here.
+    has: Seq,
+    /// It has said so in this epoch.
+    confirmed: bool,
+    /// What it has been sent. `None` when the next append must be whole.
+    sent: Option<Seq>,
+    /// The commit point that it was last told, and when.
+    told: (Seq, Time),
+}
+
+impl Progress {
+    fn start_over(&mut self) {
+        (self.fill, self.confirmed, self.sent) = (Fill::Wanted, false, None);
+    }
+}
+
+pub struct Followers {
+    all: Vec<Progress>,
+    /// Every voter has the log up to here.
+    pub commit: Seq,
+}
+
+impl Followers {
+    /// `before` is from the last epoch, if this member led in that too.
+    pub fn new(post: &Post, scope: Scope, log: &Log, before: Option<Self>) -> Self {
+        let (commit, before) = before.map_or((log.applied, Vec::new()), |before| (before.commit, before.all));
+        let progress = |member: MemberId| {
+            let filled = before.iter().find(|old| old.member == member && old.fill == Fill::Done);
+            let in_sync = scope.partition.in_sync.contains(&member);
+            let has = if in_sync { Some(commit) } else { filled.map(|old| old.has) };
+            let fill = if has.is_some() { Fill::Done } else { Fill::Wanted };
+            Progress {
+                member,
+                fill,
+                has: has.unwrap_or(commit),
+                confirmed: false,
+                sent: None,
+                told: (commit, post.now.time),
+            }
+        };
+        Self { all: scope.partition.holders().filter(|&member| member != post.me).map(progress).collect(), commit }
+    }
+
+    pub fn preload(&self) {
+        self.all.iter().for_each(preload_value);
+    }
+
+    pub fn handle(&mut self, log: &Log, scope: Scope, from: MemberId, body: &Body) {
+        let Some(follower) = self.all.iter_mut().find(|follower| follower.member == from) else { return };
+        match *body {
+            Body::Ack(seq) if follower.fill.has_begun() && seq <= log.last() => {
+                (follower.has, follower.confirmed) = (follower.has.max(seq), true);
+            }
+            Body::ChunkAck { attempt } => follower.fill.handle_ack(attempt),
+            Body::Gap { lost } => {
+                follower.sent = None;
+                if follower.fill != Fill::Done || (lost && !scope.partition.in_sync.contains(&from)) {
+                    follower.start_over();
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// Moves the commit point on. Returns how far every voter has confirmed the log in this epoch, if all have.
+    pub fn count_votes(&mut self, log: &Log, scope: Scope) -> Option<Seq> {
+        let mut voters = self.all.iter().filter(|follower| scope.partition.has_voter(follower.member));
+        let all_have = voters.try_fold(log.last(), |least, voter| voter.confirmed.then_some(least.min(voter.has)));
+        self.commit = self.commit.max(all_have.unwrap_or_default());
+        all_have
+    }
+
+    pub fn have_caught_up(&self, to: Seq) -> bool {
+        self.all.iter().all(|follower| follower.fill == Fill::Done && follower.confirmed && follower.has >= to)
+    }
+
+    /// Writes never wait for a copy that is being filled: one that holds up a full log starts over.
+    pub fn trim(&mut self, scope: Scope, ledger: &mut Ledger, limit: usize) {
+        ledger.trim(self.least_needed());
+        if ledger.log.bytes > limit {
+            let lags =
+                |follower: &&mut Progress| follower.has < self.commit && !scope.partition.has_voter(follower.member);
+            self.all.iter_mut().filter(lags).for_each(Progress::start_over);
+            ledger.trim(self.least_needed());
+        }
+    }
+
+    fn least_needed(&self) -> Seq {
+        let served = self.all.iter().filter(|follower| follower.fill != Fill::Wanted);
+        served.fold(self.commit, |least, follower| least.min(follower.has))
+    }
+
+    /// Returns whether something could not be sent yet.
+    pub fn send(&mut self, post: &mut Post, scope: Scope, ledger: &Ledger) -> bool {
+        let (log, mut stalled) = (&ledger.log, false);
+        for follower in self.all.iter_mut().filter(|follower| follower.fill != Fill::Wanted) {
+            let news = follower.sent != Some(log.last());
+            if !news && follower.told.0 == self.commit {
+                continue;
+            }
+            let due = news || post.now.time >= follower.told.1 + COMMIT_NOTICE;
+            if !due || !post.reaches(follower.member, scope.partition.epoch) {
+                stalled = true;
+                continue;
+            }
+            let after = follower.sent.unwrap_or(follower.has);
+            debug_assert!(log.reaches_back_to(after));
+            let (entries, whole) = (ledger.after(after), follower.sent.is_none());
+            post.tell_about(
+                scope,
+                follower.member,
+                Body::Append {
+                    first: after.next(),
+                    entries,
+                    commit: self.commit,
+                    whole,
+                    is_heard: log.history.is_wanted,
+                },
+            );
+            (follower.sent, follower.told) = (Some(log.last()), (self.commit, post.now.time));
+        }
+        stalled
+    }
+
+    pub fn is_filling(&self) -> bool {
+        self.all.iter().any(|follower| follower.fill != Fill::Done)
+    }
+
+    pub fn count_unanswered(&self, allowance: &mut Allowance) {
+        for follower in &self.all {
+            *allowance.unanswered.entry(follower.member).or_default() += follower.fill.unanswered();
+        }
+    }
+
+    /// Sends each follower that is ready for it one chunk. Returns whether any snapshot began.
+    pub fn send_chunks(&mut self, lead: &mut Lead, allowance: &mut Allowance) -> bool {
+        let (mut began, window) = (false, lead.shared.config.window);
+        for follower in self.all.iter_mut().filter(|follower| follower.fill != Fill::Done) {
+            let is_spent = allowance.bytes <= 0
+                || allowance.unanswered.values().sum::<usize>() >= 2 * window
+                || allowance.unanswered.get(&follower.member).is_some_and(|&bytes| bytes >= window);
+            if is_spent || !lead.post.reaches(follower.member, lead.scope.partition.epoch) {
+                continue;
+            }
+            if follower.fill == Fill::Wanted {
+                follower.fill = Fill::begin(lead, follower.member, self.commit, allowance);
+                (follower.has, follower.sent, began) = (self.commit, None, true);
+            }
+            follower.fill.send_chunk(lead, follower.member, allowance);
+        }
+        began
+    }
+}

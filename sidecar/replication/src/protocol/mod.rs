@@ -1,0 +1,20 @@
+//! Logs, acknowledgements, leases and transfers. No command is known here by name.
+
+mod answers;
+mod codec;
+pub mod copies;
+pub mod copy;
+mod follower;
+mod followers;
+pub mod lead;
+pub mod ledger;
+mod listeners;
+pub mod message;
+pub mod output;
+mod peers;
+pub mod post;
+pub mod pressures;
+pub mod primary;
+mod replies;
+pub mod transfer;
+mod waiting;

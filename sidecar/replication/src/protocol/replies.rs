@@ -1,0 +1,114 @@
+//! Replies that are held until the store has what they speak of.
+
+use bytes::Bytes;
+use larder_partition::{Change, Entry, HEEDED, Log, Scope};
+use larder_placement::{StoreWrites, Time};
+use larder_values::{Failure, Reply, Seq};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::{
+    lead::Lead,
+    message::{Answer, Outcome},
+    post::Post,
+    waiting::MAX_WAITING,
+};
+
+/// A flush, or under `Through` a program. Its reply waits until the store has the changes up to `position`.
+struct Flush {
+    position: Seq,
+    /// The only keys that count, if they are known.
+    keys: Option<FxHashSet<Bytes>>,
+    answer: Answer,
+    expires: Time,
+}
+
+#[derive(Default)]
+pub struct Replies {
+    /// Replies that wait until the store has that version of the key, or a later one, in the order of arrival.
+    unstored: FxHashMap<Bytes, Vec<(Seq, Answer)>>,
+    unstored_count: usize,
+    flushes: Vec<Flush>,
+    /// The keys that programs have used, by the position of their unapplied answers.
+    programs: FxHashMap<Seq, FxHashSet<Bytes>>,
+}
+
+impl Replies {
+    pub fn is_overwhelmed(&self) -> bool {
+        self.unstored_count.max(self.flushes.len()) >= MAX_WAITING
+    }
+
+    pub fn is_flushing(&self) -> bool {
+        !self.flushes.is_empty()
+    }
+
+    pub fn handle_flush(&mut self, position: Seq, answer: Answer, expires: Time) {
+        self.flushes.push(Flush { position, keys: None, answer, expires });
+    }
+
+    pub fn handle_program(&mut self, position: Seq, keys: FxHashSet<Bytes>) {
+        self.programs.insert(position, keys);
+    }
+
+    /// Sends a reply, at once or when the store has what it speaks of.
+    pub fn answer(&mut self, lead: &mut Lead, key: &Bytes, answer: Answer) {
+        let (scope, log, post) = (lead.scope, &lead.ledger.log, &mut *lead.post);
+        let through = scope.cache.settings.store == Some(StoreWrites::Through);
+        let keys = through.then(|| self.programs.remove(&log.applied)).flatten();
+        if through && matches!(answer.reply, Reply::Program(_)) {
+            let expires = post.now.time + lead.shared.config.deadline;
+            return self.flushes.push(Flush { position: log.applied, keys, answer, expires });
+        }
+        match (through && answer.reply != HEEDED).then(|| log.contents.dirty_version(scope.cache, key)).flatten() {
+            Some(version) => {
+                self.unstored.entry(key.clone()).or_default().push((version, answer));
+                self.unstored_count += 1;
+            }
+            None => post.respond(scope, answer.origin, answer.id, Outcome::Reply(answer.reply)),
+        }
+    }
+
+    /// The entry has just been applied.
+    pub fn handle_applied(&mut self, post: &mut Post, scope: Scope, Entry { key, change, .. }: &Entry) {
+        let (stored, refusal) = match change {
+            Change::Stored(version) => (*version, None),
+            Change::Rejected(reason) => (Seq(u64::MAX), Some(reason)),
+            Change::Put { dirty, .. } if dirty.any() => return,
+            Change::Move(record) if record.dirty.any() => return,
+            // The key is clean now.
+            Change::Put { .. } | Change::Drop | Change::Move(_) if self.unstored.contains_key(key) => {
+                (Seq(u64::MAX), None)
+            }
+            _ => return,
+        };
+        if let Some(reason) = refusal {
+            for Flush { keys, answer, .. } in &mut self.flushes {
+                if matches!(answer.reply, Reply::Program(_)) && keys.as_ref().is_none_or(|keys| keys.contains(key)) {
+                    answer.reply = Reply::Failed(Failure::Rejected(reason.to_string()));
+                }
+            }
+        }
+        let Some(waiting) = self.unstored.get_mut(key) else { return };
+        for (_, answer) in waiting.extract_if(.., |(version, _)| *version <= stored) {
+            let reply = refusal.map_or(answer.reply, |reason| Reply::Failed(Failure::Rejected(reason.to_string())));
+            post.respond(scope, answer.origin, answer.id, Outcome::Reply(reply));
+            self.unstored_count -= 1;
+        }
+        if waiting.is_empty() {
+            self.unstored.remove(key);
+        }
+    }
+
+    pub fn finish_flushes(&mut self, post: &mut Post, scope: Scope, log: &Log) {
+        let tracker = &log.contents.tracker;
+        self.flushes.retain(|Flush { position, keys, answer, expires }| {
+            let owes = tracker.owes(position.0)
+                && keys.as_ref().is_none_or(|keys| keys.iter().any(|key| tracker.owes_key(key, position.0)));
+            if !owes {
+                let refusal = log.contents.refusal.as_ref().filter(|_| answer.reply == Reply::Flag(true));
+                let reply = refusal.map_or_else(|| answer.reply.clone(), |refusal| refusal.to_reply());
+                post.respond(scope, answer.origin, answer.id, Outcome::Reply(reply));
+            }
+            owes && post.now.time < *expires
+        });
+    }
+}

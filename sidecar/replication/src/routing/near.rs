@@ -1,0 +1,258 @@
+//! The near cache: items that this pod has read and that other members hold.
+//!
+//! An entry is served while it is known to have been right less than `maxStaleness` ago: when its fetch began, or
+//! when its primary last vouched that every event had been sent. So a lost invalidation can only shorten its life.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use larder_partition::{Command, Current, Operation, Setting};
+use larder_placement::{Cache, CacheId, PartitionId, Shard, Time};
+use larder_values::{Content, Reply, Seq};
+use rustc_hash::FxHashMap;
+
+use super::{listen::Listening, router::Router};
+use crate::protocol::{
+    message::{Body, Message, RequestId},
+    output::Output,
+    post::Post,
+};
+
+/// What an entry takes besides its key and content.
+const ENTRY_BYTES: usize = 320;
+/// A primary hears that an entry is in use this often, or it would evict the hottest items.
+const REPORT_USE: Duration = Duration::from_secs(1);
+const MAX_USED: usize = 1024;
+
+struct Entry {
+    /// The fetch that it comes from. An invalidation removes the entry, so that a slow fetch finds none to fill.
+    fetch: RequestId,
+    item: Option<Box<(Content, Seq)>>,
+    fetched_at: Time,
+    reported_at: Time,
+    /// That of its partition's line, and whether the line was heard when the fetch began.
+    generation: u32,
+    is_covered: bool,
+    is_used: bool,
+}
+
+#[derive(Default)]
+struct Entries {
+    by_key: FxHashMap<Bytes, Entry>,
+    /// In the order of eviction, with one more round for an entry that has been used.
+    queue: VecDeque<(Bytes, RequestId)>,
+    bytes: usize,
+    read_at: Time,
+    asked_at: Time,
+    used: Vec<(PartitionId, u64)>,
+}
+
+/// An operation whose reply concerns the near cache.
+enum Pending {
+    Read(CacheId, Operation),
+    /// `None` for a program, which may write any key of its partition.
+    Write(Shard, Option<Bytes>),
+}
+
+#[derive(Default)]
+pub struct Near {
+    caches: BTreeMap<CacheId, Entries>,
+    pending: FxHashMap<RequestId, Pending>,
+    pub hits: u64,
+    /// The member's budget for items.
+    pub budget: usize,
+    /// Bytes that have come in since this was last taken.
+    pub grown: usize,
+}
+
+impl Entries {
+    fn remove(&mut self, key: &[u8]) {
+        if let Some(Entry { item: Some(item), .. }) = self.by_key.remove(key) {
+            self.bytes -= ENTRY_BYTES + key.len() + item.0.size();
+        }
+    }
+
+    fn shrink_to(&mut self, limit: usize) {
+        while self.bytes > limit
+            && let Some((key, fetch)) = self.queue.pop_front()
+        {
+            match self
+                .by_key
+                .get_mut(&key)
+                .filter(|entry| entry.fetch == fetch)
+                .map(|entry| std::mem::take(&mut entry.is_used))
+            {
+                Some(true) => self.queue.push_back((key, fetch)),
+                Some(false) => self.remove(&key),
+                None => {}
+            }
+        }
+        if self.queue.len() > self.by_key.len() * 3 / 2 + 16 {
+            self.queue.retain(|(key, fetch)| self.by_key.get(key).is_some_and(|entry| entry.fetch == *fetch));
+        }
+    }
+}
+
+impl Near {
+    pub fn new(budget: usize) -> Self {
+        Self { budget, ..Self::default() }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.caches.values().map(|entries| entries.bytes).sum()
+    }
+
+    pub fn invalidate(&mut self, cache: CacheId, key: &[u8]) {
+        self.caches.get_mut(&cache).into_iter().for_each(|entries| entries.remove(key));
+    }
+
+    /// As [`Router::submit`], for a cache that has a near cache.
+    pub fn submit(
+        &mut self,
+        post: &mut Post,
+        (router, listening): (&mut Router, &mut Listening),
+        cache: &Cache,
+        staleness: Duration,
+        operation: Operation,
+    ) -> RequestId {
+        let (route, now, me) = (cache.route(&operation.key), post.now, post.me);
+        let partition = &cache.partitions[route.partition.index()];
+        if !operation.command.is_read() {
+            let key = (!matches!(operation.command, Command::Atomic(_))).then(|| operation.key.clone());
+            let id = router.submit(post, cache.id, operation);
+            self.pending.insert(id, Pending::Write(cache.shard(route.partition), key));
+            return id;
+        }
+        let is_local = partition.primary() == Some(me)
+            || (partition.in_sync.contains(&me) && cache.settings.reads_from_secondaries());
+        if is_local
+            || operation.command.needs_primary()
+            || matches!(operation.command, Command::Version | Command::Dump)
+        {
+            return router.submit(post, cache.id, operation);
+        }
+        if !self.caches.contains_key(&cache.id) {
+            self.caches.insert(cache.id, Entries::default());
+            self.listen(post, listening);
+        }
+        let (line, entries) =
+            (listening.lines[&cache.id][route.partition.index()], self.caches.entry(cache.id).or_default());
+        entries.read_at = now.time;
+        // What another's store has may change with no event.
+        let is_vouched_for = cache.settings.store.is_none() || cache.settings.owns_store();
+        let found = entries.by_key.get_mut(&operation.key);
+        let is_fetching = found.as_ref().is_some_and(|entry| entry.item.is_none());
+        if let Some(Entry { item: Some(item), fetched_at, reported_at, generation, is_covered, is_used, .. }) = found
+            && *generation == line.generation
+            && now.time
+                < (*fetched_at).max(if *is_covered && is_vouched_for { line.complete_at } else { Time(0) }) + staleness
+            && item.0.expires_at.is_none_or(|at| at > now.unix_millis)
+        {
+            if now.time >= *reported_at + REPORT_USE && entries.used.len() < MAX_USED {
+                entries.used.push((route.partition, route.hash));
+                *reported_at = now.time;
+            }
+            (*is_used, self.hits) = (true, self.hits + 1);
+            let (id, setting) = (router.next_id(), Setting { now: now.unix_millis, ..Setting::default() });
+            post.out.push_back(Output::Reply(
+                id,
+                operation.command.run(Some(Current::of_content(&item.0, item.1)), setting).0,
+            ));
+            return id;
+        }
+        let fetch = router.submit(post, cache.id, Operation { key: operation.key.clone(), command: Command::Fetch });
+        if !is_fetching {
+            let (fetched_at, generation, is_covered) = (now.time, line.generation, line.heard.is_some());
+            let entry =
+                Entry { fetch, item: None, fetched_at, reported_at: now.time, generation, is_covered, is_used: false };
+            entries.remove(&operation.key);
+            entries.by_key.insert(Bytes::copy_from_slice(&operation.key), entry);
+        }
+        self.pending.insert(fetch, Pending::Read(cache.id, operation));
+        fetch
+    }
+
+    fn listen(&self, post: &mut Post, listening: &mut Listening) {
+        listening.near = self.caches.keys().copied().collect();
+        listening.update_lines(post, &post.map.clone());
+    }
+
+    /// Every reply passes through here on its way out, so a pod reads its own writes.
+    #[inline]
+    pub fn pass(&mut self, post: &Post, listening: &mut Listening, id: RequestId, reply: Reply) -> Reply {
+        match (!self.pending.is_empty()).then(|| self.pending.remove(&id)).flatten() {
+            None => {}
+            Some(Pending::Write(shard, Some(key))) => self.invalidate(shard.cache, &key),
+            Some(Pending::Write(shard, None)) => {
+                listening.lines.entry(shard.cache).and_modify(|lines| lines[shard.partition.index()].generation += 1);
+            }
+            Some(Pending::Read(cache, operation)) => return self.fill(post, cache, id, &operation, reply),
+        }
+        reply
+    }
+
+    /// The near caches together take a quarter of the budget at most.
+    fn limit(&self, post: &Post, cache: CacheId) -> usize {
+        let asked = post.map.cache(cache).and_then(|cache| cache.settings.near_cache).map_or(0, |near| near.max_memory);
+        (asked as usize).min(self.budget / 4 / self.caches.len().max(1))
+    }
+
+    fn fill(
+        &mut self,
+        post: &Post,
+        cache: CacheId,
+        fetch: RequestId,
+        Operation { key, command }: &Operation,
+        reply: Reply,
+    ) -> Reply {
+        let (setting, limit) = (Setting { now: post.now.unix_millis, ..Setting::default() }, self.limit(post, cache));
+        let (reply, item) = match reply {
+            Reply::Item(item) => {
+                (command.run(item.as_ref().map(|item| Current::of_content(&item.0, item.1)), setting).0, item)
+            }
+            failure => (failure, None),
+        };
+        let Some(entries) = self.caches.get_mut(&cache) else { return reply };
+        if entries.by_key.get(key).is_some_and(|entry| entry.fetch == fetch)
+            && let Some((key, entry)) = entries.by_key.remove_entry(key)
+            && let Some(item) = item.filter(|item| item.0.size() <= limit / 4)
+        {
+            let size = ENTRY_BYTES + key.len() + item.0.size();
+            (entries.bytes, self.grown) = (entries.bytes + size, self.grown + size);
+            entries.queue.push_back((key.clone(), fetch));
+            entries.by_key.insert(key, Entry { item: Some(item), ..entry });
+            entries.shrink_to(limit);
+        }
+        reply
+    }
+
+    /// Reports uses, and while a near cache is being read has the primaries vouch for it.
+    pub fn tend(&mut self, post: &mut Post, listening: &mut Listening) {
+        let (map, now, count) = (post.map.clone(), post.now.time, self.caches.len());
+        self.caches.retain(|&id, _| map.cache(id).is_some_and(|cache| cache.settings.near_cache.is_some()));
+        if self.caches.len() < count {
+            self.listen(post, listening);
+        }
+        for (cache, near) in map.caches.iter().filter_map(|cache| Some((cache, cache.settings.near_cache?))) {
+            let limit = self.limit(post, cache.id);
+            let Some(entries) = self.caches.get_mut(&cache.id) else { continue };
+            entries.shrink_to(limit);
+            for (number, hash) in entries.used.drain(..) {
+                let partition = &cache.partitions[number.index()];
+                partition
+                    .primary()
+                    .into_iter()
+                    .for_each(|to| post.tell(to, cache.shard(number), partition.epoch, Body::Used(vec![hash])));
+            }
+            if now >= entries.asked_at + near.max_staleness / 3 && now < entries.read_at + 10 * near.max_staleness {
+                entries.asked_at = now;
+                let primaries: BTreeSet<_> =
+                    cache.partitions.iter().filter_map(|partition| partition.primary()).collect();
+                primaries.into_iter().for_each(|to| post.send(to, Message::Vouch { cache: cache.id, sent: now }));
+            }
+        }
+    }
+}

@@ -1,0 +1,257 @@
+//! Sends this member's operations to the copies that can answer them, and again after each failover or move.
+
+use std::{collections::VecDeque, time::Duration};
+
+use larder_engine::preload_at;
+use larder_partition::Operation;
+use larder_placement::{Cache, CacheId, Epoch, MemberId, Partition, Shard, Time};
+use larder_values::{Failure, Reply};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::{
+    config::Config,
+    protocol::{
+        message::{Body, Outcome, Request, RequestId},
+        output::Output,
+        post::Post,
+    },
+};
+
+/// A write that came too late is not sent again this close to its deadline.
+const LAST_TRY: Duration = Duration::from_secs(1);
+
+/// How long a write that was turned away rests.
+const REST: Duration = Duration::from_millis(15);
+
+struct Pending {
+    id: RequestId,
+    cache: CacheId,
+    operation: Operation,
+    deadline: Time,
+    /// Where the present attempt went, and in which epoch.
+    sent: Option<(MemberId, Epoch)>,
+    /// A write that may have been applied stays with its partition until that has answered.
+    tried: bool,
+    ask_primary: bool,
+    not_before: Time,
+}
+
+/// Every queue is in the order of ids, which keeps the writes to one key in order.
+pub struct Router {
+    deadline: Duration,
+    max_value: usize,
+    next: u64,
+    queues: FxHashMap<Shard, VecDeque<Pending>>,
+    /// Operations on keys that are changing partition.
+    held: Vec<Pending>,
+    /// Queues with something to send, and those that wait for a peer to learn the map.
+    ready: Vec<Shard>,
+    stalled: FxHashSet<Shard>,
+}
+
+impl Router {
+    pub fn new(config: &Config) -> Self {
+        let (queues, held, ready, stalled) = Default::default();
+        Self { deadline: config.deadline, max_value: config.max_value, next: 0, queues, held, ready, stalled }
+    }
+
+    pub fn next_id(&mut self) -> RequestId {
+        self.next += 1;
+        RequestId(self.next - 1)
+    }
+
+    pub fn submit(&mut self, post: &mut Post, cache: CacheId, operation: Operation) -> RequestId {
+        let id = self.next_id();
+        match operation.check_limits(self.max_value) {
+            Ok(()) => {
+                let deadline = post.now.time + self.deadline;
+                self.route(
+                    post,
+                    Pending {
+                        id,
+                        cache,
+                        ask_primary: operation.command.needs_primary(),
+                        operation,
+                        deadline,
+                        sent: None,
+                        tried: false,
+                        not_before: Time::default(),
+                    },
+                );
+            }
+            Err(failure) => fail(post, id, failure),
+        }
+        id
+    }
+
+    fn route(&mut self, post: &mut Post, mut pending: Pending) {
+        (pending.sent, pending.tried) = (None, false);
+        let Some(cache) = post.map.cache(pending.cache) else { return fail(post, pending.id, Failure::CacheDeleted) };
+        match pending.operation.partition(cache) {
+            None => self.held.push(pending),
+            Some(partition) if partition.index() < cache.partitions.len() => {
+                self.enqueue(cache.shard(partition), pending)
+            }
+            Some(_) => fail(post, pending.id, Failure::BadCursor),
+        }
+    }
+
+    fn enqueue(&mut self, shard: Shard, pending: Pending) {
+        let queue = self.queues.entry(shard).or_default();
+        match queue.back() {
+            Some(last) if last.id > pending.id => queue.insert(queue.partition_point(|it| it.id < pending.id), pending),
+            _ => queue.push_back(pending),
+        }
+        if self.ready.last() != Some(&shard) {
+            self.ready.push(shard);
+        }
+    }
+
+    pub fn handle_response(&mut self, post: &mut Post, shard: Shard, epoch: Epoch, id: RequestId, outcome: Outcome) {
+        let Some(queue) = self.queues.get_mut(&shard) else { return };
+        let Ok(at) = queue.binary_search_by_key(&id, |pending| pending.id) else { return };
+        let deadline = queue[at].deadline;
+        match outcome {
+            Outcome::Reply(reply) => {
+                queue.remove(at);
+                if queue.is_empty() {
+                    // Back to the start of its ring, which is more likely to be cached than the next place.
+                    queue.clear();
+                }
+                post.out.push_back(Output::Reply(id, reply));
+            }
+            // The others speak of one attempt, and a later one may be under way.
+            _ if queue[at].sent.is_none_or(|(_, sent_in)| sent_in != epoch) => {}
+            Outcome::AskPrimary => {
+                (queue[at].sent, queue[at].ask_primary) = (None, true);
+                self.ready.push(shard);
+            }
+            // If it is in time by our clock, we had the peer's wrong.
+            Outcome::Late(theirs) => {
+                if let Some((peer, _)) = queue[at].sent.take_if(|_| post.now.time + LAST_TRY < deadline) {
+                    post.peers.handle_clock(peer, theirs, post.now.time);
+                    self.ready.push(shard);
+                }
+            }
+            Outcome::Later => {
+                queue
+                    .range_mut(at..)
+                    .filter(|pending| !pending.operation.command.is_read())
+                    .for_each(|write| write.sent = None);
+                queue[at].not_before = post.now.time + REST;
+                self.stalled.insert(shard);
+            }
+            Outcome::Moved => queue.remove(at).into_iter().for_each(|pending| self.route(post, pending)),
+        }
+    }
+
+    pub fn handle_map(&mut self, post: &mut Post) {
+        let mut again = std::mem::take(&mut self.held);
+        for (shard, queue) in std::mem::take(&mut self.queues) {
+            let epoch = post.map.partition(shard).map(|(_, partition)| partition.epoch);
+            for mut pending in queue {
+                pending.sent = pending.sent.filter(|&(_, sent_in)| Some(sent_in) == epoch);
+                if pending.sent.is_some() || (epoch.is_some() && pending.tried) {
+                    self.enqueue(shard, pending);
+                } else {
+                    again.push(pending);
+                }
+            }
+        }
+        again.into_iter().for_each(|pending| self.route(post, pending));
+    }
+
+    pub fn handle_link_reset(&mut self, peer: MemberId) {
+        for (&shard, queue) in &mut self.queues {
+            queue.iter_mut().for_each(|pending| pending.sent = pending.sent.filter(|&(to, _)| to != peer));
+            self.ready.push(shard);
+        }
+    }
+
+    pub fn preload(&self, shards: &[Shard]) {
+        shards
+            .iter()
+            .filter_map(|shard| self.queues.get(shard))
+            .for_each(|queue| preload_at(queue.as_slices().0.as_ptr()));
+    }
+
+    pub fn has_pending(&self, shard: Shard) -> bool {
+        !self.queues.is_empty() && self.queues.get(&shard).is_some_and(|queue| !queue.is_empty())
+    }
+
+    pub fn is_stalled(&self) -> bool {
+        !self.stalled.is_empty()
+    }
+
+    pub fn retry_stalled(&mut self) {
+        self.ready.extend(self.stalled.drain());
+    }
+
+    /// Fails what is past its deadline, and moves the floor up.
+    pub fn expire(&mut self, post: &mut Post) {
+        let mut floor = RequestId(self.next);
+        let mut keep = |pending: &Pending| {
+            let in_time = post.now.time < pending.deadline;
+            if in_time {
+                floor = floor.min(pending.id);
+            } else {
+                fail(post, pending.id, Failure::TimedOut);
+            }
+            in_time
+        };
+        self.held.retain(&mut keep);
+        self.queues.retain(|_, queue| {
+            queue.retain(&mut keep);
+            !queue.is_empty()
+        });
+        post.floor = floor;
+    }
+
+    pub fn flush(&mut self, post: &mut Post) {
+        if self.ready.is_empty() {
+            return;
+        }
+        let map = post.map.clone();
+        // A copy ignores a member that its map does not have yet.
+        let joined = map.member(post.me).map_or(map.epoch, |me| me.since);
+        for shard in self.ready.drain(..) {
+            let (Some(queue), Some((cache, partition))) = (self.queues.get_mut(&shard), map.partition(shard)) else {
+                continue;
+            };
+            let Some(floor) = queue.front().map(|pending| pending.id) else { continue };
+            let mut resting = false;
+            for pending in queue.iter_mut().filter(|pending| pending.sent.is_none()) {
+                let is_read = pending.operation.command.is_read();
+                let copy =
+                    if is_read && !pending.ask_primary { nearest(post, cache, partition) } else { partition.primary() };
+                let Some(copy) = copy else { break };
+                resting |= post.now.time < pending.not_before;
+                if (resting && !is_read) || !post.reaches(copy, partition.epoch.max(joined)) {
+                    self.stalled.insert(shard);
+                    continue;
+                }
+                let request = Request {
+                    id: pending.id,
+                    floor,
+                    retry: pending.tried,
+                    expires: post.peers.on_clock_of(copy, pending.deadline),
+                    operation: pending.operation.clone(),
+                };
+                post.tell(copy, shard, partition.epoch, Body::Request(request));
+                (pending.sent, pending.tried) = (Some((copy, partition.epoch)), !is_read);
+            }
+        }
+    }
+}
+
+fn fail(post: &mut Post, id: RequestId, failure: Failure) {
+    post.out.push_back(Output::Reply(id, Reply::Failed(failure)));
+}
+
+fn nearest(post: &Post, cache: &Cache, partition: &Partition) -> Option<MemberId> {
+    let Some(me) = post.map.member(post.me).filter(|_| cache.settings.reads_from_secondaries()) else {
+        return partition.primary();
+    };
+    let copies = partition.in_sync.iter().filter_map(|&id| post.map.member(id));
+    copies.min_by_key(|copy| me.position.unit.magnitude(&copy.position.unit)).map(|copy| copy.id)
+}

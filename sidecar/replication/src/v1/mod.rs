@@ -1,0 +1,3 @@
+//! What exists only to talk to sidecars of peer protocol 1.
+
+pub mod refusal;
