@@ -25,14 +25,14 @@ test:
 	cargo build --locked --workspace --bins --tests
 	cargo test --locked --workspace
 
-# Other versions of Postgres, and other makers' object stores. It needs micromamba.
+# Other versions of Postgres and Redis, Valkey, and other makers' object stores. It needs micromamba.
 test-servers: DEV := cargo test --locked --workspace --test dev --
 test-servers: TABLES := $(addprefix stores::,conformance connections follow mapped model neighbours setups) released::
 test-servers:
 	scripts/need redis-cli=redis-tools curl=curl pgbouncer,/usr/sbin/pgbouncer=pgbouncer
 	cargo build --locked --workspace --bins --test dev
 	servers=$$(scripts/servers) && \
-	LARDER_E2E_SERVERS=$$servers $(DEV) --ignored stores::services && \
+	LARDER_E2E_SERVERS=$$servers $(DEV) --ignored stores::services differential::kinds values::import && \
 	LARDER_E2E_POSTGRES=$$servers/postgresql-9.5 $(DEV) --ignored an_ancient_server && \
 	LARDER_E2E_POSTGRES=$$servers/postgresql-12 SEED=100 $(DEV) $(TABLES) && \
 	LARDER_E2E_POSTGRES=$$servers/postgresql-18 SEED=200 $(DEV) $(TABLES)
@@ -92,7 +92,7 @@ dist:
 simulate:
 	cargo run --locked --profile simulation -p larder-simulation -- --seed $(SEED) --count $(SEEDS) $(ARGS)
 
-# PARSER is resp, cursor, archive, map or peer.
+# PARSER is resp, cursor, archive, map, peer, dump or value.
 fuzz: HOST := $(shell rustc --print host-tuple)
 fuzz: COVERAGE := level=4 inline-8bit-counters pc-table trace-compares
 fuzz:
@@ -102,12 +102,12 @@ fuzz:
 	PARSER=$(PARSER) $(TARGET)/$(HOST)/debug/larder-fuzz -max_total_time=$(SECONDS) \
 		-artifact_prefix=$(TARGET)/ $(TARGET)/corpus/$(PARSER)
 
-# For hit ratios too, give a folder of traces in TRACES.
+# It needs micromamba. For hit ratios too, give a folder of traces in TRACES.
 bench:
 	scripts/need nft=nftables ss=iproute2 redis-benchmark=redis-tools nutcracker,/usr/sbin/nutcracker=nutcracker \
 		'initdb,/usr/lib/postgresql/*/bin/initdb=postgresql'
 	cargo build --locked --release --workspace --bins --bench '*'
-	cargo bench --locked --workspace --bench '*'
+	servers=$$(scripts/servers) && LARDER_E2E_SERVERS=$$servers cargo bench --locked --workspace --bench '*'
 	$(TARGET)/release/larder-engine-bench throughput
 	$(TARGET)/release/larder-engine-bench growth
 	$(if $(TRACES),$(TARGET)/release/larder-engine-bench hits $(TRACES))

@@ -4,6 +4,7 @@
 mod dev;
 mod documents;
 mod figures;
+mod import;
 mod manifest;
 mod plan;
 mod show;
@@ -41,6 +42,8 @@ enum Command {
         #[command(flatten)]
         source: Source,
     },
+    /// Copy the keys of a running Redis or Valkey into a cache
+    Import(import::Args),
     /// Print the SQL for the trigger that a followed table needs
     Trigger(trigger::Args),
     /// Print the completions for a shell
@@ -109,6 +112,7 @@ async fn run(command: Command) -> anyhow::Result<()> {
             show::status(&map, &figures, &troubles).print(output)
         }
         Command::Trigger(args) => Ok(std::io::stdout().write_all(trigger::run(&args)?.as_bytes())?),
+        Command::Import(args) => tokio::task::spawn_blocking(move || import::run(&args)).await?,
         Command::Ui { port, source } => {
             source.map().await?;
             let (address, server) = ui::start(source, port).await?;

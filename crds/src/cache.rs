@@ -64,8 +64,8 @@ pub struct NamedCacheSpec {
     /// The lifetime of a write that gives none. Without it, such items stay.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ttl: Option<Span>,
-    /// Which items make room when a member is full. `Adaptive` blends recency and frequency, and resists scans. With
-    /// `None`, a full member refuses writes.
+    /// Which items make room when a member is full. `Adaptive` blends recency and frequency, and resists scans. `Volatile`
+    /// takes only items that have a TTL. With `None`, or nothing left to take, a full member refuses writes.
     #[serde(default)]
     pub eviction: Eviction,
     /// Where copies go.
@@ -141,6 +141,7 @@ pub enum Eviction {
     #[serde(rename = "LFU")]
     Lfu,
     None,
+    Volatile,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, JsonSchema, Serialize, Deserialize)]

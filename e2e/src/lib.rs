@@ -5,6 +5,7 @@ pub mod chart;
 pub mod dev;
 pub mod flood;
 pub mod keys;
+pub mod kinds;
 pub mod resp;
 pub mod servers;
 pub mod workload;

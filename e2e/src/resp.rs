@@ -18,6 +18,11 @@ impl std::fmt::Display for Reply {
     }
 }
 
+fn written(words: &[impl AsRef<str>]) -> String {
+    let parts = words.iter().map(|word| format!("${}\r\n{}\r\n", word.as_ref().len(), word.as_ref()));
+    format!("*{}\r\n{}", words.len(), String::from_iter(parts))
+}
+
 pub struct Raw(pub BufReader<TcpStream>);
 
 impl Raw {
@@ -29,8 +34,18 @@ impl Raw {
     }
 
     pub fn send(&mut self, words: &[impl AsRef<str>]) {
-        let parts = words.iter().map(|word| format!("${}\r\n{}\r\n", word.as_ref().len(), word.as_ref()));
-        self.0.get_mut().write_all(format!("*{}\r\n{}", words.len(), String::from_iter(parts)).as_bytes()).unwrap();
+        self.0.get_mut().write_all(written(words).as_bytes()).unwrap();
+    }
+
+    /// As [`Raw::begin`], for a pipeline.
+    pub fn begin_all(&mut self, commands: &[String]) {
+        let all = String::from_iter(commands.iter().map(|command| written(&Vec::from_iter(command.split(' ')))));
+        self.0.get_mut().write_all(all.as_bytes()).unwrap();
+    }
+
+    /// Sends a command whose words have no spaces, and does not wait for its reply.
+    pub fn begin(&mut self, command: &str) {
+        self.send(&Vec::from_iter(command.split(' ')));
     }
 
     /// Its line is empty once the connection has been closed.

@@ -10,7 +10,8 @@ use std::{
 
 use larder_e2e::{
     dev::{Dev, Member, cache, connect, resource},
-    keys, program,
+    keys, kinds, program,
+    resp::Raw,
     servers::Postgres,
     wait_for, wait_until,
     workload::{Clients, now},
@@ -153,6 +154,41 @@ fn old_and_new_members_fail_over_to_each_other() {
             .exec(&mut others[0].connect())
             .unwrap();
     }
+}
+
+#[test]
+fn new_kinds_wait_for_the_end_of_the_rollout_and_a_rollback_cannot_lose_them() {
+    let installation = Installation::start(&cache("sessions", "redisDatabase: 0"));
+    let (dev, new) = (&installation.dev, program("larder-sidecar"));
+    let to = |is_new: bool| {
+        Raw::connect(&dev.members().iter().find(|member| (runs(member) == new) == is_new).unwrap().redis)
+    };
+    let fields = |range: std::ops::Range<usize>| range.map(|number| kinds::adding("hash", "grown", number));
+    kinds::send_all(&mut to(false), fields(0..500));
+    installation.put(&new);
+    dev.ask(&["dev", "scale", "8"]).unwrap();
+    kinds::send_all(&mut to(true), fields(500..1000));
+    assert_eq!(to(false).say("HLEN grown"), ":1000");
+    assert!(to(true).say("RPUSH list a").contains("finish the rollout"));
+
+    dev.ask(&["dev", "rollout"]).unwrap();
+    wait_until("lists to be taken", || to(true).say("RPUSH list a") == ":1");
+    kinds::send_all(&mut to(true), fields(1000..1500));
+    kinds::write(&mut to(true), "new:", 1000);
+    let expected = kinds::read(&mut to(true), "new:");
+
+    installation.put(&released("larder-sidecar"));
+    let scaling = std::thread::scope(|scope| {
+        let scaling = scope.spawn(|| dev.ask(&["dev", "scale", "9"]));
+        dev.wait_warning("holds no copies");
+        scaling.join().unwrap()
+    });
+    scaling.unwrap();
+    assert_eq!(to(false).say("HLEN grown"), ":1500");
+    assert_eq!(to(false).say("HSET grown one more"), ":1");
+    dev.members()[0].signal(Signal::KILL);
+    wait_until("the member to be gone", || dev.members().len() == 8);
+    kinds::assert_same(&mut to(true), "new:", &expected);
 }
 
 /// Returns the server's processes in which commits of `member` wait, in front of the fences.

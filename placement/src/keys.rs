@@ -16,6 +16,9 @@ pub struct Region {
     pub parent: Option<String>,
     pub ttl: Option<Duration>,
     pub eviction: Option<Eviction>,
+    /// As that of a cache.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub evicts_expiring: bool,
     /// The bytes that it may take in one member, with all that is nested in it.
     pub max_memory: Option<u64>,
     /// The one partition that holds a co-located region, and those nested in it.
@@ -96,6 +99,12 @@ impl Cache {
 
     pub fn eviction(&self, group: Group) -> Eviction {
         self.lineage(group).find_map(|region| region.eviction).unwrap_or(self.settings.eviction)
+    }
+
+    /// Whether only the group's items that have a TTL are evicted.
+    pub fn evicts_expiring(&self, group: Group) -> bool {
+        let deciding = self.lineage(group).find(|region| region.eviction.is_some());
+        deciding.map_or(self.settings.evicts_expiring, |region| region.evicts_expiring)
     }
 
     pub fn is_fenced(&self, key: &[u8]) -> bool {

@@ -20,7 +20,7 @@ pub mod weights;
 pub use cursor::POSITION_BITS;
 pub use ids::{CacheId, Epoch, MemberId, PartitionId, Shard, Time};
 pub use keys::{Group, Region, Route, hash_tag};
-pub use map::{Cache, ClusterMap, Member, MemberState, Owners, Partition, Role};
+pub use map::{Cache, ClusterMap, Member, MemberState, Owners, Partition, Protocol, Role};
 pub use report::{LEADERLESS, Load, Report, STANDING, StoreReport};
 pub use scale_unit::{Level, Magnitude, Position, ScaleUnit, Topology};
 pub use settings::{

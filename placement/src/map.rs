@@ -19,6 +19,29 @@ pub struct ClusterMap {
     /// Sorted by id.
     pub members: Vec<Member>,
     pub caches: Vec<Cache>,
+    /// The peer protocol that every member which may hold a copy speaks.
+    #[serde(default, skip_serializing_if = "Protocol::is_first")]
+    pub protocol: Protocol,
+}
+
+/// A version of the peer protocol.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Protocol(pub u32);
+
+impl Protocol {
+    pub const FIRST: Self = Self(1);
+    /// It has values that change in place, every kind of them, and blocked clients.
+    pub const LATEST: Self = Self(2);
+
+    pub fn is_first(&self) -> bool {
+        *self <= Self::FIRST
+    }
+}
+
+impl Default for Protocol {
+    fn default() -> Self {
+        Self::FIRST
+    }
 }
 
 impl ClusterMap {
@@ -78,6 +101,11 @@ pub struct Member {
     pub memory: u64,
     /// How many steps the load balancer has taken to relieve it.
     pub relief: u8,
+    #[serde(skip_serializing_if = "Protocol::is_first")]
+    pub protocol: Protocol,
+    /// It would store, but is a client because its protocol is too old for the cluster's data.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_barred: bool,
 }
 
 impl Member {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::{CacheId, Epoch, MemberId, Shard};
+use crate::{CacheId, Epoch, MemberId, Protocol, Shard};
 
 /// How long one word from the operator, or from a majority of members, lets a member go on serving.
 pub const STANDING: Duration = Duration::from_secs(2);
@@ -34,6 +34,9 @@ pub struct Report {
     pub leaving: bool,
     pub load: Load,
     pub stores: Vec<StoreReport>,
+    pub protocol: Protocol,
+    /// It holds something that the first protocol cannot carry.
+    pub outgrows_first: bool,
 }
 
 /// One member's dealings with one cache's tiers.

@@ -15,6 +15,9 @@ pub struct CacheSettings {
     pub read_from: ReadFrom,
     pub ttl: Option<Duration>,
     pub eviction: Eviction,
+    /// With [`Eviction::None`]: items that have a TTL are evicted all the same. The first release ignores it.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub evicts_expiring: bool,
     /// `None` for a cache without a store.
     pub store: Option<StoreWrites>,
     /// The columns of a mapped table, and otherwise none.
@@ -40,6 +43,7 @@ impl Default for CacheSettings {
             read_from: ReadFrom::Nearest,
             ttl: None,
             eviction: Eviction::Adaptive,
+            evicts_expiring: false,
             store: None,
             columns: Vec::new(),
             hierarchical: false,

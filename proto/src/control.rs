@@ -90,6 +90,8 @@ impl Report {
             leaving: report.leaving,
             memory: report.load.memory,
             cpu: report.load.cpu,
+            protocol: report.protocol.0,
+            outgrows_first: report.outgrows_first,
             requests_per_second: report.load.requests_per_second,
             latency_micros: report.load.latency.as_micros() as u64,
             stores: report.stores.into_iter().map(Into::into).collect(),
@@ -106,6 +108,8 @@ impl From<Report> for placement::Report {
         let sane = |figure: f64| if figure.is_finite() { figure.max(0.0) } else { 0.0 };
         Self {
             epoch: Epoch(report.epoch),
+            protocol: placement::Protocol(report.protocol.max(1)),
+            outgrows_first: report.outgrows_first,
             unsettled: report.unsettled.into_iter().flat_map(shards).collect(),
             purged: report.purged.into_iter().map(CacheId).collect(),
             silent: report.silent.into_iter().map(MemberId).collect(),

@@ -2,21 +2,22 @@
 
 use std::{
     collections::{HashMap, VecDeque},
-    sync::Arc,
+    sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
 
 use bytes::Bytes;
 use larder_placement::MemberId;
 use larder_replication::Message;
-use larder_resp::{glob, script::sha1};
+use larder_resp::{encodings, glob, script::sha1};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
 use crate::{
     driver::{Driver, State},
-    hub::Classes,
+    hub::{Classes, Realm},
+    resp,
     stores::Note,
 };
 
@@ -34,10 +35,27 @@ pub enum Question {
     LoadScript(Bytes),
     FlushScripts,
     KeyspaceEvents(Bytes),
+    /// Protocol 2 begins here. These three are as for plain channels.
+    PublishToShard(Bytes, Bytes),
+    Shards(Bytes),
+    ShardSubscribers(Vec<Bytes>),
+    /// The numbers that `INFO` adds up.
+    Figures,
+    /// One of the settings that `OBJECT ENCODING` goes by.
+    Encoding(String, i64),
+}
+
+impl Question {
+    fn is_classic(&self) -> bool {
+        !matches!(
+            self,
+            Self::PublishToShard(..) | Self::Shards(_) | Self::ShardSubscribers(_) | Self::Figures | Self::Encoding(..)
+        )
+    }
 }
 
 /// Names, each with a number.
-type Counts = Vec<(Bytes, u64)>;
+pub type Counts = Vec<(Bytes, u64)>;
 
 #[derive(Serialize, Deserialize)]
 enum Aside {
@@ -72,14 +90,26 @@ impl Broadcast {
         self.scripts.lock().0.get(str::from_utf8(&sha.get(..41).unwrap_or(sha).to_ascii_lowercase()).ok()?).cloned()
     }
 
-    fn answer(&self, driver: &Driver, question: &Question) -> Counts {
+    fn answer(&self, driver: &Driver, state: &mut State, question: &Question) -> Counts {
         match question {
+            Question::PublishToShard(channel, payload) => {
+                return vec![(Bytes::new(), driver.hub.publish_to_shard(channel, payload))];
+            }
+            Question::Shards(pattern) => return driver.hub.count(Realm::Shards, |name| glob::matches(pattern, name)),
+            Question::ShardSubscribers(names) => return driver.hub.count(Realm::Shards, |name| names.contains(name)),
+            Question::Figures => return resp::figures(driver, state),
+            Question::Encoding(name, value) => {
+                encodings::setting(name).into_iter().for_each(|it| it.store(*value, Relaxed))
+            }
             Question::Publish(channel, payload) => return vec![(Bytes::new(), driver.hub.publish(channel, payload))],
-            Question::Channels(pattern) => return driver.hub.count(false, |name| glob::matches(pattern, name)),
-            Question::Subscribers(names) => return driver.hub.count(false, |name| names.contains(name)),
-            Question::Patterns => return driver.hub.count(true, |_| true),
+            Question::Channels(pattern) => {
+                return driver.hub.count(Realm::Channels, |name| glob::matches(pattern, name));
+            }
+            Question::Subscribers(names) => return driver.hub.count(Realm::Channels, |name| names.contains(name)),
+            Question::Patterns => return driver.hub.count(Realm::Patterns, |_| true),
             Question::KeyspaceEvents(text) => {
-                Classes::parse(text).into_iter().for_each(|it| driver.hub.set_classes(it))
+                Classes::parse(text).into_iter().for_each(|it| driver.hub.set_classes(it));
+                state.member.listen_to(driver.hub.wanted(state.member.map()));
             }
             Question::FlushScripts => *self.scripts.lock() = Scripts::default(),
             Question::LoadScript(source) => {
@@ -99,12 +129,8 @@ impl Broadcast {
     pub fn handle(&self, driver: &Arc<Driver>, state: &mut State, from: MemberId, bytes: &[u8]) {
         match postcard::from_bytes(bytes) {
             Ok(Aside::Ask(id, question)) => {
-                state.links.send(
-                    driver,
-                    state.member.map(),
-                    from,
-                    &Aside::Answer(id, self.answer(driver, &question)).message(),
-                );
+                let answer = Aside::Answer(id, self.answer(driver, state, &question)).message();
+                state.links.send(driver, state.member.map(), from, &answer);
             }
             Ok(Aside::Answer(id, counts)) => _ = self.asked.lock().1.get(&id).map(|asker| asker.try_send(counts)),
             Ok(Aside::Stores(note)) => _ = tokio::spawn(note.handle(driver.clone(), from)),
@@ -116,12 +142,15 @@ impl Broadcast {
 /// Every live member's answer, this one's among them, with the numbers of equal names added up.
 pub async fn ask_all(driver: &Arc<Driver>, question: Question) -> HashMap<Bytes, u64> {
     let (map, broadcast) = (driver.map(), &driver.broadcast);
-    let peers: Vec<MemberId> =
-        map.members.iter().filter(|it| it.is_live() && it.id != driver.id()).map(|it| it.id).collect();
-    let size = if let Question::Publish(_, bytes) | Question::LoadScript(bytes) = &question { bytes.len() } else { 0 };
+    let peers = map.members.iter().filter(|it| it.is_live() && it.id != driver.id());
+    let peers = Vec::from_iter(peers.filter(|it| question.is_classic() || !it.protocol.is_first()).map(|it| it.id));
+    let size = match &question {
+        Question::Publish(_, bytes) | Question::PublishToShard(_, bytes) | Question::LoadScript(bytes) => bytes.len(),
+        _ => 0,
+    };
     let _room = driver.memory.operations.take(size * peers.len()).await;
     let (sender, mut answers) = mpsc::channel(peers.len() + 1);
-    _ = sender.try_send(broadcast.answer(driver, &question));
+    _ = sender.try_send(driver.turn(|state| broadcast.answer(driver, state, &question)));
     let id = {
         let (count, waiting) = &mut *broadcast.asked.lock();
         *count += 1;

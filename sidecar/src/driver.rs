@@ -9,7 +9,7 @@ use std::{
 };
 
 use larder_placement::{CacheId, ClusterMap, MemberId, Time};
-use larder_replication::{Config, Failure, Local, Member, Operation, Output, Reply, RequestId, View};
+use larder_replication::{Config, Failure, Local, Member, Operation, Output, Reply, RequestId, Terms, View, WaitId};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use tokio::sync::{Notify, oneshot, watch};
@@ -21,9 +21,11 @@ use crate::{
     hub::Hub,
     identity::Identity,
     links::Links,
-    memory::{Memory, Share},
+    memory::{Memory, ReplyRoom, Share},
     metrics::Metrics,
+    resp::Counts,
     stores::{Stores, disk::Disk},
+    waits::Bells,
 };
 
 pub struct Driver {
@@ -34,6 +36,7 @@ pub struct Driver {
     pub disk: Disk,
     pub hub: Hub,
     pub broadcast: Broadcast,
+    pub counts: Counts,
     /// The process has been told to stop.
     pub leaving: AtomicBool,
     pub dismissed: AtomicBool,
@@ -48,7 +51,9 @@ pub struct Driver {
 pub struct State {
     pub member: Member,
     pub links: Links,
-    callers: FxHashMap<RequestId, (oneshot::Sender<Reply>, Share)>,
+    pub bells: Bells,
+    /// One has no sender while it finds room for a reply.
+    callers: FxHashMap<RequestId, (Option<oneshot::Sender<(RequestId, Reply)>>, Share)>,
     /// When the ticking task will wake.
     tick_at: Time,
 }
@@ -56,14 +61,31 @@ pub struct State {
 /// A reply that is here, or on its way.
 pub enum Answer {
     Ready(Reply),
-    Later(oneshot::Receiver<Reply>),
+    Later(oneshot::Receiver<(RequestId, Reply)>),
 }
 
 impl Answer {
-    pub async fn get(self) -> Reply {
-        match self {
-            Self::Ready(reply) => reply,
-            Self::Later(receiver) => receiver.await.unwrap_or(Reply::Failed(Failure::TimedOut)),
+    /// With the share of memory that it was given if it was longer than expected.
+    pub async fn get(self, driver: &Arc<Driver>) -> (Reply, Share) {
+        let mut receiver = match self {
+            Self::Ready(reply) => return (reply, Share::default()),
+            Self::Later(receiver) => receiver,
+        };
+        let mut share = Share::default();
+        loop {
+            let (id, size) = match receiver.await {
+                Ok((id, Reply::TooLong(size))) => (id, u32::try_from(size + size / 8).unwrap_or(u32::MAX)),
+                outcome => return (outcome.map_or(Reply::Failed(Failure::TimedOut), |(_, reply)| reply), share),
+            };
+            drop(share);
+            driver.memory.note_size(size as usize);
+            share = ReplyRoom::widen(&driver.memory, size as usize).await;
+            receiver = driver.turn(|state| {
+                let (sender, receiver) = oneshot::channel();
+                state.callers.entry(id).and_modify(|(caller, _)| *caller = Some(sender));
+                state.member.grant(id, Some(size));
+                receiver
+            });
         }
     }
 }
@@ -76,6 +98,7 @@ impl Driver {
             identity,
             hub: Hub::new(memory.limit / 64),
             broadcast: Broadcast::default(),
+            counts: Counts::default(),
             memory,
             metrics: Metrics::default(),
             stores: Stores::default(),
@@ -87,6 +110,7 @@ impl Driver {
             state: Mutex::new(State {
                 member,
                 links: Links::default(),
+                bells: Bells::default(),
                 callers: FxHashMap::default(),
                 tick_at: Time::default(),
             }),
@@ -120,9 +144,15 @@ impl Driver {
         while let Some(output) = state.member.poll() {
             match output {
                 Output::Send(to, message) => state.links.send(self, state.member.map(), to, &message),
+                Output::Reply(id, reply @ Reply::TooLong(_)) => {
+                    let caller = state.callers.get_mut(&id).and_then(|(caller, _)| caller.take());
+                    if caller.is_none_or(|caller| caller.send((id, reply)).is_err()) {
+                        state.member.grant(id, None);
+                    }
+                }
                 Output::Reply(id, reply) => {
                     self.metrics.count_reply(&reply);
-                    state.callers.remove(&id).map(|(caller, _)| caller.send(reply));
+                    state.callers.remove(&id).and_then(|(caller, _)| caller).map(|caller| caller.send((id, reply)));
                 }
                 Output::Load(ticket) => self.stores.load(self, ticket),
                 Output::WriteDisk(ticket, value) => self.disk.submit(self, (ticket, Some(value))),
@@ -132,6 +162,9 @@ impl Driver {
                 Output::Aside(from, bytes) => self.broadcast.handle(self, state, from, &bytes),
                 Output::ReadDisk(ticket) => self.disk.submit(self, (ticket, None)),
             }
+        }
+        while let Some((id, key)) = state.member.poll_woken() {
+            state.bells.ring(id, key);
         }
         if let Some(view) = state.member.poll_view() {
             let map = view.map.clone();
@@ -169,7 +202,11 @@ impl Driver {
     }
 
     /// Starts the operations together. Writes to one key keep their order; a read keeps none with a write.
-    pub async fn start_all(self: &Arc<Self>, operations: Vec<(CacheId, Operation)>) -> Vec<Answer> {
+    pub async fn start_all(
+        self: &Arc<Self>,
+        operations: Vec<(CacheId, Operation)>,
+        terms: impl Fn(&Operation) -> Terms,
+    ) -> Vec<Answer> {
         let (view, now) = (self.view(), clock::now());
         let places = Vec::from_iter(
             operations
@@ -177,7 +214,9 @@ impl Driver {
                 .map(|(cache, operation)| operation.command.is_read().then(|| view.locate(*cache, &operation.key))?),
         );
         Local::preload(places.iter().flatten());
-        let read = |(place, (_, operation)): (Option<Local>, &(_, Operation))| place?.read(operation, now);
+        let read = |(place, (_, operation)): (Option<Local>, &(_, Operation))| {
+            place?.read_on(operation, terms(operation), now)
+        };
         let replies = Vec::from_iter(places.into_iter().zip(&operations).map(read));
         let (mut answers, mut slow, mut bytes) = (Vec::with_capacity(replies.len()), Vec::new(), 0);
         for ((cache, operation), reply) in operations.into_iter().zip(replies) {
@@ -201,7 +240,8 @@ impl Driver {
                 state.member.preload_routes(slow.iter().map(|(cache, operation, _)| (*cache, operation)));
                 for (cache, operation, caller) in slow {
                     let share = room.split(operation.size());
-                    state.callers.insert(state.member.submit(cache, operation), (caller, share));
+                    let terms = terms(&operation);
+                    state.callers.insert(state.member.submit_on(cache, operation, terms), (Some(caller), share));
                 }
             });
         }
@@ -209,7 +249,18 @@ impl Driver {
     }
 
     pub async fn run(self: &Arc<Self>, cache: CacheId, operation: Operation) -> Result<Reply, Failure> {
-        match self.start_all(vec![(cache, operation)]).await.swap_remove(0).get().await {
+        self.run_in_turn(cache, operation, None).await
+    }
+
+    /// `turn` is the blocked client that has been woken to do this.
+    pub async fn run_in_turn(
+        self: &Arc<Self>,
+        cache: CacheId,
+        operation: Operation,
+        turn: Option<WaitId>,
+    ) -> Result<Reply, Failure> {
+        let terms = Terms { room: ReplyRoom::allowance() as u32, turn, ..Terms::NONE };
+        match self.start_all(vec![(cache, operation)], |_| terms).await.swap_remove(0).get(self).await.0 {
             Reply::Failed(failure) => Err(failure),
             reply => {
                 self.memory.note_size(reply.size());

@@ -19,6 +19,7 @@ mod metrics;
 mod resp;
 mod shutdown;
 mod stores;
+mod waits;
 mod walk;
 
 use std::{io::IsTerminal, net::SocketAddr, process::ExitCode, sync::Arc};
@@ -53,6 +54,7 @@ fn main() -> ExitCode {
         report(panic);
         std::process::abort();
     }));
+    memory::start_reaper();
     // Each thread that compresses or reads files keeps memory of its own.
     let runtime = tokio::runtime::Builder::new_current_thread().max_blocking_threads(3).enable_all().build();
     let code = runtime
@@ -77,6 +79,7 @@ async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let mut shutdown = Shutdown::listen(args.supervised)?;
     let limit = args.memory.into_iter().chain(memory::cgroup_limit("/".as_ref())).min();
     let limit = limit.context("the process has no memory limit; give it one with --memory")?;
+    resp::allow_many_sockets();
     // All are bound before joining, so that a member in the map never refuses a peer.
     let redis = listen("redis", args.redis).await?;
     let grpc = listen("grpc", args.grpc).await?;

@@ -42,6 +42,11 @@ impl Metrics {
         self.local_reads.inc_by(local_reads as u64);
     }
 
+    /// The hits and the misses so far.
+    pub fn reads(&self) -> [u64; 2] {
+        [self.hits.get(), self.misses.get()]
+    }
+
     pub fn count_reads(&self, hits: usize, misses: usize) {
         self.hits.inc_by(hits as u64);
         self.misses.inc_by(misses as u64);

@@ -9,10 +9,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 use larder_placement::{Cache, CacheId, POSITION_BITS, PartitionId, Shard, StoreWrites};
 use larder_replication::{
-    Command, Failure, Filter, Kind, Listed, MAX_PAGE, Operation, Refusal, Reply, Scan, Seq, is_beneath,
+    Command, Failure, Filter, Listed, MAX_PAGE, Operation, Refusal, Reply, Scan, Seq, Terms, is_beneath,
 };
+use larder_values::Token;
 
-use crate::{clock, driver::Driver};
+use crate::{clock, driver::Driver, stores};
 
 /// The most partitions that are asked at once. The number grows while they have too little to fill the page.
 const WIDEST: usize = 32;
@@ -24,8 +25,8 @@ type Page = (Vec<Listed>, u64);
 /// Runs the operations together, and fails if any does.
 pub async fn run_all(driver: &Arc<Driver>, operations: Vec<(CacheId, Operation)>) -> Result<Vec<Reply>, Failure> {
     let mut replies = Vec::with_capacity(operations.len());
-    for answer in driver.start_all(operations).await {
-        match answer.get().await {
+    for answer in driver.start_all(operations, |_| Terms::NONE).await {
+        match answer.get(driver).await.0 {
             Reply::Failed(failure) => return Err(failure),
             reply => replies.push(reply),
         }
@@ -60,12 +61,34 @@ pub async fn flush(driver: &Arc<Driver>, cache: CacheId) -> Result<(), Failure> 
     refusals.tell(&before, found)
 }
 
+/// Positions in one partition's log.
+#[derive(Clone, Copy, Default)]
+pub struct Progress {
+    pub applied: i64,
+    pub everywhere: i64,
+}
+
+pub async fn progress(driver: &Arc<Driver>, cache: &Cache) -> Result<Vec<Progress>, Failure> {
+    let read = |reply| match reply {
+        Reply::Tokens(tokens) if let [Token::Integer(applied), Token::Integer(everywhere)] = tokens[..] => {
+            Progress { applied, everywhere }
+        }
+        _ => Progress::default(),
+    };
+    Ok(ask_each(driver, cache, Command::Progress).await?.into_iter().map(read).collect())
+}
+
+/// The items in memory or on disk.
+pub async fn count_cached(driver: &Arc<Driver>, cache: &Cache) -> Result<u64, Failure> {
+    let counts = ask_each(driver, cache, Command::Count).await?.into_iter();
+    Ok(counts.map(|reply| if let Reply::Integer(count) = reply { count as u64 } else { 0 }).sum())
+}
+
 pub async fn count(driver: &Arc<Driver>, id: CacheId) -> Result<u64, Failure> {
     let map = driver.map();
     let cache = map.cache(id).ok_or(Failure::CacheDeleted)?;
     if !cache.settings.owns_store() {
-        let counts = ask_each(driver, cache, Command::Count).await?.into_iter();
-        return Ok(counts.map(|reply| if let Reply::Integer(count) = reply { count as u64 } else { 0 }).sum());
+        return count_cached(driver, cache).await;
     }
     let (mut count, mut cursor) = (0, 0);
     loop {
@@ -113,7 +136,7 @@ async fn of_store(
             && filter.takes_tags(|query| head.tags.iter().any(|tag| is_beneath(tag.as_bytes(), query.as_bytes())))
     });
     let listed =
-        wanted.map(|(key, head)| Listed { key, kind: Kind::named(&head.kind).unwrap_or_default(), version: Seq(0) });
+        wanted.map(|(key, head)| Listed { key, kind: stores::kind(&head).unwrap_or_default(), version: Seq(0) });
     Ok((listed.collect(), page.next.unwrap_or(0)))
 }
 

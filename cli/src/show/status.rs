@@ -128,6 +128,7 @@ pub fn status(map: &ClusterMap, figures: &AllFigures, troubles: &Troubles) -> Sh
             .err()
             .map(|problem| problem.message)
             .into_iter()
+            .chain(status::all_admitted(map).err().map(|problem| problem.message))
             .chain(unpinned)
             .chain(troubles.get(&cache.name).cloned().unwrap_or_default())
             .collect();

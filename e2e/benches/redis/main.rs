@@ -2,6 +2,7 @@
 //! work done in a second of the servers' processor time.
 
 mod clients;
+mod collections;
 mod subjects;
 
 use std::{
@@ -146,6 +147,9 @@ fn main() {
         ("idle", idle),
         ("large", ten_million),
         ("fill", filling),
+        ("growth", collections::growth),
+        ("elements", collections::bytes_per_element),
+        ("stalls", collections::large),
     ]);
     let title = "Larder divided by Redis, for the same CPU or memory. The marks are the targets";
     chart::save("redis.svg", &chart::bars(title, &RATIOS.lock().unwrap()));

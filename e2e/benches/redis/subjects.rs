@@ -22,7 +22,7 @@ pub struct Subject {
 }
 
 /// With every thread, and whatever it starts later.
-fn pin(pid: u32, core: &str) {
+pub fn pin(pid: u32, core: &str) {
     run(Command::new("taskset").args(["--all-tasks", "--cpu-list", "--pid", core, &pid.to_string()])).unwrap();
 }
 
@@ -56,6 +56,10 @@ impl Subject {
 
     pub fn redis() -> Self {
         Self::of_redis(vec![Redis::start()], None)
+    }
+
+    pub fn valkey() -> Self {
+        Self::of_redis(vec![Redis::start_version("valkey-server-9.1")], None)
     }
 
     pub fn redis_with_replica() -> Self {

@@ -6,6 +6,7 @@ use larder_placement::{Cache, CacheId, Partition, stored};
 use larder_replication::Message;
 use larder_resp::{Plain, Plan, lookup, parser::Parser};
 use larder_stores::archives::format::{Index, Part};
+use larder_values::{Held, Kind, Value, dump};
 
 pub struct Target {
     pub name: &'static str,
@@ -14,7 +15,7 @@ pub struct Target {
     pub sample: fn() -> Vec<u8>,
 }
 
-pub const TARGETS: [Target; 5] = [
+pub const TARGETS: [Target; 7] = [
     Target {
         name: "resp",
         run: resp,
@@ -31,6 +32,12 @@ pub const TARGETS: [Target; 5] = [
         name: "peer",
         run: |input| Message::decode(input).is_ok(),
         sample: || b"\x04\x01\x02\x03\x00\x05\x04\x01\x09\x01k\x03\x01v\x01\x03\x14\x00".into(),
+    },
+    Target { name: "dump", run: dump, sample: || include_bytes!("../samples/dump").into() },
+    Target {
+        name: "value",
+        run: value,
+        sample: || Held::Open(&restored(include_bytes!("../samples/dump")).unwrap()).exact(Kind::Stream).into(),
     },
 ];
 
@@ -74,6 +81,27 @@ fn archive(input: &[u8]) -> bool {
         index.entries(part, blocks, input.get(range.start as usize..range.end as usize)?)
     };
     Index::decode(input).is_some_and(|index| read(&index, Part::Entries).and(read(&index, Part::Heads)).is_some())
+}
+
+/// The input is a payload without its version and checksum, which a fuzzer would never get right.
+fn restored(body: &[u8]) -> Option<Value> {
+    [12, 80].into_iter().find_map(|version| dump::restore(&dump::seal(body.into(), version), 1 << 20).ok())
+}
+
+/// What is restored is the same after another dump.
+fn dump(input: &[u8]) -> bool {
+    let again = |value: &Value| assert_eq!(dump::restore(&dump::dump(value), 1 << 22).unwrap().count(), value.count());
+    restored(input).inspect(again).is_some()
+}
+
+/// A value from a peer or a store may be out of order in any way, and can still be gone through.
+fn value(input: &[u8]) -> bool {
+    let kind = input.get(2).and_then(|&number| Kind::numbered(number)).unwrap_or(Kind::Hash);
+    let walk = |value: &Value| {
+        dump::commands(b"k", value, drop);
+        _ = (dump::dump(value), value.facts(), Held::Open(value).flat(kind));
+    };
+    Held::Flat(input).try_open(kind).inspect(|value| walk(value)).is_some()
 }
 
 /// What can be read can be routed by.

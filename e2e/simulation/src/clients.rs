@@ -9,6 +9,7 @@ use larder_replication::{Command, Condition, Expiry, Failure, Operation, Reply, 
 use crate::{
     history::{Call, Event, Seen},
     process::Process,
+    registers::Register,
 };
 
 pub const CACHE: CacheId = CacheId(1);
@@ -29,6 +30,8 @@ pub struct Clients {
     /// Orders events that happen within one simulated millisecond.
     pub moment: u64,
     pub errors: usize,
+    /// Whether most keys hold collections.
+    pub has_collections: bool,
     /// The longest that an answered write took, in milliseconds.
     pub longest_write: u64,
     /// The members whose errors and waits are not counted.
@@ -41,6 +44,10 @@ impl Clients {
     pub fn next_moment(&mut self) -> u64 {
         self.moment += 1;
         self.moment
+    }
+
+    pub fn register(&self, number: usize) -> Option<Register> {
+        Register::of(number).filter(|_| self.has_collections)
     }
 
     pub fn unanswered(&self, member: MemberId) -> impl Iterator<Item = Call> + '_ {
@@ -71,7 +78,10 @@ impl Clients {
             expiry: Expiry::Default,
             get: false,
         };
+        let register = self.register(number);
+        let call = register.map_or(call, |register| register.fit(call));
         let command = match call {
+            _ if let Some(register) = register => register.command(call, process.clock.read(now).unix_millis).0,
             Call::Get => Command::Get,
             Call::Set(value) => set(value, Condition::Always),
             Call::SetIfAbsent(value) => set(value, Condition::IfAbsent),
@@ -99,7 +109,9 @@ impl Clients {
 
     fn finish(&mut self, member: MemberId, (key, event, made): (usize, usize, u64), reply: &Reply, now: u64) {
         let counts = !self.excused.contains(&member);
+        let of_register = self.register(key).and_then(|register| register.seen(self.events[key][event].call, reply));
         let seen = match reply {
+            _ if let Some(seen) = of_register => seen,
             Reply::Value(value) => Seen::Value(value.as_deref().and_then(integer)),
             Reply::Integer(sum) => Seen::Value(Some(*sum)),
             Reply::Flag(flag) => Seen::Flag(*flag),

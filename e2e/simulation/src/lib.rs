@@ -9,6 +9,7 @@ mod faults;
 pub mod history;
 mod network;
 mod process;
+mod registers;
 mod replica;
 mod sabotage;
 mod scenario;

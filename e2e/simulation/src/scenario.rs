@@ -64,8 +64,16 @@ fn setup(rng: &mut fastrand::Rng, sabotage: Option<Sabotage>) -> Setup {
 
 pub fn run_seed(seed: u64, sabotage: Option<Sabotage>) -> Result<Stats, String> {
     let mut rng = fastrand::Rng::with_seed(seed);
-    let mut world = World::new(setup(&mut rng, sabotage), rng.u64(..));
+    let (mut setup, has_collections) = (setup(&mut rng, sabotage), seed % 4 == 3);
+    if has_collections {
+        // With a store, about half of them fit.
+        let room = if setup.settings.store.is_some() { 80_000 } else { 1 << 30 };
+        (setup.config.budget, setup.config.chunk) =
+            (setup.config.budget.saturating_add(room), setup.config.chunk.max(2000));
+    }
+    let mut world = World::new(setup, rng.u64(..));
     world.old_sidecars = [0.0, 0.0, 0.5, 1.0][rng.usize(..4)];
+    world.clients.has_collections = has_collections;
     (0..rng.usize(2..=6)).for_each(|number| _ = world.add(number % 3));
     world.clients_active = true;
     for _ in 0..FAULTS {

@@ -6,6 +6,10 @@ use bytes::Bytes;
 use larder_placement::MemberId;
 use larder_replication::{Commit, Committed, Content, DiskTicket, LoadTicket, Member};
 use larder_tiering::Stamp;
+use larder_values::Value;
+
+/// The value is beside the rest, unless it is flat.
+type Item = (Content, Option<Value>);
 
 pub enum Job {
     Load(LoadTicket),
@@ -13,13 +17,13 @@ pub enum Job {
 }
 
 pub enum Done {
-    Loaded(LoadTicket, Result<Option<Content>, String>),
+    Loaded(LoadTicket, Result<Option<Item>, String>),
     Committed(Vec<Commit>, bool),
 }
 
 #[derive(Default)]
 pub struct Store {
-    rows: BTreeMap<Bytes, (Stamp, Option<Content>)>,
+    rows: BTreeMap<Bytes, (Stamp, Option<Item>)>,
     pub troubled: bool,
     jobs: Vec<(u64, MemberId, Job)>,
     done: Vec<(u64, MemberId, Done)>,
@@ -30,7 +34,7 @@ impl Store {
         if self.troubled && rng.u8(..10) == 0 { rng.u64(..3000) } else { rng.u64(..8) }
     }
 
-    pub fn value(&self, key: &[u8]) -> Option<Content> {
+    pub fn value(&self, key: &[u8]) -> Option<Item> {
         self.rows.get(key).and_then(|(_, value)| value.clone())
     }
 
@@ -46,10 +50,10 @@ impl Store {
                 Job::Load(ticket) if fails => Done::Loaded(ticket, Err("the store is troubled".into())),
                 Job::Load(ticket) => Done::Loaded(ticket.clone(), Ok(self.value(&ticket.key))),
                 Job::Commit(stamp, batch) => {
-                    for Commit { record, .. } in batch.iter().filter(|_| !fails || rng.bool()) {
+                    for Commit { record, open, .. } in batch.iter().filter(|_| !fails || rng.bool()) {
                         let row = self.rows.entry(record.key.clone()).or_default();
                         if row.0 < stamp {
-                            *row = (stamp, record.content.clone());
+                            *row = (stamp, record.content.clone().map(|content| (content, open.clone())));
                         }
                     }
                     Done::Committed(batch, !fails)
@@ -64,7 +68,8 @@ impl Store {
         let mut commits = 0;
         for (.., done) in self.done.extract_if(.., |(due, to, _)| *due <= now && *to == id) {
             match done {
-                Done::Loaded(ticket, result) => member.handle_loaded(&ticket, result),
+                Done::Loaded(ticket, Ok(Some((head, Some(value))))) => member.handle_loaded_open(&ticket, head, value),
+                Done::Loaded(ticket, result) => member.handle_loaded(&ticket, result.map(|item| item.map(|it| it.0))),
                 Done::Committed(batch, stored) => {
                     let outcome = if stored { Committed::Stored } else { Committed::Failed };
                     batch.iter().for_each(|commit| _ = member.handle_committed(commit, outcome.clone()));

@@ -79,8 +79,10 @@ impl World {
         let mut events = self.clients.events[number].clone();
         let stored = self.setup.settings.store.is_some();
         if stored && self.setup.settings.store != Some(StoreWrites::OnOffload) {
-            let value =
-                self.store.value(&clients::key(number)).and_then(|item| larder_replication::integer(&item.value));
+            let value = self.store.value(&clients::key(number)).and_then(|item| match self.clients.register(number) {
+                Some(register) => register.stored(&item),
+                None => larder_replication::integer(&item.0.value),
+            });
             events.push(Event {
                 call: Call::Get,
                 began: settled_at,

@@ -18,6 +18,19 @@ fn each_broken_rule_is_caught() {
     }
 }
 
+/// Every fourth seed has them.
+#[test]
+fn broken_rules_are_caught_in_collections_too() {
+    for sabotage in [Sabotage::PromoteOutOfSync, Sabotage::DropRequestIds] {
+        // The last two keys are plain.
+        let is_of_collection = |failure: String| {
+            failure.starts_with("Violation") && !failure.contains(":10\"") && !failure.contains(":11\"")
+        };
+        let caught = |seed| run_seed(seed, Some(sabotage)).is_err_and(is_of_collection);
+        assert!((3..1600).step_by(4).any(caught), "{sabotage:?} went unnoticed");
+    }
+}
+
 #[test]
 fn a_seed_replays_exactly() {
     assert_eq!(format!("{:?}", run_seed(7, None)), format!("{:?}", run_seed(7, None)));

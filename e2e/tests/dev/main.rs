@@ -17,3 +17,4 @@ mod redis;
 mod released;
 mod stores;
 mod story;
+mod values;

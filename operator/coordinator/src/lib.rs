@@ -13,6 +13,7 @@ mod health;
 mod inputs;
 mod liveness;
 mod members;
+mod protocols;
 mod relief;
 mod sessions;
 mod steps;
@@ -132,6 +133,7 @@ impl Coordinator {
         let roll_call = self.liveness.wants_roll_call(&self.map, &evidence);
         self.liveness.judge(&mut next, &evidence);
         members::admit(&mut next, self.map.epoch, &self.inputs, &self.sessions, now);
+        protocols::agree(&mut next, &self.map, &self.sessions);
         let prospects = self.drains.update(&next, &self.map, &self.inputs, now);
         members::position(&mut next, &self.inputs, &prospects);
         let loads = self.sessions.loads(&next);

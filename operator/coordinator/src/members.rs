@@ -28,7 +28,7 @@ pub(crate) enum Prospect {
 
 pub(crate) type Prospects = BTreeMap<MemberId, Prospect>;
 
-/// Adds the members that have said hello, ends those that they replace, and marks those that are leaving.
+/// Adds the members that have said hello and reported, ends those that they replace, and marks those that are leaving.
 /// `before` is the epoch of the stored map.
 pub(crate) fn admit(map: &mut ClusterMap, before: Epoch, inputs: &Inputs, sessions: &Sessions, now: Time) {
     let mut latest: BTreeMap<&str, (u64, MemberId)> = BTreeMap::new();
@@ -49,7 +49,7 @@ pub(crate) fn admit(map: &mut ClusterMap, before: Epoch, inputs: &Inputs, sessio
     for (uid, (_, id)) in latest {
         let Err(at) = map.members.binary_search_by_key(&id, |member| member.id) else { continue };
         let pod = inputs.pods.get(uid).filter(|pod| pod.labels.is_some());
-        if let (Some(pod), Some(session)) = (pod, sessions.fresh(id, map, now)) {
+        if let (Some(pod), Some(session)) = (pod, sessions.fresh(id, map, now).filter(|session| session.has_reported)) {
             let (name, node, address) = (pod.name.clone(), pod.node.clone(), session.address.clone());
             let joined = Member {
                 id,

@@ -20,6 +20,8 @@ pub(crate) struct Session {
     pub opened: u64,
     pub heard: Time,
     pub report: Report,
+    /// Until then, what it speaks is not known.
+    pub has_reported: bool,
     unsettled: BTreeSet<Shard>,
 }
 
@@ -47,16 +49,19 @@ impl Sessions {
 
     pub fn open(&mut self, id: MemberId, uid: String, address: String, now: Time) {
         self.opened += 1;
-        let (report, unsettled) = self.sessions.remove(&id).map(|old| (old.report, old.unsettled)).unwrap_or_default();
+        let (report, unsettled, has_reported) =
+            self.sessions.remove(&id).map(|old| (old.report, old.unsettled, old.has_reported)).unwrap_or_default();
         let report = Report { silent: Vec::new(), refused: Vec::new(), heard: Vec::new(), ..report };
-        self.sessions
-            .insert(id, Session { uid, address, connected: true, opened: self.opened, heard: now, report, unsettled });
+        self.sessions.insert(
+            id,
+            Session { uid, address, connected: true, opened: self.opened, heard: now, report, has_reported, unsettled },
+        );
     }
 
     pub fn report(&mut self, id: MemberId, mut report: Report, now: Time) {
         if let Some(session) = self.sessions.get_mut(&id) {
             session.unsettled = std::mem::take(&mut report.unsettled).into_iter().collect();
-            (session.report, session.heard) = (report, now);
+            (session.report, session.heard, session.has_reported) = (report, now, true);
         }
     }
 

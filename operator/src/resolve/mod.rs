@@ -124,7 +124,7 @@ fn eviction(eviction: crds::Eviction) -> Eviction {
         crds::Eviction::Adaptive => Eviction::Adaptive,
         crds::Eviction::Lru => Eviction::Lru,
         crds::Eviction::Lfu => Eviction::Lfu,
-        crds::Eviction::None => Eviction::None,
+        crds::Eviction::None | crds::Eviction::Volatile => Eviction::None,
     }
 }
 
@@ -142,6 +142,7 @@ fn settings(spec: &crds::NamedCacheSpec) -> CacheSettings {
         read_from: if spec.read_from == crds::ReadFrom::Nearest { ReadFrom::Nearest } else { ReadFrom::Primary },
         ttl: span(spec.ttl.as_ref()),
         eviction: eviction(spec.eviction),
+        evicts_expiring: spec.eviction == crds::Eviction::Volatile,
 
         placement: Placement {
             strategy: if placement.strategy == crds::Strategy::Farthest {

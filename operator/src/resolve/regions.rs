@@ -45,6 +45,7 @@ pub(super) fn resolve(resources: &[&Arc<CacheRegion>], out: &mut Resolved) -> Ve
             prefix,
             ttl: span(spec.ttl.as_ref()),
             eviction: spec.eviction.map(eviction),
+            evicts_expiring: spec.eviction == Some(larder_crds::Eviction::Volatile),
             max_memory: spec.max_memory.as_ref().and_then(Quantity::parse),
             domain: spec.domain.clone().into_iter().collect(),
             ..Region::default()

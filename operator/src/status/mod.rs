@@ -83,6 +83,19 @@ fn has_members(map: &ClusterMap, cluster: &str) -> Verdict {
     })
 }
 
+/// Whether no member is kept from holding copies by its age.
+pub fn all_admitted(map: &ClusterMap) -> Verdict {
+    let barred =
+        Vec::from_iter(map.members.iter().filter(|it| it.is_barred && it.is_live()).map(|it| it.name.as_str()));
+    unless(!barred.is_empty(), "SidecarTooOld", || {
+        format!(
+            "An old sidecar holds no copies. The sidecar of {} is of an earlier release, which cannot hold this \
+             cluster's lists, streams, large values or fields that expire. Finish the rollout, or delete those to go back.",
+            barred[..barred.len().min(5)].join(", ")
+        )
+    })
+}
+
 /// Whether the cache is as safe as it asks to be.
 pub fn separated(map: &ClusterMap, cache: &Cache, health: &Health) -> Verdict {
     let survives = survives(map, health);
@@ -160,7 +173,7 @@ pub fn of_cache(cluster: &str, cache: &Cache, resolved: &Resolved, summary: &Sum
     NamedCacheStatus {
         common: common([
             ("Ready", "Serving", ready),
-            ("Settled", "AsPlanned", pending.and(moving)),
+            ("Settled", "AsPlanned", all_admitted(map).and(pending).and(moving)),
             ("Separated", "AsAsked", separated(map, cache, &health)),
             ("Probed", "FewExceptions", exceptions),
         ]),

@@ -2,6 +2,7 @@
 //! ever change.
 
 use std::{
+    any::Any,
     marker::PhantomData,
     ptr::{self, NonNull},
     slice,
@@ -27,6 +28,14 @@ const HEAT: u16 = 1;
 const EXPIRY: u16 = 2;
 const LONG: u16 = 4;
 const FORM_BITS: u32 = 3;
+/// In a long item, whose form has no length: the value is the address of an [`Attached`].
+const ATTACHED: u16 = LONG | 1 << FORM_BITS;
+
+/// What an item owns in place of a value of bytes.
+struct Attached {
+    value: Box<dyn Any + Send + Sync>,
+    size: usize,
+}
 
 #[repr(C)]
 pub(crate) struct Header {
@@ -77,18 +86,33 @@ impl Item {
     ///
     /// # Panics
     /// If the key or the tags take 64 KiB or more, or the value 4 GiB.
+    #[inline]
     pub fn new(key: &[u8], value: &[u8], tags: &[u8], meta: Meta) -> Self {
+        Self::with_form(0, key, value, tags, meta)
+    }
+
+    /// As [`Item::new`], for a value that lies outside the item and takes `size` bytes there.
+    pub fn with_attachment(key: &[u8], value: impl Any + Send + Sync, size: usize, tags: &[u8], meta: Meta) -> Self {
+        let address = Box::into_raw(Box::new(Attached { value: Box::new(value), size })).expose_provenance();
+        Self::with_form(ATTACHED, key, &address.to_ne_bytes(), tags, meta)
+    }
+
+    fn with_form(form: u16, key: &[u8], value: &[u8], tags: &[u8], meta: Meta) -> Self {
         let [key_len, tags_len] =
             [key, tags].map(|part| u16::try_from(part.len()).expect("the caller limits keys and tags"));
         let value_len = u32::try_from(value.len()).expect("the caller limits values");
         let Meta { version, expires_at, created_at, flags, has_heat } = meta;
         let (packed, [created @ .., _, _]) = (era::pack(version), created_at.to_le_bytes());
-        let is_long =
-            key_len > 255 || tags_len > 0 || value_len >= 1 << 13 || created_at >= 1 << 48 || packed.is_none();
-        let form = (value_len as u16) << FORM_BITS
+        let is_long = form == ATTACHED
+            || key_len > 255
+            || tags_len > 0
+            || value_len >= 1 << 13
+            || created_at >= 1 << 48
+            || packed.is_none();
+        let form = form
             | if has_heat { HEAT } else { 0 }
             | if expires_at != 0 { EXPIRY } else { 0 }
-            | if is_long { LONG } else { 0 };
+            | if is_long { LONG } else { (value_len as u16) << FORM_BITS };
         let header = Header {
             used_at: 0.into(),
             uses: 0.into(),
@@ -148,6 +172,10 @@ impl Item {
 
 impl Drop for Item {
     fn drop(&mut self) {
+        if let Some(attached) = self.as_ref().attached() {
+            // SAFETY: `with_attachment` made it from a box, which only this item knows.
+            drop(unsafe { Box::from_raw(attached.as_ptr()) });
+        }
         // SAFETY: `new` allocated it with this length, and an `Item` is its only owner.
         unsafe { slab::free(self.0.cast(), self.as_ref().length()) }
     }
@@ -225,6 +253,19 @@ impl<'a> ItemRef<'a> {
         self.parts()[1]
     }
 
+    #[inline]
+    fn attached(self) -> Option<NonNull<Attached>> {
+        let address = (self.header().form & ATTACHED == ATTACHED).then(|| self.value().first_chunk())??;
+        NonNull::new(ptr::with_exposed_provenance_mut(usize::from_ne_bytes(*address)))
+    }
+
+    /// What was given to [`Item::with_attachment`], if that was a `T`.
+    #[inline]
+    pub fn attachment<T: Any>(self) -> Option<&'a T> {
+        // SAFETY: it lives as long as the item, and never changes.
+        unsafe { self.attached()?.as_ref() }.value.downcast_ref()
+    }
+
     /// As they were given to [`Item::new`].
     #[inline]
     pub fn packed_tags(self) -> &'a [u8] {
@@ -269,6 +310,7 @@ impl<'a> ItemRef<'a> {
     /// The memory that it takes.
     #[inline]
     pub fn size(self) -> usize {
-        memory::charge(self.length())
+        // SAFETY: as in `attachment`.
+        memory::charge(self.length()) + self.attached().map_or(0, |attached| unsafe { attached.as_ref() }.size)
     }
 }

@@ -4,7 +4,7 @@
 //! lowest rank goes first. Ranks of all policies lie on that one scale, so the queues of different tables compare.
 
 use std::sync::{
-    Arc,
+    Arc, Mutex,
     atomic::{AtomicU64, Ordering::Relaxed},
 };
 
@@ -18,6 +18,8 @@ const BONUS: std::ops::RangeInclusive<f64> = 0.02..=4.0;
 const SOON: f64 = 0.1;
 const SHRINK: f64 = -10.0;
 const GROW: f64 = 40.0;
+/// The clock remembers this many chimes, the older ones ever more thinly.
+const CHIMES: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Policy {
@@ -32,9 +34,27 @@ pub enum Policy {
 
 /// Shared by all the tables of one member, and by their readers.
 #[derive(Default)]
-pub struct Clock(AtomicU64);
+pub struct Clock(AtomicU64, Mutex<Vec<(u64, u64)>>);
 
 impl Clock {
+    /// Call it about once a second. It moves on by one and notes when, so that uses can be dated.
+    pub fn chime(&self, unix_millis: u64) {
+        let Ok(mut chimes) = self.1.lock() else { return };
+        chimes.push((self.0.fetch_add(1, Relaxed) + 1, unix_millis));
+        if chimes.len() >= CHIMES {
+            let mut index = 0..;
+            chimes.retain(|_| index.next().is_some_and(|index| index % 2 == 0 || index >= CHIMES / 2));
+        }
+    }
+
+    /// About when the item was last used, unless that was since the last chime; and how often it has been.
+    pub fn uses(&self, item: ItemRef) -> (Option<u64>, u8) {
+        let (header, now) = (item.header(), self.now());
+        let used_at = now.saturating_sub((now as u32).wrapping_sub(header.used_at.load(Relaxed)).into());
+        let next = self.1.lock().ok().and_then(|chimes| chimes.iter().find(|chime| chime.0 > used_at).copied());
+        (next.map(|(_, unix_millis)| unix_millis), header.uses.load(Relaxed))
+    }
+
     fn now(&self) -> u64 {
         self.0.load(Relaxed)
     }

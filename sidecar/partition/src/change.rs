@@ -2,10 +2,10 @@
 
 use bytes::Bytes;
 use larder_tiering::Fields;
-use larder_values::{Content, Seq, Verb};
+use larder_values::{Content, Seq, Value, Verb};
 use serde::{Deserialize, Serialize};
 
-use crate::Record;
+use crate::{Record, Whole};
 
 pub struct Entry {
     pub key: Bytes,
@@ -22,7 +22,12 @@ impl Entry {
     }
 
     pub fn size(&self) -> usize {
-        size_of::<Self>() + self.key.len() + self.change.content().map_or(0, Content::size) + self.ballast
+        let beside = match &self.change {
+            Change::Edit(edit) => size_of::<Edit>() + edit.edits.len() + edit.swelling,
+            Change::PutOpen(whole) | Change::MoveOpen(whole) => whole.open.as_ref().map_or(0, Value::size),
+            _ => 0,
+        };
+        size_of::<Self>() + self.key.len() + self.change.content().map_or(0, Content::size) + beside + self.ballast
     }
 }
 
@@ -42,6 +47,27 @@ pub enum Change {
     Move(Box<Record>),
     /// The store will not take the item, for this reason, so it is dropped.
     Rejected(Box<str>),
+    Edit(Box<Edit>),
+    /// As `Put` and `Move`, with a value that is not flat.
+    PutOpen(Box<Whole>),
+    MoveOpen(Box<Whole>),
+}
+
+/// A change within a value.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Edit {
+    /// The version that it changes, or `None` if it begins with nothing. A copy that is being filled may have a later
+    /// version, or none yet, and leaves it out.
+    pub base: Option<Seq>,
+    /// The item afterwards, but for its value.
+    pub head: Content,
+    pub edits: Bytes,
+    pub dirty: Fields,
+    /// The primary has worked out the new value already, and how much that has grown beyond the edits' own bytes.
+    #[serde(skip)]
+    pub result: Option<Value>,
+    #[serde(skip)]
+    pub swelling: usize,
 }
 
 impl Change {
@@ -49,7 +75,41 @@ impl Change {
         match self {
             Self::Put { content, .. } => content.as_ref(),
             Self::Move(record) => record.content.as_ref(),
+            Self::Edit(edit) => Some(&edit.head),
+            Self::PutOpen(whole) | Self::MoveOpen(whole) => whole.record.content.as_ref(),
             _ => None,
         }
+    }
+
+    pub fn moving(whole: Whole) -> Self {
+        if whole.open.is_some() { Self::MoveOpen(Box::new(whole)) } else { Self::Move(Box::new(whole.record)) }
+    }
+
+    pub fn is_move(&self) -> bool {
+        matches!(self, Self::Move(_) | Self::MoveOpen(_))
+    }
+
+    /// What the store is owed of the key afterwards, if it puts or drops that.
+    pub fn dirty(&self) -> Option<Fields> {
+        match self {
+            Self::Put { dirty, .. } => Some(*dirty),
+            Self::Move(record) => Some(record.dirty),
+            Self::Edit(edit) => Some(edit.dirty),
+            Self::PutOpen(whole) | Self::MoveOpen(whole) => Some(whole.record.dirty),
+            Self::Drop => Some(Fields::NONE),
+            Self::None | Self::Stored(_) | Self::Rejected(_) => None,
+        }
+    }
+
+    pub fn is_classic(&self) -> bool {
+        !matches!(self, Self::Edit(_) | Self::PutOpen(_) | Self::MoveOpen(_))
+            && self.content().is_none_or(Content::is_classic)
+    }
+
+    /// Without what only the primary keeps.
+    pub fn for_follower(&self) -> Self {
+        let Self::Edit(edit) = self else { return self.clone() };
+        let (head, edits) = (edit.head.clone(), edit.edits.clone());
+        Self::Edit(Box::new(Edit { base: edit.base, head, edits, dirty: edit.dirty, result: None, swelling: 0 }))
     }
 }

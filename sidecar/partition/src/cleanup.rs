@@ -1,12 +1,13 @@
 //! The primary's side of making room: expiry, eviction and the purge of fenced keys. Each is an entry in the log,
 //! so every copy drops the same items.
 
+use bytes::Bytes;
 use larder_engine::{Cursor, ItemRef, Policy, Queues, Ranker, Step, pin};
 use larder_placement::{Cache, CacheSettings, Eviction, Group};
 use larder_tiering::Fields;
 use larder_values::{Seq, Verb};
 
-use crate::{Change, Log, Scope, Site, charge, commits::Commits, is_dirty};
+use crate::{Change, Current, Log, Scope, Site, charge, commits::Commits, is_dirty};
 
 pub struct Cleanup {
     /// By group.
@@ -22,8 +23,12 @@ fn policy(cache: &Cache, group: Group) -> Option<Policy> {
         Eviction::Adaptive => Some(Policy::Adaptive),
         Eviction::Lru => Some(Policy::Lru),
         Eviction::Lfu => Some(Policy::Lfu),
-        Eviction::None => None,
+        Eviction::None => cache.evicts_expiring(group).then_some(Policy::Lru),
     }
+}
+
+fn is_evictable(cache: &Cache, group: Group, item: ItemRef) -> bool {
+    cache.eviction(group) != Eviction::None || (cache.evicts_expiring(group) && item.meta().expires_at != 0)
 }
 
 fn queues(cache: &Cache) -> Vec<Queues> {
@@ -68,9 +73,8 @@ impl Cleanup {
             return;
         }
         let (guard, group, hash) = (pin(), cache.group(key), cache.hash(key));
-        let Some((policy, item)) = policy(cache, group).zip(log.contents.items.table.get(hash, key, &guard)) else {
-            return;
-        };
+        let item = log.contents.items.table.get(hash, key, &guard).filter(|&item| is_evictable(cache, group, item));
+        let Some((policy, item)) = policy(cache, group).zip(item) else { return };
         if policy == Policy::Adaptive {
             ranker.admit(item, hash);
         }
@@ -89,7 +93,7 @@ impl Cleanup {
         let (cache, table) = (site.scope.cache, &site.log.contents.items.table);
         for item in table.iter(Cursor::default(), &pin()) {
             let group = cache.group(item.key());
-            if policy(cache, group).is_some() {
+            if is_evictable(cache, group, item) {
                 self.queues[group.0].push(item, cache.hash(item.key()), &site.room.ranker);
             }
         }
@@ -110,6 +114,8 @@ impl Cleanup {
             owed.get().is_some() || site.log.is_staged(ItemRef::key(item))
         };
         match self.queues[group.0].step(&items.table, &mut site.room.ranker, now, is_pinned, &guard) {
+            // It has lost its TTL, and is queued again if it gets another.
+            Step::Evict(item) if !is_evictable(site.scope.cache, group, item) => 0,
             Step::Evict(item) | Step::Expired(item) if !site.log.is_staged(item.key()) => {
                 site.room.evicted += u64::from(!item.is_expired(now));
                 remove(site, item);
@@ -126,12 +132,15 @@ impl Cleanup {
     }
 
     /// Moves the expired among the next `count` items to the immediate queues, and drains those as far as the log
-    /// has room. Returns where to go on.
-    pub fn expire(&mut self, site: &mut Site, from: Cursor, count: &mut usize) -> Option<Cursor> {
+    /// has room. Returns where to go on, and the keys that have expired fields.
+    pub fn expire(&mut self, site: &mut Site, from: Cursor, count: &mut usize) -> (Option<Cursor>, Vec<Bytes>) {
+        let mut with_expired_fields = Vec::new();
         let (items, guard, now) = (site.log.contents.items.clone(), pin(), site.now.unix_millis);
         let rest = items.table.iter(from, &guard).batch(|item| {
             if item.is_expired(now) {
                 self.queues[site.scope.cache.group(item.key()).0].push_expired(items.table.hash(item));
+            } else if Current::of(item).is_some_and(|item| item.has_expired_fields(now)) {
+                with_expired_fields.push(Bytes::copy_from_slice(item.key()));
             }
             *count = count.saturating_sub(1);
             *count > 0
@@ -146,7 +155,7 @@ impl Cleanup {
                 }
             }
         }
-        rest
+        (rest, with_expired_fields)
     }
 
     /// Drops the keys under the cache's fenced prefixes, each once the store has it. Every copy has the log up to

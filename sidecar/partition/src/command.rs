@@ -1,20 +1,20 @@
 //! What each command means, given the item that is there.
 
-use std::time::Duration;
-
 use bytes::Bytes;
 use larder_placement::{CacheSettings, StoreWrites};
 use larder_tiering::Fields;
-use larder_values::{Content, Expiry, Failure, Kind, Reply, Seq, StringCommand, Tags, Ttl, Verb, fields, integer};
+use larder_values::{
+    Changed, Content, Editor, Expiry, Facts, Failure, Held, Kind, Meaning, Reply, StringCommand, Tags, Ttl, Verb, dump,
+    fields, integer, string,
+};
 
-use crate::{Command, Condition, Current};
+use crate::{
+    Command, Condition, Current, Form, Placed, Setting, Tier,
+    effect::{Draft, Effect},
+};
 
-pub enum Effect {
-    None,
-    Put(Content, Verb),
-    Delete(Verb),
-    Clear,
-}
+/// What an item takes besides its key and value, with its share of the table.
+const ITEM_BYTES: usize = 64;
 
 /// How much of the item that is there a command must know.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,59 +23,6 @@ pub enum Need {
     /// All but the value, which is what a stub has.
     Head,
     Value,
-}
-
-/// What a command runs in, besides the item.
-#[derive(Clone, Copy, Default)]
-pub struct Setting {
-    /// Unix milliseconds.
-    pub now: u64,
-    pub default_ttl: Option<Duration>,
-    /// The version that a write would get.
-    pub next_version: Seq,
-}
-
-impl Setting {
-    pub fn deadline(self, expiry: Expiry, current: Option<Current>) -> Option<u64> {
-        match (expiry, current) {
-            (Expiry::Keep, Some(item)) => item.expires_at,
-            (Expiry::Keep | Expiry::Default, _) => {
-                self.default_ttl.map(|ttl| self.now.saturating_add(ttl.as_millis() as u64))
-            }
-            (Expiry::Never, _) => None,
-            (Expiry::After(millis), _) => Some(self.now.saturating_add_signed(millis)),
-            (Expiry::At(millis), _) => Some(u64::try_from(millis).unwrap_or(0)),
-        }
-    }
-
-    /// Writes an item in place of whatever is there.
-    fn replace(self, current: Option<Current>, kind: Kind, value: &Bytes, tags: Tags, expiry: Expiry) -> Effect {
-        let (expires_at, created_at) =
-            (self.deadline(expiry, current), current.map_or(self.now, |item| item.created_at));
-        let verb = if kind == Kind::Hash { Verb::HashSet } else { Verb::of_set(expiry) };
-        Effect::Put(Content { kind, value: value.clone(), tags, expires_at, created_at }, verb)
-    }
-
-    /// Changes the value and keeps the rest. An empty collection is no item.
-    pub fn modify(self, current: Option<Current>, kind: Kind, value: Bytes, verb: Verb) -> Effect {
-        let (tags, created_at) = (Tags::default(), self.now);
-        match current {
-            _ if kind != Kind::String && value.is_empty() => Effect::Delete(verb),
-            Some(item) => Effect::Put(item.with_value(value), verb),
-            None => Effect::Put(
-                Content { kind, value, tags, expires_at: self.deadline(Expiry::Default, None), created_at },
-                verb,
-            ),
-        }
-    }
-
-    pub fn expire(self, item: Current, expiry: Expiry) -> Effect {
-        let expires_at = self.deadline(expiry, Some(item));
-        Effect::Put(
-            Content { expires_at, ..item.to_content() },
-            if expires_at.is_some() { Verb::Expire } else { Verb::Persist },
-        )
-    }
 }
 
 impl Condition {
@@ -102,7 +49,8 @@ impl Command {
                     Need::Head
                 }
             }
-            Self::Restore(_, Condition::Always, _) => Need::Nothing,
+            Self::Restore(_, Condition::Always, _) | Self::Deserialize { replace: true, .. } => Need::Nothing,
+            Self::Place(_) | Self::Deserialize { .. } => Need::Head,
             Self::Clear(filter) if filter.tags.is_empty() || !settings.owns_store() => Need::Nothing,
             // It only drops what is cached.
             Self::Delete if settings.store == Some(StoreWrites::Never) => Need::Nothing,
@@ -136,14 +84,21 @@ impl Command {
     }
 
     pub fn run(&self, current: Option<Current>, setting: Setting) -> (Reply, Effect) {
-        self.try_run(current, setting).unwrap_or_else(|failure| (Reply::Failed(failure), Effect::None))
+        let outcome = match setting.terms.form {
+            Form::Resume(version, _) if current.is_none_or(|item| item.version != version) => Err(Failure::Unlent),
+            _ if setting.terms.wants_item && current.is_some_and(is_flat) => Self::Fetch.try_run(current, setting),
+            _ => self.try_run(current, setting),
+        };
+        outcome.unwrap_or_else(|failure| (Reply::Failed(failure), Effect::None))
     }
 
     fn try_run(&self, current: Option<Current>, setting: Setting) -> Result<(Reply, Effect), Failure> {
         let of_kind =
             |kind: Kind| current.map(|item| (item.kind == kind).then_some(item).ok_or(Failure::WrongKind)).transpose();
-        let value_of = |kind: Kind| of_kind(kind).map(|item| item.map(|item| item.value));
-        let string = || Ok(Reply::Value(value_of(Kind::String)?.map(Bytes::copy_from_slice)));
+        let string = || match of_kind(Kind::String)? {
+            Some(item) => string::get(item.held, setting.bounds(Some(item).filter(|_| *self == Self::Get))),
+            None => Ok(Reply::Value(None)),
+        };
         let only = |reply: Reply| (reply, Effect::None);
         let time = |since: u64| {
             only(Reply::Ttl(current.map_or(Ttl::NoItem, |item| {
@@ -154,14 +109,32 @@ impl Command {
             true => (Reply::Version(Some(setting.next_version)), effect),
             false => only(Reply::Version(None)),
         };
-        let changed = |kind: Kind, verb: Verb, (reply, packed): (Reply, Option<Bytes>)| {
-            (reply, packed.map_or(Effect::None, |packed| setting.modify(current, kind, packed, verb)))
-        };
         Ok(match (self, current) {
             (Self::Get, _) => only(string()?),
-            (Self::Fetch | Self::Dump, _) => {
-                only(Reply::Item(current.map(|item| Box::new((item.to_content(), item.version)))))
+            (Self::Fetch | Self::Dump | Self::Borrow, None) => only(Reply::Item(None)),
+            (Self::Fetch | Self::Dump, Some(item)) => {
+                check_length(item, setting)?;
+                only(Reply::Item(Some(Box::new((item.to_content(), item.version)))))
             }
+            (Self::Borrow, Some(item)) => only(match item.to_parts() {
+                (content, Some(open)) => Reply::Whole(Box::new((content, item.version, open))),
+                (content, None) => Reply::Item(Some(Box::new((content, item.version)))),
+            }),
+            (Self::Describe, _) => only(Reply::Facts(current.map(|item| Box::new(describe(item, setting))))),
+            (Self::Serialize, None) => only(Reply::Value(None)),
+            (Self::Serialize, Some(item)) => {
+                check_length(item, setting)?;
+                only(Reply::Value(Some(dump::dump(&item.held.open(item.kind)).into())))
+            }
+            (Self::Deserialize { replace: false, .. }, Some(_)) => {
+                return Err(Failure::worded("BUSYKEY Target key name already exists."));
+            }
+            (Self::Deserialize { payload, expiry, .. }, _) => {
+                let value = dump::restore(payload, setting.limits.collection)?;
+                let content = setting.content(current, value.kind(), Bytes::new(), Tags::default(), *expiry);
+                (Reply::Flag(true), Effect::Put(Draft::whole((content, Some(value)), current), Verb::Restore))
+            }
+            (Self::Place(placed), _) => put_if(&placed.condition, place(placed, current, setting)),
             (Self::Exists, _) => only(Reply::Flag(current.is_some())),
             (Self::Kind, _) => only(Reply::Kind(current.map(|item| item.kind))),
             (Self::Version, _) => only(Reply::Version(current.map(|item| item.version))),
@@ -185,7 +158,9 @@ impl Command {
             (Self::PutHash { value, tags, condition, expiry }, _) => {
                 put_if(condition, setting.replace(current, Kind::Hash, value, tags.clone(), *expiry))
             }
-            (Self::Restore(content, condition, verb), _) => put_if(condition, Effect::Put((**content).clone(), *verb)),
+            (Self::Restore(content, condition, verb), _) => {
+                put_if(condition, Effect::Put(Draft::whole(((**content).clone(), None), current), *verb))
+            }
             (Self::Delete, Some(_)) => (Reply::Flag(true), Effect::Delete(Verb::Delete)),
             (Self::DeleteIf(version, verb), Some(item)) if item.version == *version => {
                 (Reply::Flag(true), Effect::Delete(*verb))
@@ -194,18 +169,21 @@ impl Command {
                 (Reply::Flag(true), Effect::Clear)
             }
             (Self::Increment(by), _) => {
-                let old = value_of(Kind::String)?.map_or(Some(0), integer).ok_or(Failure::NotAnInteger)?;
-                let sum = old.checked_add(*by).ok_or(Failure::Overflow)?;
-                (Reply::Integer(sum), setting.modify(current, Kind::String, sum.to_string().into(), Verb::Increment))
+                let old = of_kind(Kind::String)?.map_or(Some(0), |item| integer(&string::as_number(item.held)));
+                let sum = old.ok_or(Failure::NotAnInteger)?.checked_add(*by).ok_or(Failure::Overflow)?;
+                let changed =
+                    Changed { value: Err(sum.to_string().into()), edits: None, has_grown: true, verb: Verb::Increment };
+                (Reply::Integer(sum), setting.modify(current, Kind::String, changed))
             }
             (Self::Expire(expiry, when), Some(item))
                 if when.holds(item.expires_at, setting.deadline(*expiry, current)) =>
             {
                 (Reply::Flag(true), setting.expire(item, *expiry))
             }
-            (Self::Retag(tags), Some(item)) => {
-                (Reply::Flag(true), Effect::Put(Content { tags: tags.clone(), ..item.to_content() }, Verb::Retag))
-            }
+            (Self::Retag(tags), Some(item)) => (
+                Reply::Flag(true),
+                Effect::Put(Draft::of_head(item, |content| content.tags = tags.clone()), Verb::Retag),
+            ),
             (Self::String(StringCommand::Length), _) => {
                 only(Reply::Integer(of_kind(Kind::String)?.map_or(0, Current::length) as i64))
             }
@@ -215,26 +193,52 @@ impl Command {
             {
                 (string()?, setting.expire(item, *expiry))
             }
-            (Self::String(command), _) => {
-                let (reply, new) = command.run(value_of(Kind::String)?)?;
-                (reply, new.map_or(Effect::None, |(value, verb)| setting.modify(current, Kind::String, value, verb)))
-            }
-            (Self::Hash(command), _) => {
-                changed(Kind::Hash, command.verbs().0, command.run(value_of(Kind::Hash)?.unwrap_or_default())?)
-            }
-            (Self::Members(command), _) => {
-                changed(Kind::Set, command.verbs().1, command.run(value_of(Kind::Set)?.unwrap_or_default())?)
-            }
-            (Self::Sorted(command), _) => {
-                changed(Kind::SortedSet, command.verb(), command.run(value_of(Kind::SortedSet)?.unwrap_or_default())?)
-            }
             (Self::Delete | Self::DeleteIf(..) | Self::Clear(_) | Self::Expire(..) | Self::Retag(_), _) => {
                 only(Reply::Flag(false))
             }
-            // They speak of a partition, and its primary answers them before they get here.
-            (Self::Scan(_) | Self::Flush(_) | Self::Count(_) | Self::Atomic(_), _) => {
-                only(Reply::Failed(Failure::Apart))
+            _ => {
+                // The others speak of a partition, and its primary answers them before they get here.
+                let (kind, meaning) = self.meaning().ok_or(Failure::Apart)?;
+                edit(kind, meaning, of_kind(kind)?, setting)?
             }
         })
     }
+}
+
+fn is_flat(item: Current) -> bool {
+    item.tier == Tier::Memory && item.open().is_none()
+}
+
+fn check_length(item: Current, setting: Setting) -> Result<(), Failure> {
+    let limit = setting.limits.reply();
+    if item.open().is_some() && item.length() > limit / 2 { Err(Failure::ReplyTooLong(limit / 2)) } else { Ok(()) }
+}
+
+fn edit(
+    kind: Kind,
+    meaning: &dyn Meaning,
+    current: Option<Current>,
+    setting: Setting,
+) -> Result<(Reply, Effect), Failure> {
+    let mut editor = Editor::new(kind, current.map(|item| item.held), 2 * setting.limits.value);
+    let reply = meaning.run(&mut editor, setting.bounds(current.filter(|_| meaning.is_read())))?;
+    Ok((reply, editor.finish().map_or(Effect::None, |changed| setting.modify(current, kind, changed))))
+}
+
+fn place(Placed { value, head, verb, .. }: &Placed, current: Option<Current>, setting: Setting) -> Effect {
+    let Some(value) = value.as_ref().filter(|value| !value.is_void()) else {
+        return current.map_or(Effect::None, |_| Effect::Delete(Verb::Delete));
+    };
+    let new = || setting.content(current, value.kind(), Bytes::new(), Tags::default(), Expiry::Default);
+    let content = Content { kind: value.kind(), value: Bytes::new(), ..head.clone().unwrap_or_else(new) };
+    Effect::Put(Draft::whole((content, Some(value.clone())), current), *verb)
+}
+
+fn describe(item: Current, setting: Setting) -> Facts {
+    let memory = (ITEM_BYTES + setting.key.len() + item.open().map_or(item.length(), |open| open.size())) as u64;
+    if item.kind != Kind::String {
+        return Facts { memory, ..item.held.open(item.kind).facts() };
+    }
+    let are_integers = matches!(item.held, Held::Flat(bytes) if integer(bytes).is_some());
+    Facts { memory, elements: item.length() as u64, are_integers, ..Facts::default() }
 }

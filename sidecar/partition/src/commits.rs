@@ -6,10 +6,10 @@ use bytes::Bytes;
 use larder_engine::{ItemRef, pin};
 use larder_placement::{Epoch, Shard, Time};
 use larder_tiering::Fields;
-use larder_values::Seq;
+use larder_values::{Seq, Value};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::{Change, Current, Entry, Limits, Record, Site, Tier, is_dirty, rows::Rows};
+use crate::{Change, Current, Entry, Limits, Record, Site, Tier, Whole, is_dirty, rows::Rows};
 
 /// A flush may begin a page of a scan, which lists the store. Nothing moves out of the store for this long.
 const SCAN_LASTS: Duration = Duration::from_secs(30);
@@ -25,6 +25,8 @@ pub struct Commit {
     pub shard: Shard,
     pub epoch: Epoch,
     pub record: Record,
+    /// The value, unless the record has it flat.
+    pub open: Option<Value>,
     /// The item lives on in memory, and only the store gives it up.
     pub is_move: bool,
 }
@@ -32,7 +34,7 @@ pub struct Commit {
 impl Commit {
     /// Lets go of the value, for as long as it waits to be taken again.
     pub fn without_value(mut self) -> Self {
-        self.record.content = None;
+        (self.record.content, self.open) = (None, None);
         self
     }
 }
@@ -62,14 +64,13 @@ pub struct Commits {
 impl Commits {
     /// Returns whether the entry has brought something new for the store.
     pub fn handle_applied(&mut self, entry: &Entry, now: Time) -> bool {
-        match &entry.change {
-            Change::Move(record) if record.dirty.any() && now >= self.scanned_until => {
-                self.moved_up.insert(entry.key.clone());
-                true
+        match entry.change.dirty() {
+            Some(dirty) if dirty.any() && entry.change.is_move() => {
+                self.moved_up.extend((now >= self.scanned_until).then(|| entry.key.clone()));
+                now >= self.scanned_until
             }
-            Change::Put { dirty, .. } => dirty.any(),
-            Change::Stored(_) | Change::Rejected(_) => true,
-            _ => false,
+            Some(dirty) => dirty.any(),
+            None => entry.change != Change::None,
         }
     }
 
@@ -118,7 +119,7 @@ impl Commits {
             if !tracker.is_due(&key) && tracker.handle_sent(&key) {
                 let record =
                     Record { key, content: None, version: Seq::default(), dirty: Fields::WHOLE, archived: None };
-                batch.push(Commit { shard, epoch, record, is_move: true });
+                batch.push(Commit { shard, epoch, record, open: None, is_move: true });
             }
         }
     }
@@ -165,16 +166,16 @@ impl Commits {
 }
 
 fn hand_out(site: &Site, rows: &mut Rows, item: ItemRef) -> Commit {
-    let record = Record::of(item, site.log.contents.dirt(item));
+    let Whole { record, open } = Whole::of(item, site.log.contents.dirt(item));
     if !site.scope.cache.settings.columns.is_empty() {
         rows.handle_sent(&record.key);
     }
-    Commit { shard: site.scope.shard, epoch: site.scope.partition.epoch, record, is_move: false }
+    Commit { shard: site.scope.shard, epoch: site.scope.partition.epoch, record, open, is_move: false }
 }
 
 /// The change that leaves an item to the store. A stub is worth keeping only for a value that is much larger.
 pub fn offloaded(limits: Limits, key: &[u8], item: Current) -> Change {
-    if item.length() < limits.stub_from || matches!(item.tier, Tier::Store { .. }) {
+    if item.length() < limits.stub_from || item.next_deadline().is_some() || matches!(item.tier, Tier::Store { .. }) {
         Change::Drop
     } else {
         Change::Move(Box::new(Record::stub(key, item)))

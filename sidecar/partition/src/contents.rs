@@ -4,24 +4,42 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use larder_engine::{Cursor, Guard, Item, ItemRef, Queues, TagIndex, Update, pin};
-use larder_placement::{Cache, StoreWrites};
+use larder_placement::{Cache, Eviction, Group, StoreWrites};
 use larder_tiering::{Fields, Space, Tracker};
-use larder_values::Seq;
+use larder_values::{Kind, Seq, Value};
 use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::{Current, Items, Record, Refusal, Room, Tier, Tiers, is_dirty, item::tombstone};
+use crate::{Current, Items, Refusal, Room, Tier, Tiers, is_dirty, item::tombstone};
 
 /// The memory of the items of one group.
 #[derive(Clone, Copy, Default)]
 pub struct Usage {
-    pub clean: usize,
+    /// The clean ones, without a TTL and with one.
+    lasting: usize,
+    expiring: usize,
     pub dirty: usize,
 }
 
 impl Usage {
     fn of(&mut self, item: ItemRef) -> &mut usize {
-        if is_dirty(item) { &mut self.dirty } else { &mut self.clean }
+        match item.meta().expires_at {
+            _ if is_dirty(item) => &mut self.dirty,
+            0 => &mut self.lasting,
+            _ => &mut self.expiring,
+        }
+    }
+
+    pub fn total(self) -> usize {
+        self.lasting + self.expiring + self.dirty
+    }
+
+    /// `None` for a group that is never evicted.
+    pub fn evictable(self, cache: &Cache, group: Group) -> Option<usize> {
+        match cache.eviction(group) {
+            Eviction::None => cache.evicts_expiring(group).then_some(self.expiring),
+            _ => Some(self.lasting + self.expiring),
+        }
     }
 }
 
@@ -52,8 +70,13 @@ pub struct Contents {
     /// By group.
     pub usage: Vec<Usage>,
     pub tiers: Tiers,
-    /// How many items have a TTL.
+    /// How many items have a TTL, have fields with one, and are more than the first release could hold.
     pub expiring: usize,
+    pub with_deadlines: usize,
+    pub beyond_classic: usize,
+    pub tombstones: usize,
+    /// Bytes by which open values have grown since this was last taken.
+    pub swollen: usize,
     /// Bytes that have been freed since this was last taken.
     pub dropped: usize,
     /// The part of `usage` that is in the table's own count too.
@@ -68,6 +91,7 @@ impl Contents {
                 cache,
                 room.ranker.clock.clone(),
                 room.trust.get(&cache.id).cloned().unwrap_or_default(),
+                room.limits,
             )),
             tags: TagIndex::default(),
             tracker: Tracker::default(),
@@ -76,8 +100,12 @@ impl Contents {
             refusal: None,
             recalling: FxHashSet::default(),
             usage: cache.groups().map(|_| Usage::default()).collect(),
-            tiers: Tiers::new(room.limits.stub_from),
+            tiers: Tiers::new(room.limits.stub_from, room.limits.value),
             expiring: 0,
+            with_deadlines: 0,
+            beyond_classic: 0,
+            tombstones: 0,
+            swollen: 0,
             dropped: 0,
             item_bytes: 0,
             space: room.disk.space.clone(),
@@ -85,7 +113,7 @@ impl Contents {
     }
 
     pub fn memory(&self) -> usize {
-        let charged: usize = self.usage.iter().map(|usage| usage.clean + usage.dirty).sum();
+        let charged: usize = self.usage.iter().map(|usage| usage.total()).sum();
         charged + (self.items.table.bytes() - self.item_bytes) + self.tags.bytes()
     }
 
@@ -148,10 +176,6 @@ impl Contents {
         self.replace(at, hash, key, item);
     }
 
-    pub fn put_record(&mut self, at: At, record: &Record) {
-        self.put(at, &record.key, record.as_current(), record.version, record.dirty);
-    }
-
     /// The store has that version of the key.
     pub fn mark_stored(&mut self, at: At, key: &[u8], version: Seq) {
         let (items, guard) = (self.items.clone(), pin());
@@ -176,12 +200,21 @@ impl Contents {
     /// The one place where the table changes, so that the index and the counts never disagree with it.
     fn replace(&mut self, At { cache, now, .. }: At, hash: u64, key: &[u8], new: Option<Item>) {
         let usage = &mut self.usage[cache.group(key).0];
+        let max_value = self.tiers.spill_up_to;
         self.items.table.update(hash, key, &pin(), |old| {
+            for (item, by) in [(old, -1), (new.as_ref().map(Item::as_ref), 1)] {
+                let count = |sum: &mut usize, holds: bool| *sum = sum.wrapping_add_signed(by * isize::from(holds));
+                let Some(item) = item.map(Current::of) else { continue };
+                count(&mut self.tombstones, item.is_none());
+                let Some(item) = item else { continue };
+                count(&mut self.expiring, item.expires_at.is_some());
+                count(&mut self.with_deadlines, item.next_deadline().is_some());
+                count(&mut self.beyond_classic, is_beyond_classic(item, max_value));
+            }
             if let Some(old) = old {
                 let new = new.as_ref().map(Item::as_ref);
                 self.tags.remove(old, hash);
                 self.tiers.count(cache, old, usize::wrapping_sub);
-                self.expiring -= usize::from(old.meta().expires_at != 0);
                 self.item_bytes -= old.size();
                 *usage.of(old) -= charge(old);
                 if new.is_none_or(|new| new.meta().version == old.meta().version) {
@@ -200,12 +233,20 @@ impl Contents {
             }
             self.tags.add(item.as_ref(), hash);
             self.tiers.count(cache, item.as_ref(), usize::wrapping_add);
-            self.expiring += usize::from(item.as_ref().meta().expires_at != 0);
+            if item.as_ref().attachment::<Value>().is_some() {
+                self.swollen += item.as_ref().size().saturating_sub(old.map_or(0, ItemRef::size));
+            }
             self.item_bytes += item.as_ref().size();
             *usage.of(item.as_ref()) += charge(item.as_ref());
             Update::Put(item)
         });
     }
+}
+
+/// The classic form of a set of small numbers takes up to five times as much.
+fn is_beyond_classic(item: Current, max_value: usize) -> bool {
+    let limit = if item.kind == Kind::String { max_value } else { max_value / 5 };
+    !item.kind.is_classic() || item.next_deadline().is_some() || item.length() > limit
 }
 
 fn tier(item: ItemRef) -> Option<Tier> {

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use larder_engine::{ItemRef, pin};
 use larder_placement::{Cache, Shard, Time};
 use larder_tiering::{Extent, Space};
-use larder_values::Seq;
+use larder_values::{Held, Seq};
 use parking_lot::Mutex;
 
 use crate::{Contents, Current, Log, Now, Tier, contents::At};
@@ -43,13 +43,14 @@ pub struct Disk {
 impl Disk {
     /// Begins to write an item's value. It stays in memory until that is done. Returns whether there was room.
     pub fn spill(&mut self, shard: Shard, key: &[u8], item: Current, limit: u64, now: Time) -> bool {
-        let Some(extent) = self.space.lock().allocate(item.value.len() as u32, limit) else {
+        let value = item.held.exact(item.kind);
+        let Some(extent) = self.space.lock().allocate(value.len() as u32, limit) else {
             self.full_until = now + REST;
             return false;
         };
-        self.writing += item.value.len();
+        self.writing += value.len();
         let ticket = DiskTicket { shard, key: Bytes::copy_from_slice(key), version: item.version, extent };
-        self.jobs.push_back(DiskJob::Write(ticket, Bytes::copy_from_slice(item.value)));
+        self.jobs.push_back(DiskJob::Write(ticket, value.into_owned().into()));
         true
     }
 
@@ -106,9 +107,10 @@ fn relocate(
     let (items, guard) = (log.contents.items.clone(), pin());
     let item = items.table.get(cache.hash(&ticket.key), &ticket.key, &guard)?;
     let mut content = Current::of(item).filter(|found| {
-        (found.version, found.tier) == (ticket.version, from) && (from != Tier::Memory || found.value == value)
+        (found.version, found.tier) == (ticket.version, from)
+            && (from != Tier::Memory || found.held.exact(found.kind) == value)
     })?;
-    (content.value, content.tier) = (value, to);
+    (content.held, content.tier) = (Held::Flat(value), to);
     log.contents.relocate(At { cache, position: log.applied, now: now.unix_millis }, item, content);
     log.grown += if to == Tier::Memory { value.len() } else { 0 };
     Some(())

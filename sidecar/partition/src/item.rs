@@ -1,18 +1,20 @@
 //! What an item holds, inside a table and outside.
 
+use std::borrow::Cow;
+
 use bytes::Bytes;
 use larder_engine::{Item, ItemRef, Meta, is_beneath, unpack_tags};
 use larder_placement::Cache;
 use larder_tiering::{Extent, Fields};
-use larder_values::{Content, Kind, MAX_KEY, Seq, Tags};
+use larder_values::{Content, Failure, Held, Kind, MAX_KEY, Seq, Tags, Value};
 use serde::{Deserialize, Serialize};
 
 /// The low bits of an item's flags are its kind.
-const KIND: u8 = 3;
-const DIRTY: u8 = 4;
-const DELETED: u8 = 8;
+const KIND: u8 = 7;
+const DIRTY: u8 = 8;
+const DELETED: u8 = 16;
 /// In place of its value, a stub has the value's length and, if that is on the disk, its offset.
-const STUB: u8 = 16;
+const STUB: u8 = 32;
 
 /// Where an item's value is. Whether it is on the disk is each copy's own affair.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,7 +39,7 @@ impl Tier {
 pub struct Current<'a> {
     pub kind: Kind,
     /// Empty unless it is in memory.
-    pub value: &'a [u8],
+    pub held: Held<'a>,
     tags: &'a [u8],
     pub expires_at: Option<u64>,
     pub created_at: u64,
@@ -50,11 +52,16 @@ impl<'a> Current<'a> {
     #[inline(always)]
     pub fn of(item: ItemRef<'a>) -> Option<Self> {
         let Meta { version, expires_at, created_at, flags, .. } = item.meta();
-        let (value, tier) =
-            if flags & STUB == 0 { (item.value(), Tier::Memory) } else { (&[][..], Tier::of_stub(item.value())) };
+        let kind = Kind::numbered(flags & KIND)?;
+        let (held, tier) = match item.attachment() {
+            Some(value) => (Held::Open(value), Tier::Memory),
+            None if flags & STUB != 0 => (Held::Flat(&[]), Tier::of_stub(item.value())),
+            None if kind == Kind::String => (Held::Flat(item.value()), Tier::Memory),
+            None => (Held::Packed(item.value()), Tier::Memory),
+        };
         (flags & DELETED == 0).then(|| Self {
-            kind: Kind::ALL[usize::from(flags & KIND)],
-            value,
+            kind,
+            held,
             tags: item.packed_tags(),
             expires_at: Some(expires_at).filter(|&at| at != 0),
             created_at,
@@ -65,14 +72,38 @@ impl<'a> Current<'a> {
 
     pub fn of_content(content: &'a Content, version: Seq) -> Self {
         let Content { kind, expires_at, created_at, .. } = *content;
-        let (value, tags) = (&content.value, content.tags.packed());
-        Self { kind, value, tags, expires_at, created_at, version, tier: Tier::Memory }
+        let (held, tags) = (Held::Flat(&content.value), content.tags.packed());
+        Self { kind, held, tags, expires_at, created_at, version, tier: Tier::Memory }
+    }
+
+    /// With `open` in place of its value, if there is one.
+    pub fn or_open(self, open: Option<&'a Value>) -> Self {
+        Self { held: open.map_or(self.held, Held::Open), ..self }
+    }
+
+    pub fn open(self) -> Option<&'a Value> {
+        if let Held::Open(value) = self.held { Some(value) } else { None }
+    }
+
+    pub fn flat(self) -> Cow<'a, [u8]> {
+        self.held.flat(self.kind)
+    }
+
+    /// When the next of its fields expires.
+    #[inline]
+    pub fn next_deadline(self) -> Option<u64> {
+        self.open()?.next_deadline()
+    }
+
+    #[inline]
+    pub fn has_expired_fields(self, unix_millis: u64) -> bool {
+        self.next_deadline().is_some_and(|at| at <= unix_millis)
     }
 
     /// The value's length, wherever it is.
     pub fn length(self) -> usize {
         match self.tier {
-            Tier::Memory => self.value.len(),
+            Tier::Memory => self.held.length(),
             Tier::Disk(Extent { length, .. }) | Tier::Store { length } => length as usize,
         }
     }
@@ -92,24 +123,39 @@ impl<'a> Current<'a> {
     }
 
     pub fn to_content(self) -> Content {
-        self.with_value(Bytes::copy_from_slice(self.value))
+        self.with_value(self.flat().into_owned().into())
+    }
+
+    /// As [`Current::to_content`], but a value that is open and not small stays so, beside an empty one.
+    pub fn to_parts(self) -> (Content, Option<Value>) {
+        match self.open().filter(|value| !value.is_small()) {
+            Some(value) => (self.with_value(Bytes::new()), Some(value.clone())),
+            None => (self.to_content(), None),
+        }
     }
 
     pub fn to_item(self, cache: &Cache, key: &[u8], dirty: bool) -> Item {
         let mut stub = [0; 12];
         stub[..4].copy_from_slice(&(self.length() as u32).to_le_bytes());
         let value = match self.tier {
-            Tier::Memory => self.value,
-            Tier::Store { .. } => &stub[..4],
+            Tier::Memory => self.held.settle(self.kind),
+            Tier::Store { .. } => Ok(Cow::Borrowed(&stub[..4])),
             Tier::Disk(extent) => {
                 stub[4..].copy_from_slice(&extent.offset.to_le_bytes());
-                &stub
+                Ok(Cow::Borrowed(&stub[..]))
             }
         };
         let flags = self.kind as u8 | if dirty { DIRTY } else { 0 } | if self.tier == Tier::Memory { 0 } else { STUB };
         let (version, expires_at) = (self.version.0, self.expires_at.map_or(0, |at| at.max(1)));
         let (created_at, has_heat) = (self.created_at, cache.settings.offload.is_some());
-        Item::new(key, value, self.tags, Meta { version, expires_at, created_at, flags, has_heat })
+        let meta = Meta { version, expires_at, created_at, flags, has_heat };
+        match value {
+            Ok(bytes) => Item::new(key, &bytes, self.tags, meta),
+            Err(open) => {
+                let size = open.size();
+                Item::with_attachment(key, open, size, self.tags, meta)
+            }
+        }
     }
 }
 
@@ -140,18 +186,6 @@ pub fn fits(key: &[u8], content: Option<&Content>) -> bool {
 }
 
 impl Record {
-    /// The item must not be on the disk.
-    pub fn of(item: ItemRef, dirty: Fields) -> Self {
-        let current = Current::of(item);
-        Self {
-            key: Bytes::copy_from_slice(item.key()),
-            content: current.map(Current::to_content),
-            version: Seq(item.meta().version),
-            dirty,
-            archived: current.filter(|item| item.tier != Tier::Memory).map(|item| item.length() as u32),
-        }
-    }
-
     pub fn stub(key: &[u8], item: Current) -> Self {
         let (key, content) = (Bytes::copy_from_slice(key), Some(item.with_value(Bytes::new())));
         Self { key, content, version: item.version, dirty: Fields::NONE, archived: Some(item.length() as u32) }
@@ -161,4 +195,52 @@ impl Record {
         let tier = self.archived.map_or(Tier::Memory, |length| Tier::Store { length });
         self.content.as_ref().map(|content| Current { tier, ..Current::of_content(content, self.version) })
     }
+}
+
+/// A record whose value may be open. That of its content is then empty.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Whole {
+    pub record: Record,
+    pub open: Option<Value>,
+}
+
+impl Whole {
+    /// The item must not be on the disk.
+    pub fn of(item: ItemRef, dirty: Fields) -> Self {
+        let current = Current::of(item);
+        let (content, open) = current.map(Current::to_parts).unzip();
+        let record = Record {
+            key: Bytes::copy_from_slice(item.key()),
+            content,
+            version: Seq(item.meta().version),
+            dirty,
+            archived: current.filter(|item| item.tier != Tier::Memory).map(|item| item.length() as u32),
+        };
+        Self { record, open: open.flatten() }
+    }
+
+    /// `None` if the two disagree on the kind, as they might from a peer.
+    pub fn as_current(&self) -> Option<Current<'_>> {
+        let agrees = |item: &Current| self.open.as_ref().is_none_or(|open| open.kind() == item.kind);
+        self.record.as_current().filter(agrees).map(|item| item.or_open(self.open.as_ref()))
+    }
+
+    /// As the first release would hold it, if it can within `limit` bytes.
+    pub fn into_classic(self, limit: usize) -> Option<Record> {
+        let Some(content) = &self.record.content else { return Some(self.record) };
+        let content = classic(content, self.open.as_ref(), limit).ok()?;
+        Some(Record { content: Some(content), ..self.record })
+    }
+}
+
+/// The content as the first release would hold it, in `limit` bytes at most.
+pub fn classic(content: &Content, open: Option<&Value>, limit: usize) -> Result<Content, Failure> {
+    // An open value never takes four times the bytes of its classic form, unless both are small.
+    let value = match open {
+        Some(open) if open.size() / 4 > limit.max(1 << 16) => return Err(Failure::OldSidecars),
+        Some(open) => Held::Open(open).flat(content.kind).into_owned().into(),
+        None => content.value.clone(),
+    };
+    let fits = open.is_none() || value.len() <= limit;
+    Some(Content { value, ..content.clone() }).filter(|it| fits && it.is_classic()).ok_or(Failure::OldSidecars)
 }

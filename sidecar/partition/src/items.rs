@@ -1,7 +1,7 @@
 //! A copy's table, behind a gate that lets readers in without a lock while the copy's leases hold.
 
 use std::sync::{
-    Arc, Mutex,
+    Arc,
     atomic::{
         AtomicBool, AtomicU64,
         Ordering::{Release, SeqCst},
@@ -9,11 +9,14 @@ use std::sync::{
 };
 
 use larder_engine::{Clock, Guard, Item, ItemRef, MOST_ROOT_BITS, Table, pin};
-use larder_placement::{Cache, Epoch, Route, StoreWrites, Time};
+use larder_placement::{Cache, Epoch, Eviction, Route, StoreWrites, Time};
 use larder_tiering::{Heat, Moment};
-use larder_values::Reply;
+use larder_values::{Content, Failure, Reply, Seq};
+use parking_lot::Mutex;
 
-use crate::{Command, Current, Need, Now, Operation, Setting, Tier, is_dirty, trust::Trust};
+use crate::{
+    Command, Current, Form, Limits, Need, Now, Operation, Setting, Terms, Tier, is_dirty, loans::Loans, trust::Trust,
+};
 
 /// The most reads of one secondary that are reported at a time. Of more, these are a sample.
 const MAX_USED: usize = 256;
@@ -23,6 +26,8 @@ pub struct Items {
     pub table: Table,
     pub clock: Arc<Clock>,
     pub trust: Arc<Trust>,
+    limits: Limits,
+    loans: Mutex<Loans>,
     /// In a secondary: the hashes of the keys read since the primary was last told.
     is_secondary: AtomicBool,
     used: Mutex<Vec<u64>>,
@@ -39,11 +44,13 @@ fn class(hash: u64) -> u64 {
 }
 
 impl Items {
-    pub fn new(cache: &Cache, clock: Arc<Clock>, trust: Arc<Trust>) -> Self {
+    pub fn new(cache: &Cache, clock: Arc<Clock>, trust: Arc<Trust>, limits: Limits) -> Self {
         Self {
             table: Table::new(2..=MOST_ROOT_BITS, cache.hasher()),
             clock,
             trust,
+            limits,
+            loans: Mutex::default(),
             is_secondary: false.into(),
             used: Mutex::default(),
             open_until: 0.into(),
@@ -123,14 +130,19 @@ impl Items {
         let stub_will_do =
             |tier| command.need(settings) != Need::Value && (matches!(tier, Tier::Disk(_)) || settings.owns_store());
         if (is_dirty(item) && settings.store == Some(StoreWrites::Through))
-            || content.is_some_and(|it| it.is_expired(unix_millis) || it.tier != Tier::Memory && !stub_will_do(it.tier))
+            || content.is_some_and(|it| it.is_expired(unix_millis) || it.has_expired_fields(unix_millis))
+            || content.is_some_and(|it| it.tier != Tier::Memory && !stub_will_do(it.tier))
             || (!settings.columns.is_empty() && content.is_some_and(|it| self.trust.doubts(it.created_at, time)))
         {
             return None;
         }
+        if matches!(command, Command::Describe) {
+            // Only the primary hears of every use.
+            return (!self.is_secondary.load(SeqCst)).then_some(content);
+        }
         self.mark(cache, item, unix_millis);
         if self.is_secondary.load(SeqCst)
-            && let Ok(mut used) = self.used.try_lock()
+            && let Some(mut used) = self.used.try_lock()
             && used.len() < MAX_USED
         {
             used.push(hash);
@@ -139,19 +151,68 @@ impl Items {
     }
 
     /// The reply to a read, if [`Items::find`] finds its item.
-    pub fn read(&self, cache: &Cache, hash: u64, operation: &Operation, now: Now) -> Option<Reply> {
+    pub fn read(&self, cache: &Cache, hash: u64, operation: &Operation, terms: Terms, now: Now) -> Option<Reply> {
         let (guard, Operation { key, command }) = (pin(), operation);
         let current = self.find(cache, (hash, key), command, now, &guard)?;
-        Some(command.run(current, Setting { now: now.unix_millis, ..Setting::default() }).0)
+        let mut reply = command.run(current, Setting::of_read(key, now.unix_millis, &self.limits, terms)).0;
+        if let Reply::Facts(Some(facts)) = &mut reply
+            && let Some((used_at, uses)) = self.table.get(hash, key, &guard).map(|item| self.clock.uses(item))
+        {
+            facts.idle = used_at.map_or(0, |at| now.unix_millis.saturating_sub(at));
+            facts.uses = (cache.eviction(cache.group(key)) == Eviction::Lfu).then_some(uses);
+        }
+        self.lend(key, current, &reply, terms, now.time);
+        // The primary may be the one that began the reply.
+        (!matches!(reply, Reply::Failed(Failure::Unlent)) || !self.is_secondary.load(SeqCst)).then_some(reply)
     }
 
     /// As [`Items::read`], for one who holds no lock.
-    pub fn read_if_open(&self, cache: &Cache, route: Route, operation: &Operation, now: Now) -> Option<Reply> {
-        let is_answered = operation.command.is_read() && !operation.command.needs_primary();
-        (is_answered && self.is_open(cache, route, now.time)).then(|| self.read(cache, route.hash, operation, now))?
+    pub fn read_if_open(
+        &self,
+        cache: &Cache,
+        route: Route,
+        operation: &Operation,
+        terms: Terms,
+        now: Now,
+    ) -> Option<Reply> {
+        if !operation.command.is_read() || operation.command.needs_primary() {
+            return None;
+        }
+        let anew =
+            || self.is_open(cache, route, now.time).then(|| self.read(cache, route.hash, operation, terms, now))?;
+        self.resume(operation, terms, now).or_else(anew)
+    }
+
+    /// Keeps the value if more of the reply will be asked for.
+    #[inline]
+    pub fn lend(&self, key: &[u8], current: Option<Current>, reply: &Reply, terms: Terms, now: Time) {
+        if let (Reply::Part(part), Some(item)) = (reply, current)
+            && part.next.is_some()
+            && terms.has_room_for(reply)
+        {
+            self.loans.lock().lend(key, item.version, item.held.open(item.kind).into_owned(), now);
+        }
+    }
+
+    /// The next part of a reply, from the value that was kept for it.
+    fn resume(&self, Operation { key, command }: &Operation, terms: Terms, now: Now) -> Option<Reply> {
+        let Form::Resume(version, _) = terms.form else { return None };
+        let value = self.loans.lock().renew(key, version, now.time)?;
+        let head = Content { kind: value.kind(), ..Content::default() };
+        let item = Current::of_content(&head, version).or_open(Some(&value));
+        let reply = command.run(Some(item), Setting::of_read(key, now.unix_millis, &self.limits, terms)).0;
+        if !matches!(&reply, Reply::Part(part) if part.next.is_some()) && terms.has_room_for(&reply) {
+            self.loans.lock().give_back(key, version);
+        }
+        Some(reply)
+    }
+
+    /// Lets go of the values whose readers have been silent until `now`, and of those after the version `last`.
+    pub fn call_in_loans(&self, now: Time, last: Seq) {
+        self.loans.lock().call_in(now, last);
     }
 
     pub fn take_used(&self) -> Vec<u64> {
-        self.used.lock().map(|mut used| std::mem::take(&mut *used)).unwrap_or_default()
+        std::mem::take(&mut *self.used.lock())
     }
 }

@@ -4,11 +4,11 @@ use bytes::Bytes;
 use larder_engine::{Guard, pin};
 use larder_placement::{Replication, StoreWrites, Time};
 use larder_tiering::Fields;
-use larder_values::{Content, Seq, Verb};
+use larder_values::{Content, Seq, Value, Verb};
 use rustc_hash::FxHashMap;
 
 use crate::{
-    Change, Current, Need, Record, STALEST, Scope, Site, Tier,
+    Change, Current, Need, Record, STALEST, Scope, Site, Tier, Whole,
     lessons::{Lesson, Lessons},
     log::Latest,
     rows::{are_alike, merge, put_row},
@@ -34,7 +34,7 @@ pub struct Load {
 
 /// What a load has found.
 pub struct Loaded {
-    pub record: Option<Record>,
+    pub record: Option<Whole>,
     /// For how many of the requests that waited it will do. The others must look again.
     pub serves: usize,
 }
@@ -136,7 +136,7 @@ impl Loads {
         &mut self,
         site: &mut Site,
         (key, load): (&Bytes, Load),
-        found: Option<Content>,
+        (found, open): (Option<Content>, Option<Value>),
         fault: Option<&str>,
         is_admitted: bool,
     ) -> Loaded {
@@ -149,7 +149,7 @@ impl Loads {
         }
         let (is_absent, follows) = (found.is_none(), trust.follows());
         let found = found.map(|row| Content { created_at: if follows { load.session } else { row.created_at }, ..row });
-        let record = self.keep(site, key, found, load.session, is_admitted);
+        let record = self.keep(site, key, (found, open), load.session, is_admitted);
         let lesson = || Lesson { key: key.clone(), is_absent, fault: fault.map(Into::into) };
         if (is_absent || follows) && !load.has_changed {
             self.lessons.remember(lesson(), now.time, follows.then_some(load.began));
@@ -164,10 +164,10 @@ impl Loads {
         &self,
         site: &mut Site,
         key: &Bytes,
-        found: Option<Content>,
+        (found, open): (Option<Content>, Option<Value>),
         session: u64,
         is_admitted: bool,
-    ) -> Option<Record> {
+    ) -> Option<Whole> {
         let (scope, guard, holds) = (site.scope, pin(), self.lessons.holds(site.now.time));
         let (settings, follows) = (&scope.cache.settings, site.log.contents.items.trust.follows());
         let Latest { item: known, dirty } = site.log.latest(scope.cache, key, &guard).unwrap_or_default();
@@ -175,8 +175,8 @@ impl Loads {
         if dirty.any() && !settings.columns.is_empty() {
             let row = found.as_ref().map_or(&[][..], |row| &row.value);
             let change = known.and_then(|item| {
-                let value = merge(&settings.columns, item.value, dirty, row);
-                (item.created_at != session || !are_alike(&value, item.value))
+                let value = merge(&settings.columns, &item.flat(), dirty, row);
+                (item.created_at != session || !are_alike(&value, &item.flat()))
                     .then(|| put_row(item, value, session, dirty))
             });
             change.into_iter().for_each(|change| site.log_change(key, change, Verb::None));
@@ -184,7 +184,11 @@ impl Loads {
         }
         // A stub keeps the item's version, so that being offloaded fails no compare-and-set. So does a row that has
         // been doubted and is the same.
-        let is_same = |item: &Current| found.as_ref().is_some_and(|row| follows && row.value == item.value);
+        let is_same = |item: &Current| {
+            found
+                .as_ref()
+                .is_some_and(|row| follows && item.tier == Tier::Memory && are_alike(&row.value, &item.flat()))
+        };
         let version = known.filter(|item| settings.owns_store() || is_same(item)).map(|item| item.version);
         let is_known = known.is_some();
         let Some(mut content) = found else {
@@ -198,6 +202,7 @@ impl Loads {
             content.expires_at = ttl.map(|ttl| site.now.unix_millis.saturating_add(ttl.as_millis() as u64));
         }
         let has_room = holds || (is_admitted && !site.room.are_all_full() && !site.shortage.refuses(scope, key));
+        let has_room = has_room && (!site.room.is_classic || (open.is_none() && content.is_classic()));
         // Only where the store promises nothing may it give the item up.
         let moves = has_room
             && settings.hierarchical
@@ -209,12 +214,13 @@ impl Loads {
             dirty: if moves { Fields::WHOLE } else { Fields::NONE },
             archived: None,
         };
+        let whole = Whole { record, open };
         if has_room {
-            site.log_change(key, Change::Move(Box::new(record.clone())), Verb::None);
+            site.log_change(key, Change::moving(whole.clone()), Verb::None);
         } else if is_known && follows {
             site.log_change(key, Change::Drop, Verb::None);
         }
-        Some(record)
+        Some(whole)
     }
 }
 

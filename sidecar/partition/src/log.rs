@@ -2,12 +2,12 @@
 
 use std::collections::VecDeque;
 
-use larder_engine::{Guard, preload_at, preload_value};
-use larder_placement::{Cache, StoreWrites};
+use larder_engine::{Guard, ItemRef, pin, preload_at, preload_value};
+use larder_placement::{Cache, StoreWrites, Time};
 use larder_tiering::Fields;
-use larder_values::{Seq, Verb};
+use larder_values::{Editor, Seq, Verb};
 
-use crate::{Change, Contents, Current, Entry, History, Record, Room, contents::At, staged::Staged};
+use crate::{Change, Contents, Current, Edit, Entry, History, Room, Scope, Tier, Whole, contents::At, staged::Staged};
 
 /// A key as it will be once the whole log is applied. A tombstone has no item.
 #[derive(Clone, Copy, Default)]
@@ -97,6 +97,14 @@ impl Log {
                 Some(Latest { item: content.as_ref().map(|content| Current::of_content(content, seq)), dirty: *dirty })
             }
             Change::Move(record) => Some(Latest { item: record.as_current(), dirty: record.dirty }),
+            Change::PutOpen(whole) | Change::MoveOpen(whole) => {
+                Some(Latest { item: whole.as_current(), dirty: whole.record.dirty })
+            }
+            // Only a primary that is current asks, and that has made all its unapplied edits itself.
+            Change::Edit(edit) => {
+                let item = Current::of_content(&edit.head, seq).or_open(edit.result.as_ref());
+                Some(Latest { item: Some(item), dirty: edit.dirty })
+            }
             _ => None,
         }
     }
@@ -117,6 +125,7 @@ impl Log {
         let unapplied = self.entries.split_off((self.applied.0 - self.trimmed.0) as usize);
         self.bytes -= unapplied.iter().map(Entry::size).sum::<usize>();
         self.staged = Staged::default();
+        self.contents.items.call_in_loans(Time::default(), seq.max(self.applied));
         let kept = seq.0.saturating_sub(self.applied.0) as usize;
         unapplied.into_iter().take(kept).for_each(|entry| self.push(cache, entry));
         if self.staged.is_empty() {
@@ -124,9 +133,32 @@ impl Log {
         }
     }
 
-    /// Applies the next entry, unless that would go past `limit`. Returns whether it added an item.
+    /// The item that the next entry edits, if that is on the disk.
+    fn wanted_from_disk<'a>(&self, items: &'a crate::Items, cache: &Cache, guard: &'a Guard) -> Option<ItemRef<'a>> {
+        let entry = self.after(self.applied).next()?;
+        let Change::Edit(edit) = &entry.change else { return None };
+        let is_base = |item: Current| matches!(item.tier, Tier::Disk(_)) && edit.base == Some(item.version);
+        let item = items.table.get(cache.hash(&entry.key), &entry.key, guard)?;
+        (edit.result.is_none() && Current::of(item).is_some_and(is_base)).then_some(item)
+    }
+
+    /// Has that read back, since nothing more can be applied without it.
+    pub fn recall_next(&mut self, scope: Scope, room: &mut Room) {
+        if self.contents.tiers.on_disk > 0 {
+            let (items, guard) = (self.contents.items.clone(), pin());
+            if let Some(item) = self.wanted_from_disk(&items, scope.cache, &guard) {
+                room.disk.recall(scope.shard, &mut self.contents, item);
+            }
+        }
+    }
+
+    /// Applies the next entry, unless that would go past `limit` or needs [`Log::recall_next`]. Returns whether it has
+    /// made an item newly evictable.
     pub fn apply_next(&mut self, cache: &Cache, limit: Seq, now: u64) -> Option<bool> {
         let entry = self.entries.get((self.applied.0 - self.trimmed.0) as usize).filter(|_| self.applied < limit)?;
+        if self.contents.tiers.on_disk > 0 && self.wanted_from_disk(&self.contents.items, cache, &pin()).is_some() {
+            return None;
+        }
         self.applied = self.applied.next();
         let at = At { cache, position: self.applied, now };
         let is_new = apply(&mut self.contents, &mut self.history, at, entry);
@@ -149,10 +181,11 @@ impl Log {
     }
 
     /// Puts an item of a snapshot.
-    pub fn put(&mut self, cache: &Cache, record: &Record, now: u64) {
+    pub fn put(&mut self, cache: &Cache, whole: &Whole, now: u64) {
+        let (record, at) = (&whole.record, At { cache, position: Seq::default(), now });
         self.grown +=
             size_of::<Entry>() + record.key.len() + record.content.as_ref().map_or(0, |content| content.size());
-        self.contents.put_record(At { cache, position: Seq::default(), now }, record);
+        self.contents.put(at, &record.key, whole.as_current(), record.version, record.dirty);
     }
 
     /// The last entry that it has forgotten.
@@ -188,10 +221,26 @@ fn is_staged(change: &Change) -> bool {
     !matches!(change, Change::None | Change::Stored(_))
 }
 
-/// Returns whether the change added an item.
+fn apply_edit(contents: &mut Contents, at: At, key: &[u8], edit: &Edit) {
+    let (items, guard) = (contents.items.clone(), pin());
+    let replay = || {
+        let found = items.table.get(at.cache.hash(key), key, &guard).and_then(Current::of);
+        let is_base =
+            |item: &Current| (Some(item.version), item.kind, item.tier) == (edit.base, edit.head.kind, Tier::Memory);
+        let base = if edit.base.is_some() { Some(found.filter(is_base)?.held) } else { None };
+        Editor::replay(edit.head.kind, base, &edit.edits)
+    };
+    let replayed = edit.result.is_none().then(replay).flatten();
+    if let Some(value) = edit.result.as_ref().or(replayed.as_ref()) {
+        let item = Current::of_content(&edit.head, at.position).or_open(Some(value));
+        contents.put(at, key, Some(item), at.position, edit.dirty);
+    }
+}
+
+/// Returns whether the change has made an item newly evictable.
 fn apply(contents: &mut Contents, history: &mut History, at: At, entry: &Entry) -> bool {
     let (key, change, verb) = (&*entry.key, &entry.change, entry.verb);
-    let (version, count) = (at.position, contents.items.table.len());
+    let (version, count, expiring) = (at.position, contents.items.table.len(), contents.expiring);
     match change {
         Change::None => {}
         Change::Put { content, dirty } => {
@@ -206,6 +255,10 @@ fn apply(contents: &mut Contents, history: &mut History, at: At, entry: &Entry) 
         Change::Drop => contents.put(at, key, None, version, Fields::NONE),
         Change::Stored(stored) => contents.mark_stored(at, key, *stored),
         Change::Move(record) => contents.put(at, key, record.as_current(), record.version, record.dirty),
+        Change::PutOpen(whole) | Change::MoveOpen(whole) => {
+            contents.put(at, key, whole.as_current(), whole.record.version, whole.record.dirty);
+        }
+        Change::Edit(edit) => apply_edit(contents, at, key, edit),
         Change::Rejected(reason) => {
             contents.put(at, key, None, version, Fields::NONE);
             contents.rejected.insert(at.cache.hash(key), (at.now, reason.to_string()));
@@ -219,4 +272,5 @@ fn apply(contents: &mut Contents, history: &mut History, at: At, entry: &Entry) 
         history.record(key, version, verb, change.content().is_none(), at.now);
     }
     contents.items.table.len() > count
+        || (contents.expiring > expiring && at.cache.evicts_expiring(at.cache.group(key)))
 }

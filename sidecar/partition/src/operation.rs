@@ -5,7 +5,13 @@
 use bytes::Bytes;
 use larder_placement::{Cache, PartitionId};
 use larder_values::{
-    Content, ExpireIf, Expiry, Failure, HashCommand, MAX_KEY, MAX_VALUE, Seq, SortedCommand, StringCommand, Tags, Verb,
+    Content, ExpireIf, Expiry, Failure, HashCommand, Kind, MAX_KEY, MAX_VALUE, Meaning, Seq, SortedCommand,
+    StringCommand, Tags, Value, Verb,
+    hash::DeadlineCommand,
+    list::ListCommand,
+    sorted::geo::GeoCommand,
+    stream::{GroupCommand, StreamCommand},
+    string::{bits::BitCommand, sketch::SketchCommand},
 };
 use serde::{Deserialize, Serialize};
 
@@ -42,12 +48,10 @@ impl Operation {
     pub fn value_len(&self) -> usize {
         match &self.command {
             Command::Set { value, .. } | Command::Put { value, .. } | Command::PutHash { value, .. } => value.len(),
-            Command::Hash(command) | Command::Members(command) => command.size(),
             Command::Restore(content, ..) => content.value.len(),
-            Command::String(command) => command.size(),
-            Command::Sorted(command) => command.size(),
+            Command::Deserialize { payload, .. } => payload.len(),
             Command::Atomic(atomic) => atomic.program.len(),
-            _ => 0,
+            command => command.meaning().map_or(0, |(_, meaning)| meaning.size()),
         }
     }
 
@@ -55,7 +59,7 @@ impl Operation {
     pub fn addressed(&self) -> Option<PartitionId> {
         match &self.command {
             Command::Scan(scan) => Some(scan.partition),
-            Command::Flush(partition) | Command::Count(partition) => Some(*partition),
+            Command::Flush(partition) | Command::Count(partition) | Command::Progress(partition) => Some(*partition),
             _ => None,
         }
     }
@@ -134,6 +138,38 @@ pub enum Command {
     Sorted(Box<SortedCommand>),
     /// Replies [`larder_values::Reply::Program`]. The operation's key is one of the program's.
     Atomic(Box<Atomic>),
+    List(ListCommand),
+    Stream(Box<StreamCommand>),
+    Group(Box<GroupCommand>),
+    Geo(Box<GeoCommand>),
+    Bits(BitCommand),
+    Sketch(SketchCommand),
+    Deadlines(DeadlineCommand),
+    /// As `Dump`, but a value that is not flat comes as it is, in a [`larder_values::Reply::Whole`].
+    Borrow,
+    /// As `Restore`, with such a value.
+    Place(Box<Placed>),
+    /// Replies [`larder_values::Reply::Facts`].
+    Describe,
+    /// These two are Redis's `DUMP` and `RESTORE`.
+    Serialize,
+    Deserialize {
+        payload: Bytes,
+        expiry: Expiry,
+        replace: bool,
+    },
+    /// Replies with two tokens: how far the partition's log is applied, and how far every copy has it.
+    Progress(PartitionId),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Placed {
+    /// `None` deletes.
+    pub value: Option<Value>,
+    /// The rest of the item, unless that is to be as for any new one.
+    pub head: Option<Content>,
+    pub condition: Condition,
+    pub verb: Verb,
 }
 
 /// Commands that run as one, in one partition.
@@ -202,24 +238,68 @@ impl Command {
             | Self::Dump
             | Self::Kind
             | Self::Version => true,
-            Self::Scan(_) | Self::Flush(_) | Self::Count(_) => true,
-            Self::Hash(command) | Self::Members(command) => command.is_read(),
-            Self::String(command) => command.is_read(),
-            Self::Sorted(command) => command.is_read(),
+            Self::Scan(_) | Self::Flush(_) | Self::Count(_) | Self::Progress(_) => true,
+            Self::Borrow | Self::Describe | Self::Serialize => true,
             Self::Atomic(atomic) => atomic.is_read,
-            _ => false,
+            _ => self.meaning().is_some_and(|(_, meaning)| meaning.is_read()),
+        }
+    }
+
+    /// For a command that looks into a value: the kind that this must have, and what is done with it.
+    #[inline]
+    pub fn meaning(&self) -> Option<(Kind, &dyn Meaning)> {
+        Some(match self {
+            Self::String(command) => (Kind::String, command),
+            Self::Bits(command) => (Kind::String, command),
+            Self::Sketch(command) => (Kind::String, command),
+            Self::Hash(command) => (Kind::Hash, command),
+            Self::Deadlines(command) => (Kind::Hash, command),
+            Self::Members(command) => (Kind::Set, command),
+            Self::Sorted(command) => (Kind::SortedSet, &**command),
+            Self::Geo(command) => (Kind::SortedSet, &**command),
+            Self::List(command) => (Kind::List, command),
+            Self::Stream(command) => (Kind::Stream, &**command),
+            Self::Group(command) => (Kind::Stream, &**command),
+            _ => return None,
+        })
+    }
+
+    /// Whether the first release knows it.
+    pub fn is_classic(&self) -> bool {
+        match self {
+            Self::Borrow | Self::Place(_) | Self::Describe | Self::Serialize | Self::Deserialize { .. } => false,
+            Self::Progress(_) => false,
+            Self::Restore(content, _, verb) => content.is_classic() && verb.classic(false) == *verb,
+            _ => self.meaning().is_none_or(|(_, meaning)| meaning.is_classic()),
         }
     }
 
     /// Whether no secondary can answer it, though it is a read.
     pub fn needs_primary(&self) -> bool {
-        matches!(self, Self::Scan(_) | Self::Flush(_) | Self::Count(_) | Self::Atomic(_))
+        matches!(self, Self::Scan(_) | Self::Flush(_) | Self::Count(_) | Self::Progress(_) | Self::Atomic(_))
+    }
+
+    /// Whether its reply may come in parts, to one who takes those.
+    pub fn may_be_long(&self) -> bool {
+        match self {
+            Self::Get | Self::String(StringCommand::Range(..)) | Self::List(ListCommand::Range(..)) => true,
+            Self::Hash(command) | Self::Members(command) => {
+                matches!(command, HashCommand::List { .. } | HashCommand::Sample { .. })
+            }
+            Self::Sorted(command) => {
+                use SortedCommand::*;
+                matches!(**command, Range { .. } | RangeNames { .. } | Sample { .. })
+            }
+            Self::Stream(command) => matches!(**command, StreamCommand::Range { .. }),
+            _ => false,
+        }
     }
 
     fn tags(&self) -> Option<&Tags> {
         match self {
             Self::Put { tags, .. } | Self::PutHash { tags, .. } | Self::Retag(tags) => Some(tags),
             Self::Restore(content, ..) => Some(&content.tags),
+            Self::Place(placed) => placed.head.as_ref().map(|head| &head.tags),
             _ => None,
         }
     }

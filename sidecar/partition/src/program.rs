@@ -6,7 +6,7 @@ use larder_placement::StoreWrites;
 use larder_values::{Failure, Reply};
 use rustc_hash::FxHashSet;
 
-use crate::{Atomic, Change, Command, Need, Operation, Site, Source, Writer};
+use crate::{Atomic, Change, Command, Need, Operation, Site, Source, Terms, Writer};
 
 /// The most that one program may read, and the most that it may write, whatever the member's memory.
 const MAX_PROGRAM_BYTES: usize = 16 << 20;
@@ -54,13 +54,14 @@ impl Attempt<'_, '_> {
         if !self.site.scope.owns(&operation) || (self.is_read && !operation.command.is_read()) {
             return Err(Failure::Apart);
         }
-        let (reply, entry) = self.writer.execute(self.site, &operation, None).map_err(|source| {
+        let (reply, entry) = self.writer.execute(self.site, &operation, Terms::NONE, None).map_err(|source| {
             self.missing.push((operation.key, source));
             Failure::Busy
         })?;
-        self.bytes_read += reply.size();
+        // An open value is shared with the table, and bounded in other ways.
+        self.bytes_read += if matches!(reply, Reply::Whole(_)) { 0 } else { reply.size() };
         if entry.change != Change::None {
-            self.bytes_written += entry.size();
+            self.bytes_written += if matches!(entry.change, Change::PutOpen(_)) { 0 } else { entry.size() };
             self.site.append(entry);
         }
         let limit = MAX_PROGRAM_BYTES.min(4 * max_value);

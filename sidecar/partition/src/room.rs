@@ -21,7 +21,9 @@ pub struct Now {
 /// All in bytes.
 #[derive(Clone, Copy)]
 pub struct Limits {
+    /// For what is written at once, and for what changes in place can make of it.
     pub value: usize,
+    pub collection: usize,
     /// A value under this size gains too little from a stub.
     pub stub_from: usize,
     /// Writes wait while a partition's log holds more.
@@ -29,8 +31,19 @@ pub struct Limits {
     pub disk: u64,
 }
 
+impl Limits {
+    /// For a reply that does not come in parts.
+    pub fn reply(&self) -> usize {
+        4 * self.value
+    }
+}
+
 pub struct Room {
     pub limits: Limits,
+    /// Some holder may be of the first release, so changes go into the log as that would write them.
+    pub is_classic: bool,
+    /// What a single change may add, beyond what the member has now. It is counted afresh at times.
+    pub spare: usize,
     pub ranker: Ranker,
     pub disk: Disk,
     /// For each cache in the map.
@@ -38,6 +51,7 @@ pub struct Room {
     /// For each cache whose store could take no change, why.
     pub unwritable: FxHashMap<CacheId, String>,
     pub evicted: u64,
+    pub expired: u64,
     /// The bytes in all logs. They are counted afresh at times, and only added to in between.
     pub log_bytes: usize,
     /// There is something new for a store.
@@ -47,7 +61,19 @@ pub struct Room {
 impl Room {
     pub fn new(limits: Limits) -> Self {
         let (ranker, disk, trust, unwritable) = Default::default();
-        Self { limits, ranker, disk, trust, unwritable, evicted: 0, log_bytes: 0, commits_due: false }
+        Self {
+            limits,
+            is_classic: true,
+            spare: usize::MAX,
+            ranker,
+            disk,
+            trust,
+            unwritable,
+            evicted: 0,
+            expired: 0,
+            log_bytes: 0,
+            commits_due: false,
+        }
     }
 
     pub fn is_full(&self, log: &Log) -> bool {

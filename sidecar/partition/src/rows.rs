@@ -122,9 +122,9 @@ pub fn take_row(site: &mut Site, stored: &Record, since: Fields, row: &[u8]) {
             Change::Drop
         }
         Some(Latest { item: Some(item), dirty }) if item.tier == Tier::Memory => {
-            let value = merge(&scope.cache.settings.columns, item.value, since, row);
+            let value = merge(&scope.cache.settings.columns, &item.flat(), since, row);
             if value.len() > max_value
-                || (are_alike(&value, item.value) && (since == dirty || item.version == stored.version))
+                || (are_alike(&value, &item.flat()) && (since == dirty || item.version == stored.version))
             {
                 return;
             }

@@ -2,17 +2,20 @@
 
 use larder_engine::{Cursor, ItemRef, pin};
 use larder_placement::{Cache, POSITION_BITS};
-use larder_values::{Listed, Reply};
+use larder_values::{Listed, Reply, Seq, Token};
 
 use crate::{Command, Current, Log, MAX_PAGE, Scan};
 
 const PAGE_BYTES: usize = 64 << 10;
 
-/// The reply to a command that looks at the whole partition.
-pub fn survey(cache: &Cache, log: &Log, command: &Command, unix_millis: u64) -> Option<Reply> {
+/// The reply to a command that looks at the whole partition. Every copy has the log up to `commit`.
+pub fn survey(cache: &Cache, log: &Log, commit: Seq, command: &Command, unix_millis: u64) -> Option<Reply> {
     match command {
         Command::Scan(wanted) => Some(scan(cache, log, wanted, unix_millis)),
         Command::Count(_) => Some(count(log, unix_millis)),
+        Command::Progress(_) => {
+            Some(Reply::Tokens([log.applied, commit].map(|seq| Token::Integer(seq.0 as i64)).into()))
+        }
         _ => None,
     }
 }

@@ -30,17 +30,23 @@ pub struct Tiers {
     pub stubs: usize,
     pub offloaded: usize,
     pub on_disk: usize,
-    /// As in the member's configuration.
+    /// The sizes of the values that go to the disk.
     pub stub_from: usize,
+    pub spill_up_to: usize,
 }
 
 impl Tiers {
-    pub fn new(stub_from: usize) -> Self {
-        Self { stub_from, ..Self::default() }
+    pub fn new(stub_from: usize, spill_up_to: usize) -> Self {
+        Self { stub_from, spill_up_to, ..Self::default() }
     }
 
     pub fn reset(&mut self) {
-        *self = Self::new(self.stub_from);
+        *self = Self::new(self.stub_from, self.spill_up_to);
+    }
+
+    /// A stub would not know when a field expires.
+    pub fn can_spill(&self, item: Current) -> bool {
+        (self.stub_from..=self.spill_up_to).contains(&item.length()) && item.next_deadline().is_none()
     }
 
     #[inline]
@@ -52,7 +58,7 @@ impl Tiers {
             count(&mut self.offloaded, content.length());
             count(&mut self.on_disk, if let Tier::Disk(extent) = content.tier { extent.size() as usize } else { 0 });
         } else if cache.settings.offload.is_some() {
-            let (rule, is_large) = (rule(cache, item.key(), content), content.length() >= self.stub_from);
+            let (rule, is_large) = (rule(cache, item.key(), content), self.can_spill(content));
             if can_leave(cache, item, rule) && (is_large || cache.settings.store.is_some()) {
                 count(&mut self.resident, item.size());
                 count(&mut self.spillable, if is_large { content.length() } else { 0 });

@@ -1,20 +1,27 @@
 //! From a command to the change that it makes: all that a primary keeps for that, in one epoch.
 
 use bytes::Bytes;
-use larder_engine::pin;
-use larder_placement::{Cache, CacheSettings, StoreWrites};
+use larder_engine::{Cursor, pin};
+use larder_placement::{Cache, StoreWrites};
 use larder_tiering::Fields;
-use larder_values::{Failure, Reply, Verb};
+use larder_values::{Content, Failure, Held, Reply, Seq, Verb, hash::DeadlineCommand};
 
 use crate::{
-    Change, Command, Commit, Committed, Current, Entry, HEEDED, Operation, Record, Setting, Site, Source, Tier,
+    Change, Command, Commit, Committed, Current, Edit, Entry, HEEDED, Operation, Record, Setting, Site, Source, Terms,
+    Tier, Whole, classic,
     cleanup::{Cleanup, expiry},
-    command::Effect,
     commits::Commits,
+    effect::{Draft, Effect},
     loads::{Loads, is_gone},
     log::Latest,
     rows::{Rows, Step, put_row, take_row},
 };
+
+/// A change that adds more than this beyond its own bytes must find the room there at once.
+const SWELLING: usize = 64 << 10;
+/// How many times one round of expiry removes a batch of one hash's fields.
+const REAPS: usize = 8;
+const REAP: Command = Command::Deadlines(DeadlineCommand::Reap);
 
 pub struct Writer {
     pub loads: Loads,
@@ -23,64 +30,160 @@ pub struct Writer {
     pub cleanup: Cleanup,
 }
 
+/// One run of a command.
+struct Attempt {
+    reply: Reply,
+    change: (Change, Verb),
+    swelling: usize,
+    /// Expired fields were removed in its place.
+    was_put_off: bool,
+}
+
+/// What a command has run on.
+#[derive(Clone, Copy)]
+struct Base<'a> {
+    latest: Latest<'a>,
+    /// That of the item, unless there was none or it had expired.
+    version: Option<Seq>,
+    /// Every copy has it, or will.
+    is_shared: bool,
+    swelling: usize,
+}
+
 impl Writer {
     pub fn new(cache: &Cache) -> Self {
         let (loads, rows, commits) = Default::default();
         Self { loads, rows, commits, cleanup: Cleanup::new(cache) }
     }
 
-    /// The reply, and the entry for the log. `loaded` is what the store has just said of the key.
+    /// The reply, and the entry for the log. `loaded` is what the store has just said of the key. If fields of the
+    /// item have expired, their removal is appended first.
     pub fn execute(
         &mut self,
-        site: &Site,
+        site: &mut Site,
         Operation { key, command }: &Operation,
-        loaded: Option<Option<&Record>>,
+        terms: Terms,
+        mut loaded: Option<Option<&Whole>>,
     ) -> Result<(Reply, Entry), Source> {
-        let (scope, guard, now) = (site.scope, pin(), site.now.unix_millis);
-        let (settings, max_value, position) = (&scope.cache.settings, site.room.limits.value, site.log.last().next());
-        let entry = |change, verb| Entry::new(key.clone(), change, verb);
+        let entry = |(change, verb)| Entry::new(key.clone(), change, verb);
         if matches!(command, Command::Clear(filter) if filter.is_changed_row()) {
-            return self.doubt_row(site, key).map(|(change, verb)| (HEEDED, entry(change, verb)));
+            return self.doubt_row(site, key).map(|change| (HEEDED, entry(change)));
         }
+        loop {
+            let Attempt { reply, change, swelling, was_put_off } = self.attempt(site, key, command, terms, loaded)?;
+            site.room.spare = site.room.spare.saturating_sub(swelling);
+            if !was_put_off || change.0 == Change::None {
+                return Ok((reply, entry(change)));
+            }
+            site.append(entry(change));
+            loaded = None;
+        }
+    }
+
+    fn attempt(
+        &mut self,
+        site: &Site,
+        key: &Bytes,
+        command: &Command,
+        terms: Terms,
+        loaded: Option<Option<&Whole>>,
+    ) -> Result<Attempt, Source> {
+        let (scope, guard, now) = (site.scope, pin(), site.now.unix_millis);
+        let (settings, position) = (&scope.cache.settings, site.log.last().next());
         let found =
             self.loads.source(key).map_or_else(|| self.loads.look_up(site, key, command.need(settings), &guard), Err);
-        let latest = match (found, loaded) {
-            (Err(Source::Store), Some(record)) => {
-                Latest { item: record.and_then(Record::as_current), dirty: Fields::NONE }
+        let (latest, is_shared) = match (found, loaded) {
+            (Err(Source::Store), Some(whole)) => {
+                (Latest { item: whole.and_then(Whole::as_current), dirty: Fields::NONE }, false)
             }
-            (found, _) => found?,
+            (found, _) => (found?, true),
         };
         let expired = is_gone(scope, latest, now);
-        let setting = Setting { now, default_ttl: scope.cache.default_ttl(key), next_version: position };
-        let (reply, effect) = command.run(latest.item.filter(|_| !expired), setting);
-        let is_refused = |length: usize| {
-            let shrinks = !matches!(command, Command::Set { .. } | Command::Put { .. } | Command::Increment(_))
-                && latest.item.is_some_and(|item| length <= item.length());
-            !shrinks && site.shortage.refuses(scope, key)
+        let current = latest.item.filter(|_| !expired);
+        let was_put_off = *command != REAP && current.is_some_and(|item| item.has_expired_fields(now));
+        let (reap, default_ttl) = (REAP, scope.cache.default_ttl(key));
+        let (command, terms) = if was_put_off { (&reap, Terms::NONE) } else { (command, terms) };
+        let setting = Setting { key, now, limits: &site.room.limits, terms, default_ttl, next_version: position };
+        let (reply, effect) = command.run(current, setting);
+        site.log.contents.items.lend(key, current, &reply, terms, site.now.time);
+
+        let swelling = match &effect {
+            Effect::Put(draft, _) => self.admit(site, key, command, draft, current),
+            _ => Ok(0),
         };
-        let change = match effect {
-            Effect::Put(content, _) if is_refused(content.value.len()) => Err(Failure::OutOfMemory),
-            Effect::Put(content, _) if content.value.len() > max_value => {
-                Err(Failure::TooLargeForMember { size: content.value.len(), limit: max_value })
+        let outcome = swelling.and_then(|swelling| {
+            if matches!(effect, Effect::None) && expired {
+                return Ok((expiry(settings, latest.dirty), 0));
             }
-            Effect::None if expired => Ok(expiry(settings, latest.dirty)),
-            effect => change(settings, command, effect, latest, now).and_then(|(change, verb, step)| {
-                let is_for_store = matches!(change, Change::Put { dirty, .. } if dirty.any());
-                if let Some(reason) = is_for_store.then(|| self.hindrance(site, key)).flatten() {
-                    return Err(Failure::Rejected(reason));
-                }
-                step.into_iter().for_each(|step| self.rows.handle_step(position, key, step));
-                Ok((change, verb))
-            }),
-        };
-        Ok(match change {
-            Ok((Change::None, _)) => (reply, entry(Change::None, Verb::None)),
-            Ok((change, verb)) => {
+            let base = Base { latest, version: current.map(|item| item.version), is_shared, swelling };
+            let (change, verb, step) = change(site, key, command, effect, base)?;
+            let is_for_store = change.dirty().is_some_and(Fields::any);
+            if let Some(reason) = is_for_store.then(|| self.hindrance(site, key)).flatten() {
+                return Err(Failure::Rejected(reason));
+            }
+            step.into_iter().for_each(|step| self.rows.handle_step(position, key, step));
+            Ok(((change, verb), swelling))
+        });
+        let (reply, change, swelling) = match outcome {
+            Ok(((Change::None, _), _)) => (reply, (Change::None, Verb::None), 0),
+            Ok((change, swelling)) => {
                 self.loads.lessons.handle_write(key);
-                (reply, entry(change, verb))
+                (reply, change, swelling)
             }
-            Err(failure) => (Reply::Failed(failure), entry(Change::None, Verb::None)),
-        })
+            Err(failure) => (Reply::Failed(failure), (Change::None, Verb::None), 0),
+        };
+        Ok(Attempt { reply, change, swelling, was_put_off })
+    }
+
+    /// Whether there is room for the draft. Returns the bytes that it adds which are yet to be counted anywhere.
+    fn admit(
+        &self,
+        site: &Site,
+        key: &[u8],
+        command: &Command,
+        draft: &Draft,
+        current: Option<Current>,
+    ) -> Result<usize, Failure> {
+        let (limits, size) = (site.room.limits, draft.length());
+        let drains = command.meaning().is_some_and(|(_, meaning)| meaning.drains()) && site.room.spare > 0;
+        if draft.has_grown && !drains && site.shortage.refuses(site.scope, key) {
+            return Err(Failure::OutOfMemory);
+        }
+        if draft.open.is_none() {
+            return if size > limits.value {
+                Err(Failure::TooLargeForMember { size, limit: limits.value })
+            } else {
+                Ok(0)
+            };
+        }
+        if draft.has_grown && size > limits.collection + if drains { limits.collection / 4 } else { 0 } {
+            return Err(Failure::Overgrown { size, limit: limits.collection });
+        }
+        let growth = match &draft.edits {
+            Some(edits) => size.saturating_sub(current.map_or(0, Current::length) + 2 * edits.len()),
+            // What has come from elsewhere was counted on its way.
+            None if matches!(command, Command::Place(_)) && self.loads.program_from.is_none() => 0,
+            None => size.saturating_sub(current.map_or(0, Current::length)),
+        };
+        match growth {
+            ..SWELLING => Ok(0),
+            _ if growth > site.room.spare => Err(Failure::OutOfMemory),
+            _ => Ok(growth),
+        }
+    }
+
+    /// Removes what has expired among the next `count` items, and returns where to go on.
+    pub fn expire(&mut self, site: &mut Site, from: Cursor, count: &mut usize) -> Option<Cursor> {
+        let (rest, keys) = self.cleanup.expire(site, from, count);
+        for operation in keys.into_iter().map(|key| Operation { key, command: REAP }) {
+            for _ in 0..REAPS {
+                match (!site.is_full()).then(|| self.execute(site, &operation, Terms::NONE, None)) {
+                    Some(Ok((_, entry))) if entry.change != Change::None => site.append(entry),
+                    _ => break,
+                }
+            }
+        }
+        rest
     }
 
     /// Why a change to the key could never be stored.
@@ -97,7 +200,7 @@ impl Writer {
             Some(Latest { item: Some(_), dirty: Fields::NONE }) => (Change::Drop, Verb::Evicted),
             Some(Latest { item: Some(Current { tier: Tier::Disk(_), .. }), .. }) => return Err(Source::Disk),
             Some(Latest { item: Some(item), dirty }) if item.created_at != 0 => {
-                (put_row(item, Bytes::copy_from_slice(item.value), 0, dirty), Verb::None)
+                (put_row(item, item.to_content().value, 0, dirty), Verb::None)
             }
             _ => (Change::None, Verb::None),
         })
@@ -109,6 +212,7 @@ impl Writer {
         if is_new {
             self.cleanup.handle_new_item(site.scope.cache, site.log, &mut site.room.ranker, &entry.key);
         }
+        site.room.expired += u64::from(entry.verb == Verb::Expired);
         self.rows.handle_applied(site.log.applied);
         site.room.commits_due |= self.commits.handle_applied(entry, site.now.time);
     }
@@ -132,33 +236,69 @@ impl Writer {
 
 /// What a command's effect comes to, given what the store is owed of the key already, and what it does to a row.
 fn change(
-    settings: &CacheSettings,
+    site: &Site,
+    key: &Bytes,
     command: &Command,
     effect: Effect,
-    Latest { item, dirty: owed }: Latest,
-    now: u64,
+    base: Base,
 ) -> Result<(Change, Verb, Option<Step>), Failure> {
+    let (settings, Latest { item, dirty: owed }) = (&site.scope.cache.settings, base.latest);
     let is_mapped = settings.writes_store() && !settings.columns.is_empty();
-    let (content, verb) = match effect {
+    let (mut draft, verb) = match effect {
         Effect::None => return Ok((Change::None, Verb::None, None)),
         _ if settings.store == Some(StoreWrites::Unknown) => return Err(Failure::NoPolicy),
         Effect::Clear if !settings.owns_store() => {
             return Ok((if owed.any() { Change::None } else { Change::Drop }, Verb::Delete, None));
         }
-        Effect::Put(content, verb) if is_mapped || content.expires_at.is_none_or(|at| at > now) => {
-            (Some(content), verb)
+        Effect::Put(draft, verb)
+            if is_mapped || draft.content.expires_at.is_none_or(|at| at > site.now.unix_millis) =>
+        {
+            (Some(draft), verb)
         }
         Effect::Put(..) | Effect::Clear => (None, Verb::Delete),
         Effect::Delete(verb) => (None, verb),
     };
-    let names = is_mapped.then(|| command.columns(&settings.columns, content.as_ref())).transpose()?;
+    if let Some(draft) = draft.as_mut().filter(|_| is_mapped || site.room.is_classic) {
+        let content = classic(&draft.content, draft.open.take().as_ref(), site.room.limits.value);
+        draft.content = content.map_err(|failure| if is_mapped { Failure::NotARow } else { failure })?;
+    }
+    let content = draft.as_ref().map(|draft| &draft.content);
+    let names = is_mapped.then(|| command.columns(&settings.columns, content)).transpose()?;
     let step = names.filter(|names| names.any());
-    let step = step.map(|names| Step::new(&settings.columns, names, item.is_some(), content.as_ref()));
+    let step = step.map(|names| Step::new(&settings.columns, names, item.is_some(), content));
     let dirty = match settings.writes_store() {
         true if is_mapped => step.map_or(owed, |step| step.after(owed)),
         true => Fields::WHOLE,
         false if settings.store.is_some() => owed,
         false => Fields::NONE,
     };
-    Ok((if content.is_none() && !dirty.any() { Change::Drop } else { Change::Put { content, dirty } }, verb, step))
+    let change = match draft {
+        None if dirty.any() => Change::Put { content: None, dirty },
+        None => Change::Drop,
+        Some(draft) => put(key, draft, dirty, base, site.log.last().next()),
+    };
+    Ok((change, verb, step))
+}
+
+/// The shortest change that gives every copy the draft.
+fn put(key: &Bytes, Draft { content, open, edits, .. }: Draft, dirty: Fields, base: Base, version: Seq) -> Change {
+    match (open, edits.filter(|_| base.is_shared || base.version.is_none())) {
+        (None, _) => Change::Put { content: Some(content), dirty },
+        (result, Some(edits)) => Change::Edit(Box::new(Edit {
+            base: base.version,
+            head: content,
+            edits,
+            dirty,
+            result,
+            swelling: base.swelling,
+        })),
+        (Some(open), None) if open.is_small() => {
+            let value = Held::Open(&open).flat(content.kind).into_owned().into();
+            Change::Put { content: Some(Content { value, ..content }), dirty }
+        }
+        (open, None) => {
+            let record = Record { key: key.clone(), content: Some(content), version, dirty, archived: None };
+            Change::PutOpen(Box::new(Whole { record, open }))
+        }
+    }
 }

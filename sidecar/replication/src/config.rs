@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use larder_partition::{Interpreter, Limits};
-use larder_values::MAX_VALUE;
+use larder_values::{MAX_COLLECTION, MAX_VALUE};
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -23,6 +23,8 @@ pub struct Config {
     pub log_limit: usize,
     /// The largest value that this member's memory allows.
     pub max_value: usize,
+    /// And what changes in place may make of one.
+    pub max_collection: usize,
     /// The bytes of disk that it has.
     pub disk: u64,
     /// A value under this size gains too little from a stub.
@@ -43,6 +45,7 @@ impl Default for Config {
             waiting_limit: 4 << 20,
             log_limit: 2 << 20,
             max_value: MAX_VALUE,
+            max_collection: MAX_COLLECTION,
             disk: 0,
             stub_from: 128,
             history: 2 << 20,
@@ -53,6 +56,12 @@ impl Default for Config {
 
 impl Config {
     pub(crate) fn limits(&self) -> Limits {
-        Limits { value: self.max_value, stub_from: self.stub_from, log: self.log_limit, disk: self.disk }
+        Limits {
+            value: self.max_value,
+            collection: self.max_collection,
+            stub_from: self.stub_from,
+            log: self.log_limit,
+            disk: self.disk,
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! What a member says of itself, to the coordinator and in metrics.
 
-use larder_placement::{Cache, Eviction, Report};
+use larder_placement::{Cache, Protocol, Report};
 
 use crate::protocol::{copies::Copies, post::Post};
 
@@ -24,6 +24,9 @@ pub struct Totals {
     pub load_waiters: usize,
     /// As primary of an `Async` cache: acknowledged writes that a secondary does not have.
     pub lag: u64,
+    /// As primary: items, and those with a TTL.
+    pub led_items: usize,
+    pub led_expiring: usize,
 }
 
 impl Totals {
@@ -31,12 +34,11 @@ impl Totals {
         let mut totals = Totals::default();
         let mut leaving = 0;
         let stored = cache.settings.store.is_some();
-        let lasts: Vec<bool> = cache.groups().map(|group| cache.eviction(group) == Eviction::None).collect();
         for (_, copy) in copies.of_cache(cache.id) {
             let contents = &copy.ledger.log.contents;
             totals.copies += 1;
-            for (usage, &lasts) in contents.usage.iter().zip(&lasts) {
-                totals.lasting_bytes += usage.dirty + if lasts { usage.clean } else { 0 };
+            for (usage, group) in contents.usage.iter().zip(cache.groups()) {
+                totals.lasting_bytes += usage.total() - usage.evictable(cache, group).unwrap_or(0);
             }
             totals.offloaded_bytes += contents.tiers.offloaded;
             totals.disk_bytes += contents.tiers.on_disk;
@@ -46,6 +48,8 @@ impl Totals {
             totals.bytes += contents.memory();
             if let Some(primary) = copy.primary() {
                 totals.primaries += 1;
+                totals.led_items += contents.items.table.len().saturating_sub(contents.tombstones);
+                totals.led_expiring += contents.expiring;
                 totals.load_waiters += primary.load_waiters();
                 totals.dirty += if stored { contents.tracker.dirty() } else { 0 };
                 totals.lag += copy.ledger.log.applied.0.saturating_sub(primary.followers.commit.0);
@@ -65,6 +69,11 @@ pub fn report(post: &Post, copies: &Copies) -> Report {
         silent: peers.silent(map, post.now.time),
         refused: peers.refused(),
         heard: peers.heard(map, post.now.time),
+        protocol: Protocol::LATEST,
+        outgrows_first: copies.all.values().map(|copy| &copy.ledger.log).any(|log| {
+            let is_in_log = || log.after(log.trimmed()).any(|entry| !entry.change.is_classic());
+            log.contents.beyond_classic > 0 || (map.protocol.is_first() && is_in_log())
+        }),
         ..Report::default()
     };
     let mut lasting = 0;

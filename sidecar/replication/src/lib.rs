@@ -19,8 +19,8 @@ pub use contacts::{Contact, Contacts};
 pub use figures::Totals;
 pub use larder_engine::is_beneath;
 pub use larder_partition::{
-    Assurance, Atomic, Command, Commit, Committed, Condition, DiskTicket, Event, Filter, Interpreter, MAX_PAGE, Now,
-    Operation, Record, Refusal, STALEST, Scan,
+    Assurance, Atomic, COMMIT_BYTES, Command, Commit, Committed, Condition, DiskTicket, Event, Filter, Form,
+    Interpreter, MAX_PAGE, Now, Operation, Placed, Record, Refusal, STALEST, Scan, Terms, WaitId, classic,
 };
 pub use larder_values::{
     Content, ExpireIf, Expiry, Failure, HashCommand, Kind, Listed, MAX_KEY, MAX_VALUE, Reply, Select, Seq,

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 use larder_engine::pin;
 use larder_partition::{
-    Assurance, Command, Commit, Committed, Contents, DiskJob, DiskTicket, Event, Now, Operation, Scope,
+    Assurance, Command, Commit, Committed, Contents, DiskJob, DiskTicket, Event, Now, Operation, Scope, Terms, WaitId,
 };
-use larder_placement::{Cache, CacheId, ClusterMap, MemberId, Report, Shard, Time, stored};
+use larder_placement::{Cache, CacheId, ClusterMap, MemberId, Protocol, Report, Shard, Time, stored};
 use larder_tiering::Stamp;
-use larder_values::{Content, Reply};
+use larder_values::{Content, Reply, Seq, Value, Wanted};
 use smallvec::SmallVec;
 
 use crate::{
@@ -19,18 +19,21 @@ use crate::{
     offload::Offloader,
     protocol::{
         copies::{Copies, TOGETHER},
-        message::{Message, RequestId},
+        freight,
+        message::{Body, Message, RequestId, Traffic},
         output::{LoadTicket, Output},
         post::Post,
     },
     routing::{
         listen::Listening,
         near::Near,
-        router::Router,
+        router::{self, Router},
         view::{Put, View},
+        waits::Waits,
     },
     stores::{self, Backlog, Retaken},
     upkeep::Upkeep,
+    v1::stand_ins::{self, StandIns},
 };
 
 /// Give it the time with [`Member::set_time`], then any number of inputs, then [`Member::poll`] until that gives
@@ -40,6 +43,8 @@ pub struct Member {
     router: Router,
     listening: Listening,
     near: Near,
+    waits: Waits,
+    stand_ins: StandIns,
     copies: Copies,
     upkeep: Upkeep,
     memory: Memory,
@@ -57,7 +62,9 @@ impl Member {
             post: Post::new(me, now),
             router: Router::new(&config),
             listening: Listening::default(),
-            near: Near::new(config.budget),
+            near: Near::new(config.budget, config.limits()),
+            waits: Waits::default(),
+            stand_ins: StandIns::default(),
             copies: Copies::new(config),
             upkeep: Upkeep::new(now.time),
             memory: Memory::default(),
@@ -77,17 +84,60 @@ impl Member {
 
     /// Exactly one [`Output::Reply`] follows, by the deadline at the latest.
     pub fn submit(&mut self, cache: CacheId, operation: Operation) -> RequestId {
+        self.submit_on(cache, operation, Terms::NONE)
+    }
+
+    /// As [`Member::submit`], but [`Reply::TooLong`] may come first. Answer that with [`Member::grant`].
+    pub fn submit_on(&mut self, cache: CacheId, operation: Operation, terms: Terms) -> RequestId {
+        if !self.post.map.protocol.is_first() || operation.command.is_classic() {
+            return self.route(cache, operation, terms);
+        }
+        match stand_ins::of(&operation, &self.copies.shared.room.limits) {
+            Ok(stand_in) => {
+                let id = self.route(cache, stand_in, Terms { room: terms.room, ..Terms::NONE });
+                if operation.command.is_read() {
+                    self.stand_ins.insert(id, operation);
+                }
+                id
+            }
+            Err(failure) => {
+                let id = self.router.next_id();
+                router::fail(&mut self.post, id, failure);
+                id
+            }
+        }
+    }
+
+    /// There is room for this many bytes of the reply now. With `None` it is no longer wanted.
+    pub fn grant(&mut self, id: RequestId, room: Option<u32>) {
+        self.router.grant(&self.post, id, room);
+    }
+
+    /// A client waits at the key, anew if it has been woken there. [`Member::poll_woken`] says when to try again.
+    pub fn begin_wait(&mut self, id: WaitId, cache: CacheId, key: Bytes, wanted: Wanted) {
+        self.waits.begin(id, cache, key, wanted);
+    }
+
+    pub fn end_wait(&mut self, id: WaitId) {
+        self.waits.end(&mut self.post, id);
+    }
+
+    pub fn poll_woken(&mut self) -> Option<(WaitId, Bytes)> {
+        self.waits.woken.pop_front()
+    }
+
+    fn route(&mut self, cache: CacheId, operation: Operation, terms: Terms) -> RequestId {
         let post = &mut self.post;
-        let Some(found) = post.map.cache(cache) else { return self.router.submit(post, cache, operation) };
+        let Some(found) = post.map.cache(cache) else { return self.router.submit(post, cache, operation, terms) };
         if let Some(near) = found.settings.near_cache
             && let Some(cache) = post.map.clone().cache(cache)
         {
             let ways = (&mut self.router, &mut self.listening);
-            return self.near.submit(post, ways, cache, near.max_staleness, operation);
+            return self.near.submit(post, ways, cache, near.max_staleness, (operation, terms));
         }
         let is_alone = post.map.has_sole_copies(found) && !operation.command.is_read();
-        let Some(reply) = is_alone.then(|| self.write_alone(cache, &operation)).flatten() else {
-            return self.router.submit(&mut self.post, cache, operation);
+        let Some(reply) = is_alone.then(|| self.write_alone(cache, &operation, terms)).flatten() else {
+            return self.router.submit(&mut self.post, cache, operation, terms);
         };
         let id = self.router.next_id();
         self.post.out.push_back(Output::Reply(id, reply));
@@ -100,16 +150,16 @@ impl Member {
             let (key, value) = (Bytes::copy_from_slice(put.place.key), Bytes::copy_from_slice(put.value));
             let operation = Operation { key, command: Command::put(value, put.expiry) };
             // One that has failed has changed nothing, and fails again on the other way.
-            self.write_alone(put.place.cache(), &operation) == Some(Reply::Flag(true))
+            self.write_alone(put.place.cache(), &operation, Terms::NONE) == Some(Reply::Flag(true))
         };
         puts.take_while(is_done).count()
     }
 
-    fn write_alone(&mut self, cache: CacheId, operation: &Operation) -> Option<Reply> {
+    fn write_alone(&mut self, cache: CacheId, operation: &Operation, terms: Terms) -> Option<Reply> {
         let map = self.post.map.clone();
         let shard = Shard { cache, partition: operation.partition(map.cache(cache)?)? };
         let scope = Scope::of(&map, shard).filter(|_| !self.router.has_pending(shard))?;
-        self.copies.write_alone(&mut self.post, scope, operation)
+        self.copies.write_alone(&mut self.post, scope, operation, terms)
     }
 
     /// Brings the router's queues for operations that are about to be submitted into the processor's cache.
@@ -144,6 +194,8 @@ impl Member {
         post.peers.count_majority(post.me, &map, post.now.time);
         self.upkeep.handle_map(&map, &before, post.me);
         self.router.handle_map(post);
+        self.waits.handle_map(&map);
+        post.freight.tidy(&map, post.now.time);
         self.listening.update_lines(post, &before);
         Vec::from_iter(post.peers.known()).into_iter().for_each(|peer| post.ping(peer, false));
         post.report_due = true;
@@ -163,11 +215,17 @@ impl Member {
         }
     }
 
+    /// Lets go of the values that long replies are being read from. Those that have changed since cannot be finished.
+    pub fn call_in_loans(&mut self) {
+        self.copies.contents().for_each(|contents| contents.items.call_in_loans(self.post.now.time, Seq(0)));
+    }
+
     /// When [`Member::handle_tick`] is next due. Any input may bring that forward.
     pub fn next_tick(&self) -> Time {
         self.upkeep.next_tick(
             self.copies.is_busy()
                 || self.router.is_stalled()
+                || self.waits.is_stalled()
                 || self.listening.is_stalled()
                 || self.memory.is_tight
                 || self.offloader.is_busy,
@@ -186,6 +244,8 @@ impl Member {
             self.upkeep.round(&mut self.post, &mut self.copies);
             stores::call_stranded(&self.post, &mut self.copies);
             self.near.tend(&mut self.post, &mut self.listening);
+            let stuck = self.post.freight.tidy(&self.post.map, self.post.now.time);
+            stuck.into_iter().for_each(|peer| self.handle_link_reset(peer));
         }
         self.retry_stalled();
     }
@@ -193,8 +253,10 @@ impl Member {
     pub fn poll(&mut self) -> Option<Output> {
         while self.post.out.is_empty() && self.step() {}
         match self.post.out.pop_front() {
-            Some(Output::Reply(id, reply)) => {
-                Some(Output::Reply(id, self.near.pass(&self.post, &mut self.listening, id, reply)))
+            Some(Output::Reply(id, reply)) if !matches!(reply, Reply::TooLong(_)) => {
+                let (now, limits) = (self.post.now.unix_millis, &self.copies.shared.room.limits);
+                let reply = self.near.pass(&self.post, &mut self.listening, id, reply);
+                Some(Output::Reply(id, self.stand_ins.pass(id, reply, now, limits)))
             }
             None => self.copies.shared.room.disk.jobs.pop_front().map(|job| match job {
                 DiskJob::Write(ticket, value) => Output::WriteDisk(ticket, value),
@@ -206,6 +268,7 @@ impl Member {
 
     /// Returns whether there was anything to do.
     fn step(&mut self) -> bool {
+        self.waits.flush(&mut self.post);
         self.router.flush(&mut self.post);
         while !self.post.loopback.is_empty() {
             let mut messages = std::mem::take(&mut self.post.loopback);
@@ -228,9 +291,12 @@ impl Member {
         if std::mem::take(&mut self.listening.is_due) {
             self.listening.tend_lines(&mut self.post, &self.copies);
         }
-        self.copies.grown += std::mem::take(&mut self.near.grown);
+        self.copies.grown += std::mem::take(&mut self.near.grown) + std::mem::take(&mut self.post.freight.grown);
         if self.copies.grown > self.memory.stride.min(self.copies.shared.config.log_limit) {
             self.assess();
+        }
+        if !self.memory.is_overdrawn {
+            self.post.answer_loads();
         }
         self.router.flush(&mut self.post);
         self.copies.send_chunks(&mut self.post) || !self.post.loopback.is_empty() || self.offloader.is_due
@@ -243,6 +309,7 @@ impl Member {
     fn retry_stalled(&mut self) {
         self.copies.retry_stalled();
         self.router.retry_stalled();
+        self.waits.retry_stalled();
         self.listening.is_due |= self.listening.is_stalled();
     }
 
@@ -273,20 +340,38 @@ impl Member {
         let (mut messages, mut guard, map) = (messages.drain(..), pin(), self.post.map.clone());
         while messages.len() > 0 {
             self.preload_for(&messages.as_slice()[..messages.len().min(TOGETHER)]);
-            for message in messages.by_ref().take(TOGETHER) {
-                match message {
+            for mut message in messages.by_ref().take(TOGETHER) {
+                match self.complete(from, &mut message).then_some(message) {
+                    None => {}
                     // Counting one more owner of the map would wait for every store to memory that is under way.
-                    Message::Partition { shard, epoch, body } if Arc::ptr_eq(&map, &self.post.map) => {
+                    Some(Message::Partition { shard, epoch, body }) if Arc::ptr_eq(&map, &self.post.map) => {
                         self.copies.handle(&mut self.post, &map, from, (shard, epoch), body);
                     }
-                    message => self.handle_message(from, message),
+                    Some(message) => self.handle_whole(from, message),
                 }
                 guard.renew();
             }
         }
     }
 
-    pub fn handle_message(&mut self, from: MemberId, message: Message) {
+    pub fn handle_message(&mut self, from: MemberId, mut message: Message) {
+        if self.complete(from, &mut message) {
+            self.handle_whole(from, message);
+        }
+    }
+
+    /// Returns false if a large value of the message was lost on the way.
+    fn complete(&mut self, from: MemberId, message: &mut Message) -> bool {
+        let is_whole = from == self.post.me || self.post.freight.complete(from, message);
+        if let Some(lane) =
+            (!is_whole).then(|| freight::lane(message)).flatten().filter(|it| it.traffic == Traffic::Log)
+        {
+            self.post.tell(from, lane.shard, lane.epoch, Body::Gap { lost: false });
+        }
+        is_whole
+    }
+
+    fn handle_whole(&mut self, from: MemberId, message: Message) {
         let (now, post) = (self.post.now.time, &mut self.post);
         match message {
             Message::Ping { sent, lease, news } => {
@@ -323,6 +408,15 @@ impl Member {
             Message::Vouched { .. } => {}
             Message::Aside(bytes) => post.out.push_back(Output::Aside(from, bytes)),
             Message::WantMap => post.send(from, Message::Map(stored::encode(&post.map).into())),
+            Message::Load(load) => post.freight.handle_load(from, load, now),
+            Message::Loaded(lane) => {
+                post.freight.handle_loaded(from, lane, now);
+                post.haul(from);
+            }
+            Message::Woken { shard, epoch, id, key } => self.waits.handle_woken(post, (from, shard, epoch), id, key),
+            // It has left out what it does not know.
+            Message::Map(_)
+                if post.is_old(from) && post.map.member(post.me).is_some_and(|me| !me.protocol.is_first()) => {}
             Message::Map(bytes) => {
                 // A map that this release cannot read comes from the operator too, where the error is logged.
                 if let Ok(map) = stored::decode(&bytes) {
@@ -351,13 +445,20 @@ impl Member {
 
     /// Messages to or from `peer` may have been lost. None from before this call may be delivered after it.
     pub fn handle_link_reset(&mut self, peer: MemberId) {
+        self.post.freight.handle_link_reset(peer);
         self.router.handle_link_reset(peer);
+        self.waits.handle_link_reset(peer);
         self.listening.handle_link_reset(&self.post.map, peer);
         self.copies.handle_link_reset(&self.post.map, peer);
         if self.post.map.member(peer).is_some() {
             self.post.peers.handle_reset(peer);
             self.post.ping(peer, false);
         }
+    }
+
+    /// The peer has opened a link, and said that this is the latest that it speaks.
+    pub fn handle_protocol(&mut self, peer: MemberId, protocol: Protocol) {
+        self.post.peers.handle_protocol(peer, protocol);
     }
 
     /// Nothing at `peer`'s address answers as that member.
@@ -370,12 +471,17 @@ impl Member {
 impl Member {
     /// `result` has what is stored, or why it could not be read.
     pub fn handle_loaded(&mut self, ticket: &LoadTicket, result: Result<Option<Content>, String>) {
-        self.finish_load(ticket, result, None);
+        self.finish_load(ticket, result.map(|found| (found, None)), None);
+    }
+
+    /// The store has this value, and `head` is the rest of the item.
+    pub fn handle_loaded_open(&mut self, ticket: &LoadTicket, head: Content, value: Value) {
+        self.finish_load(ticket, Ok((Some(Content { kind: value.kind(), ..head }), Some(value))), None);
     }
 
     /// The store has nothing under the key, and for this reason never can.
     pub fn handle_bad_key(&mut self, ticket: &LoadTicket, reason: &str) {
-        self.finish_load(ticket, Ok(None), Some(reason));
+        self.finish_load(ticket, Ok((None, None)), Some(reason));
     }
 
     /// With a reason, changes that the cache's store would be owed are refused.
@@ -389,7 +495,12 @@ impl Member {
         self.copies.shared.room.trust.entry(cache).or_default().set(follows, assurance);
     }
 
-    fn finish_load(&mut self, ticket: &LoadTicket, result: Result<Option<Content>, String>, fault: Option<&str>) {
+    fn finish_load(
+        &mut self,
+        ticket: &LoadTicket,
+        result: Result<(Option<Content>, Option<Value>), String>,
+        fault: Option<&str>,
+    ) {
         let map = self.post.map.clone();
         if ticket.is_prefetch {
             self.copies.shared.prefetching -= 1;
@@ -457,9 +568,14 @@ impl Member {
         self.copies.shared.room.evicted
     }
 
+    /// How many items it has found expired as primary.
+    pub fn expired(&self) -> u64 {
+        self.copies.shared.room.expired
+    }
+
     /// The bytes that all its copies take.
     pub fn used(&self) -> usize {
-        self.copies.contents().map(Contents::memory).sum::<usize>() + self.near.bytes()
+        self.copies.contents().map(Contents::memory).sum::<usize>() + self.near.bytes() + self.post.freight.bytes()
     }
 
     /// The bytes of its near caches, and how many reads they have answered.

@@ -11,12 +11,13 @@ use std::{
 };
 
 use larder_partition::{Scope, Writer};
-use larder_placement::{Eviction, Group, MemberId, Shard, Time};
+use larder_placement::{Group, MemberId, Shard, Time};
 
 use crate::{
     offload::Offloader,
     protocol::{
         copies::Copies,
+        copy::Copy,
         lead::Lead,
         message::{Level, Limit, Message},
         post::Post,
@@ -30,6 +31,9 @@ const WAIT_FOR_STORE: Duration = Duration::from_secs(2);
 /// The most queue entries dealt with, and items newly queued, before other work gets a turn.
 const STEPS: usize = 8192;
 const TRACKED: usize = 32_768;
+
+/// A large value may take the member this part of its budget beyond that, until eviction has caught up.
+const OVERDRAFT: usize = 8;
 
 /// This member's own standing against one limit.
 #[derive(Default)]
@@ -47,6 +51,8 @@ pub struct Memory {
     pub stride: usize,
     /// Some limit is nearly reached.
     pub is_tight: bool,
+    /// It can take no more of the large values that are on their way.
+    pub is_overdrawn: bool,
 }
 
 /// What counts against one limit.
@@ -63,19 +69,19 @@ impl Tally {
     fn of(post: &Post, copies: &Copies, limit: &Limit, others: usize) -> Self {
         let mut tally = Tally { used: if *limit == Limit::Member { others } else { 0 }, ..Tally::default() };
         for cache in post.map.caches.iter().filter(|cache| limit.covers(cache, None)) {
-            let groups = cache.groups().filter(|&group| limit.covers(cache, Some(group)));
-            let groups: Vec<_> = groups.map(|group| (group, cache.eviction(group) != Eviction::None)).collect();
+            let groups = Vec::from_iter(cache.groups().filter(|&group| limit.covers(cache, Some(group))));
             for (shard, copy) in copies.of_cache(cache.id) {
                 let evictable = tally
                     .evictable
                     .entry(cache.partitions[shard.partition.index()].primary().unwrap_or(post.me))
                     .or_default();
-                for (usage, evicts) in
-                    groups.iter().map(|&(group, evicts)| (copy.ledger.log.contents.usage[group.0], evicts))
-                {
-                    tally.used += if *limit == Limit::Member { 0 } else { usage.clean + usage.dirty };
-                    *evictable += if evicts { usage.clean } else { 0 };
-                    tally.dirty += if evicts { usage.dirty } else { 0 };
+                for &group in &groups {
+                    let usage = copy.ledger.log.contents.usage[group.0];
+                    tally.used += if *limit == Limit::Member { 0 } else { usage.total() };
+                    if let Some(bytes) = usage.evictable(cache, group) {
+                        *evictable += bytes;
+                        tally.dirty += usage.dirty;
+                    }
                 }
                 tally.used += if *limit == Limit::Member { copy.ledger.log.contents.memory() } else { 0 };
             }
@@ -97,6 +103,7 @@ impl Memory {
         let (mut gauges, dropped) = (std::mem::take(&mut self.gauges), std::mem::take(&mut copies.dropped));
         (self.stride, self.is_tight, copies.grown) = (usize::MAX, false, 0);
         copies.shared.room.log_bytes = copies.all.values().map(|copy| copy.ledger.log.bytes).sum();
+        let others = others + post.freight.bytes() + copies.all.values().map(Copy::overhead).sum::<usize>();
         trim_histories(copies, post.now.unix_millis);
         let residents = copies.contents().map(|contents| contents.items.table.len()).sum();
         copies.shared.room.ranker.set_residents(residents);
@@ -105,6 +112,11 @@ impl Memory {
                 (Tally::of(post, copies, &limit, others), gauges.remove(&limit).unwrap_or_default());
             let (relief, headroom) =
                 if limit == Limit::Member { offloader.assess(post, copies, used, dropped) } else { (0, usize::MAX) };
+            if limit == Limit::Member {
+                let room = &mut copies.shared.room;
+                room.spare = max.saturating_add(max / OVERDRAFT).saturating_sub(used + room.log_bytes);
+                self.is_overdrawn = used > max.saturating_add(max / OVERDRAFT);
+            }
             let (total, batch) = (evictable.values().sum::<usize>(), max / 128);
             // Eviction begins a few batches below the limit, so that writes need not wait for it.
             let excess = used.saturating_sub(max - 4 * batch);

@@ -31,6 +31,7 @@ pub struct Upkeep {
     last_tick: Time,
     next_round: Time,
     next_tidy: Time,
+    next_chime: Time,
     ask_for_map: Option<Time>,
     /// The members that this one watches.
     neighbours: BTreeSet<MemberId>,
@@ -49,6 +50,7 @@ impl Upkeep {
             last_tick: now,
             next_round: now,
             next_tidy: now,
+            next_chime: now,
             ask_for_map: None,
             neighbours: BTreeSet::new(),
             strangers: BTreeMap::new(),
@@ -112,6 +114,10 @@ impl Upkeep {
         report_reads(post, copies, &map);
         self.expire(post, copies, &map);
         self.purge(post, copies, &map);
+        if now >= self.next_chime {
+            self.next_chime = now + Duration::from_secs(1);
+            copies.shared.room.ranker.clock.chime(post.now.unix_millis);
+        }
         if now >= self.next_tidy {
             self.next_tidy = now + TIDY;
             self.tidy(post, copies, &map);
@@ -144,7 +150,10 @@ impl Upkeep {
     fn expire(&mut self, post: &mut Post, copies: &mut Copies, map: &ClusterMap) {
         let (shards, cursor) = &mut self.expiring;
         if shards.is_empty() {
-            let has_ttls = |copy: &Copy| copy.ledger.log.contents.expiring > 0 && copy.primary().is_some();
+            let has_ttls = |copy: &Copy| {
+                let contents = &copy.ledger.log.contents;
+                contents.expiring + contents.with_deadlines > 0 && copy.primary().is_some()
+            };
             shards.extend(copies.all.iter().filter(|(_, copy)| has_ttls(copy)).map(|(&shard, _)| shard));
         }
         let mut count = EXPIRY_ROUND;
@@ -152,7 +161,7 @@ impl Upkeep {
             && let Some(&shard) = shards.last()
         {
             let led = copies.lead(post, map, shard).filter(|(primary, lead)| primary.has_room(lead));
-            let rest = led.and_then(|(it, mut lead)| it.writer.cleanup.expire(&mut lead.site(), *cursor, &mut count));
+            let rest = led.and_then(|(it, mut lead)| it.writer.expire(&mut lead.site(), *cursor, &mut count));
             *cursor = rest.unwrap_or_default();
             shards.pop_if(|_| rest.is_none());
             copies.touched.push(shard);
@@ -184,6 +193,7 @@ impl Upkeep {
                 Some(&since) if now.since(since) > STRANGER && map.member(origin).is_none() => RequestId(u64::MAX),
                 _ => post.peers.floor(origin),
             });
+            copy.tidy(post);
             copy.ledger.shrink();
             copy.ledger.log.history.is_wanted &= copy.primary().is_none_or(|primary| primary.listeners.any());
             let oldest = post.now.unix_millis.saturating_sub(2 * copies.shared.config.deadline.as_millis() as u64);

@@ -3,6 +3,7 @@
 use std::{borrow::Cow, fmt::Display};
 
 use bytes::Bytes;
+use larder_values::score_text;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -33,6 +34,10 @@ pub enum Frame {
     Push(Vec<Frame>),
     /// A frame that has been written already.
     Written(Bytes),
+    /// A fraction that has been written out.
+    Decimal(Bytes),
+    /// Names and values in turn, as a map in RESP3 and an array of pairs in RESP2.
+    Keyed(Vec<Frame>),
 }
 
 pub const OK: Frame = Frame::simple("OK");
@@ -73,6 +78,13 @@ pub(crate) fn double(number: f64) -> String {
     }
 }
 
+fn write_pairs(items: &[Frame], protocol: Protocol, out: &mut Vec<u8>) {
+    for pair in items.chunks(2) {
+        length(b'*', pair.len(), out);
+        pair.iter().for_each(|item| item.write(protocol, out));
+    }
+}
+
 impl Frame {
     pub const fn simple(text: &'static str) -> Self {
         Self::Simple(Cow::Borrowed(text))
@@ -91,6 +103,37 @@ impl Frame {
         Self::Map(pairs.into_iter().flat_map(|(name, value)| [Self::bulk(name), value]).collect())
     }
 
+    /// Lines of help, after one that says how the command is called.
+    pub fn help(command: &str, lines: &[&'static str]) -> Self {
+        let first = Self::Simple(format!("{command} <subcommand> [<arg> [value] [opt] ...]. Subcommands are:").into());
+        Self::Array([first].into_iter().chain(lines.iter().copied().chain(["HELP"]).map(Self::simple)).collect())
+    }
+
+    /// Writes it as a part of a longer frame of its kind, which has `total` bytes or elements.
+    pub fn write_part(&self, protocol: Protocol, total: usize, [is_first, is_last]: [bool; 2], out: &mut Vec<u8>) {
+        let (kind, count) = match (self, protocol) {
+            (Self::Bulk(_), _) => (b'$', total),
+            (Self::Set(_), Protocol::Resp3) => (b'~', total),
+            (Self::Map(_), Protocol::Resp3) => (b'%', total / 2),
+            (Self::Pairs(_), Protocol::Resp3) => (b'*', total / 2),
+            _ => (b'*', total),
+        };
+        if is_first {
+            length(kind, count, out);
+        }
+        match self {
+            Self::Bulk(bytes) => out.extend_from_slice(bytes),
+            Self::Pairs(items) if protocol == Protocol::Resp3 => write_pairs(items, protocol, out),
+            Self::Array(items) | Self::Set(items) | Self::Map(items) | Self::Pairs(items) => {
+                items.iter().for_each(|item| item.write(protocol, out));
+            }
+            _ => {}
+        }
+        if is_last && kind == b'$' {
+            out.extend_from_slice(b"\r\n");
+        }
+    }
+
     pub fn write(&self, protocol: Protocol, out: &mut Vec<u8>) {
         let resp3 = protocol == Protocol::Resp3;
         let mut all = |kind: u8, count: usize, items: &[Frame]| {
@@ -102,16 +145,19 @@ impl Frame {
             Self::Set(items) => all(b'~', items.len(), items),
             Self::Push(items) => all(b'>', items.len(), items),
             Self::Map(items) => all(b'%', items.len() / 2, items),
+            Self::Keyed(items) if resp3 => all(b'%', items.len() / 2, items),
             Self::Pairs(items) if !resp3 => all(b'*', items.len(), items),
-            Self::Pairs(items) => {
+            Self::Pairs(items) | Self::Keyed(items) => {
                 length(b'*', items.len() / 2, out);
-                items.chunks(2).for_each(|pair| Self::Array(pair.into()).write(protocol, out));
+                write_pairs(items, protocol, out);
             }
+            Self::Decimal(text) if resp3 => line(b',', text, out),
+            Self::Decimal(text) => write_bulk(text, out),
             Self::Simple(text) => line(b'+', text.as_bytes(), out),
             Self::Error(text) => line(b'-', text.as_bytes(), out),
             Self::Integer(number) => line(b':', itoa::Buffer::new().format(*number).as_bytes(), out),
-            Self::Double(number) if resp3 => line(b',', double(*number).as_bytes(), out),
-            Self::Double(number) => write_bulk(double(*number).as_bytes(), out),
+            Self::Double(number) if resp3 => line(b',', score_text(*number).as_bytes(), out),
+            Self::Double(number) => write_bulk(score_text(*number).as_bytes(), out),
             Self::Null | Self::NullArray if resp3 => line(b'_', b"", out),
             Self::Null => line(b'$', b"-1", out),
             Self::NullArray => line(b'*', b"-1", out),

@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod commands;
+pub mod encodings;
 mod frame;
 pub mod glob;
 pub mod parser;
@@ -11,11 +12,13 @@ mod plan;
 mod program;
 pub mod script;
 mod shape;
+mod steps;
 pub mod words;
 
-pub use commands::{COMMANDS, Group, Spec, lookup};
+pub use commands::{Access, COMMANDS, Group, Spec, lookup};
 pub use frame::{Frame, OK, Protocol, write_bulk};
 pub use plain::{NotPlain, Plain};
 pub use plan::{Gather, Keys, Plan};
 pub use program::{Interpreter, Outcome, Program};
-pub use shape::{Shape, failed};
+pub use shape::{Fact, Shape, failed};
+pub use steps::{Derive, Sort, Take};

@@ -1,9 +1,11 @@
 //! What a command comes to, and how one of several steps is carried out.
 
-use bytes::Bytes;
-use larder_replication::{Command, Condition, Expiry, Failure, Operation, Reply, Verb};
+use std::time::Duration;
 
-use crate::{Frame, OK, Shape, failed};
+use bytes::Bytes;
+use larder_replication::{Command, Condition, Expiry, Failure, MAX_VALUE, Operation, Placed, Reply, Seq, Verb};
+
+use crate::{Derive, Frame, OK, Shape, Sort, Take, failed};
 
 #[derive(Debug)]
 pub enum Plan {
@@ -27,6 +29,10 @@ pub enum Plan {
         args: Vec<Bytes>,
         read_only: bool,
     },
+    /// With a time, it waits that long for something to take, or with zero for ever.
+    Take(Box<Take>, Option<Duration>),
+    Derive(Box<Derive>),
+    Sort(Box<Sort>),
 }
 
 /// What is said of several operations: each value, how many flags are set, or OK.
@@ -41,6 +47,11 @@ pub enum Gather {
 pub trait Keys {
     /// `database` is `None` for the cache that the command was given to.
     fn run(&mut self, database: Option<i64>, operation: Operation) -> impl Future<Output = Result<Reply, Frame>>;
+
+    /// The bytes that a value which is worked out from others may take.
+    fn limit(&self) -> usize {
+        MAX_VALUE
+    }
 }
 
 impl Plan {
@@ -52,6 +63,9 @@ impl Plan {
             Self::Transfer { from, to, .. } => vec![from, to],
             Self::SetAllNew(pairs) => pairs.iter().map(|(key, _)| key).collect(),
             Self::Script { keys, .. } => keys.iter().collect(),
+            Self::Take(take, _) => take.keys(),
+            Self::Derive(derive) => derive.target.iter().chain(&derive.sources).collect(),
+            Self::Sort(sort) => [&sort.key].into_iter().chain(&sort.target).collect(),
         }
     }
 
@@ -62,6 +76,9 @@ impl Plan {
             Self::Each(operations, _) => operations.iter().all(|operation| operation.command.is_read()),
             Self::Transfer { .. } | Self::SetAllNew(_) => false,
             Self::Script { read_only, .. } => *read_only,
+            Self::Take(take, _) => take.is_read(),
+            Self::Derive(derive) => derive.target.is_none(),
+            Self::Sort(sort) => sort.target.is_none(),
         }
     }
 
@@ -74,7 +91,25 @@ impl Plan {
         matches!(self, Self::Transfer { database: Some(_), .. })
     }
 
-    /// Runs the steps in turn. A script is its caller's to run.
+    /// Whether it may come to keys that [`Plan::keys`] does not have.
+    pub fn roams(&self) -> bool {
+        self.leaves_cache() || matches!(self, Self::Sort(sort) if sort.looks_up())
+    }
+
+    /// Whether it is atomic anywhere, since it only looks at one key.
+    pub fn takes_one_step(&self) -> bool {
+        self.keys().len() == 1 && matches!(self, Self::Take(..) | Self::Derive(_) | Self::Sort(_)) && self.is_read()
+    }
+
+    /// Whether a primary of the first release could run it.
+    pub fn is_classic(&self) -> bool {
+        match self {
+            Self::One(operation, _) => operation.command.is_classic(),
+            _ => !matches!(self, Self::Take(..) | Self::Derive(_) | Self::Sort(_)),
+        }
+    }
+
+    /// Runs the steps in turn, and never waits for something to take. A script is its caller's to run.
     pub async fn evaluate(self, keys: &mut impl Keys) -> Result<Frame, Frame> {
         match self {
             Self::Say(frame) => Ok(frame),
@@ -107,33 +142,43 @@ impl Plan {
             Self::Transfer { from, to, database, keep, replace } => {
                 let is_rename = !keep && database.is_none();
                 let done = |done: bool| Ok(if is_rename && replace { OK } else { Frame::Integer(done.into()) });
-                let Reply::Item(Some(item)) = step(keys, None, &from, Command::Dump).await? else {
+                let Some((mut placed, mut version)) = borrow(keys, &from).await? else {
                     return if is_rename { Err(Frame::error("ERR no such key")) } else { done(false) };
                 };
-                let ((content, mut version), [arrives, leaves]) = (
-                    *item,
-                    match database {
-                        _ if keep => [Verb::CopyTo, Verb::None],
-                        None => [Verb::RenameTo, Verb::RenameFrom],
-                        Some(_) => [Verb::MoveTo, Verb::MoveFrom],
-                    },
-                );
-                let condition = if replace { Condition::Always } else { Condition::IfAbsent };
-                let restore = Command::Restore(Box::new(content.clone()), condition, arrives);
+                let [arrives, leaves] = match database {
+                    _ if keep => [Verb::CopyTo, Verb::None],
+                    None => [Verb::RenameTo, Verb::RenameFrom],
+                    Some(_) => [Verb::MoveTo, Verb::MoveFrom],
+                };
+                (placed.condition, placed.verb) =
+                    (if replace { Condition::Always } else { Condition::IfAbsent }, arrives);
+                let restore = match placed.clone() {
+                    Placed { value: None, head: Some(content), condition, verb } => {
+                        Command::Restore(Box::new(content), condition, verb)
+                    }
+                    open => Command::Place(Box::new(open)),
+                };
                 if (is_rename && from == to) || step(keys, database, &to, restore).await? == Reply::Version(None) {
                     return done(false);
                 }
                 // A write to the source in between stays. Being loaded again changes only the version.
                 while !keep && step(keys, None, &from, Command::DeleteIf(version, leaves)).await? == Reply::Flag(false)
                 {
-                    match step(keys, None, &from, Command::Dump).await? {
-                        Reply::Item(Some(now)) if now.0 == content && now.1 != version => version = now.1,
+                    match borrow(keys, &from).await? {
+                        Some((now, later))
+                            if later != version && (&now.head, &now.value) == (&placed.head, &placed.value) =>
+                        {
+                            version = later;
+                        }
                         _ => break,
                     }
                 }
                 done(true)
             }
             Self::Script { .. } => Err(failed(&Failure::Apart)),
+            Self::Take(mut take, _) => Ok(take.attempt(keys).await?.unwrap_or_else(|| take.nothing())),
+            Self::Derive(derive) => derive.run(keys).await,
+            Self::Sort(sort) => sort.run(keys).await,
         }
     }
 }
@@ -142,6 +187,21 @@ fn checked(reply: Reply) -> Result<Reply, Frame> {
     if let Reply::Failed(failure) = &reply { Err(failed(failure)) } else { Ok(reply) }
 }
 
-async fn step(keys: &mut impl Keys, database: Option<i64>, key: &Bytes, command: Command) -> Result<Reply, Frame> {
+/// The item and its version. Unless it has a value that is open, all of it is in the head.
+pub(crate) async fn borrow(keys: &mut impl Keys, key: &Bytes) -> Result<Option<(Placed, Seq)>, Frame> {
+    let (content, version, value) = match step(keys, None, key, Command::Borrow).await? {
+        Reply::Item(Some(item)) => (item.0, item.1, None),
+        Reply::Whole(whole) => (whole.0, whole.1, Some(whole.2)),
+        _ => return Ok(None),
+    };
+    Ok(Some((Placed { value, head: Some(content), condition: Condition::Always, verb: Verb::None }, version)))
+}
+
+pub(crate) async fn step(
+    keys: &mut impl Keys,
+    database: Option<i64>,
+    key: &Bytes,
+    command: Command,
+) -> Result<Reply, Frame> {
     checked(keys.run(database, Operation { key: key.clone(), command }).await?)
 }

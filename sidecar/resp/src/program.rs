@@ -34,8 +34,8 @@ impl Outcome {
     }
 }
 
-/// The keys of one partition, which answer at once.
-pub(crate) struct Partition<'a>(pub &'a mut dyn FnMut(Operation) -> Reply);
+/// The keys of one partition, which answer at once, and [`Keys::limit`].
+pub(crate) struct Partition<'a>(pub &'a mut dyn FnMut(Operation) -> Reply, pub usize);
 
 impl Keys for Partition<'_> {
     async fn run(&mut self, database: Option<i64>, operation: Operation) -> Result<Reply, Frame> {
@@ -43,6 +43,10 @@ impl Keys for Partition<'_> {
             None => Ok(self.0(operation)),
             Some(_) => Err(Frame::error("ERR a transaction or script cannot reach another database")),
         }
+    }
+
+    fn limit(&self) -> usize {
+        self.1
     }
 }
 
@@ -62,7 +66,9 @@ impl larder_replication::Interpreter for Interpreter {
     fn run(&self, program: &[u8], now: u64, keys: &mut dyn FnMut(Operation) -> Reply) -> Result<Bytes, String> {
         let program: Program =
             postcard::from_bytes(program).map_err(|_| "the key's primary cannot read the program")?;
-        let (mut outcome, mut keys, began) = (Outcome::default(), Partition(keys), std::time::Instant::now());
+        let (mut outcome, mut keys, began) =
+            (Outcome::default(), Partition(keys, 8 * self.memory), std::time::Instant::now());
+        let mut room = 4 * self.memory;
         for words in program.commands.iter().filter(|words| !words.is_empty()) {
             let frame = match lookup(words).and_then(|spec| spec.plan(&words[1..], now)) {
                 Ok(Plan::Script { source, keys: names, args, read_only }) => {
@@ -73,6 +79,8 @@ impl larder_replication::Interpreter for Interpreter {
             };
             let mut written = Vec::new();
             frame.write(program.protocol, &mut written);
+            let too_long = || format!("the replies of a transaction or script may take {} bytes", 4 * self.memory);
+            room = room.checked_sub(written.len()).ok_or_else(too_long)?;
             outcome.replies.push(written.into());
         }
         Ok(postcard::to_stdvec(&outcome).expect("plain data always encodes").into())

@@ -2,8 +2,9 @@
 
 use bytes::Bytes;
 use larder_replication::{Failure, Kind, Reply, Ttl};
+use larder_values::{Facts, Token, integer, score_text};
 
-use crate::{Frame, OK, glob};
+use crate::{Frame, OK, encodings, glob};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Shape {
@@ -37,10 +38,38 @@ pub enum Shape {
         scores: bool,
     },
     Tags,
+    /// Of values: names and values in pairs, or a member and its score without those.
+    Pairs,
+    FlatScored,
+    RankAndScore,
+    /// Values, or the null array if there is no item.
+    Popped,
+    /// The cursor and the rest of a page of a scan, in groups of `width`.
+    Scanned {
+        pattern: Option<Bytes>,
+        width: usize,
+        scores: bool,
+    },
+    Fact(Fact),
+    /// For bad arguments that Redis reads only once it has found an item of this kind: the reply without one, and the error.
+    Refusal(Kind, Box<[Frame; 2]>),
 }
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Fact {
+    Encoding,
+    Memory,
+    Owners,
+    Idle,
+    Uses,
+}
+
+/// No reply of a command is nested deeper.
+const MAX_DEPTH: usize = 8;
 
 pub fn failed(failure: &Failure) -> Frame {
     let code = match failure {
+        Failure::Worded(text) => return Frame::error(text),
         Failure::OutOfMemory => "OOM",
         Failure::WrongKind => "WRONGTYPE",
         Failure::Apart => "CROSSSLOT",
@@ -59,6 +88,48 @@ fn score(value: Option<Bytes>) -> Frame {
 
 fn scored(values: impl IntoIterator<Item = Option<Bytes>>) -> Vec<Frame> {
     values.into_iter().zip([bulk, score].into_iter().cycle()).map(|(value, frame)| frame(value)).collect()
+}
+
+fn of_tokens(tokens: &mut std::vec::IntoIter<Token>, depth: usize) -> Frame {
+    let token = tokens.next().filter(|_| depth < MAX_DEPTH);
+    let mut elements = |count: usize| (0..count.min(tokens.len())).map(|_| of_tokens(tokens, depth + 1)).collect();
+    match token {
+        None | Some(Token::Null) => Frame::Null,
+        Some(Token::NullArray) => Frame::NullArray,
+        Some(Token::Integer(number)) => Frame::Integer(number),
+        Some(Token::Bulk(bytes)) => Frame::Bulk(bytes),
+        Some(Token::Decimal(text)) => Frame::Decimal(text),
+        Some(Token::Array(count)) => Frame::Array(elements(count as usize)),
+        Some(Token::Map(pairs)) => Frame::Map(elements(2 * pairs as usize)),
+    }
+}
+
+fn page(cursor: Frame, values: &[Option<Bytes>], pattern: Option<&Bytes>, width: usize, scores: bool) -> Frame {
+    let is_wanted = |name: &Bytes| pattern.is_none_or(|pattern| glob::matches(pattern, name));
+    let found = values.chunks(width).filter(|group| group[0].as_ref().is_some_and(is_wanted)).flatten().cloned();
+    let as_text = |frame| if let Frame::Double(score) = frame { Frame::bulk(score_text(score)) } else { frame };
+    let found = if scores { scored(found).into_iter().map(as_text).collect() } else { found.map(bulk).collect() };
+    Frame::Array(vec![cursor, Frame::Array(found)])
+}
+
+impl Fact {
+    fn of(self, facts: &Facts) -> Frame {
+        let untracked = |is: &str, what: &str| {
+            Frame::error(format_args!(
+                "ERR An LFU maxmemory policy {is} selected, {what} not tracked. Please note that when switching \
+                 between policies at runtime LRU and LFU data will take some time to adjust."
+            ))
+        };
+        match (self, facts.uses) {
+            (Self::Encoding, _) => Frame::bulk(encodings::name(facts)),
+            (Self::Memory, _) => Frame::Integer(facts.memory as i64),
+            (Self::Owners, _) => Frame::Integer(1),
+            (Self::Idle, None) => Frame::Integer((facts.idle.saturating_add(500) / 1000) as i64),
+            (Self::Idle, Some(_)) => untracked("is", "idle time"),
+            (Self::Uses, Some(uses)) => Frame::Integer(uses.into()),
+            (Self::Uses, None) => untracked("is not", "access frequency"),
+        }
+    }
 }
 
 fn sample(values: &[Option<Bytes>], count: Option<i64>, width: usize) -> Frame {
@@ -94,17 +165,16 @@ impl Shape {
             Self::Scores => Frame::Array(values.into_iter().map(score).collect()),
             Self::Scored => Frame::Pairs(scored(values)),
             Self::Sample { count, width } => sample(&values, *count, *width),
-            Self::Page { pattern, width, scores } => {
-                let is_wanted = |name: &Bytes| pattern.as_ref().is_none_or(|pattern| glob::matches(pattern, name));
-                let found =
-                    values.chunks(*width).filter(|group| group[0].as_ref().is_some_and(is_wanted)).flatten().cloned();
-                let as_text = |frame| {
-                    if let Frame::Double(score) = frame { Frame::bulk(crate::frame::double(score)) } else { frame }
-                };
-                let found =
-                    if *scores { scored(found).into_iter().map(as_text).collect() } else { found.map(bulk).collect() };
-                Frame::Array(vec![Frame::bulk("0"), Frame::Array(found)])
+            Self::Page { pattern, width, scores } => page(Frame::bulk("0"), &values, pattern.as_ref(), *width, *scores),
+            Self::Scanned { pattern, width, scores } => {
+                page(bulk(first()), values.get(1..).unwrap_or_default(), pattern.as_ref(), *width, *scores)
             }
+            Self::Pairs => Frame::Pairs(values.into_iter().map(bulk).collect()),
+            Self::FlatScored => Frame::Array(scored(values)),
+            Self::RankAndScore => match first().and_then(|rank| integer(&rank)) {
+                Some(rank) => Frame::Array(vec![Frame::Integer(rank), score(values.last().cloned().flatten())]),
+                None => Frame::NullArray,
+            },
             _ => Frame::Array(values.into_iter().map(bulk).collect()),
         }
     }
@@ -114,7 +184,12 @@ impl Shape {
             (Reply::Failed(Failure::WrongKind), Self::Lenient)
             | (Reply::Flag(false) | Reply::Version(None), Self::Status) => Frame::Null,
             (Reply::Failed(failure), _) => failed(&failure),
+            (Reply::Kind(Some(found)), Self::Refusal(kind, _)) if found != *kind => failed(&Failure::WrongKind),
+            (Reply::Kind(found), Self::Refusal(_, frames)) => frames[usize::from(found.is_some())].clone(),
+            (Reply::Value(None), Self::Popped) => Frame::NullArray,
             (Reply::Value(value), _) => bulk(value),
+            (Reply::Tokens(tokens), _) => of_tokens(&mut tokens.into_iter(), 0),
+            (Reply::Facts(facts), Self::Fact(fact)) => facts.map_or(Frame::Null, |facts| fact.of(&facts)),
             (_, Self::Status) => OK,
             (Reply::Flag(flag), _) => Frame::Integer(flag.into()),
             (Reply::Integer(number), _) => Frame::Integer(number),
@@ -129,9 +204,7 @@ impl Shape {
             (Reply::Item(item), Self::Tags) => item.map_or(Frame::NullArray, |item| {
                 Frame::Array(item.0.tags.to_vec().into_iter().map(Frame::bulk).collect())
             }),
-            (Reply::Item(_) | Reply::Version(_) | Reply::Page { .. } | Reply::Program(_), _) => {
-                Frame::error("ERR a peer answered with a reply to another command")
-            }
+            _ => Frame::error("ERR a peer answered with a reply to another command"),
         }
     }
 }

@@ -1,5 +1,7 @@
 //! Reading a command's arguments, with Redis's errors.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use larder_replication::{Failure, integer};
 
@@ -20,8 +22,51 @@ pub fn unknown_subcommand(command: &str, word: &[u8]) -> Frame {
     Frame::error(format_args!("ERR unknown subcommand '{}'. Try {command} HELP.", quoted(word)))
 }
 
+pub fn subcommand_error(command: &str, word: &[u8]) -> Frame {
+    refusal(format_args!("unknown subcommand or wrong number of arguments for '{}'. Try {command} HELP.", quoted(word)))
+}
+
 pub fn number(word: &[u8]) -> Result<i64, Frame> {
     integer(word).ok_or_else(|| failed(&Failure::NotAnInteger))
+}
+
+/// A number of at least `least`. Anything else is that error.
+pub fn at_least(word: &[u8], least: u64, error: &str) -> Result<u64, Frame> {
+    integer(word)
+        .and_then(|number| u64::try_from(number).ok())
+        .filter(|&number| number >= least)
+        .ok_or_else(|| refusal(error))
+}
+
+pub fn positive(word: &[u8]) -> Result<u64, Frame> {
+    at_least(word, 0, "value is out of range, must be positive")
+}
+
+/// A number that can be negated.
+pub fn signed(word: &[u8]) -> Result<i64, Frame> {
+    let out_of_range =
+        || refusal(format_args!("value is out of range, value must between {} and {}", -i64::MAX, i64::MAX));
+    Some(number(word)?).filter(|&number| number != i64::MIN).ok_or_else(out_of_range)
+}
+
+pub fn refusal(text: impl std::fmt::Display) -> Frame {
+    Frame::error(format_args!("ERR {text}"))
+}
+
+/// How long a command may block, where zero is for ever. `now` is in Unix milliseconds.
+pub fn timeout(word: &[u8], in_millis: bool, now: u64) -> Result<Duration, Frame> {
+    let millis = match in_millis {
+        true => integer(word).ok_or_else(|| refusal("timeout is not an integer or out of range"))?,
+        false => {
+            let seconds =
+                larder_replication::float(word).ok_or_else(|| refusal("timeout is not a float or out of range"))?;
+            (seconds * 1000.0).ceil() as i64
+        }
+    };
+    let millis = u64::try_from(millis).map_err(|_| refusal("timeout is negative"))?;
+    (millis <= i64::MAX as u64 - now)
+        .then(|| Duration::from_millis(millis))
+        .ok_or_else(|| refusal("timeout is out of range"))
 }
 
 pub fn float(word: &[u8]) -> Result<f64, Frame> {

@@ -27,10 +27,14 @@ impl ApiError {
             Self::Exists => (Code::AlreadyExists, 412),
             Self::Changed => (Code::Aborted, 412),
             Self::Failed(KeyTooLarge(_)) => (Code::InvalidArgument, 414),
-            Self::Failed(ValueTooLarge(_) | TooLargeForMember { .. }) => (Code::InvalidArgument, 413),
-            Self::BatchFull(_) | Self::Failed(OutOfMemory | Program(_)) => (Code::ResourceExhausted, 507),
+            Self::Failed(ValueTooLarge(_) | TooLargeForMember { .. } | Overgrown { .. }) => {
+                (Code::InvalidArgument, 413)
+            }
+            Self::BatchFull(_) | Self::Failed(OutOfMemory | Program(_) | ReplyTooLong(_)) => {
+                (Code::ResourceExhausted, 507)
+            }
             Self::Failed(TimedOut) => (Code::DeadlineExceeded, 504),
-            Self::Failed(Busy | Store(_)) => (Code::Unavailable, 503),
+            Self::Failed(Busy | Store(_) | Unlent) => (Code::Unavailable, 503),
             Self::Failed(
                 NotAnInteger
                 | FieldNotAnInteger
@@ -43,7 +47,9 @@ impl ApiError {
                 | Rejected(_)
                 | Refused { .. }
                 | NoPolicy
-                | NotARow,
+                | NotARow
+                | Worded(_)
+                | OldSidecars,
             ) => (Code::FailedPrecondition, 409),
         }
     }

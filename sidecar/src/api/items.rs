@@ -9,7 +9,11 @@ use larder_proto::cache::{
     GetRequest, GetResponse, IncrementRequest, IncrementResponse, PutRequest, PutResponse, call::Request,
     outcome::Response,
 };
-use larder_replication::{Command, Condition, ExpireIf, Expiry, Kind, Operation, Reply, Seq, Tags, Verb, fields, pack};
+use larder_replication::{
+    Command, Condition, Content, ExpireIf, Expiry, Kind, Operation, Reply, Seq, Tags, Verb, fields, pack,
+};
+
+use larder_values::Held;
 
 use super::{Api, ApiError, prefix};
 
@@ -19,6 +23,27 @@ const AT_ONCE: usize = 16;
 fn after(millis: u64, otherwise: Expiry) -> Result<Expiry, ApiError> {
     let millis = i64::try_from(millis).map_err(|_| ApiError::Invalid("the TTL is out of range".into()))?;
     Ok(if millis == 0 { otherwise } else { Expiry::After(millis) })
+}
+
+fn fields_of(item: &Content) -> Vec<proto::Field> {
+    let field = |(name, value): (&[u8], &[u8])| proto::Field {
+        name: item.value.slice_ref(name),
+        value: match value.try_into() {
+            Ok(score) if item.kind == Kind::SortedSet => f64::from_be_bytes(score).to_string().into(),
+            _ => item.value.slice_ref(value),
+        },
+    };
+    let mut all = Vec::new();
+    match item.kind {
+        Kind::String | Kind::Stream => {}
+        _ if item.is_classic() => all.extend(fields(&item.value).map(field)),
+        kind => Held::Flat(&item.value).open(kind).each(|first, second| {
+            let [name, value] =
+                if kind == Kind::List { [second, first] } else { [first, second] }.map(Bytes::copy_from_slice);
+            all.push(proto::Field { name, value });
+        }),
+    }
+    all
 }
 
 impl Api {
@@ -34,16 +59,9 @@ impl Api {
             return Ok(GetResponse::default());
         };
         let (item, Seq(version)) = *found;
-        let field = |(name, value): (&[u8], &[u8])| proto::Field {
-            name: item.value.slice_ref(name),
-            value: match value.try_into() {
-                Ok(score) if item.kind == Kind::SortedSet => f64::from_be_bytes(score).to_string().into(),
-                _ => item.value.slice_ref(value),
-            },
-        };
         Ok(GetResponse {
             value: (item.kind == Kind::String).then(|| item.value.clone()),
-            fields: fields(if item.kind == Kind::String { &[] } else { &item.value }).map(field).collect(),
+            fields: fields_of(&item),
             version,
             tags: item.tags.to_vec(),
             created_at_millis: item.created_at,

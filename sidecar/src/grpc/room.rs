@@ -14,7 +14,7 @@ use tokio::time::timeout;
 
 use crate::{
     driver::Driver,
-    memory::{SLOW_CLIENT, Share},
+    memory::{ReplyRoom, SLOW_CLIENT, Share},
 };
 
 /// A gRPC message begins with a flag and its length.
@@ -37,14 +37,13 @@ pub async fn make_room(State(driver): State<Arc<Driver>>, request: Request, next
     let _share =
         if length + PREFIX > first.len() { driver.memory.requests.take(length).await } else { Share::default() };
     let rest = tokio_stream::StreamExt::timeout(rest, SLOW_CLIENT).map(|bytes| bytes.map_err(axum::Error::new)?);
-    let room = if ["/Get", "/Batch"].iter().any(|call| parts.uri.path().ends_with(call)) {
-        Some(driver.memory.room_for_reply().await)
-    } else {
-        None
-    };
-    let response = next
-        .run(Request::from_parts(parts, Body::from_stream(stream::iter([Ok(Bytes::from(first))]).chain(rest))))
-        .await;
+    let reads = ["/Get", "/Batch"].iter().any(|call| parts.uri.path().ends_with(call));
+    let call =
+        next.run(Request::from_parts(parts, Body::from_stream(stream::iter([Ok(Bytes::from(first))]).chain(rest))));
+    if !reads {
+        return call.await;
+    }
+    let (response, room) = ReplyRoom::run(&driver.memory, call).await;
     // The closure lives as long as the body does.
     response.map(|body| {
         Body::new(body.map_err(move |error| {

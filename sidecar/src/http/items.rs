@@ -21,6 +21,7 @@ use super::{
 use crate::{
     api::{Api, ApiError},
     clock,
+    memory::ReplyRoom,
 };
 
 const IN_A_HEADER: &AsciiSet = &CONTROLS.add(b'%').add(b',').add(b' ');
@@ -88,7 +89,8 @@ pub async fn handle(
     match (method, condition(headers, header::IF_MATCH)?, condition(headers, header::IF_NONE_MATCH)?) {
         ("GET", wanted, unwanted) => {
             query.finish()?;
-            let (room, item) = (api.0.memory.room_for_reply().await, api.get(GetRequest { cache, key, region }).await?);
+            let (item, room) = ReplyRoom::run(&api.0.memory, api.get(GetRequest { cache, key, region })).await;
+            let item = item?;
             let is = |condition: Option<u64>| condition.is_none_or(|version| version == item.version);
             match item.version {
                 0 => Err(missing()),
@@ -194,7 +196,8 @@ pub async fn batch(api: &Api, cache: String, body: Body) -> Result<Response, Ref
     let (body, _share) = receive(api, body).await?;
     let calls = serde_json::from_slice::<Vec<JsonCall>>(&body).map_err(bad_request)?;
     let calls = calls.into_iter().map(|call| call.call(cache.clone())).collect::<Result<_, _>>()?;
-    let (room, batch) = (api.0.memory.room_for_reply().await, api.batch(BatchRequest { calls }).await?);
+    let (batch, room) = ReplyRoom::run(&api.0.memory, api.batch(BatchRequest { calls })).await;
+    let batch = batch?;
     let outcomes = batch.outcomes.into_iter().filter_map(|outcome| outcome.response).map(|outcome| match outcome {
         Outcome::Get(item) => json!({"item": (item.version > 0).then(|| json::item(&item))}),
         Outcome::Put(put) => json!({"version": put.version.to_string()}),

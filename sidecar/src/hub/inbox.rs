@@ -22,6 +22,10 @@ pub enum Notice {
         channel: Bytes,
         payload: Bytes,
     },
+    OfShard {
+        channel: Bytes,
+        payload: Bytes,
+    },
     Event(Event),
     /// Some were missed.
     Gap,
@@ -30,7 +34,9 @@ pub enum Notice {
 impl Notice {
     fn size(&self) -> usize {
         match self {
-            Self::Message { channel, payload, .. } => size_of::<Self>() + channel.len() + payload.len(),
+            Self::Message { channel, payload, .. } | Self::OfShard { channel, payload } => {
+                size_of::<Self>() + channel.len() + payload.len()
+            }
             Self::Event(event) => event.size(),
             Self::Gap => 0,
         }

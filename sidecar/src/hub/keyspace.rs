@@ -27,6 +27,10 @@ impl Classes {
             .then(|| Self(known.chars().filter(|&class| text.contains(class)).collect()))
     }
 
+    pub fn any(&self) -> bool {
+        self.0.contains(['K', 'E'])
+    }
+
     pub fn text(&self) -> String {
         self.0.replace(ALL, "A")
     }
@@ -35,7 +39,8 @@ impl Classes {
     pub(super) fn messages(&self, database: u32, event: &Event) -> Vec<(Bytes, Bytes)> {
         let then = match event.verb.describe() {
             _ if event.verb == Verb::SetExpiring => Some(Verb::Expire),
-            (_, 'h' | 's' | 'z') if event.removed => Some(Verb::Delete),
+            _ if event.verb == Verb::StreamAddTrimming => Some(Verb::StreamTrim),
+            (_, 'h' | 's' | 'z' | 'l') if event.removed => Some(Verb::Delete),
             _ => None,
         };
         let mut messages = Vec::new();
@@ -52,6 +57,12 @@ impl Classes {
 
 pub(super) fn is_keyspace(name: &[u8]) -> bool {
     name.starts_with(b"__key")
+}
+
+/// Whether the pattern could match the channel of an event, as far as its plain start tells.
+pub(super) fn may_match(pattern: &[u8]) -> bool {
+    let plain = pattern.iter().position(|byte| b"*?[\\".contains(byte));
+    is_keyspace(pattern) || plain.is_some_and(|end| b"__key".starts_with(&pattern[..end]))
 }
 
 /// Whether a channel or pattern may be for the cache: it names its database, or none in particular.

@@ -26,12 +26,38 @@ const SUBSCRIPTION: usize = 256;
 pub enum Topic {
     Channel(Bytes),
     Pattern(Bytes),
+    Shard(Bytes),
+}
+
+/// The three kinds of [`Topic`], each with names of its own.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Realm {
+    Channels,
+    Patterns,
+    Shards,
 }
 
 impl Topic {
     pub fn name(&self) -> &Bytes {
-        let (Self::Channel(name) | Self::Pattern(name)) = self;
+        let (Self::Channel(name) | Self::Pattern(name) | Self::Shard(name)) = self;
         name
+    }
+
+    pub fn realm(&self) -> Realm {
+        match self {
+            Self::Channel(_) => Realm::Channels,
+            Self::Pattern(_) => Realm::Patterns,
+            Self::Shard(_) => Realm::Shards,
+        }
+    }
+
+    /// Whether keyspace events could be for it.
+    fn may_be_keyspace(&self) -> bool {
+        match self {
+            Self::Channel(name) => keyspace::is_keyspace(name),
+            Self::Pattern(pattern) => keyspace::may_match(pattern),
+            Self::Shard(_) => false,
+        }
     }
 }
 
@@ -44,12 +70,14 @@ pub struct Watch {
 
 #[derive(Default)]
 struct Subscribers {
-    /// Channels, and patterns.
-    topics: [HashMap<Bytes, Vec<Arc<Inbox>>>; 2],
+    /// By realm.
+    topics: [HashMap<Bytes, Vec<Arc<Inbox>>>; 3],
     watches: Vec<(Watch, Arc<Inbox>)>,
-    /// The subscriptions that are to keyspace events.
+    /// The subscriptions that may be to keyspace events.
     keyspace: Vec<(Bytes, Arc<Inbox>)>,
     classes: Classes,
+    /// They have been set. Until then, a pattern gets events only if it asks for them by name.
+    are_classes_set: bool,
     bytes: usize,
 }
 
@@ -61,6 +89,17 @@ pub struct Hub {
 }
 
 impl Subscribers {
+    fn gets_events(&self, name: &[u8]) -> bool {
+        keyspace::is_keyspace(name) || (self.are_classes_set && self.classes.any())
+    }
+
+    fn of_keyspace<'a>(&'a self, cache: &'a Cache) -> impl Iterator<Item = &'a Arc<Inbox>> {
+        self.keyspace
+            .iter()
+            .filter(|(name, _)| self.gets_events(name) && keyspace::may_cover(name, cache))
+            .map(|it| &it.1)
+    }
+
     fn publish(&self, channel: &Bytes, payload: &Bytes, is_for: impl Fn(&[u8]) -> bool) -> u64 {
         let patterns = self.topics[1].iter().filter(|(pattern, _)| is_for(pattern) && glob::matches(pattern, channel));
         let all = self.topics[0].get(channel).map(|inboxes| (None, inboxes)).into_iter();
@@ -85,9 +124,16 @@ impl Hub {
         self.subscribers.lock().publish(channel, payload, |_| true)
     }
 
-    /// The channels or the patterns that `is_wanted` takes, each with its number of subscribers.
-    pub fn count(&self, patterns: bool, is_wanted: impl Fn(&Bytes) -> bool) -> Vec<(Bytes, u64)> {
-        let topics = &self.subscribers.lock().topics[usize::from(patterns)];
+    pub fn publish_to_shard(&self, channel: &Bytes, payload: &Bytes) -> u64 {
+        let subscribers = self.subscribers.lock();
+        let inboxes = subscribers.topics[Realm::Shards as usize].get(channel).into_iter().flatten();
+        inboxes.map(|inbox| inbox.push(Notice::OfShard { channel: channel.clone(), payload: payload.clone() })).count()
+            as u64
+    }
+
+    /// The topics that `is_wanted` takes, each with its number of subscribers.
+    pub fn count(&self, realm: Realm, is_wanted: impl Fn(&Bytes) -> bool) -> Vec<(Bytes, u64)> {
+        let topics = &self.subscribers.lock().topics[realm as usize];
         topics.iter().filter(|(name, _)| is_wanted(name)).map(|(name, all)| (name.clone(), all.len() as u64)).collect()
     }
 
@@ -96,7 +142,8 @@ impl Hub {
     }
 
     pub fn set_classes(&self, classes: Classes) {
-        self.subscribers.lock().classes = classes;
+        let mut subscribers = self.subscribers.lock();
+        (subscribers.classes, subscribers.are_classes_set) = (classes, true);
     }
 
     /// The caches whose events someone wants.
@@ -104,7 +151,7 @@ impl Hub {
         let subscribers = self.subscribers.lock();
         let is_wanted = |cache: &&Cache| {
             subscribers.watches.iter().any(|(watch, _)| watch.cache == cache.id)
-                || subscribers.keyspace.iter().any(|(name, _)| keyspace::may_cover(name, cache))
+                || subscribers.of_keyspace(cache).next().is_some()
         };
         map.caches.iter().filter(is_wanted).map(|cache| cache.id).collect()
     }
@@ -114,8 +161,10 @@ impl Hub {
         let subscribers = self.subscribers.lock();
         let watches = || subscribers.watches.iter().filter(|(watch, _)| watch.cache == cache.id);
         let Some(events) = events else {
-            let keyspace = subscribers.keyspace.iter().filter(|(name, _)| keyspace::may_cover(name, cache));
-            return watches().map(|it| &it.1).chain(keyspace.map(|it| &it.1)).for_each(|inbox| inbox.push(Notice::Gap));
+            return watches()
+                .map(|it| &it.1)
+                .chain(subscribers.of_keyspace(cache))
+                .for_each(|inbox| inbox.push(Notice::Gap));
         };
         for event in events {
             let is_wanted = |watch: &Watch| {
@@ -124,11 +173,27 @@ impl Hub {
             watches().filter(|it| is_wanted(&it.0)).for_each(|(_, inbox)| inbox.push(Notice::Event(event.clone())));
             if let Some(database) = cache.settings.redis_database.filter(|_| !subscribers.keyspace.is_empty()) {
                 for (channel, payload) in subscribers.classes.messages(database, &event) {
-                    subscribers.publish(&channel, &payload, keyspace::is_keyspace);
+                    subscribers.publish(&channel, &payload, |pattern| subscribers.gets_events(pattern));
                 }
             }
         }
     }
+}
+
+/// Returns once no later change can be missed without a gap.
+pub async fn settle(driver: &Arc<Driver>) -> Result<(), Failure> {
+    let is_ready = |state: &mut crate::driver::State| {
+        let wanted = driver.hub.wanted(state.member.map());
+        state.member.listen_to(wanted.clone());
+        wanted.into_iter().all(|cache| state.member.is_listening(cache))
+    };
+    for pause in (1..140).map(Duration::from_millis) {
+        if driver.turn(is_ready) {
+            return Ok(());
+        }
+        tokio::time::sleep(pause).await;
+    }
+    Err(Failure::TimedOut)
 }
 
 /// One client's subscriptions, which end when this is dropped.
@@ -159,37 +224,23 @@ impl Subscriber {
         Ok(())
     }
 
-    /// Returns once no later change can be missed without a gap.
-    async fn settle(&self) -> Result<(), Failure> {
-        let is_ready = |state: &mut crate::driver::State| {
-            self.driver.hub.wanted(state.member.map()).into_iter().all(|cache| state.member.is_listening(cache))
-        };
-        for pause in (1..140).map(Duration::from_millis) {
-            if self.driver.turn(is_ready) {
-                return Ok(());
-            }
-            tokio::time::sleep(pause).await;
-        }
-        Err(Failure::TimedOut)
-    }
-
     pub async fn watch(&mut self, watch: Watch) -> Result<(), Failure> {
         self.change(SUBSCRIPTION as isize, |all| all.watches.push((watch, self.inbox.clone())))?;
         self.watches = true;
-        self.settle().await
+        settle(&self.driver).await
     }
 
     pub async fn subscribe(&mut self, topic: Topic) -> Result<(), Failure> {
-        let (name, is_keyspace) = (topic.name(), keyspace::is_keyspace(topic.name()));
+        let (name, is_keyspace) = (topic.name(), topic.may_be_keyspace());
         if !self.topics.contains(&topic) {
             self.change((SUBSCRIPTION + name.len()) as isize, |all| {
-                let topics = &mut all.topics[usize::from(matches!(topic, Topic::Pattern(_)))];
+                let topics = &mut all.topics[topic.realm() as usize];
                 topics.entry(name.clone()).or_default().push(self.inbox.clone());
                 all.keyspace.extend(is_keyspace.then(|| (name.clone(), self.inbox.clone())));
             })?;
             self.topics.push(topic.clone());
         }
-        let settled = if is_keyspace { self.settle().await } else { Ok(()) };
+        let settled = if is_keyspace { settle(&self.driver).await } else { Ok(()) };
         settled.inspect_err(|_| self.unsubscribe(&topic))
     }
 
@@ -197,12 +248,14 @@ impl Subscriber {
         let Some(at) = self.topics.iter().rposition(|other| other == topic) else { return };
         let (name, is_mine) = (topic.name(), |inbox: &Arc<Inbox>| Arc::ptr_eq(inbox, &self.inbox));
         _ = self.change(-((SUBSCRIPTION + name.len()) as isize), |all| {
-            let topics = &mut all.topics[usize::from(matches!(topic, Topic::Pattern(_)))];
+            let topics = &mut all.topics[topic.realm() as usize];
             topics.entry(name.clone()).and_modify(|inboxes| inboxes.retain(|inbox| !is_mine(inbox)));
             if topics.get(name).is_some_and(Vec::is_empty) {
                 topics.remove(name);
             }
-            all.keyspace.extract_if(.., |(other, inbox)| other == name && is_mine(inbox)).next();
+            all.keyspace
+                .extract_if(.., |(other, inbox)| topic.may_be_keyspace() && other == name && is_mine(inbox))
+                .next();
         });
         self.topics.remove(at);
     }

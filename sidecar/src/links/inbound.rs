@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use larder_placement::MemberId;
+use larder_placement::{MemberId, Protocol};
 use larder_proto::{
     peer::{
         Accepted, Batch,
@@ -53,6 +53,7 @@ impl Peer for Inbound {
             let current = state.links.inbound.entry(peer).or_default();
             if open.number > *current {
                 *current = open.number;
+                state.member.handle_protocol(peer, Protocol(open.protocol));
                 state.member.handle_link_reset(peer);
             }
         });

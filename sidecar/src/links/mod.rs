@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 pub use inbound::serve;
 use larder_placement::{ClusterMap, MemberId};
-use larder_replication::{Body, Message};
+use larder_replication::Message;
 use outbound::Outbound;
 use rustc_hash::FxHashMap;
 
@@ -33,7 +33,7 @@ impl Links {
             driver.metrics.traffic(map.topology.name(shared))
         });
         traffic.bytes.inc_by(link.outbox.push(message, driver.memory.max_queued()) as u64);
-        if matches!(message, Message::Partition { body: Body::Request(_), .. }) {
+        if matches!(message, Message::Partition { body, .. } if body.request().is_some()) {
             traffic.requests.inc();
         }
     }

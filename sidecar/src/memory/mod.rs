@@ -5,11 +5,14 @@
 
 mod pool;
 mod process;
+mod reply_room;
+mod reservation;
 
 use std::{
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicUsize, Ordering::Relaxed},
+        mpsc::{SyncSender, sync_channel},
     },
     time::Duration,
 };
@@ -18,14 +21,18 @@ use larder_replication::Config;
 use larder_resp::Interpreter;
 pub use pool::{Pool, Share};
 pub use process::{cgroup_limit, resident};
-use tokio::sync::oneshot;
+pub use reply_room::{HeldRoom, ReplyRoom};
+pub use reservation::Reservation;
 
 use crate::driver::Driver;
 
 /// Maps, links and the allocator's own needs. The program's code is counted as it is paged in.
 const FIXED: usize = 8 << 20;
-/// What an open connection may hold without asking.
-const CONNECTION: usize = 40 << 10;
+/// What an open connection takes, and what it may hold besides without asking while it has commands under way.
+const CONNECTION: usize = 8 << 10;
+pub const BUSY_CONNECTION: usize = 32 << 10;
+/// A reply of up to this many bytes needs no share of its own.
+pub const SHORT_REPLY: usize = 16 << 10;
 /// Room is kept for this many of the largest recent values, which is how many buffers hold one at a busy time.
 const BUFFERS: usize = 16;
 /// How long a client may take over sending a large request or reading a large reply, while others wait for the room.
@@ -37,6 +44,10 @@ pub struct Memory {
     pub requests: Pool,
     pub operations: Pool,
     pub replies: Pool,
+    /// Replies that have turned out longer than expected.
+    pub long_replies: Pool,
+    /// The buffers of connections that are not idle or blocked.
+    pub busy: Pool,
     /// Items on their way to and from stores.
     pub commits: Pool,
     loads: Pool,
@@ -47,29 +58,55 @@ pub struct Memory {
     pub usual_reply: AtomicUsize,
     /// The size of recent large operations and batches.
     largest: AtomicUsize,
+    /// How much of `busy` has lately been in use.
+    busiest: AtomicUsize,
+    /// The budget for items, and the part of it that values outside the tables have been promised.
+    budget: AtomicUsize,
+    reserved: AtomicUsize,
 }
 
 impl Memory {
     pub fn new(limit: usize) -> Self {
-        let [requests, operations, replies] = [(limit / 64).min(64 << 20); 3].map(Pool::new);
+        let [requests, operations, replies, long_replies] = [(limit / 64).min(64 << 20); 4].map(Pool::new);
         let [commits, loads] = [(limit / 32).min(128 << 20); 2].map(Pool::new);
         Self {
             limit,
             requests,
             operations,
             replies,
+            long_replies,
+            busy: Pool::new((limit / 8).min(320 << 20)),
             commits,
             loads,
             pipelines: Pool::new((limit / 16).min(256 << 20)),
             connections: 0.into(),
             usual_reply: 0.into(),
             largest: 0.into(),
+            busiest: 0.into(),
+            budget: (limit / 8).into(),
+            reserved: 0.into(),
         }
     }
 
     /// So that [`BUFFERS`] of them take a quarter of the limit at most.
     pub fn max_value(&self) -> usize {
         (self.limit / 64).min(larder_replication::MAX_VALUE)
+    }
+
+    pub fn max_collection(&self) -> usize {
+        (self.limit / 4).min(larder_values::MAX_COLLECTION)
+    }
+
+    /// Waits until a connection may have its buffers.
+    pub async fn room_for_connection(&self) -> Share {
+        let share = self.busy.take(BUSY_CONNECTION).await;
+        self.busiest.fetch_max(self.busy.used(), Relaxed);
+        share
+    }
+
+    /// What the tables may take now.
+    fn budget(&self) -> usize {
+        self.budget.load(Relaxed).saturating_sub(self.reserved.load(Relaxed)).max(self.limit / 16)
     }
 
     pub fn largest(&self) -> usize {
@@ -94,18 +131,6 @@ impl Memory {
         self.loads.take(self.largest.load(Relaxed).max(self.loads.size / 32)).await
     }
 
-    /// Waits for room for one reply as large as recent values. The room is held until the result is dropped, or
-    /// the client has had its time to read.
-    pub async fn room_for_reply(&self) -> impl Send + Sync + use<> {
-        let share = self.replies.take(self.largest.load(Relaxed)).await;
-        let (held, released) = oneshot::channel::<()>();
-        tokio::spawn(async move {
-            _ = tokio::time::timeout(SLOW_CLIENT, released).await;
-            drop(share);
-        });
-        held
-    }
-
     pub fn max_connections(&self) -> usize {
         (self.limit / 4 / CONNECTION).min(10_000)
     }
@@ -121,6 +146,7 @@ impl Memory {
             + 2 * self.pipelines.used()
             + taken
             + self.connections.load(Relaxed) * CONNECTION
+            + self.busiest.load(Relaxed)
             + BUFFERS * self.largest.load(Relaxed);
         (self.limit / 100 * 78).saturating_sub(others).max(self.limit / 8)
     }
@@ -128,10 +154,11 @@ impl Memory {
     pub fn config(&self) -> Config {
         let (share, budget) =
             (|part: usize, most: usize| (self.limit / part).min(most), self.full_budget(resident().1));
+        self.budget.store(budget, Relaxed);
         Config {
             budget,
-
             max_value: self.max_value(),
+            max_collection: self.max_collection(),
             history: share(128, 16 << 20),
             interpreter: Some(Arc::new(self.interpreter())),
             chunk: share(2048, 128 << 10),
@@ -156,12 +183,19 @@ pub async fn watch(driver: Arc<Driver>) {
             resident = self::resident().0;
         }
         _ = memory.largest.try_update(Relaxed, Relaxed, |largest| Some(largest - largest / 256));
+        _ = memory.busiest.try_update(Relaxed, Relaxed, |busiest| Some(memory.busy.used().max(busiest - busiest / 64)));
         let full = memory.full_budget(code + driver.stores.memory(memory.max_batch()));
         withheld = match resident.checked_sub(near) {
             Some(over) => full.saturating_sub(held.saturating_sub(over)).max(withheld).min(full / 2),
             None => withheld - withheld.min((near - resident) / 16),
         };
-        driver.turn(|state| state.member.set_budget(full - withheld.min(full / 2)));
+        memory.budget.store(full - withheld.min(full / 2), Relaxed);
+        driver.turn(|state| {
+            state.member.set_budget(memory.budget());
+            if resident > memory.limit / 100 * 92 {
+                state.member.call_in_loans();
+            }
+        });
         last = (held, resident);
         let pause = if calm {
             250
@@ -172,4 +206,18 @@ pub async fn watch(driver: Arc<Driver>) {
         };
         tokio::time::sleep(Duration::from_millis(pause)).await;
     }
+}
+
+/// Has large values freed by a thread of their own, so that nothing waits for that.
+pub fn start_reaper() {
+    static QUEUE: OnceLock<SyncSender<Box<dyn Send>>> = OnceLock::new();
+    // The thread begins with the first such value. While it is behind, the next is freed on the spot.
+    larder_values::set_reaper(|value| {
+        let queue = QUEUE.get_or_init(|| {
+            let (queue, values) = sync_channel(4);
+            _ = std::thread::Builder::new().name("reaper".into()).spawn(move || values.into_iter().for_each(drop));
+            queue
+        });
+        _ = queue.try_send(value);
+    });
 }

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use tokio::sync::{Mutex, OwnedMutexGuard, OwnedSemaphorePermit, Semaphore};
 
-use super::CONNECTION;
+/// A share that grows may be this far behind.
+const UNCOUNTED: usize = 20 << 10;
 
 /// Bytes that buffers of one kind may take together.
 pub struct Pool {
@@ -29,6 +30,10 @@ impl Pool {
         self.size - self.room.available_permits()
     }
 
+    pub fn is_used_up(&self) -> bool {
+        self.room.available_permits() < super::BUSY_CONNECTION
+    }
+
     /// One that asks for more than there is gets all of it.
     pub async fn take(&self, bytes: usize) -> Share {
         Share { permit: self.room.clone().acquire_many_owned(bytes.min(self.size) as u32).await.ok(), overdraft: None }
@@ -41,8 +46,13 @@ impl Pool {
 
     /// Makes the share cover `bytes`, if there is room now. The first few need none.
     pub fn try_grow(&self, share: &mut Share, bytes: usize) -> bool {
+        self.try_grow_beyond(share, bytes, UNCOUNTED)
+    }
+
+    /// As [`Pool::try_grow`], where the first `free` need none.
+    pub fn try_grow_beyond(&self, share: &mut Share, bytes: usize, free: usize) -> bool {
         let held = share.permit.as_ref().map_or(0, OwnedSemaphorePermit::num_permits);
-        let more = u32::try_from(bytes.saturating_sub(CONNECTION / 2 + held)).unwrap_or(u32::MAX);
+        let more = u32::try_from(bytes.saturating_sub(free + held)).unwrap_or(u32::MAX);
         match (self.room.clone().try_acquire_many_owned(more), &mut share.permit) {
             (Err(_), _) => return false,
             (Ok(more), Some(held)) => held.merge(more),
@@ -64,6 +74,10 @@ impl Pool {
 }
 
 impl Share {
+    pub fn is_empty(&self) -> bool {
+        self.permit.is_none()
+    }
+
     pub fn split(&mut self, bytes: usize) -> Self {
         Self {
             permit: self.permit.as_mut().and_then(|permit| permit.split(bytes.min(permit.num_permits()))),

@@ -34,10 +34,13 @@ impl Connection<'_> {
             end = after;
         }
         let input = self.wire.input.split_to(end).freeze();
-        self.server.commands.fetch_add(commands.len(), Relaxed);
+        self.driver.counts.commands.fetch_add(commands.len(), Relaxed);
         let is_next = self.pipeline.steps() == 0 && (commands[0].put.is_none() || view.map.has_sole_copies(found));
         let answered = if is_next { self.answer(&view, cache, &input, &commands) } else { 0 };
+        self.last_command = if commands[commands.len() - 1].put.is_some() { "set" } else { "get" };
         for plain in &commands[answered..] {
+            let name = if plain.put.is_some() { "SET" } else { "GET" };
+            self.timing.note(|| vec![name.into(), input.slice(plain.key.clone())]);
             self.pipeline.push(cache, plain.operation(&input), shape(plain));
         }
         Ok(())

@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     broadcast::{Question, ask_all},
-    hub::{Notice, Subscriber, Topic},
+    hub::{Notice, Realm, Subscriber, Topic},
 };
 
 const MAX_TOPICS: usize = 4096;
@@ -30,14 +30,19 @@ impl Connection<'_> {
     /// Passes on what has come for it. Closing the connection is the protocol's only way to tell of a gap.
     pub(super) async fn deliver(&mut self) -> io::Result<()> {
         while let Some(notice) = self.subscriber.as_ref().and_then(|subscriber| subscriber.inbox.pop()) {
-            let Notice::Message { pattern, channel, payload } = notice else {
-                self.is_closing = true;
-                break;
+            let parts = match notice {
+                Notice::Message { pattern: None, channel, payload } => vec!["message".into(), channel, payload],
+                Notice::Message { pattern: Some(pattern), channel, payload } => {
+                    vec!["pmessage".into(), pattern, channel, payload]
+                }
+                Notice::OfShard { channel, payload } => vec!["smessage".into(), channel, payload],
+                Notice::Event(_) | Notice::Gap => {
+                    self.is_closing = true;
+                    break;
+                }
             };
-            let kind = Bytes::from(if pattern.is_some() { "pmessage" } else { "message" });
-            self.wire.say(&Frame::Push(
-                [kind].into_iter().chain(pattern).chain([channel, payload]).map(Frame::Bulk).collect(),
-            ));
+            self.wire.resume().await;
+            self.wire.say(&Frame::Push(parts.into_iter().map(Frame::Bulk).collect()));
             if self.wire.out.len() >= FLUSH {
                 self.wire.flush(self.wire.out.len() > 4 * FLUSH).await?;
             }
@@ -47,14 +52,22 @@ impl Connection<'_> {
 
     pub(super) async fn subscribe(&mut self, name: &'static str, args: &[Bytes]) -> Result<(), Stop> {
         self.deliver().await?;
-        let (by_pattern, joins) = (name.starts_with('p'), !name.contains("unsub"));
+        let (realm, joins) = match name {
+            "psubscribe" | "punsubscribe" => (Realm::Patterns, name == "psubscribe"),
+            "ssubscribe" | "sunsubscribe" => (Realm::Shards, name == "ssubscribe"),
+            _ => (Realm::Channels, name == "subscribe"),
+        };
+        // Those to shards are counted apart from the others.
+        let count =
+            |all: &[Topic]| all.iter().filter(|it| (it.realm() == Realm::Shards) == (realm == Realm::Shards)).count();
         let subscriber = self.subscriber.get_or_insert_with(|| Subscriber::new(self.driver));
-        let topic =
-            |word| if by_pattern { pattern(word).map(Topic::Pattern) } else { channel(word).map(Topic::Channel) };
+        let topic = |word| match realm {
+            Realm::Channels => channel(word).map(Topic::Channel),
+            Realm::Patterns => pattern(word).map(Topic::Pattern),
+            Realm::Shards => channel(word).map(Topic::Shard),
+        };
         let topics: Vec<Topic> = match args {
-            [] => {
-                subscriber.topics.iter().filter(|it| matches!(it, Topic::Pattern(_)) == by_pattern).cloned().collect()
-            }
+            [] => subscriber.topics.iter().filter(|it| it.realm() == realm).cloned().collect(),
             _ => args.iter().map(topic).collect::<Result<_, _>>()?,
         };
         if joins && subscriber.topics.len() + topics.len() > MAX_TOPICS {
@@ -63,7 +76,7 @@ impl Connection<'_> {
         let confirmation =
             |topic: Frame, count: usize| Frame::Push(vec![Frame::bulk(name), topic, Frame::Integer(count as i64)]);
         if topics.is_empty() {
-            self.wire.say(&confirmation(Frame::Null, subscriber.topics.len()));
+            self.wire.say(&confirmation(Frame::Null, count(&subscriber.topics)));
         }
         for topic in topics {
             if joins {
@@ -71,7 +84,7 @@ impl Connection<'_> {
             } else {
                 subscriber.unsubscribe(&topic)
             }
-            self.wire.say(&confirmation(Frame::Bulk(topic.name().clone()), subscriber.topics.len()));
+            self.wire.say(&confirmation(Frame::Bulk(topic.name().clone()), count(&subscriber.topics)));
         }
         Ok(())
     }
@@ -79,26 +92,41 @@ impl Connection<'_> {
     pub(super) async fn channel(&mut self, name: &str, args: &[Bytes]) -> Result<Frame, Stop> {
         let (ask, limit) = (|question| ask_all(self.driver, question), self.driver.memory.max_value());
         Ok(match (name, &*lower(&args[0]), &args[1..]) {
-            ("publish", _, [payload]) if payload.len() > limit => {
+            ("publish" | "spublish", _, [payload]) if payload.len() > limit => {
                 return Err(Failure::TooLargeForMember { size: payload.len(), limit }.into());
             }
-            ("publish", _, [payload]) => {
-                let counts = ask(Question::Publish(channel(&args[0])?, Bytes::copy_from_slice(payload))).await;
+            ("publish" | "spublish", _, [payload]) => {
+                let question = if name == "publish" { Question::Publish } else { Question::PublishToShard };
+                let counts = ask(question(channel(&args[0])?, Bytes::copy_from_slice(payload))).await;
                 Frame::Integer(counts.into_values().next().unwrap_or(0) as i64)
             }
-            (_, b"channels", rest @ ([] | [_])) => {
-                let found = ask(Question::Channels(rest.first().map_or(Ok("*".into()), pattern)?)).await;
+            (_, action @ (b"channels" | b"shardchannels"), rest @ ([] | [_])) => {
+                let question = if action == b"channels" { Question::Channels } else { Question::Shards };
+                let found = ask(question(rest.first().map_or(Ok("*".into()), pattern)?)).await;
                 Frame::Array(found.into_keys().map(Frame::Bulk).collect())
             }
-            (_, b"numsub", names) if names.len() <= MAX_TOPICS => {
-                let counts = ask(Question::Subscribers(names.into())).await;
+            (_, action @ (b"numsub" | b"shardnumsub"), names) if names.len() <= MAX_TOPICS => {
+                let question = if action == b"numsub" { Question::Subscribers } else { Question::ShardSubscribers };
+                let counts = ask(question(names.into())).await;
                 let count = |name: &Bytes| {
                     [Frame::Bulk(name.clone()), Frame::Integer(counts.get(name).map_or(0, |&count| count as i64))]
                 };
                 Frame::Array(names.iter().flat_map(count).collect())
             }
             (_, b"numpat", []) => Frame::Integer(ask(Question::Patterns).await.len() as i64),
-            (_, known @ (b"channels" | b"numsub" | b"numpat"), _) => wrong_arity(&format!("pubsub|{}", quoted(known))),
+            (_, b"help", []) => Frame::help(
+                "PUBSUB",
+                &[
+                    "CHANNELS [<pattern>]",
+                    "NUMPAT",
+                    "NUMSUB [<channel> ...]",
+                    "SHARDCHANNELS [<pattern>]",
+                    "SHARDNUMSUB [<channel> ...]",
+                ],
+            ),
+            (_, known @ (b"channels" | b"numsub" | b"numpat" | b"shardchannels" | b"shardnumsub"), _) => {
+                wrong_arity(&format!("pubsub|{}", quoted(known)))
+            }
             _ => unknown_subcommand("PUBSUB", &args[0]),
         })
     }

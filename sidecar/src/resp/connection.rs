@@ -12,13 +12,20 @@ use larder_resp::{Frame, Group, NotPlain, Protocol, Spec, lookup, parser::Parser
 use tokio::net::TcpStream;
 
 use super::{
-    Server, info,
+    Server,
+    clients::{Blocked, Client, Order, Status},
+    command, config, info,
     pipeline::{MAX_WINDOW, Pipeline},
     session::Session,
+    slowlog::Timing,
     transaction::Transaction,
     wire::{FLUSH, Wire},
 };
-use crate::{driver::Driver, hub::Subscriber};
+use crate::{
+    driver::Driver,
+    hub::{Realm, Subscriber},
+    memory::HeldRoom,
+};
 
 /// Why a command has no reply of its own.
 pub enum Stop {
@@ -53,19 +60,43 @@ pub struct Connection<'a> {
     pub(super) transaction: Transaction,
     pub(super) subscriber: Option<Subscriber>,
     pub(super) is_closing: bool,
+    /// What other connections know of it.
+    pub(super) client: Arc<Client>,
+    pub(super) last_command: &'static str,
+    pub(super) timing: Timing,
+    /// Not while it runs a transaction.
+    pub(super) may_block: bool,
+    /// The memory of a reply that was gathered in several steps, until that has been sent.
+    pub(super) reply_room: Option<HeldRoom>,
+    /// After how many more commands the client wants replies again, if it has asked to skip one.
+    pub(super) muted_for: u8,
+}
+
+impl Drop for Connection<'_> {
+    fn drop(&mut self) {
+        self.server.clients.remove(self.client.id);
+    }
 }
 
 impl<'a> Connection<'a> {
     pub(super) fn new(server: &'a Server, stream: TcpStream) -> Self {
+        let wire = Wire::new(stream, &server.driver.memory);
+        let client = server.clients.add(server.driver.counts.connections.fetch_add(1, Relaxed) + 1, wire.addresses());
         Self {
             server,
             driver: &server.driver,
-            wire: Wire::new(stream, &server.driver.memory),
+            wire,
             pipeline: Pipeline::default(),
-            session: Session::new(server.connections.fetch_add(1, Relaxed) + 1),
+            session: Session::default(),
             transaction: Transaction::default(),
             subscriber: None,
             is_closing: false,
+            client,
+            last_command: "NULL",
+            timing: Timing::default(),
+            may_block: true,
+            reply_room: None,
+            muted_for: 0,
         }
     }
 
@@ -74,7 +105,7 @@ impl<'a> Connection<'a> {
         loop {
             let mut share = None;
             while !self.is_closing {
-                if parser.is_between_commands() && !self.transaction.is_open() && !self.is_listening() {
+                if parser.is_between_commands() && self.takes_bursts() {
                     match self.burst() {
                         Ok(()) if self.pipeline.steps() >= MAX_WINDOW || self.wire.out.len() >= FLUSH => {
                             self.drain().await?;
@@ -89,8 +120,12 @@ impl<'a> Connection<'a> {
                     Ok(None) => break,
                     Ok(Some(words)) => {
                         share = share.or_else(|| self.wire.take_share());
-                        self.server.commands.fetch_add(1, Relaxed);
+                        self.driver.counts.commands.fetch_add(1, Relaxed);
+                        self.timing.note(|| words[..words.len().min(33)].into());
                         self.handle(words).await?;
+                        if self.muted_for > 0 || self.server.slow.times_each() {
+                            Box::pin(self.after_command()).await?;
+                        }
                     }
                     Err(error) => {
                         self.pipeline.say(Frame::error(format_args!("ERR Protocol error: {error}")));
@@ -100,8 +135,11 @@ impl<'a> Connection<'a> {
             }
             let unparsed = self.wire.input.len();
             self.drain().await?;
+            self.server.slow.finish(&mut self.timing, &self.client);
             self.deliver().await?;
-            self.wire.flush(false).await?;
+            self.wire.flush(self.wire.out.len() >= FLUSH && self.reply_room.is_some()).await?;
+            self.reply_room = None;
+            self.publish_status();
             if share.take().is_some() {
                 // What is left over would keep the large buffer alive.
                 self.wire.input = self.wire.input[..].into();
@@ -114,10 +152,17 @@ impl<'a> Connection<'a> {
             if self.wire.input.len() > unparsed {
                 continue;
             }
-            let receive = self.wire.receive(parser.needs(unparsed));
-            let is_open = match &self.subscriber {
-                None => receive.await?,
-                Some(subscriber) => tokio::select! { read = receive => read?, () = subscriber.inbox.filled() => true },
+            let filled = async {
+                match &self.subscriber {
+                    Some(subscriber) => subscriber.inbox.filled().await,
+                    None => std::future::pending().await,
+                }
+            };
+            let is_open = tokio::select! {
+                biased;
+                order = self.client.order() => order != Order::Close,
+                () = filled => true,
+                read = self.wire.receive(parser.needs(unparsed)) => read?,
             };
             if !is_open {
                 return Ok(());
@@ -130,7 +175,52 @@ impl<'a> Connection<'a> {
         if self.pipeline.steps() > 0 {
             self.pipeline.run(self.driver, &mut self.wire).await?;
         }
+        self.release_room().await?;
         if self.wire.out.len() >= FLUSH { self.wire.flush(false).await } else { Ok(()) }
+    }
+
+    /// Waiting for more memory while holding some could be for ever.
+    async fn release_room(&mut self) -> io::Result<()> {
+        if self.reply_room.is_some() && self.wire.out.len() >= FLUSH {
+            self.wire.flush(true).await?;
+        }
+        self.reply_room = None;
+        Ok(())
+    }
+
+    fn takes_bursts(&self) -> bool {
+        !self.transaction.is_open() && !self.is_listening() && self.muted_for == 0 && !self.server.slow.times_each()
+    }
+
+    /// For a client whose commands have to be told apart.
+    async fn after_command(&mut self) -> io::Result<()> {
+        self.drain().await?;
+        self.server.slow.finish(&mut self.timing, &self.client);
+        if self.muted_for == 1 {
+            self.wire.flush(false).await?;
+            self.wire.is_muted = false;
+        }
+        self.muted_for = self.muted_for.saturating_sub(1);
+        Ok(())
+    }
+
+    pub(super) fn publish_status(&self) {
+        let count = |realm| self.subscriber.iter().flat_map(|it| &it.topics).filter(|it| it.realm() == realm).count();
+        self.client.publish(Status {
+            database: self.session.database,
+            command: self.last_command,
+            protocol: self.wire.protocol,
+            subscriptions: [Realm::Channels, Realm::Patterns, Realm::Shards].map(count),
+            queued: self.transaction.length(),
+        });
+    }
+
+    /// The time that it waits is no slowness.
+    pub(super) fn begin_blocking(&mut self) -> Blocked {
+        self.timing = Timing::default();
+        self.pipeline.shrink(false);
+        self.publish_status();
+        Blocked::new(&self.client)
     }
 
     pub(super) fn is_listening(&self) -> bool {
@@ -138,7 +228,7 @@ impl<'a> Connection<'a> {
     }
 
     async fn handle(&mut self, words: Vec<Bytes>) -> io::Result<()> {
-        let done = match lookup(&words) {
+        let done = match lookup(&words).inspect(|spec| self.last_command = spec.name) {
             Err(error) => Err(self.transaction.spoil(error).into()),
             Ok(spec)
                 if self.is_listening()
@@ -169,16 +259,26 @@ impl<'a> Connection<'a> {
     /// Any command but those of transactions.
     pub(super) async fn run(&mut self, spec: Spec, words: Vec<Bytes>) -> Result<(), Stop> {
         if spec.is_planned() || spec.name.starts_with("eval") {
+            self.release_room().await?;
             return self.run_on_keys(spec, words).await;
         }
         self.drain().await?;
         let (name, args) = (spec.name, &words[1..]);
         let frame = match spec.group {
+            Group::Cache if name == "wait" => Box::pin(self.wait_for_copies(args)).await?,
             Group::Cache => Box::pin(self.walk(name, args)).await?,
             Group::Script => Box::pin(self.script(args)).await?,
             Group::Channel if name.ends_with("subscribe") => return Box::pin(self.subscribe(name, args)).await,
             Group::Channel => Box::pin(self.channel(name, args)).await?,
-            Group::Server => Box::pin(info::run(self.server, name, args)).await?,
+            Group::Server if name == "command" => command::run(args)?,
+            Group::Server if name == "config" => {
+                Box::pin(config::run(self.server, self.session.database, args)).await?
+            }
+            Group::Server if name == "slowlog" => self.server.slow.run(args)?,
+            Group::Server => Box::pin(info::run(self.server, self.session.database, name, args)).await,
+            _ if name == "client" && args[0].eq_ignore_ascii_case(b"reply") => {
+                return Box::pin(self.mute(&args[1..])).await;
+            }
             Group::Transaction => larder_resp::OK,
             _ => self.on_session(name, args)?,
         };

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use larder_placement::{Cache, CacheId};
-use larder_replication::{Atomic, Command, Failure, Interpreter, Operation, Reply, Seq};
+use larder_replication::{Atomic, Command, Failure, Interpreter, Operation, Reply, Seq, WaitId};
 use larder_resp::{
     Frame, Keys, OK, Outcome, Plan, Program, Spec, failed, lookup,
     script::{self, sha1},
@@ -19,15 +19,44 @@ use crate::{
     broadcast::{Question, ask_all},
     clock,
     driver::Driver,
+    memory::{ReplyRoom, Reservation},
 };
 
+/// Keys, each with the version that it is to have.
+type Watched = Vec<(Bytes, Option<Seq>)>;
+
 /// The whole cluster, one operation at a time.
-struct Anywhere<'a>(&'a Arc<Driver>, CacheId);
+pub struct Anywhere<'a> {
+    driver: &'a Arc<Driver>,
+    cache: CacheId,
+    turn: Option<WaitId>,
+    /// For the large values that have come from other members.
+    borrowed: Reservation,
+    bytes: usize,
+}
+
+impl<'a> Anywhere<'a> {
+    pub fn new(driver: &'a Arc<Driver>, cache: CacheId, turn: Option<WaitId>) -> Self {
+        Self { driver, cache, turn, borrowed: Reservation::new(driver), bytes: 0 }
+    }
+}
 
 impl Keys for Anywhere<'_> {
     async fn run(&mut self, other: Option<i64>, operation: Operation) -> Result<Reply, Frame> {
-        let cache = other.map_or(Ok(self.1), |number| database(&self.0.map(), number).map(|cache| cache.id))?;
-        self.0.run(cache, operation).await.map_err(|failure| failed(&failure))
+        let cache =
+            other.map_or(Ok(self.cache), |number| database(&self.driver.map(), number).map(|cache| cache.id))?;
+        let is_copied =
+            operation.command != Command::Borrow || self.driver.view().locate(cache, &operation.key).is_none();
+        let reply = self.driver.run_in_turn(cache, operation, self.turn).await.map_err(|failure| failed(&failure))?;
+        self.bytes += if is_copied || !matches!(reply, Reply::Whole(_)) { reply.size() } else { 0 };
+        if self.bytes > self.driver.memory.max_value() && !self.borrowed.grow_to(self.bytes).await {
+            return Err(failed(&Failure::OutOfMemory));
+        }
+        Ok(reply)
+    }
+
+    fn limit(&self) -> usize {
+        self.driver.memory.max_collection()
     }
 }
 
@@ -56,25 +85,40 @@ impl Connection<'_> {
     }
 
     pub(super) async fn run_on_keys(&mut self, spec: Spec, mut words: Vec<Bytes>) -> Result<(), Stop> {
+        if spec.may_block {
+            // They would keep the whole buffer of input for as long as it waits.
+            words = words.iter().map(|word| Bytes::copy_from_slice(word)).collect();
+        }
         let (plan, map) = (self.plan(spec, &mut words).await?, self.driver.map());
         let cache = database(&map, self.session.database)?;
+        let (id, is_known) = (cache.id, !map.protocol.is_first() || plan.is_classic());
         match plan {
-            Plan::One(operation, shape) => self.pipeline.push(cache.id, operation, shape),
+            Plan::Say(frame) => self.pipeline.say(frame),
+            Plan::One(operation, shape) => self.pipeline.push(id, operation, shape),
             Plan::Each(operations, gather)
                 if operations.len() == 1 || !share_a_partition(cache, operations.iter().map(|it| &it.key)) =>
             {
-                self.pipeline.push_each(cache.id, operations, gather);
+                self.pipeline.push_each(id, operations, gather);
             }
-            plan if !plan.leaves_cache() && share_a_partition(cache, plan.keys()) => {
+            plan if !is_known && (!plan.is_read() || matches!(plan, Plan::Take(_, Some(_)))) => {
+                return Err(Failure::OldSidecars.into());
+            }
+            Plan::Take(take, Some(patience)) if self.may_block => {
+                drop(map);
+                return Box::pin(self.block(id, *take, &words, patience)).await;
+            }
+            plan if is_known && !plan.roams() && !plan.takes_one_step() && share_a_partition(cache, plan.keys()) => {
                 let (keys, is_read) = (plan.keys().into_iter().cloned().collect(), plan.is_read());
-                let replies = Box::pin(self.run_program(cache.id, keys, Vec::new(), vec![words], is_read)).await?;
+                let replies = Box::pin(self.run_program(id, (keys, Vec::new()), vec![words], (is_read, None))).await?;
                 replies.into_iter().flatten().for_each(|reply| self.wire.say(&reply));
             }
             plan if plan.needs_isolation() => return Err(Failure::Apart.into()),
             plan => {
                 self.drain().await?;
-                let frame = Box::pin(plan.evaluate(&mut Anywhere(self.driver, cache.id))).await?;
-                self.wire.say(&frame);
+                let mut anywhere = Anywhere::new(self.driver, id, None);
+                let (frame, room) = Box::pin(ReplyRoom::run(&self.driver.memory, plan.evaluate(&mut anywhere))).await;
+                self.wire.say(&frame?);
+                self.reply_room = Some(room);
             }
         }
         Ok(())
@@ -84,20 +128,19 @@ impl Connection<'_> {
     pub(super) async fn run_program(
         &mut self,
         cache: CacheId,
-        keys: Vec<Bytes>,
-        watched: Vec<(Bytes, Option<Seq>)>,
+        (keys, watched): (Vec<Bytes>, Watched),
         commands: Vec<Vec<Bytes>>,
-        is_read: bool,
+        (is_read, turn): (bool, Option<WaitId>),
     ) -> Result<Option<Vec<Frame>>, Stop> {
         self.drain().await?;
         let (count, program) = (commands.len(), Program { protocol: self.wire.protocol, commands }.encode());
-        let _room = self.driver.memory.replies.take(self.driver.memory.largest()).await;
         let outcome = match keys.first().cloned() {
             Some(key) => {
                 let command = Command::Atomic(Box::new(Atomic { keys, watched, program, is_read }));
-                let Reply::Program(Some(outcome)) = self.driver.run(cache, Operation { key, command }).await? else {
-                    return Ok(None);
-                };
+                let run = self.driver.run_in_turn(cache, Operation { key, command }, turn);
+                let (reply, room) = ReplyRoom::run(&self.driver.memory, run).await;
+                self.reply_room = Some(room);
+                let Reply::Program(Some(outcome)) = reply? else { return Ok(None) };
                 outcome
             }
             None => {

@@ -1,186 +1,176 @@
-//! INFO, CONFIG GET and COMMAND: what clients ask to learn which server they have.
+//! `INFO` and its like. A client reads them as those of one server, so the numbers are the sums of all members'.
 
-use std::{fmt::Write, sync::atomic::Ordering::Relaxed};
+use std::{
+    collections::HashMap,
+    fmt::Write,
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+};
 
 use bytes::Bytes;
 use larder_placement::{ClusterMap, Eviction};
-use larder_replication::MAX_VALUE;
+use larder_resp::Frame;
 
-use larder_resp::{
-    COMMANDS, Frame, Group, OK, Spec, glob,
-    words::{lower, quoted, unknown_subcommand, wrong_arity},
-};
-
-use super::Server;
+use super::{Server, session::database};
 use crate::{
-    broadcast::{Question, ask_all},
-    hub::Classes,
+    broadcast::{self, Question, ask_all},
+    driver::{Driver, State},
+    memory, walk,
 };
 
 /// The release whose replies and errors ours follow. Clients choose their commands by it.
-pub const REDIS_VERSION: &str = "7.0.15";
+pub const REDIS_VERSION: &str = "7.2.4";
 
-pub async fn run(server: &Server, name: &str, args: &[Bytes]) -> Result<Frame, Frame> {
-    let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
-    Ok(match (name, args) {
-        ("info", _) => info(server, args),
-        ("config", [action, rest @ ..]) if lower(action) == b"set" => set(server, rest).await?,
-        ("config", [action, rest @ ..]) => config(server, &server.driver.map(), action, rest)?,
-        ("command", _) => command(args),
-        ("time", _) => {
-            Frame::Array([now.as_secs(), now.subsec_micros().into()].map(|part| Frame::bulk(part.to_string())).into())
-        }
-        _ => Frame::error("ERR This instance has cluster support disabled"),
-    })
+/// What this member's Redis clients have done.
+#[derive(Default)]
+pub struct Counts {
+    pub connections: AtomicUsize,
+    pub commands: AtomicUsize,
 }
 
-async fn set(server: &Server, args: &[Bytes]) -> Result<Frame, Frame> {
-    match args {
-        [name, value] if lower(name) == b"notify-keyspace-events" => {
-            Classes::parse(value).ok_or_else(|| {
-                Frame::error("ERR CONFIG SET failed: the classes of events are among 'Ag$lshzxetdKE'")
-            })?;
-            ask_all(&server.driver, Question::KeyspaceEvents(value.clone())).await;
-            Ok(OK)
-        }
-        [name, _, ..] => Err(Frame::error(format_args!(
-            "ERR '{}' cannot be set here; change the NamedCache or CacheCluster",
-            quoted(name)
-        ))),
-        _ => Err(wrong_arity("config|set")),
+/// This member's part of the sums, mostly under Redis's names.
+pub fn figures(driver: &Driver, state: &State) -> broadcast::Counts {
+    let (member, [hits, misses]) = (&state.member, driver.metrics.reads());
+    let mut all = Vec::from_iter(
+        [
+            ("connected_clients", driver.memory.connections.load(Relaxed) as u64),
+            ("maxclients", driver.memory.max_connections() as u64),
+            ("blocked_clients", state.bells.count() as u64),
+            ("used_memory", member.used() as u64),
+            ("used_memory_rss", memory::resident().0 as u64),
+            ("maxmemory", if member.holds_copies() { member.budget() as u64 } else { 0 }),
+            ("total_connections_received", driver.counts.connections.load(Relaxed) as u64),
+            ("total_commands_processed", driver.counts.commands.load(Relaxed) as u64),
+            ("evicted_keys", member.evicted()),
+            ("expired_keys", member.expired()),
+            ("keyspace_hits", hits),
+            ("keyspace_misses", misses),
+        ]
+        .map(|(name, number)| (Bytes::from(name), number)),
+    );
+    for (cache, totals) in member.map().caches.iter().map(|cache| (cache.id.0, member.totals(cache.id))) {
+        all.push((format!("keys {cache}").into(), totals.led_items as u64));
+        all.push((format!("expires {cache}").into(), totals.led_expiring as u64));
+    }
+    all
+}
+
+#[derive(Default)]
+pub struct Figures(HashMap<Bytes, u64>);
+
+impl Figures {
+    pub(super) async fn gather(server: &Server) -> Self {
+        Self(ask_all(&server.driver, Question::Figures).await)
+    }
+
+    pub fn get(&self, name: &str) -> u64 {
+        self.0.get(name.as_bytes()).copied().unwrap_or(0)
+    }
+
+    /// Each with what it has risen by since `baseline`.
+    fn lines(&self, names: &[&str], baseline: &Self) -> String {
+        names.iter().map(|name| format!("{name}:{}\r\n", self.get(name).saturating_sub(baseline.get(name)))).collect()
+    }
+
+    fn sizes(&self, names: &[&str]) -> String {
+        let human = |bytes: u64| match bytes.max(1).ilog2() / 10 {
+            0 => format!("{bytes}B"),
+            power => {
+                format!("{:.2}{}", bytes as f64 / 1024f64.powi(power as i32), char::from(b"BKMGTPE"[power as usize]))
+            }
+        };
+        names
+            .iter()
+            .map(|name| format!("{name}:{}\r\n{name}_human:{}\r\n", self.get(name), human(self.get(name))))
+            .collect()
     }
 }
 
-fn info(server: &Server, wanted: &[Bytes]) -> Frame {
-    let driver = &server.driver;
-    let (mut used, mut keyspace) = (0, String::new());
-    driver.turn(|state| {
-        for cache in &state.member.map().caches {
-            let totals = state.member.totals(cache.id);
-            used += totals.bytes;
-            if let Some(number) = cache.settings.redis_database.filter(|_| totals.items > 0) {
-                _ = write!(keyspace, "db{number}:keys={},expires={},avg_ttl=0\r\n", totals.items, totals.expiring);
-            }
+/// The nearest of Redis's names for the policy of the cache that the database reaches.
+pub fn policy(map: &ClusterMap, number: i64) -> &'static str {
+    match database(map, number).map(|cache| (cache.settings.eviction, cache.settings.evicts_expiring)) {
+        Ok((Eviction::Adaptive | Eviction::Lru, _)) => "allkeys-lru",
+        Ok((Eviction::Lfu, _)) => "allkeys-lfu",
+        Ok((Eviction::None, true)) => "volatile-lru",
+        _ => "noeviction",
+    }
+}
+
+pub(super) async fn run(server: &Server, database: i64, name: &str, args: &[Bytes]) -> Frame {
+    let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
+    match name {
+        "info" => info(server, database, args).await,
+        "role" => Frame::Array(vec![Frame::bulk("master"), Frame::Integer(0), Frame::Array(Vec::new())]),
+        "time" => {
+            Frame::Array([now.as_secs(), now.subsec_micros().into()].map(|part| Frame::bulk(part.to_string())).into())
         }
-    });
-    let server_section = format!(
-        "redis_version:{REDIS_VERSION}\r\nlarder_version:{}\r\nredis_mode:standalone\r\narch_bits:{}\r\nprocess_id:{}\r\n\
-         run_id:{:040x}\r\ntcp_port:{}\r\nuptime_in_seconds:{}\r\n",
+        _ => Frame::error("ERR This instance has cluster support disabled"),
+    }
+}
+
+fn of_process(server: &Server) -> String {
+    let uptime = server.started.elapsed().as_secs();
+    format!(
+        "redis_version:{REDIS_VERSION}\r\nlarder_version:{}\r\nredis_mode:standalone\r\nos:{}\r\narch_bits:{}\r\n\
+         process_id:{}\r\nrun_id:{:040x}\r\ntcp_port:{}\r\nuptime_in_seconds:{uptime}\r\nuptime_in_days:{}\r\n",
         env!("CARGO_PKG_VERSION"),
+        std::env::consts::OS,
         usize::BITS,
         std::process::id(),
-        driver.id().0,
+        server.driver.id().0,
         server.port,
-        server.started.elapsed().as_secs(),
-    );
-    let (connections, commands) = (server.connections.load(Relaxed), server.commands.load(Relaxed));
-    let (most, policy) = (driver.memory.max_connections(), policy(&driver.view().map));
-    let sections = [
-        ("Server", server_section),
-        (
-            "Clients",
-            format!(
-                "connected_clients:{}\r\nmaxclients:{most}\r\nblocked_clients:0\r\n",
-                driver.memory.connections.load(Relaxed)
-            ),
-        ),
-        (
-            "Memory",
-            format!(
-                "used_memory:{used}\r\nmaxmemory:{}\r\nmaxmemory_policy:{policy}\r\n",
-                driver.turn(|state| state.member.budget())
-            ),
-        ),
-        (
-            "Persistence",
-            "loading:0\r\nrdb_bgsave_in_progress:0\r\naof_enabled:0\r\naof_rewrite_in_progress:0\r\n".into(),
-        ),
-        ("Stats", format!("total_connections_received:{connections}\r\ntotal_commands_processed:{commands}\r\n")),
-        ("Replication", "role:master\r\nconnected_slaves:0\r\n".into()),
-        ("Cluster", "cluster_enabled:0\r\n".into()),
-        ("Keyspace", keyspace),
-    ];
+        uptime / (24 * 3600),
+    )
+}
+
+async fn keyspace(server: &Server, map: &ClusterMap, figures: &Figures) -> String {
+    let (mut caches, mut lines) =
+        (Vec::from_iter(map.caches.iter().filter_map(|it| Some((it.settings.redis_database?, it)))), String::new());
+    caches.sort_by_key(|&(number, _)| number);
+    for (number, cache) in caches {
+        let [mut keys, expires] = ["keys", "expires"].map(|name| figures.get(&format!("{name} {}", cache.id.0)));
+        // Sidecars of the first release give no figures.
+        if map.protocol.is_first() {
+            keys = walk::count_cached(&server.driver, cache).await.unwrap_or(keys);
+        }
+        if keys > 0 {
+            _ = write!(lines, "db{number}:keys={keys},expires={expires},avg_ttl=0\r\n");
+        }
+    }
+    lines
+}
+
+async fn info(server: &Server, database: i64, wanted: &[Bytes]) -> Frame {
     let is_wanted = |title: &str| {
         let names = [title, "all", "default", "everything"];
         wanted.is_empty()
             || wanted.iter().any(|word| names.iter().any(|name| word.eq_ignore_ascii_case(name.as_bytes())))
     };
+    let has_sums = ["Clients", "Memory", "Stats", "Keyspace"].into_iter().any(is_wanted);
+    let (figures, map) =
+        (if has_sums { Figures::gather(server).await } else { Figures::default() }, server.driver.map());
+    let keyspace = if is_wanted("Keyspace") { keyspace(server, &map, &figures).await } else { String::new() };
+    let counts = [
+        "total_connections_received",
+        "total_commands_processed",
+        "expired_keys",
+        "evicted_keys",
+        "keyspace_hits",
+        "keyspace_misses",
+    ];
+    let memory = figures.sizes(&["used_memory", "used_memory_rss", "maxmemory"]);
+    let sections = [
+        ("Server", of_process(server)),
+        ("Clients", figures.lines(&["connected_clients", "maxclients", "blocked_clients"], &Figures::default())),
+        ("Memory", format!("{memory}maxmemory_policy:{}\r\n", policy(&map, database))),
+        (
+            "Persistence",
+            "loading:0\r\nrdb_bgsave_in_progress:0\r\naof_enabled:0\r\naof_rewrite_in_progress:0\r\n".into(),
+        ),
+        ("Stats", figures.lines(&counts, &server.baseline.lock())),
+        ("Replication", "role:master\r\nconnected_slaves:0\r\n".into()),
+        ("Cluster", "cluster_enabled:0\r\n".into()),
+        ("Keyspace", keyspace),
+    ];
     let chosen = sections.iter().filter(|(title, _)| is_wanted(title));
     Frame::Text(chosen.map(|(title, body)| format!("# {title}\r\n{body}")).collect::<Vec<_>>().join("\r\n"))
-}
-
-/// The nearest of Redis's names for the policy of the cache that database 0 reaches.
-fn policy(map: &ClusterMap) -> &'static str {
-    match map.caches.iter().find(|cache| cache.settings.redis_database == Some(0)).map(|cache| cache.settings.eviction)
-    {
-        Some(Eviction::Adaptive | Eviction::Lru) => "allkeys-lru",
-        Some(Eviction::Lfu) => "allkeys-lfu",
-        Some(Eviction::None) | None => "noeviction",
-    }
-}
-
-fn config(server: &Server, map: &ClusterMap, action: &[u8], patterns: &[Bytes]) -> Result<Frame, Frame> {
-    if !action.eq_ignore_ascii_case(b"get") {
-        return Err(unknown_subcommand("CONFIG", action));
-    }
-    if patterns.is_empty() {
-        return Err(wrong_arity("config|get"));
-    }
-    let databases =
-        map.caches.iter().filter_map(|cache| cache.settings.redis_database).max().map_or(1, |last| last + 1);
-    let settings = [
-        ("databases", databases.to_string()),
-        ("maxclients", server.driver.memory.max_connections().to_string()),
-        ("maxmemory", server.driver.turn(|state| state.member.budget()).to_string()),
-        ("maxmemory-policy", policy(map).into()),
-        ("proto-max-bulk-len", MAX_VALUE.to_string()),
-        ("timeout", "0".into()),
-        ("save", String::new()),
-        ("appendonly", "no".into()),
-        ("notify-keyspace-events", server.driver.hub.classes().text()),
-    ];
-    let asked = |name: &str| {
-        patterns
-            .iter()
-            .take(64)
-            .any(|pattern| pattern.len() <= 128 && glob::matches(&pattern.to_ascii_lowercase(), name.as_bytes()))
-    };
-    Ok(Frame::map(settings.into_iter().filter(|(name, _)| asked(name)).map(|(name, value)| (name, Frame::bulk(value)))))
-}
-
-fn command(args: &[Bytes]) -> Frame {
-    let named = |word: &Bytes| COMMANDS.iter().find(|spec| word.eq_ignore_ascii_case(spec.name.as_bytes()));
-    let describe = |spec: &Spec| {
-        let keys = match spec.name {
-            "mget" | "del" | "unlink" | "exists" | "touch" | "watch" => [1, -1, 1],
-            "mset" | "msetnx" => [1, -1, 2],
-            "rename" | "renamenx" | "copy" => [1, 2, 1],
-            _ if spec.is_planned() && spec.group != Group::Script => [1, 1, 1],
-            _ => [0, 0, 0],
-        };
-        let none = || Frame::Array(Vec::new());
-        let head = [Frame::bulk(spec.name), Frame::Integer(spec.arity), none()];
-        Frame::Array(head.into_iter().chain(keys.map(Frame::Integer)).chain([none(), none(), none(), none()]).collect())
-    };
-    let docs = |spec: &Spec| {
-        let summary = if spec.name.starts_with("larder.") { "See Larder's manual." } else { "As in Redis 7.0." };
-        (
-            spec.name,
-            Frame::map(
-                [("summary", summary), ("since", "1.0.0"), ("group", "generic")]
-                    .map(|(name, text)| (name, Frame::bulk(text))),
-            ),
-        )
-    };
-    match (&*args.first().map_or(b"info".into(), |action| lower(action)), args.get(1..).unwrap_or_default()) {
-        (b"count", _) => Frame::Integer(COMMANDS.len() as i64),
-        (b"list", _) => Frame::Array(COMMANDS.iter().map(|spec| Frame::bulk(spec.name)).collect()),
-        (b"info", []) => Frame::Array(COMMANDS.iter().map(describe).collect()),
-        (b"info", names) => {
-            Frame::Array(names.iter().take(1024).map(|word| named(word).map_or(Frame::Null, describe)).collect())
-        }
-        (b"docs", []) => Frame::map(COMMANDS.iter().map(docs)),
-        (b"docs", names) => Frame::map(names.iter().take(1024).filter_map(named).map(docs)),
-        _ => unknown_subcommand("COMMAND", &args[0]),
-    }
 }

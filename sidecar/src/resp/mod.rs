@@ -1,25 +1,32 @@
 //! The Redis front end. To a client, the sidecar is one standalone Redis 7 server.
 
+mod blocking;
 mod burst;
 mod channels;
+mod clients;
+mod command;
+mod config;
 mod connection;
 mod data;
 mod info;
 mod pipeline;
 mod session;
+mod slowlog;
 mod transaction;
 mod walks;
 mod wire;
 
 use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
+    sync::{Arc, atomic::Ordering::Relaxed},
     time::{Duration, Instant},
 };
 
+use clients::Clients;
 use connection::Connection;
+pub use info::{Counts, figures};
+use parking_lot::Mutex;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use slowlog::SlowLog;
 use tokio::{io::AsyncWriteExt, net::TcpListener};
 
 use crate::driver::Driver;
@@ -29,14 +36,22 @@ struct Server {
     driver: Arc<Driver>,
     port: u16,
     started: Instant,
-    connections: AtomicUsize,
-    commands: AtomicUsize,
+    clients: Clients,
+    slow: SlowLog,
+    /// What the counts of `INFO` were when they were last reset.
+    baseline: Mutex<info::Figures>,
+}
+
+/// The usual limit of 1,024 is only there for programs that cannot cope with more.
+pub fn allow_many_sockets() {
+    let limit = getrlimit(Resource::Nofile);
+    _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum.map(|most| most.min(1 << 20)), ..limit });
 }
 
 pub async fn serve(listener: TcpListener, driver: Arc<Driver>) {
     let port = listener.local_addr().map_or(0, |address| address.port());
-    let [connections, commands] = [0; 2].map(AtomicUsize::new);
-    let server = Arc::new(Server { driver, port, started: Instant::now(), connections, commands });
+    let (clients, slow, baseline) = Default::default();
+    let server = Arc::new(Server { driver, port, started: Instant::now(), clients, slow, baseline });
     loop {
         let memory = &server.driver.memory;
         match listener.accept().await {

@@ -7,8 +7,9 @@ use std::{
 };
 
 use larder_placement::CacheId;
-use larder_replication::Operation;
+use larder_replication::{Command, Form, Operation, Reply, Terms};
 use larder_resp::{Frame, Gather, OK, Shape};
+use larder_values::Part;
 use rustc_hash::FxHashMap;
 
 use super::wire::{FLUSH, Wire};
@@ -18,6 +19,10 @@ use crate::{driver::Driver, memory::Share};
 /// `REPLY_BYTES`, and it widens only by doubling.
 pub const MAX_WINDOW: usize = 512;
 const REPLY_BYTES: usize = 256 << 10;
+/// The room that any reply is given. A longer one than it has room for costs another round trip.
+const LEAST_ROOM: usize = 512;
+/// With more connections than this, none keeps the queues that a pipeline has needed.
+const FEW_CONNECTIONS: usize = 128;
 
 enum Step {
     Say(Frame),
@@ -64,60 +69,87 @@ impl Pipeline {
         self.operations.extend(operations.into_iter().map(|operation| (cache, operation)));
     }
 
+    /// Gives back what a long pipeline has made it grow to.
+    pub fn shrink(&mut self, keeps_some: bool) {
+        self.steps.shrink_to(if keeps_some { 64 } else { 4 });
+        self.operations.shrink_to(if keeps_some { 32 } else { 4 });
+    }
+
     /// The last replies may be left in the wire's buffer.
     pub async fn run(&mut self, driver: &Arc<Driver>, wire: &mut Wire<'_>) -> io::Result<()> {
-        let usual = &driver.memory.usual_reply;
         while !self.steps.is_empty() {
-            let expected = self.expected.unwrap_or_else(|| usual.load(Relaxed));
-            let (length, reads) = self.next_group(self.window.min(REPLY_BYTES / expected.max(1)).max(1));
-            let is_large = reads * expected > FLUSH;
-            let _share = if is_large { driver.memory.replies.take(reads * expected).await } else { Share::default() };
-            let (mut answers, mut largest) =
-                (driver.start_all(self.operations.drain(..length).collect()).await.into_iter(), 0);
-            while let Some(step) = self.steps.pop_front_if(|step| answers.len() > 0 || !matches!(step, Step::Run(_))) {
-                let frame = match step {
-                    Step::Say(frame) => frame,
-                    Step::Total(gather) => match std::mem::replace(&mut self.count, Ok(0)) {
-                        Ok(count) if gather == Gather::Count => Frame::Integer(count),
-                        result => result.err().unwrap_or(OK),
-                    },
-                    Step::Run(shape) => {
-                        let Some(answer) = answers.next() else { break };
-                        match (shape.as_ref().unwrap_or(&Shape::Plain).frame(answer.get().await), &mut self.count) {
-                            (frame, _) if shape.is_some() => frame,
-                            (frame, count) => {
-                                match (frame, &mut *count) {
-                                    (Frame::Integer(flag), Ok(count)) => *count += flag,
-                                    (error, Ok(_)) => *count = Err(error),
-                                    (_, Err(_)) => {}
-                                }
-                                continue;
-                            }
-                        }
-                    }
-                };
-                let before = wire.out.len();
-                wire.say(&frame);
-                drop(frame);
-                largest = largest.max(wire.out.len() - before);
-                if wire.out.len() >= FLUSH {
-                    wire.flush(is_large).await?;
-                }
-            }
-            if reads > 0 {
-                self.expected = Some(largest.max(expected - expected / 16));
-                usual.store(largest.max(usual.load(Relaxed) / 256 * 255), Relaxed);
-            }
+            self.run_group(driver, wire).await?;
             self.window = MAX_WINDOW.min(2 * self.window);
         }
-        self.steps.shrink_to(64);
-        self.operations.shrink_to(32);
+        self.shrink(driver.memory.connections.load(Relaxed) <= FEW_CONNECTIONS);
         Ok(())
     }
 
-    /// How many of the next operations can run together, and how many of those are reads. A read and a write of one
-    /// key cannot, since they may go to different copies.
-    fn next_group(&self, window: usize) -> (usize, usize) {
+    async fn run_group(&mut self, driver: &Arc<Driver>, wire: &mut Wire<'_>) -> io::Result<()> {
+        let usual = &driver.memory.usual_reply;
+        let expected = self.expected.unwrap_or_else(|| usual.load(Relaxed));
+        let each = LEAST_ROOM.max(expected + expected / 4);
+        let length = self.next_group(self.window.min(REPLY_BYTES / each).max(1));
+        let operations = Vec::from_iter(self.operations.drain(..length));
+        let fetching = operations.iter().filter(|(_, operation)| fetches(operation)).count();
+        let is_large = fetching * each > FLUSH;
+        let _share = if is_large { driver.memory.replies.take(fetching * each).await } else { Share::default() };
+        let terms = Terms { room: each.max(FLUSH / fetching.max(1)) as u32, form: Form::Parts, ..Terms::NONE };
+        let long = Vec::from_iter(operations.iter().map(|it| it.1.command.may_be_long().then(|| it.clone())));
+        let terms_of = |operation: &Operation| match &operation.command {
+            command if command.may_be_long() => terms,
+            _ if fetches(operation) => Terms { form: Form::Whole, ..terms },
+            _ => Terms::NONE,
+        };
+        let (mut answers, mut largest) = (driver.start_all(operations, terms_of).await.into_iter().zip(long), 0);
+        while let Some(step) = self.steps.pop_front_if(|step| answers.len() > 0 || !matches!(step, Step::Run(_))) {
+            let mut holds_memory = is_large;
+            match step {
+                Step::Say(frame) => wire.say(&frame),
+                Step::Total(gather) => wire.say(&match std::mem::replace(&mut self.count, Ok(0)) {
+                    Ok(count) if gather == Gather::Count => Frame::Integer(count),
+                    result => result.err().unwrap_or(OK),
+                }),
+                Step::Run(shape) => {
+                    let Some((answer, operation)) = answers.next() else { break };
+                    let (reply, share) = answer.get(driver).await;
+                    (largest, holds_memory) = (largest.max(reply.size()), is_large || reply.size() > FLUSH);
+                    match (reply, shape, operation) {
+                        (Reply::Part(part), Some(shape), Some(operation)) => {
+                            Box::pin(write_parts(driver, wire, (*part, share), operation, &shape)).await?;
+                        }
+                        (reply, Some(shape), _) => {
+                            wire.say(&shape.frame(reply));
+                            if wire.out.len() >= FLUSH {
+                                wire.flush(holds_memory).await?;
+                            }
+                        }
+                        (reply, None, _) => self.add_to_count(Shape::Plain.frame(reply)),
+                    }
+                }
+            }
+            if wire.out.len() >= FLUSH {
+                wire.flush(holds_memory).await?;
+            }
+        }
+        if fetching > 0 {
+            self.expected = Some(largest.max(expected - expected / 16));
+            usual.store(largest.max(usual.load(Relaxed) / 256 * 255), Relaxed);
+        }
+        Ok(())
+    }
+
+    fn add_to_count(&mut self, frame: Frame) {
+        match (frame, &mut self.count) {
+            (Frame::Integer(flag), Ok(count)) => *count += flag,
+            (error, count @ Ok(_)) => *count = Err(error),
+            (_, Err(_)) => {}
+        }
+    }
+
+    /// How many of the next operations can run together. A read and a write of one key cannot, since they may go to
+    /// different copies.
+    fn next_group(&self, window: usize) -> usize {
         let group = || self.operations.iter().take(window);
         let reads = |length: usize| group().take(length).filter(|(_, operation)| operation.command.is_read()).count();
         let (mut length, mut kinds) = (group().len(), FxHashMap::default());
@@ -128,6 +160,51 @@ impl Pipeline {
             };
             length = group().take_while(agrees).count();
         }
-        (length, reads(length))
+        length
+    }
+}
+
+/// Whether its reply may have values in it.
+fn fetches(operation: &Operation) -> bool {
+    !matches!(
+        operation.command,
+        Command::Set { get: false, .. } | Command::Increment(_) | Command::Delete | Command::Expire(..)
+    )
+}
+
+/// Writes a long reply as its parts come. Once it has begun, a failure can only be told by closing the connection.
+async fn write_parts(
+    driver: &Arc<Driver>,
+    wire: &mut Wire<'_>,
+    (mut part, mut share): (Part, Share),
+    operation: (CacheId, Operation),
+    shape: &Shape,
+) -> io::Result<()> {
+    let mut is_first = true;
+    loop {
+        let Part { version, total, next, piece } = part;
+        let (reply, ends) = (Reply::from(piece), [std::mem::take(&mut is_first), next.is_none()]);
+        let room = reply.size() + reply.size() / 4;
+        shape.frame(reply).write_part(wire.protocol, total as usize, ends, &mut wire.out);
+        wire.flush(true).await?;
+        let Some(from) = next else { return Ok(()) };
+        drop(share);
+        let terms = Terms { room: room as u32, form: Form::Resume(version, from), ..Terms::NONE };
+        // Without a share it asks for no more than any reply may take, and waits for room once it knows how much.
+        let ahead = driver.memory.replies.try_take(room);
+        let terms = Terms { room: if ahead.is_some() { terms.room } else { FLUSH as u32 }, ..terms };
+        (part, share) = match driver
+            .start_all(vec![operation.clone()], |_| terms)
+            .await
+            .swap_remove(0)
+            .get(driver)
+            .await
+        {
+            (Reply::Part(part), share) => (*part, ahead.filter(|_| share.is_empty()).unwrap_or(share)),
+            (other, _) => {
+                tracing::warn!(cause = ?shape.frame(other), "a long reply cannot be finished, so its connection is closed");
+                return Err(io::ErrorKind::Interrupted.into());
+            }
+        };
     }
 }

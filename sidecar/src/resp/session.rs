@@ -5,18 +5,17 @@ use larder_placement::{Cache, ClusterMap};
 use larder_replication::integer;
 use larder_resp::{
     Frame, OK, Protocol,
-    words::{lower, number, quoted, syntax_error, unknown_subcommand, wrong_arity},
+    words::{lower, number, quoted, syntax_error, wrong_arity},
 };
 
-use super::{connection::Connection, info};
-
-const MAX_NAME: usize = 1024;
+use super::{
+    connection::{Connection, Stop},
+    info,
+};
 
 #[derive(Default)]
 pub struct Session {
-    id: usize,
     pub database: i64,
-    name: Option<Bytes>,
 }
 
 pub fn database(map: &ClusterMap, number: i64) -> Result<&Cache, Frame> {
@@ -37,16 +36,6 @@ fn authenticate(user: &[u8]) -> Result<(), Frame> {
     }
 }
 
-fn client_name(name: &[u8]) -> Result<Option<Bytes>, Frame> {
-    if name.len() > MAX_NAME {
-        Err(Frame::error(format_args!("ERR Client names are limited to {MAX_NAME} bytes.")))
-    } else if name.iter().all(u8::is_ascii_graphic) {
-        Ok((!name.is_empty()).then(|| Bytes::copy_from_slice(name)))
-    } else {
-        Err(Frame::error("ERR Client names cannot contain spaces, newlines or special characters."))
-    }
-}
-
 impl Connection<'_> {
     pub(super) fn on_session(&mut self, name: &str, args: &[Bytes]) -> Result<Frame, Frame> {
         Ok(match (name, args) {
@@ -60,36 +49,48 @@ impl Connection<'_> {
                 self.session.database = number(word)?;
                 OK
             }
-            ("hello", _) => self.session.hello(args, &mut self.wire.protocol)?,
+            ("hello", _) => self.hello(args)?,
             ("auth", [_]) => Frame::error(
                 "ERR AUTH <password> called without any password configured for the default user. \
                  Are you sure your configuration is correct?",
             ),
             ("auth", [user, _]) => authenticate(user).map(|()| OK)?,
             ("auth", _) => syntax_error(),
-            ("client", [action, rest @ ..]) => self.session.client(action, rest)?,
+            ("client", [action, rest @ ..]) => {
+                self.publish_status();
+                self.server.clients.run(&self.client, action, rest)?
+            }
             ("quit", _) => {
                 self.is_closing = true;
                 OK
             }
             ("reset", _) => {
                 (self.wire.protocol, self.transaction, self.subscriber) = Default::default();
-                self.session = Session::new(self.session.id);
+                (self.session, self.wire.is_muted, self.muted_for) = Default::default();
+                self.client.set_name(b"")?;
                 Frame::simple("RESET")
             }
             _ => wrong_arity(name),
         })
     }
-}
 
-impl Session {
-    pub fn new(id: usize) -> Self {
-        Self { id, ..Self::default() }
+    /// `CLIENT REPLY`.
+    pub(super) async fn mute(&mut self, args: &[Bytes]) -> Result<(), Stop> {
+        let [how] = args else { return Err(wrong_arity("client|reply").into()) };
+        self.wire.flush(false).await?;
+        (self.wire.is_muted, self.muted_for) = match &*lower(how) {
+            b"on" => (false, 0),
+            b"off" => (true, 0),
+            b"skip" => (true, if self.wire.is_muted && self.muted_for == 0 { 0 } else { 2 }),
+            _ => return Err(syntax_error().into()),
+        };
+        self.wire.say(&OK);
+        Ok(())
     }
 
-    fn hello(&mut self, args: &[Bytes], current: &mut Protocol) -> Result<Frame, Frame> {
+    fn hello(&mut self, args: &[Bytes]) -> Result<Frame, Frame> {
         let protocol = match args.first().map(|version| integer(version)) {
-            None => *current,
+            None => self.wire.protocol,
             Some(Some(2)) => Protocol::Resp2,
             Some(Some(3)) => Protocol::Resp3,
             Some(Some(_)) => return Err(Frame::error("NOPROTO unsupported protocol version")),
@@ -99,43 +100,19 @@ impl Session {
         while let [option, rest @ ..] = options {
             options = match (&*lower(option), rest) {
                 (b"auth", [user, _, rest @ ..]) => authenticate(user).map(|()| rest)?,
-                (b"setname", [name, rest @ ..]) => {
-                    self.name = client_name(name)?;
-                    rest
-                }
+                (b"setname", [name, rest @ ..]) => self.client.set_name(name).map(|()| rest)?,
                 _ => return Err(Frame::error(format_args!("ERR Syntax error in HELLO option '{}'", quoted(option)))),
             };
         }
-        *current = protocol;
+        self.wire.protocol = protocol;
         Ok(Frame::map([
             ("server", Frame::bulk("redis")),
             ("version", Frame::bulk(info::REDIS_VERSION)),
             ("proto", Frame::Integer(if protocol == Protocol::Resp3 { 3 } else { 2 })),
-            ("id", Frame::Integer(self.id as i64)),
+            ("id", Frame::Integer(self.client.id as i64)),
             ("mode", Frame::bulk("standalone")),
             ("role", Frame::bulk("master")),
             ("modules", Frame::Array(Vec::new())),
         ]))
-    }
-
-    fn client(&mut self, action: &[u8], args: &[Bytes]) -> Result<Frame, Frame> {
-        Ok(match (&*lower(action), args) {
-            (b"id", []) => Frame::Integer(self.id as i64),
-            (b"getname", []) => self.name.clone().map_or(Frame::Null, Frame::Bulk),
-            (b"setname", [name]) => {
-                self.name = client_name(name)?;
-                OK
-            }
-            (b"setinfo", [what, _])
-                if what.eq_ignore_ascii_case(b"lib-name") || what.eq_ignore_ascii_case(b"lib-ver") =>
-            {
-                OK
-            }
-            (b"setinfo", [what, _]) => Frame::error(format_args!("ERR Unrecognized option '{}'", quoted(what))),
-            (known @ (b"id" | b"getname" | b"setname" | b"setinfo"), _) => {
-                wrong_arity(&format!("client|{}", quoted(known)))
-            }
-            _ => unknown_subcommand("CLIENT", action),
-        })
     }
 }

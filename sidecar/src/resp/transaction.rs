@@ -28,6 +28,11 @@ pub struct Transaction {
 }
 
 impl Transaction {
+    /// How many commands it has, if it is open.
+    pub fn length(&self) -> Option<usize> {
+        self.queued.as_ref().map(Vec::len)
+    }
+
     pub fn is_open(&self) -> bool {
         self.queued.is_some()
     }
@@ -78,7 +83,12 @@ impl Connection<'_> {
             ("discard", false) => return refuse("DISCARD without MULTI"),
             ("multi", _) => self.transaction.queued = Some(Vec::new()),
             ("watch", _) => self.watch(args).await.inspect_err(|_| self.transaction.is_blind = true)?,
-            ("exec", _) => return self.exec().await,
+            ("exec", _) => {
+                self.may_block = false;
+                let done = self.exec().await;
+                self.may_block = true;
+                return done;
+            }
             _ => self.transaction = Transaction::default(),
         }
         self.pipeline.say(OK);
@@ -120,7 +130,7 @@ impl Connection<'_> {
         let (mut plans, mut fits) = (Vec::<Option<Plan>>::new(), true);
         for (spec, words) in &mut queued {
             let takes_keys = spec.is_planned() || spec.name.starts_with("eval");
-            fits &= takes_keys || (spec.group != Group::Cache && spec.name != "select");
+            fits &= takes_keys || (spec.name == "wait" || (spec.group != Group::Cache && spec.name != "select"));
             let plan = if takes_keys { self.plan(*spec, words).await.ok() } else { None };
             *spec = larder_resp::lookup(words)?;
             plans.push(plan);
@@ -130,7 +140,7 @@ impl Connection<'_> {
         let cache = cache.ok().filter(|cache| {
             fits && share_a_partition(cache, &keys)
                 && watched.iter().all(|it| it.0 == cache.id)
-                && !plans.iter().flatten().any(Plan::leaves_cache)
+                && !plans.iter().flatten().any(Plan::roams)
         });
         let mut replies = match cache {
             None if !watched.is_empty() => return Err(Failure::Apart.into()),
@@ -140,7 +150,8 @@ impl Connection<'_> {
                     queued.iter().zip(&plans).filter(|(_, plan)| plan.is_some()).map(|((_, words), _)| words.clone());
                 let (is_read, watched) =
                     (plans.iter().flatten().all(Plan::is_read), watched.into_iter().map(|it| (it.1, it.2)));
-                match self.run_program(cache.id, keys, watched.collect(), commands.collect(), is_read).await? {
+                match self.run_program(cache.id, (keys, watched.collect()), commands.collect(), (is_read, None)).await?
+                {
                     None => return Err(Frame::NullArray.into()),
                     replies => replies.map(Vec::into_iter),
                 }

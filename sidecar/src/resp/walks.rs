@@ -1,18 +1,24 @@
 //! The commands that speak of a whole cache.
 
+use std::time::Duration;
+
 use bytes::Bytes;
-use larder_placement::Cache;
+use larder_placement::{Cache, Partition, Replication};
 use larder_replication::{Filter, Listed, Tags};
 use larder_resp::{
     Frame, OK, failed, glob,
-    words::{cursor, lower, pattern, scan_count, syntax_error, texts},
+    words::{cursor, lower, number, pattern, scan_count, syntax_error, texts, timeout},
 };
+use tokio::time::{Instant, sleep};
 
 use super::{
     connection::{Connection, Stop},
     session::database,
 };
-use crate::walk::{self, LONG_PAGE};
+use crate::{
+    clock,
+    walk::{self, LONG_PAGE},
+};
 
 /// What a key takes in a reply that is being gathered, besides its bytes.
 const LISTED: usize = 96;
@@ -100,6 +106,35 @@ impl Connection<'_> {
             ),
             _ => walk::flush(driver, cache.id).await.map(|()| OK)?,
         })
+    }
+
+    /// How many other copies have every write that has been acknowledged, once that is as many as are wanted.
+    pub(super) async fn wait_for_copies(&mut self, args: &[Bytes]) -> Result<Frame, Stop> {
+        let (wanted, patience) = (number(&args[0])?, timeout(&args[1], true, clock::unix_millis())?);
+        let (began, mut written) = (Instant::now(), None);
+        loop {
+            let map = self.driver.map();
+            let cache = database(&map, self.session.database)?;
+            let live = |partition: &Partition| partition.in_sync.iter().filter(|&&id| map.is_live(id)).count();
+            let mut copies = cache.partitions.iter().map(live).min().unwrap_or(0).saturating_sub(1) as i64;
+            if cache.settings.replication == Replication::Async {
+                let progress = walk::progress(self.driver, cache).await?;
+                let written = written.get_or_insert_with(|| progress.clone());
+                copies *= i64::from(progress.iter().zip(written).all(|(now, then)| now.everywhere >= then.applied));
+            }
+            drop(map);
+            if copies >= wanted || !self.may_block || (!patience.is_zero() && began.elapsed() >= patience) {
+                return Ok(Frame::Integer(copies));
+            }
+            self.wire.flush(false).await?;
+            let _blocked = self.begin_blocking();
+            self.wire.rest_long();
+            tokio::select! {
+                () = self.wire.ended() => return Err(Stop::Broken(std::io::ErrorKind::ConnectionReset.into())),
+                () = sleep((began.elapsed() / 4).clamp(Duration::from_millis(2), Duration::from_millis(250))) => {}
+            }
+            self.wire.resume().await;
+        }
     }
 
     async fn keys(&self, cache: &Cache, wanted: &Wanted) -> Result<Frame, Stop> {

@@ -3,9 +3,12 @@
 use std::{sync::Arc, time::Duration};
 
 use larder_replication::{Commit, Committed};
-use larder_stores::{Change, Head, Stamp, Stored, Verdict};
+use larder_stores::{Stamp, StoreError, Verdict};
 
-use super::link::{Link, Use};
+use super::{
+    items,
+    link::{Link, Use},
+};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -21,23 +24,36 @@ impl Drop for Batch {
     }
 }
 
-fn change(Commit { record, .. }: &Commit) -> Change {
-    let item = record.content.as_ref().map(|content| {
-        let (kind, tags) = (content.kind.name().into(), content.tags.to_vec());
-        let head = Head { kind, tags, expires_at: content.expires_at, created_at: content.created_at };
-        Stored { head, value: content.value.clone() }
-    });
-    Change { key: record.key.clone(), item, fields: record.dirty }
-}
-
 impl Batch {
     /// `None` if the store has failed as a whole.
     pub async fn send(&self, stamp: Stamp, foreign: &[u64]) -> Option<Vec<Verdict>> {
-        let (changes, metrics) = (Vec::from_iter(self.commits.iter().map(change)), &self.link.driver.metrics);
-        let result = self.link.call(Use::Commit, TIMEOUT, |store| store.settle(stamp, &changes, foreign)).await;
-        let verdicts = result.inspect_err(|_| metrics.count_store("commit", "error", changes.len())).ok()?;
+        let metrics = &self.link.driver.metrics;
+        let result = self.settle(stamp, foreign).await;
+        let verdicts = result.inspect_err(|_| metrics.count_store("commit", "error", self.commits.len())).ok()?;
         metrics.count_commit(verdicts.iter().filter(|verdict| verdict.is_stored()).count());
         Some(verdicts)
+    }
+
+    async fn settle(&self, stamp: Stamp, foreign: &[u64]) -> Result<Vec<Verdict>, StoreError> {
+        let (link, mut changes, mut obsolete, mut refused) = (&*self.link, Vec::new(), Vec::new(), Vec::new());
+        for (index, commit) in self.commits.iter().enumerate() {
+            match items::change(link, commit).await {
+                Ok((change, pieces)) => {
+                    changes.push(change);
+                    obsolete.push(pieces);
+                }
+                Err(StoreError::Rejected(reason)) => refused.push((index, Verdict::Rejected(reason))),
+                Err(error) => return Err(error),
+            }
+        }
+        let mut verdicts = link.call(Use::Commit, TIMEOUT, |store| store.settle(stamp, &changes, foreign)).await?;
+        let obsolete = obsolete.into_iter().zip(&verdicts).filter(|(_, verdict)| verdict.is_stored());
+        let obsolete = Vec::from_iter(obsolete.flat_map(|(pieces, _)| pieces));
+        if !obsolete.is_empty() {
+            items::delete_pieces(link, obsolete).await;
+        }
+        refused.into_iter().for_each(|(index, verdict)| verdicts.insert(index.min(verdicts.len()), verdict));
+        Ok(verdicts)
     }
 }
 

@@ -11,6 +11,7 @@ use tokio::time::{Instant, sleep};
 
 use super::{
     batch::Batch,
+    items::is_large,
     link::Link,
     waiting::{Past, Retry, Waiting},
 };
@@ -56,7 +57,8 @@ pub(super) async fn run(link: Arc<Link>, config: control::Store) {
     let driver = &link.driver;
     let Ok(room) = link.opened.as_ref().map(|it| it.store.batch_bytes().min(driver.memory.max_batch())) else { return };
     let mut waiting = Waiting::new(link.clone(), Duration::from_millis(config.max_delay_millis));
-    let mut retrying = FuturesUnordered::new();
+    // A large value goes by itself, since the time that it takes says nothing of the store's load.
+    let (mut retrying, mut large) = (FuturesUnordered::new(), FuturesUnordered::new());
     let (origin, mut in_flight) = (Instant::now(), FuturesUnordered::new());
     let mut interval = Interval::new(tuning(&config), Duration::ZERO);
     // Where no one waits, changes gather for half of the delay, and the other half is left for the commit.
@@ -64,14 +66,15 @@ pub(super) async fn run(link: Arc<Link>, config: control::Store) {
     // When the last commit began, and after a failure how long it is until the next.
     let (mut last, mut retry) = (None::<Instant>, None::<Duration>);
     loop {
-        let Backlog { ready_bytes, since, is_awaited, .. } = driver.turn(|state| state.member.backlog(link.cache));
+        let Backlog { items, ready_bytes, since, is_awaited, .. } =
+            driver.turn(|state| state.member.backlog(link.cache));
         let age = Duration::from_millis(since.map_or(u64::MAX, |since| clock::unix_millis().saturating_sub(since)));
         let after = |gap: Duration| last.map_or(Duration::ZERO, |last| gap.saturating_sub(last.elapsed()));
         let gathering = half_delay.saturating_sub(age);
         let wait = match retry {
             Some(retry) => after(retry),
-            // Nothing more could join a full batch.
-            None if ready_bytes >= room => Duration::ZERO,
+            // Nothing more could join a full batch. One large value is no batch, and is worth gathering changes to.
+            None if ready_bytes >= room && (items > 1 || is_awaited) => Duration::ZERO,
             None if is_awaited && in_flight.is_empty() && after(interval.get()) < TICK => Duration::ZERO,
             None if is_awaited || driver.is_leaving() => after(interval.get()),
             None => gathering.max(after(interval.get().min(half_delay))),
@@ -81,7 +84,12 @@ pub(super) async fn run(link: Arc<Link>, config: control::Store) {
         if !is_idle && has_slot && wait.is_zero() {
             let share = driver.memory.commits.try_take(ready_bytes.min(room));
             let take = |_| driver.turn(|state| state.member.take_commits(link.cache, room));
-            let (stamp, commits) = share.as_ref().map(take).unwrap_or_default();
+            let (stamp, mut commits) = share.as_ref().map(take).unwrap_or_default();
+            if let Some(commit) = commits.pop_if(|commit| large.is_empty() && is_large(commit)) {
+                let stamp = driver.turn(|state| state.member.next_stamp());
+                large.push(send(first_attempt(Batch { link: link.clone(), commits: vec![commit] }, stamp), None));
+                last = Some(Instant::now());
+            }
             if !commits.is_empty() {
                 in_flight.push(send(first_attempt(Batch { link: link.clone(), commits }, stamp), share));
                 last = Some(Instant::now());
@@ -118,6 +126,13 @@ pub(super) async fn run(link: Arc<Link>, config: control::Store) {
             Some(Sent { batch, pasts, verdicts, .. }) = retrying.next() => match verdicts {
                 Some(verdicts) => waiting.handle_verdicts(batch, pasts, verdicts, is_awaited),
                 None => waiting.take_stock(),
+            },
+            Some(Sent { batch, pasts, verdicts, .. }) = large.next() => match verdicts {
+                Some(verdicts) => {
+                    retry = None;
+                    waiting.handle_verdicts(batch, pasts, verdicts, is_awaited);
+                }
+                None => (retry, last) = (Some(*RETRY.end()), Some(Instant::now())),
             },
             () = link.due.notified(), if is_idle => {}
             () = sleep(pause.min(until_retry)) => {}

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use futures::future::BoxFuture;
+use futures::{FutureExt, future::BoxFuture};
 use larder_placement::{CacheId, StoreReport};
 use larder_stores::{Store, StoreError};
 use parking_lot::Mutex;
@@ -23,6 +23,8 @@ const WHILE_FAILING: Duration = Duration::from_secs(2);
 const WHILE_WELL: Duration = Duration::from_secs(10);
 /// How often one member verifies a store that seems well.
 const VERIFY_EVERY: Duration = Duration::from_secs(30);
+/// How often it looks for pieces of large values that are no longer needed.
+const COLLECT_EVERY: Duration = Duration::from_secs(60);
 
 pub struct Link {
     pub driver: Arc<Driver>,
@@ -165,9 +167,19 @@ impl Link {
         }
     }
 
+    /// Returns whether there is more to do at once.
+    async fn collect_pieces(&self) -> bool {
+        let Some(pieces) = self.opened.as_ref().ok().and_then(|opened| opened.pieces.as_ref()) else { return false };
+        let stamp = self.driver.turn(|state| state.member.next_stamp());
+        self.call(Use::Tidy, TIDY_TIMEOUT, |_| pieces.collect(stamp, clock::unix_millis()).boxed())
+            .await
+            .unwrap_or(false)
+    }
+
     /// The primary of the first partition tidies for everyone. The others only look until the store is well.
     pub async fn tend(self: Arc<Self>, writes: bool) {
         let (mut verified_at, mut warning) = (None::<Instant>, None);
+        let mut collected_at = Instant::now();
         let is_failing = || self.health.lock().failure().is_some();
         self.driver.in_map().await;
         loop {
@@ -185,6 +197,11 @@ impl Link {
             if is_steward && writes && !is_failing() {
                 has_more =
                     self.call(Use::Tidy, TIDY_TIMEOUT, |store| store.tidy(clock::unix_millis())).await.unwrap_or(false);
+                if collected_at.elapsed() >= COLLECT_EVERY && self.collect_pieces().await {
+                    has_more = true;
+                } else if collected_at.elapsed() >= COLLECT_EVERY {
+                    collected_at = Instant::now();
+                }
             } else if !is_steward {
                 self.note(Use::Tidy, None);
             }

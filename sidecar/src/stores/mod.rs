@@ -5,6 +5,7 @@ mod commit;
 mod databases;
 pub mod disk;
 mod follow;
+mod items;
 mod link;
 mod note;
 mod open;
@@ -15,13 +16,16 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use larder_placement::{CacheId, StoreReport};
 use larder_proto::control;
-use larder_replication::{Content, Kind, LoadTicket, Member, Tags};
-use larder_stores::{Found, StoreError, Stored};
+use larder_replication::{LoadTicket, Member};
+use larder_stores::{Found, StoreError};
 use parking_lot::Mutex;
 use tokio::{task::JoinSet, time::timeout};
 
-use self::link::{Link, READ_TIMEOUT, Use};
-pub use self::note::Note;
+use self::{
+    items::Loaded,
+    link::{Link, READ_TIMEOUT, Use},
+};
+pub use self::{items::kind, note::Note};
 use crate::{clock, driver::Driver};
 
 #[derive(Default)]
@@ -37,15 +41,6 @@ struct Connected {
     link: Arc<Link>,
     /// They end when this is dropped.
     _tasks: JoinSet<()>,
-}
-
-fn content(Stored { head, value }: Stored, limit: usize) -> Result<Content, String> {
-    if value.len() > limit {
-        return Err(format!("the stored value has {} bytes, and this member's memory allows {limit}", value.len()));
-    }
-    let kind = Kind::named(&head.kind).ok_or("the stored item is of a kind that this release does not know")?;
-    let tags = Tags::new(&head.tags).map_err(|failure| failure.to_string())?;
-    Ok(Content { kind, value, tags, expires_at: head.expires_at, created_at: head.created_at })
 }
 
 impl Connected {
@@ -112,29 +107,36 @@ impl Stores {
     pub fn load(&self, driver: &Arc<Driver>, ticket: LoadTicket) {
         let (link, driver) = (self.link(ticket.shard.cache), driver.clone());
         tokio::spawn(async move {
-            let load = async {
+            let fetch = async {
                 let (link, _room) = (link?, driver.memory.room_for_load().await);
                 // A store that does not answer must leave the load time to say so itself.
                 _ = timeout(READ_TIMEOUT / 4, link.tried()).await;
                 let found = link.call(Use::Read, READ_TIMEOUT, |store| store.fetch(&ticket.key, ticket.epoch.0)).await;
-                found.map_err(|error| error.to_string())
+                found.map(|found| (link.clone(), found)).map_err(|error| error.to_string())
             };
             let limit = READ_TIMEOUT + Duration::from_millis(500);
             let (result, fault) =
-                match timeout(limit, load).await.unwrap_or_else(|_| Err(StoreError::TimedOut.to_string())) {
-                    Ok(Found::Item(item)) => {
+                match timeout(limit, fetch).await.unwrap_or_else(|_| Err(StoreError::TimedOut.to_string())) {
+                    Ok((link, Found::Item(item))) => {
                         driver.memory.note_size(item.value.len());
-                        (content(item, driver.memory.max_value()).map(Some), None)
+                        (items::load(&link, &ticket, item).await.map(Some), None)
                     }
-                    Ok(Found::Nothing) => (Ok(None), None),
-                    Ok(Found::BadKey(why)) => (Ok(None), Some(why)),
+                    Ok((_, Found::Nothing)) => (Ok(None), None),
+                    Ok((_, Found::BadKey(why))) => (Ok(None), Some(why)),
                     Err(why) => (Err(why), None),
                 };
             driver.metrics.count_store("load", if result.is_ok() { "ok" } else { "error" }, 1);
-            driver.turn(|state| match fault {
-                Some(why) => state.member.handle_bad_key(&ticket, &why),
-                None => state.member.handle_loaded(&ticket, result),
-            });
+            match (fault, result) {
+                (Some(why), _) => driver.turn(|state| state.member.handle_bad_key(&ticket, &why)),
+                (None, Ok(Some(Loaded { content, open: Some((value, reservation)) }))) => {
+                    // The log is about to count it, and would not take it while it is counted here too.
+                    drop(reservation);
+                    driver.turn(|state| state.member.handle_loaded_open(&ticket, content, value));
+                }
+                (None, result) => {
+                    driver.turn(|state| state.member.handle_loaded(&ticket, result.map(|it| it.map(|it| it.content))));
+                }
+            }
         });
     }
 
@@ -150,7 +152,10 @@ impl Stores {
         let connected = self.connected.lock();
         let stores = || connected.values().filter_map(|it| Some(&it.link.opened.as_ref().ok()?.store));
         let batch = stores().map(|store| store.batch_bytes().min(batch_limit)).max().unwrap_or(0);
-        4 * batch + stores().map(|store| store.memory()).sum::<usize>()
+        let pieces = connected.values().filter_map(|it| it.link.opened.as_ref().ok()?.pieces.as_ref());
+        4 * batch
+            + pieces.map(|pieces| pieces.memory()).sum::<usize>()
+            + stores().map(|store| store.memory()).sum::<usize>()
     }
 
     /// For each cache with tiers: its report, and the time between its commits.

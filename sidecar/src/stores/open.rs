@@ -6,6 +6,7 @@ use larder_proto::control::{self, Postgres, tier::Kind};
 use larder_stores::{
     Chain, Store, StoreError,
     archives::{Address, Archives, Bucket},
+    pieces::Pieces,
     postgres::{Followed, Mapped, Mapping, Owned, table_name},
 };
 
@@ -15,6 +16,8 @@ use crate::driver::Driver;
 #[derive(Clone)]
 pub struct Opened {
     pub store: Arc<dyn Store>,
+    /// A mapped table has none.
+    pub pieces: Option<Arc<Pieces>>,
     /// In the order of their ids, in which their seats are taken.
     pub databases: Vec<Arc<Shared>>,
 }
@@ -37,11 +40,11 @@ pub fn followed(config: &Postgres) -> Followed {
 
 fn tier(
     tier: &control::Tier,
-    of: &control::Store,
+    (of, cache): (&control::Store, &str),
     driver: &Driver,
     databases: &mut Vec<Arc<Shared>>,
 ) -> Result<Box<dyn Store>, StoreError> {
-    let (cache, memory) = (&of.name, &driver.memory);
+    let memory = &driver.memory;
     match &tier.kind {
         Some(Kind::Postgres(config) | Kind::Composite(config)) => {
             let shared = driver.stores.databases.open(config)?;
@@ -72,9 +75,18 @@ pub fn open(config: &control::Store, driver: &Driver) -> Result<Opened, String> 
         return Err(config.unusable.clone());
     }
     let mut databases = Vec::new();
-    let tiers: Result<Vec<_>, _> = config.tiers.iter().map(|it| tier(it, config, driver, &mut databases)).collect();
-    let mut tiers = tiers.map_err(|error| error.to_string())?;
+    let mut chain = |name: &str| -> Result<Arc<dyn Store>, String> {
+        let tiers: Result<Vec<_>, _> =
+            config.tiers.iter().map(|it| tier(it, (config, name), driver, &mut databases)).collect();
+        let mut tiers = tiers.map_err(|error| error.to_string())?;
+        Ok(if tiers.len() == 1 { tiers.remove(0).into() } else { Arc::new(Chain(tiers)) })
+    };
+    let (store, is_mapped) =
+        (chain(&config.name)?, config.tiers.iter().filter_map(postgres).any(|it| !it.key.is_empty()));
+    // No cache has an underscore in its name.
+    let pieces = (!is_mapped).then(|| chain(&format!("{}_pieces", config.name))).transpose()?;
+    let pieces = pieces.map(|pieces| Arc::new(Pieces::new(store.clone(), pieces)));
     databases.sort_by_key(|shared| shared.id);
     databases.dedup_by_key(|shared| shared.id);
-    Ok(Opened { store: if tiers.len() == 1 { tiers.remove(0).into() } else { Arc::new(Chain(tiers)) }, databases })
+    Ok(Opened { store, pieces, databases })
 }

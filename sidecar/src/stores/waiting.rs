@@ -3,7 +3,7 @@
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use larder_placement::StoreWrites;
-use larder_replication::{Commit, Committed, Retaken};
+use larder_replication::{COMMIT_BYTES, Commit, Committed, Retaken};
 use larder_stores::{Stamp, Verdict};
 use tokio::time::Instant;
 
@@ -28,8 +28,6 @@ const GRACE_THROUGH: Duration = Duration::from_secs(1);
 const CHAIN_SPREAD: Duration = Duration::from_secs(2);
 const TELL_EVERY: Duration = Duration::from_millis(300);
 const REPORT_AFTER: Duration = Duration::from_secs(5);
-/// What a retry takes besides its key and value.
-const COMMIT_BYTES: usize = 256;
 
 /// What has happened to a change so far.
 #[derive(Clone)]
@@ -171,6 +169,7 @@ impl Waiting {
                     Some(Retaken::Never) => gone.push((change.commit, Committed::Failed)),
                     Some(Retaken::Now(commit)) => {
                         let value = commit.record.content.as_ref().map_or(0, |content| content.value.len());
+                        let value = value + commit.open.as_ref().map_or(0, |open| open.size());
                         room = room.saturating_sub(COMMIT_BYTES + commit.record.key.len() + value);
                         batch.commits.push(commit);
                         pasts.push(change.past);

@@ -19,30 +19,41 @@ impl Seq {
 pub enum Kind {
     #[default]
     String,
-    /// The value is the fields and their values in turn, each with its length in four bytes before it.
     Hash,
-    /// As a hash whose values are empty.
     Set,
-    /// As a hash whose values are scores, in order.
     SortedSet,
+    List,
+    Stream,
 }
 
 impl Kind {
+    /// Those that the first release knows.
     pub const ALL: [Self; 4] = [Self::String, Self::Hash, Self::Set, Self::SortedSet];
+    const EVERY: [Self; 6] = [Self::String, Self::Hash, Self::Set, Self::SortedSet, Self::List, Self::Stream];
 
-    /// Redis's name for it, which is also what stores keep.
+    /// Redis's name for it.
     pub fn name(self) -> &'static str {
-        ["string", "hash", "set", "zset"][self as usize]
+        ["string", "hash", "set", "zset", "list", "stream"][self as usize]
+    }
+
+    pub fn is_classic(self) -> bool {
+        Self::ALL.contains(&self)
     }
 
     pub fn named(name: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|kind| kind.name() == name)
+        Self::EVERY.into_iter().find(|kind| kind.name() == name)
+    }
+
+    #[inline]
+    pub fn numbered(number: u8) -> Option<Self> {
+        Self::EVERY.get(usize::from(number)).copied()
     }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Content {
     pub kind: Kind,
+    /// In one of the flat forms of [`crate::Held::Flat`].
     pub value: Bytes,
     pub tags: Tags,
     /// Both in Unix milliseconds.
@@ -51,6 +62,11 @@ pub struct Content {
 }
 
 impl Content {
+    /// Whether the first release can read it.
+    pub fn is_classic(&self) -> bool {
+        self.kind == Kind::String || (self.kind.is_classic() && !crate::form::is_general(&self.value))
+    }
+
     pub fn size(&self) -> usize {
         self.value.len() + self.tags.packed().len()
     }

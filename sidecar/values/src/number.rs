@@ -42,3 +42,27 @@ pub(crate) fn add_decimal(old: Option<&[u8]>, by: &[u8], not_a_number: Failure) 
         None => Some(a + b).filter(|sum| sum.is_finite()).map(|sum| sum.to_string()).ok_or(Failure::NotFinite),
     }
 }
+
+/// A score as Redis writes it: with the fewest digits that read back as the same.
+pub fn score_text(score: f64) -> String {
+    if !score.is_finite() || score == 0.0 {
+        return score.to_string().to_lowercase();
+    }
+    if score.fract() == 0.0 && score.abs() <= (i64::MAX / 2) as f64 {
+        return (score as i64).to_string();
+    }
+    let scientific = format!("{score:e}");
+    let (mantissa, power) = scientific.split_once('e').unwrap_or_default();
+    let (power, digits) =
+        (power.parse::<i32>().unwrap_or(0), mantissa.bytes().filter(u8::is_ascii_digit).count() as i32);
+    let last_place = power + 1 - digits;
+    let is_plain = if last_place >= 0 { power.abs() < digits + 7 } else { last_place > -7 || power.abs() < 4 };
+    if is_plain { score.to_string() } else { format!("{mantissa}e{power:+}") }
+}
+
+/// The ranks from one to the other, both included, of which a negative one counts from the end.
+pub(crate) fn ranks(from: i64, to: i64, length: usize) -> std::ops::Range<usize> {
+    let place = |rank: i64| if rank < 0 { rank.saturating_add(length as i64) } else { rank };
+    let end = place(to).saturating_add(1).clamp(0, length as i64) as usize;
+    (place(from).max(0) as usize).min(end)..end
+}

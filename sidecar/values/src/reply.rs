@@ -4,7 +4,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Content, Kind, MAX_KEY, MAX_VALUE, Seq,
+    Content, Facts, Kind, MAX_KEY, MAX_VALUE, Seq, Value,
     limits::{MAX_TAG, MAX_TAG_PARTS, MAX_TAGS},
 };
 
@@ -33,6 +33,65 @@ pub enum Reply {
     },
     /// What the interpreter gave, or `None` if a watched key had changed.
     Program(Option<Bytes>),
+    /// A reply with a structure of its own.
+    Tokens(Vec<Token>),
+    Part(Box<Part>),
+    /// As `Item`, for a value that is not flat. That of the content is empty.
+    Whole(Box<(Content, Seq, Value)>),
+    Facts(Option<Box<Facts>>),
+    /// The reply has this many bytes, which is more than the caller has room for. The request is still open.
+    TooLong(u64),
+}
+
+/// An array or a map is followed by the tokens of its elements. A map's number is that of its pairs.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Token {
+    Null,
+    NullArray,
+    Integer(i64),
+    Bulk(Bytes),
+    /// A fraction, written out.
+    Decimal(Bytes),
+    Array(u32),
+    Map(u32),
+}
+
+impl Token {
+    pub fn size(&self) -> usize {
+        size_of::<Self>() + if let Self::Bulk(bytes) | Self::Decimal(bytes) = self { bytes.len() } else { 0 }
+    }
+}
+
+/// Some of a long reply. Asking again with `version` and `next` gives more of the same.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Part {
+    pub version: Seq,
+    /// The bytes or elements of the whole reply.
+    pub total: u64,
+    pub next: Option<u64>,
+    pub piece: Piece,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Piece {
+    Bytes(Bytes),
+    Values(Vec<Option<Bytes>>),
+    /// One array.
+    Tokens(Vec<Token>),
+}
+
+impl From<Piece> for Reply {
+    fn from(piece: Piece) -> Self {
+        match piece {
+            Piece::Bytes(bytes) => Self::Value(Some(bytes)),
+            Piece::Values(values) => Self::Values(values),
+            Piece::Tokens(tokens) => Self::Tokens(tokens),
+        }
+    }
+}
+
+fn size_of_values(values: &[Option<Bytes>]) -> usize {
+    values.iter().map(|value| size_of::<Bytes>() + value.as_ref().map_or(0, Bytes::len)).sum()
 }
 
 impl Reply {
@@ -41,9 +100,14 @@ impl Reply {
         match self {
             Self::Value(Some(value)) | Self::Program(Some(value)) => value.len(),
             Self::Item(Some(item)) => item.0.size(),
-            Self::Values(values) => {
-                values.iter().map(|value| size_of::<Bytes>() + value.as_ref().map_or(0, Bytes::len)).sum()
-            }
+            Self::Values(values) => size_of_values(values),
+            Self::Tokens(tokens) => tokens.iter().map(Token::size).sum(),
+            Self::Part(part) => match &part.piece {
+                Piece::Bytes(bytes) => bytes.len(),
+                Piece::Values(values) => size_of_values(values),
+                Piece::Tokens(tokens) => tokens.iter().map(Token::size).sum(),
+            },
+            Self::Whole(whole) => whole.0.size() + whole.2.size(),
             _ => 0,
         }
     }
@@ -111,4 +175,23 @@ pub enum Failure {
         "the store has refused {count} acknowledged changes, which have been undone; the last was to \"{key}\": {reason}"
     )]
     Refused { count: u64, key: Box<str>, reason: Box<str> },
+    /// One of Redis's errors, with its code.
+    #[error("{0}")]
+    Worded(Box<str>),
+    #[error(
+        "the value would take {size} bytes, and this member's memory allows {limit}; raise the CacheCluster's memory"
+    )]
+    Overgrown { size: usize, limit: usize },
+    #[error("the reply would take over {0} bytes; ask for less at a time")]
+    ReplyTooLong(usize),
+    #[error("this needs every sidecar of the cluster to be of a later release; finish the rollout")]
+    OldSidecars,
+    #[error("the value has changed, and the copy that had begun the reply is gone")]
+    Unlent,
+}
+
+impl Failure {
+    pub fn worded(text: impl std::fmt::Display) -> Self {
+        Self::Worded(text.to_string().into())
+    }
 }

@@ -50,9 +50,56 @@ verbs! {
     SortedRemove "zrem" 'z',
     SortedTrimScores "zremrangebyscore" 'z',
     SortedTrimRanks "zremrangebyrank" 'z',
+    Silent "larder.change" ' ',
+    Restore "restore" 'g',
+    SortStore "sortstore" 'l',
+    SetBit "setbit" '$',
+    SketchAdd "pfadd" '$',
+    HashExpire "hexpire" 'h',
+    HashPersist "hpersist" 'h',
+    HashExpired "hexpired" 'h',
+    SetUnionStore "sunionstore" 's',
+    SetInterStore "sinterstore" 's',
+    SetDiffStore "sdiffstore" 's',
+    SortedTrimNames "zremrangebylex" 'z',
+    SortedPopMin "zpopmin" 'z',
+    SortedPopMax "zpopmax" 'z',
+    SortedUnionStore "zunionstore" 'z',
+    SortedInterStore "zinterstore" 'z',
+    SortedDiffStore "zdiffstore" 'z',
+    SortedRangeStore "zrangestore" 'z',
+    GeoRadiusStore "georadiusstore" 'z',
+    GeoSearchStore "geosearchstore" 'z',
+    PushLeft "lpush" 'l',
+    PushRight "rpush" 'l',
+    PopLeft "lpop" 'l',
+    PopRight "rpop" 'l',
+    ListInsert "linsert" 'l',
+    ListSet "lset" 'l',
+    ListRemove "lrem" 'l',
+    ListTrim "ltrim" 'l',
+    StreamAdd "xadd" 't',
+    StreamAddTrimming "xadd" 't',
+    StreamTrim "xtrim" 't',
+    StreamDelete "xdel" 't',
+    StreamSetId "xsetid" 't',
+    GroupCreate "xgroup-create" 't',
+    GroupSetId "xgroup-setid" 't',
+    GroupDestroy "xgroup-destroy" 't',
+    ConsumerCreate "xgroup-createconsumer" 't',
+    ConsumerDelete "xgroup-delconsumer" 't',
 }
 
 impl Verb {
+    /// The nearest that the first release knows.
+    pub fn classic(self, removed: bool) -> Self {
+        match self {
+            _ if self as u8 <= Self::SortedTrimRanks as u8 => self,
+            _ if removed => Self::Delete,
+            _ => Self::Set,
+        }
+    }
+
     pub fn of_set(expiry: Expiry) -> Self {
         if matches!(expiry, Expiry::After(_) | Expiry::At(_)) { Self::SetExpiring } else { Self::Set }
     }

@@ -66,6 +66,7 @@ spec:
                 - LRU
                 - LFU
                 - None
+                - Volatile
                 - null
                 nullable: true
                 type: string

@@ -55,7 +55,7 @@ impl Sweep<'_> {
             (Goal::Prefetch, _) if rule == Some(RuleAction::Archive) || 4 * length > self.wanted => return None,
             (Goal::Prefetch, _) | (Goal::Sink, Tier::Disk(_)) => length,
             (Goal::Forget, Tier::Disk(_) | Tier::Store { .. }) => charge(item),
-            (Goal::Spill, _) if length < copy.ledger.log.contents.tiers.stub_from => return None,
+            (Goal::Spill, _) if !copy.ledger.log.contents.tiers.can_spill(content) => return None,
             (Goal::Spill, Tier::Memory) if can_leave(self.cache, item, rule) => length,
             (Goal::Shed, Tier::Memory) if can_leave(self.cache, item, rule) => item.size(),
             _ => return None,

@@ -48,6 +48,10 @@ impl Answers {
         &self.kept
     }
 
+    pub fn bytes(&self) -> usize {
+        self.kept.iter().map(|answer| answer.reply.size()).sum()
+    }
+
     /// Keeps the answers at or above each origin's floor.
     pub fn sweep(&mut self, floor: impl Fn(MemberId) -> RequestId) {
         self.kept.retain(|answer| answer.id >= floor(answer.origin));

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use larder_engine::{pin, preload, preload_value};
-use larder_partition::{Contents, DiskTicket, Operation, Scope};
+use larder_partition::{Contents, DiskTicket, Operation, Scope, Terms};
 use larder_placement::{CacheId, ClusterMap, Epoch, MemberId, MemberState, Shard};
 use larder_values::{MAX_VALUE, Reply};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -99,6 +99,7 @@ impl Copies {
     /// The map of `post` has replaced `before`.
     pub fn handle_map(&mut self, post: &Post, before: &ClusterMap) {
         let (map, me, room) = (&post.map, post.me, &mut self.shared.room);
+        room.is_classic = map.protocol.is_first();
         self.all.retain(|&shard, copy| {
             map.partition(shard)
                 .is_some_and(|(_, partition)| partition.has_holder(me) && partition.origin == copy.origin)
@@ -130,14 +131,15 @@ impl Copies {
             };
         };
         let Some(copy) = self.all.get_mut(&shard) else { return };
-        if let Body::Request(request) = &body {
+        let body = if let Body::Request(request) = body { Body::RequestOn(request, Terms::NONE) } else { body };
+        if let Body::RequestOn(request, terms) = &body {
             let known = map.member(from).is_some_and(|sender| sender.state != MemberState::Ended);
             if !known || request.id < post.peers.floor(from) || request.operation.check_limits(MAX_VALUE).is_err() {
                 return;
             }
             self.served += 1;
-            if let Some(reply) = copy.read_now(post, scope, &request.operation) {
-                return post.respond(scope, from, request.id, Outcome::Reply(reply));
+            if let Some(reply) = copy.read_now(post, scope, &request.operation, *terms) {
+                return post.respond(scope, from, request.id, Outcome::Reply(terms.fit(reply)));
             }
         }
         copy.handle(post, &mut self.shared, scope, from, body);
@@ -151,14 +153,14 @@ impl Copies {
 
     /// A write from this member to a partition that has no other copy needs no router, no entry in the log and no kept
     /// answer, unless something stands before it. After `None` nothing has changed.
-    pub fn write_alone(&mut self, post: &mut Post, scope: Scope, operation: &Operation) -> Option<Reply> {
+    pub fn write_alone(&mut self, post: &mut Post, scope: Scope, operation: &Operation, terms: Terms) -> Option<Reply> {
         let settings = &scope.cache.settings;
         let is_plain = scope.partition.has_one_holder() && settings.store.is_none() && settings.near_cache.is_none();
         let copy =
             self.all.get_mut(&scope.shard).filter(|copy| is_plain && !copy.is_fenced() && post.has_standing())?;
         operation.check_limits(self.shared.config.max_value).ok()?;
         let (primary, mut lead) = copy.lead(post, &mut self.shared, scope)?;
-        let reply = primary.write_alone(&mut lead, operation)?;
+        let reply = primary.write_alone(&mut lead, operation, terms)?;
         count_memory(copy, &mut self.grown, &mut self.dropped);
         self.served += 1;
         if copy.ledger.log.history.is_wanted {
@@ -181,6 +183,9 @@ impl Copies {
         let log = self.all.get_mut(&ticket.shard).map(|copy| &mut copy.ledger.log);
         room.commits_due |= log.as_ref().is_some_and(|log| log.contents.tracker.is_due(&ticket.key));
         room.disk.handle_read(map.cache(ticket.shard.cache).zip(log), ticket, value, post.now);
+        if let Some((copy, scope)) = self.all.get_mut(&ticket.shard).zip(Scope::of(&map, ticket.shard)) {
+            copy.handle_recalled(post, &mut self.shared, scope);
+        }
         if let Some((primary, mut lead)) = self.lead(post, &map, ticket.shard) {
             primary.handle_recalled(&mut lead, &ticket.key);
             // At once, before the offloader can take the chunk's items away again.
@@ -280,10 +285,10 @@ impl Copies {
         for ((_, body), copy) in bodies.iter().zip(copies) {
             let table = &copy.ledger.log.contents.items.table;
             copy.primary().into_iter().for_each(|primary| primary.followers.preload());
-            match body {
-                Body::Request(request) => lookups.push((table, table.hash_key(&request.operation.key))),
+            match body.request() {
+                Some(request) => lookups.push((table, table.hash_key(&request.operation.key))),
                 // Anything else may commit what is staged.
-                _ => lookups.extend(copy.ledger.log.staged().take(4).map(|hash| (table, hash))),
+                None => lookups.extend(copy.ledger.log.staged().take(4).map(|hash| (table, hash))),
             }
         }
         preload(lookups.iter().copied(), &pin());
@@ -292,6 +297,6 @@ impl Copies {
 
 /// Counts what has come into the copy, and left it, since the last call.
 fn count_memory(copy: &mut Copy, grown: &mut usize, dropped: &mut usize) {
-    *grown += std::mem::take(&mut copy.ledger.log.grown);
+    *grown += std::mem::take(&mut copy.ledger.log.grown).max(std::mem::take(&mut copy.ledger.log.contents.swollen));
     *dropped += std::mem::take(&mut copy.ledger.log.contents.dropped);
 }

@@ -1,7 +1,7 @@
 //! One copy of one partition, in whichever role the map gives it.
 
 use larder_engine::{pin, preload_value};
-use larder_partition::{Operation, Room, Scope, scan};
+use larder_partition::{Operation, Room, Scope, Terms, scan};
 use larder_placement::{Cache, Epoch, MemberId, Partition, Time};
 use larder_values::{Reply, Seq};
 
@@ -9,7 +9,7 @@ use super::{
     follower::Follower,
     lead::{Lead, Shared},
     ledger::Ledger,
-    message::{Body, Outcome, Request},
+    message::{Body, Call, Outcome, Request},
     post::Post,
     primary::Primary,
     waiting::Waiting,
@@ -47,6 +47,25 @@ impl Copy {
 
     pub fn primary(&self) -> Option<&Primary> {
         if let Role::Primary(primary) = &self.role { Some(primary) } else { None }
+    }
+
+    pub fn tidy(&mut self, post: &Post) {
+        self.ledger.log.contents.items.call_in_loans(post.now.time, Seq(u64::MAX));
+        if let Role::Primary(primary) = &mut self.role {
+            primary.waiters.tidy(&post.map);
+        }
+    }
+
+    /// The bytes of the replies that it keeps, and of its blocked clients.
+    pub fn overhead(&self) -> usize {
+        self.ledger.answers.bytes() + self.primary().map_or(0, |primary| primary.waiters.bytes())
+    }
+
+    /// An item has come back from the disk.
+    pub fn handle_recalled(&mut self, post: &Post, shared: &mut Shared, scope: Scope) {
+        if let Role::Follower(follower) = &self.role {
+            follower.catch_up(scope, &mut self.ledger, &mut shared.room, post.now.unix_millis);
+        }
     }
 
     /// Whether [`Copy::advance`] could have anything to do.
@@ -105,11 +124,14 @@ impl Copy {
     pub fn handle(&mut self, post: &mut Post, shared: &mut Shared, scope: Scope, from: MemberId, body: Body) {
         let ledger = &mut self.ledger;
         match (&mut self.role, body) {
-            (_, Body::Request(request)) if request.operation.command.is_read() => {
-                self.reads.push(post, scope, from, request);
+            (_, Body::RequestOn(request, terms)) if request.operation.command.is_read() => {
+                self.reads.push(post, scope, Call { from, request, terms });
             }
-            (Role::Primary(primary), Body::Request(request)) => {
-                primary.handle_write(&mut Lead { scope, ledger, post, shared }, from, request);
+            (Role::Primary(primary), Body::RequestOn(request, terms)) => {
+                primary.handle_write(&mut Lead { scope, ledger, post, shared }, Call { from, request, terms });
+            }
+            (Role::Primary(primary), Body::Await { id, key, wanted }) => {
+                primary.waiters.handle_await((id, from), key, wanted)
             }
             (Role::Primary(_), Body::Used(hashes)) => {
                 let (items, guard) = (&ledger.log.contents.items, pin());
@@ -133,11 +155,11 @@ impl Copy {
     }
 
     /// Answers a read as this member's own clients are answered.
-    pub fn read_now(&self, post: &Post, scope: Scope, operation: &Operation) -> Option<Reply> {
+    pub fn read_now(&self, post: &Post, scope: Scope, operation: &Operation, terms: Terms) -> Option<Reply> {
         let route = operation.command.is_read().then(|| scope.cache.route(&operation.key));
         let route =
             route.filter(|it| it.partition == scope.shard.partition && !scope.cache.is_fenced(&operation.key))?;
-        self.ledger.log.contents.items.read_if_open(scope.cache, route, operation, post.now)
+        self.ledger.log.contents.items.read_if_open(scope.cache, route, operation, terms, post.now)
     }
 
     /// What lies outside the copy's own bytes.
@@ -177,16 +199,16 @@ impl Copy {
         if self.primary().is_some() || scope.cache.settings.reads_from_secondaries() {
             self.ledger.log.contents.items.open_until(fresh_until);
         }
-        while let Some((from, request)) = self.reads.pop() {
-            let Request { id, operation, .. } = &request;
+        while let Some(call) = self.reads.pop() {
+            let (from, terms, Request { id, operation, .. }) = (call.from, call.terms, &call.request);
             if !scope.owns(operation) {
                 post.respond(scope, from, *id, Outcome::Moved);
-            } else if let Some(reply) = self.read(post, scope, operation) {
-                post.respond(scope, from, *id, Outcome::Reply(reply));
+            } else if let Some(reply) = self.read(post, scope, operation, terms) {
+                post.respond(scope, from, *id, Outcome::Reply(terms.fit(reply)));
             } else if let Some((primary, mut lead)) = self.lead(post, shared, scope) {
                 match operation.addressed() {
-                    Some(_) => primary.flush(&mut lead, from, &request),
-                    None => primary.admit(&mut lead, from, request),
+                    Some(_) => primary.flush(&mut lead, &call),
+                    None => primary.admit(&mut lead, call),
                 }
             } else {
                 post.respond(scope, from, *id, Outcome::AskPrimary);
@@ -196,14 +218,15 @@ impl Copy {
     }
 
     /// What its table says, for a copy that is current and has its leases.
-    fn read(&self, post: &Post, scope: Scope, operation: &Operation) -> Option<Reply> {
+    fn read(&self, post: &Post, scope: Scope, operation: &Operation, terms: Terms) -> Option<Reply> {
         let (log, leads, key) = (&self.ledger.log, self.primary().is_some(), &operation.key);
         if operation.command.needs_primary() {
-            return leads.then(|| scan::survey(scope.cache, log, &operation.command, post.now.unix_millis))?;
+            let commit = self.primary()?.followers.commit;
+            return scan::survey(scope.cache, log, commit, &operation.command, post.now.unix_millis);
         }
         // What the primary has staged is not committed. What a secondary has staged may be.
         let is_settled = leads || !log.is_staged(key);
-        is_settled.then(|| log.contents.items.read(scope.cache, scope.cache.hash(key), operation, post.now))?
+        is_settled.then(|| log.contents.items.read(scope.cache, scope.cache.hash(key), operation, terms, post.now))?
     }
 
     /// If the key is on the disk, the next read should find it in memory.

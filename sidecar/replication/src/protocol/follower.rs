@@ -1,6 +1,6 @@
 //! A copy that takes its changes from the primary.
 
-use larder_partition::{self as partition, History, Scope, fits};
+use larder_partition::{self as partition, History, Room, Scope, Whole, fits};
 use larder_placement::MemberId;
 use larder_values::Seq;
 
@@ -20,6 +20,8 @@ pub struct Follower {
     following: bool,
     /// The snapshot under way, and the chunk that comes next.
     expects: (u64, u64),
+    /// The last commit point that it has been told.
+    commit: Seq,
 }
 
 impl Follower {
@@ -41,8 +43,8 @@ impl Follower {
                 ledger.log.history.is_wanted = is_heard;
                 self.source = Some(primary);
                 let reply = self.append(scope, ledger, first, entries, whole);
-                while self.following && ledger.apply_next(scope.cache, commit, now).is_some() {}
-                ledger.trim(commit);
+                self.commit = commit;
+                self.catch_up(scope, ledger, &mut shared.room, now);
                 reply
             }
             // A copy that is in sync may be the only one left, so nothing wipes it.
@@ -52,22 +54,33 @@ impl Follower {
                 ledger.log.contents.refusal = v1::refusal::take_from(&mut done);
                 ledger.answers.extend(done);
                 ledger.log.history = History::after(last_event);
-                *self = Self { source: Some(primary), following: true, expects: (attempt, 0) };
+                *self = Self { source: Some(primary), following: true, expects: (attempt, 0), commit: start };
                 shared.view_due = true;
                 None
             }
-            Body::Chunk { attempt, index, items } if !in_sync && self.expects == (attempt, index) => {
+            Body::Chunk { attempt, index, items } => {
+                let items = items.into_iter().map(|record| Whole { record, open: None }).collect();
+                return self.handle(post, shared, scope, ledger, Body::OpenChunk { attempt, index, items });
+            }
+            Body::OpenChunk { attempt, index, items } if !in_sync && self.expects == (attempt, index) => {
                 items
                     .iter()
-                    .filter(|item| fits(&item.key, item.content.as_ref()))
+                    .filter(|item| fits(&item.record.key, item.record.content.as_ref()))
                     .for_each(|item| ledger.log.put(scope.cache, item, now));
                 self.expects.1 += 1;
                 Some(Body::ChunkAck { attempt })
             }
-            Body::Chunk { .. } => Some(Body::Gap { lost: false }),
+            Body::OpenChunk { .. } => Some(Body::Gap { lost: false }),
             _ => None,
         };
         reply.into_iter().for_each(|body| post.tell_about(scope, primary, body));
+    }
+
+    /// Applies what is committed, as far as that needs nothing from the disk.
+    pub fn catch_up(&self, scope: Scope, ledger: &mut Ledger, room: &mut Room, now: u64) {
+        while self.following && ledger.apply_next(scope.cache, self.commit, now).is_some() {}
+        ledger.log.recall_next(scope, room);
+        ledger.trim(self.commit);
     }
 
     fn append(

@@ -10,13 +10,16 @@ use larder_values::Seq;
 use super::{
     lead::Lead,
     ledger::Ledger,
-    message::Body,
+    message::{Body, Lane, Traffic},
     post::Post,
     transfer::{Allowance, Fill},
 };
 
 /// A follower learns of a commit with the next entries, or on its own after this long.
 const COMMIT_NOTICE: Duration = Duration::from_millis(2);
+
+/// A follower is waited for until its large value has not moved for this long.
+const HAULING: Duration = Duration::from_millis(500);
 
 /// How far one follower has come.
 struct Progress {
@@ -30,6 +33,7 @@ struct Progress {
     sent: Option<Seq>,
     /// The commit point that it was last told, and when.
     told: (Seq, Time),
+    hauled_at: Option<Time>,
 }
 
 impl Progress {
@@ -60,6 +64,7 @@ impl Followers {
                 confirmed: false,
                 sent: None,
                 told: (commit, post.now.time),
+                hauled_at: None,
             }
         };
         Self { all: scope.partition.holders().filter(|&member| member != post.me).map(progress).collect(), commit }
@@ -98,13 +103,20 @@ impl Followers {
         self.all.iter().all(|follower| follower.fill == Fill::Done && follower.confirmed && follower.has >= to)
     }
 
-    /// Writes never wait for a copy that is being filled: one that holds up a full log starts over.
-    pub fn trim(&mut self, scope: Scope, ledger: &mut Ledger, limit: usize) {
+    /// Writes never wait for a copy that is being filled: one that holds up a full log starts over. But while
+    /// it is sent a large value, the log waits behind that, and a busy key would have it start over for ever.
+    pub fn trim(&mut self, post: &Post, scope: Scope, ledger: &mut Ledger, limit: usize) {
         ledger.trim(self.least_needed());
         if ledger.log.bytes > limit {
-            let lags =
-                |follower: &&mut Progress| follower.has < self.commit && !scope.partition.has_voter(follower.member);
-            self.all.iter_mut().filter(lags).for_each(Progress::start_over);
+            let lane = Lane { shard: scope.shard, epoch: scope.partition.epoch, traffic: Traffic::Log };
+            for follower in
+                self.all.iter_mut().filter(|it| it.has < self.commit && !scope.partition.has_voter(it.member))
+            {
+                follower.hauled_at = post.freight.moved_at(follower.member, lane).or(follower.hauled_at);
+                if follower.hauled_at.is_none_or(|at| post.now.time >= at + HAULING) {
+                    follower.start_over();
+                }
+            }
             ledger.trim(self.least_needed());
         }
     }
@@ -158,6 +170,10 @@ impl Followers {
 
     /// Sends each follower that is ready for it one chunk. Returns whether any snapshot began.
     pub fn send_chunks(&mut self, lead: &mut Lead, allowance: &mut Allowance) -> bool {
+        // A chunk must not be older than what its follower may have applied.
+        if lead.ledger.log.applied < self.commit {
+            return false;
+        }
         let (mut began, window) = (false, lead.shared.config.window);
         for follower in self.all.iter_mut().filter(|follower| follower.fill != Fill::Done) {
             let is_spent = allowance.bytes <= 0

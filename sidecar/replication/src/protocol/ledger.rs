@@ -48,7 +48,7 @@ impl Ledger {
         let mut answers = self.riding_after(seq).peekable();
         let entry = |(position, entry): (u64, &partition::Entry)| Entry {
             key: entry.key.clone(),
-            change: entry.change.clone(),
+            change: entry.change.for_follower(),
             verb: entry.verb,
             answer: answers.next_if(|(at, _)| at.0 == position).map(|(_, answer)| answer.clone()),
         };

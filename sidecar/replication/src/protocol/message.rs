@@ -6,14 +6,14 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use larder_partition::{Change, Event, Operation, Record};
-use larder_placement::{Cache, CacheId, Epoch, Group, MemberId, Shard, Time};
-use larder_values::{Failure, Reply, Seq, Verb};
+use larder_partition::{Change, Event, Operation, Record, Terms, WaitId, Whole};
+use larder_placement::{Cache, CacheId, Epoch, Group, MemberId, Protocol, Shard, Time};
+use larder_values::{Failure, Kind, Reply, Seq, Verb, Wanted};
 use serde::{Deserialize, Serialize};
 
 use super::codec;
 
-pub const PROTOCOL: u32 = 1;
+pub const PROTOCOL: u32 = Protocol::LATEST.0;
 
 /// Numbers one member's operations, in rising order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -80,6 +80,43 @@ pub enum Message {
     },
     /// Between the members' owners.
     Aside(Bytes),
+    /// Protocol 2 begins here. Some of a large value, which goes ahead of the message that has a void in its place.
+    Load(Load),
+    /// One more may be sent.
+    Loaded(Lane),
+    /// What a blocked client waits for is there. If that can be taken, the key's other writes wait for a moment.
+    Woken {
+        shard: Shard,
+        epoch: Epoch,
+        id: WaitId,
+        key: Bytes,
+    },
+}
+
+/// Messages keep their order within a lane.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Lane {
+    pub shard: Shard,
+    pub epoch: Epoch,
+    pub traffic: Traffic,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Traffic {
+    Log,
+    Requests,
+    Responses,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Load {
+    pub lane: Lane,
+    /// Which of the message's values it belongs to, and which of that one's loads it is.
+    pub value: u32,
+    pub index: u32,
+    pub is_last: bool,
+    pub kind: Kind,
+    pub runs: Bytes,
 }
 
 impl Message {
@@ -173,6 +210,40 @@ pub enum Body {
     /// Asks for the events after that position, or from now on, for as long as the epoch lasts.
     Listen(Option<Seq>),
     Unlisten,
+    /// Protocol 2 begins here.
+    RequestOn(Request, Terms),
+    /// As `Chunk`.
+    OpenChunk {
+        attempt: u64,
+        index: u64,
+        items: Vec<Whole>,
+    },
+    /// A client waits at the key, for as long as the epoch lasts or until it is woken. With `None` it no longer does.
+    Await {
+        id: WaitId,
+        key: Bytes,
+        wanted: Option<Wanted>,
+    },
+}
+
+impl Body {
+    pub fn request(&self) -> Option<&Request> {
+        if let Self::Request(request) | Self::RequestOn(request, _) = self { Some(request) } else { None }
+    }
+}
+
+/// A request as a copy has it.
+pub struct Call {
+    pub from: MemberId,
+    pub request: Request,
+    pub terms: Terms,
+}
+
+impl Call {
+    pub fn answer(&self, reply: Reply) -> Answer {
+        let is_withheld = !self.terms.has_room_for(&reply);
+        Answer { origin: self.from, id: self.request.id, floor: self.request.floor, reply, is_withheld }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -223,9 +294,17 @@ pub struct Answer {
     pub id: RequestId,
     pub floor: RequestId,
     pub reply: Reply,
+    /// The caller has no room for it yet.
+    #[serde(skip)]
+    pub is_withheld: bool,
 }
 
 impl Answer {
+    pub(crate) fn outcome(self) -> Outcome {
+        let is_too_long = self.is_withheld && !matches!(self.reply, Reply::Failed(_));
+        Outcome::Reply(if is_too_long { Reply::TooLong(self.reply.size() as u64) } else { self.reply })
+    }
+
     pub(crate) fn size(&self) -> usize {
         size_of::<Self>() + self.reply.size()
     }

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, ops::RangeInclusive, time::Duration};
 
-use larder_placement::{ClusterMap, Epoch, MemberId, MemberState, STANDING, Time};
+use larder_placement::{ClusterMap, Epoch, MemberId, MemberState, Protocol, STANDING, Time};
 
 use super::message::{News, RequestId};
 
@@ -41,6 +41,8 @@ struct Peer {
     /// Set while a ping is unanswered.
     quiet_since: Option<Time>,
     refused: bool,
+    /// As its link has said.
+    protocol: Protocol,
 }
 
 #[derive(Default)]
@@ -53,6 +55,14 @@ pub struct Peers {
 impl Peers {
     pub fn epoch(&self, peer: MemberId) -> Epoch {
         self.peers.get(&peer).map_or(Epoch::default(), |peer| peer.epoch)
+    }
+
+    pub fn protocol(&self, peer: MemberId) -> Protocol {
+        self.peers.get(&peer).map_or(Protocol::FIRST, |peer| peer.protocol)
+    }
+
+    pub fn handle_protocol(&mut self, peer: MemberId, protocol: Protocol) {
+        self.peers.entry(peer).or_default().protocol = protocol;
     }
 
     pub fn floor(&self, peer: MemberId) -> RequestId {

@@ -6,16 +6,19 @@ use larder_partition::{Now, Scope};
 use larder_placement::{ClusterMap, Epoch, MemberId, Partition, Shard, Time};
 
 use super::{
+    freight::Freight,
     message::{Body, Message, News, Outcome, RequestId},
     output::Output,
     peers::Peers,
 };
+use crate::v1;
 
 pub struct Post {
     pub me: MemberId,
     pub now: Now,
     pub map: Arc<ClusterMap>,
     pub peers: Peers,
+    pub freight: Freight,
     pub out: VecDeque<Output>,
     /// Messages from this member to itself, which take the same way as any other.
     pub loopback: Vec<Message>,
@@ -27,16 +30,35 @@ pub struct Post {
 
 impl Post {
     pub fn new(me: MemberId, now: Now) -> Self {
-        let (map, peers, out, loopback, floor) = Default::default();
-        Self { me, now, map, peers, out, loopback, floor, report_due: false }
+        let (map, peers, freight, out, loopback, floor) = Default::default();
+        Self { me, now, map, peers, freight, out, loopback, floor, report_due: false }
     }
 
     pub fn send(&mut self, to: MemberId, message: Message) {
         if to == self.me {
             self.loopback.push(message);
-        } else {
+        } else if self.is_old(to) {
+            self.out.extend(v1::messages::translate(message).map(|message| Output::Send(to, message)));
+        } else if let Some(message) = self.freight.hold(to, message, self.now.time) {
             self.out.push_back(Output::Send(to, message));
+        } else {
+            self.haul(to);
         }
+    }
+
+    /// Whether the peer speaks only the first protocol. An operator of the first release does not say.
+    pub fn is_old(&self, peer: MemberId) -> bool {
+        self.map.member(peer).is_none_or(|member| member.protocol.is_first()) && self.peers.protocol(peer).is_first()
+    }
+
+    /// Sends as much of the large values that wait for the peer as it is ready for.
+    pub fn haul(&mut self, to: MemberId) {
+        self.freight.haul(to, |message| self.out.push_back(Output::Send(to, message)));
+    }
+
+    /// Lets peers send more of their large values.
+    pub fn answer_loads(&mut self) {
+        self.freight.answer(|to, message| self.out.push_back(Output::Send(to, message)));
     }
 
     pub fn tell(&mut self, to: MemberId, shard: Shard, epoch: Epoch, body: Body) {

@@ -5,20 +5,21 @@ use std::collections::VecDeque;
 use bytes::Bytes;
 use larder_engine::pin;
 use larder_partition::{
-    Change, Command, Entry, Loaded, Log, Missing, Operation, Ran, Record, Scope, Source, Writer, run_program,
+    Change, Command, Entry, Loaded, Log, Missing, Operation, Ran, Scope, Source, Terms, Whole, Writer, run_program,
 };
 use larder_placement::{MemberId, Replication, StoreWrites};
-use larder_values::{Content, Failure, Reply, Seq, Verb};
+use larder_values::{Content, Failure, Reply, Seq, Value, Verb};
 use rustc_hash::FxHashMap;
 
 use super::{
     followers::Followers,
     lead::Lead,
     listeners::Listeners,
-    message::{Answer, Level, Outcome, Request, RequestId},
+    message::{Answer, Call, Level, Outcome, RequestId},
     output::{LoadTicket, Output},
     post::Post,
     replies::Replies,
+    waiters::Waiters,
     waiting::{MAX_WAITING, Waiting},
 };
 
@@ -27,6 +28,7 @@ pub struct Primary {
     pub followers: Followers,
     pub listeners: Listeners,
     pub replies: Replies,
+    pub waiters: Waiters,
     /// The end of the log when the epoch began. Any of it may have been acknowledged by an earlier primary.
     base: Seq,
     /// Every voter has confirmed `base` in this epoch, so none of them still acts on an earlier one.
@@ -51,6 +53,7 @@ impl Primary {
             followers: Followers::new(post, scope, log, before.map(|before| before.followers)),
             listeners: Listeners::default(),
             replies: Replies::default(),
+            waiters: Waiters::default(),
             base: log.last(),
             synced: false,
             current: false,
@@ -89,10 +92,11 @@ impl Primary {
         self.has_room(lead) && !lead.shared.pressures.any(lead.scope, None, Level::Wait)
     }
 
-    pub fn handle_write(&mut self, lead: &mut Lead, from: MemberId, request: Request) {
-        let (id, floor, key, cache) = (request.id, request.floor, &request.operation.key, lead.scope.cache);
+    pub fn handle_write(&mut self, lead: &mut Lead, call: Call) {
+        let (from, request, cache) = (call.from, &call.request, lead.scope.cache);
+        let (id, key) = (request.id, &request.operation.key);
         // Writes that were on their way behind one that was turned away must not overtake it.
-        if self.turned_away.get(&from).is_some_and(|&first| floor <= first && first < id) {
+        if self.turned_away.get(&from).is_some_and(|&first| request.floor <= first && first < id) {
             return;
         }
         self.turned_away.remove(&from);
@@ -101,78 +105,101 @@ impl Primary {
                 let through = cache.settings.store == Some(StoreWrites::Through);
                 let rejected = lead.ledger.log.contents.rejected.get(&cache.hash(key)).filter(|_| through);
                 let reply = rejected.map_or(reply, |(_, reason)| Reply::Failed(Failure::Rejected(reason.clone())));
-                return self.replies.answer(lead, key, Answer { origin: from, id, floor, reply });
+                return self.replies.answer(lead, key, call.answer(reply));
             }
             let mut queues = self.loading.values().chain([&self.writes]);
-            if lead.ledger.will_answer(from, id) || queues.any(|waiting| waiting.has(from, id)) {
+            if lead.ledger.will_answer(from, id) || queues.any(|it| it.has(from, id)) || self.waiters.holds(from, id) {
                 return;
             }
         }
-        self.admit(lead, from, request);
+        self.admit(lead, call);
     }
 
-    pub fn admit(&mut self, lead: &mut Lead, from: MemberId, request: Request) {
+    pub fn admit(&mut self, lead: &mut Lead, call: Call) {
         let is_crowded = lead.shared.waiting_bytes > lead.shared.config.waiting_limit;
         if self.writes.is_empty() && self.admits(lead) {
-            self.start(lead, from, request, None);
-        } else if is_crowded && from != lead.post.me && !request.operation.command.is_read() {
-            self.turned_away.insert(from, request.id);
-            lead.respond(from, request.id, Outcome::Later);
+            self.start_in_turn(lead, call);
+        } else if is_crowded && call.from != lead.post.me && !call.request.operation.command.is_read() {
+            self.turned_away.insert(call.from, call.request.id);
+            lead.respond(call.from, call.request.id, Outcome::Later);
         } else {
-            lead.shared.waiting_bytes += request.operation.size();
-            self.writes.push(lead.post, lead.scope, from, request);
+            lead.shared.waiting_bytes += call.request.operation.size();
+            self.writes.push(lead.post, lead.scope, call);
         }
     }
 
     /// Returns whether any request was let in.
     fn admit_waiting(&mut self, lead: &mut Lead) -> bool {
         let mut admitted = false;
+        while self.waiters.is_busy()
+            && self.admits(lead)
+            && let Some(call) = self.waiters.release()
+        {
+            self.start(lead, call, None);
+            admitted = true;
+        }
         while !self.writes.is_empty()
             && self.admits(lead)
-            && let Some((from, request)) = self.writes.pop()
+            && let Some(call) = self.writes.pop()
         {
-            lead.shared.waiting_bytes = lead.shared.waiting_bytes.saturating_sub(request.operation.size());
-            self.start(lead, from, request, None);
+            lead.shared.waiting_bytes = lead.shared.waiting_bytes.saturating_sub(call.request.operation.size());
+            self.start_in_turn(lead, call);
             admitted = true;
         }
         admitted
     }
 
+    fn start_in_turn(&mut self, lead: &mut Lead, call: Call) {
+        self.waiters.wake(lead.post, lead.scope, &lead.ledger.log);
+        if let Some(call) = self.waiters.hold(lead.post, lead.scope, call) {
+            self.start(lead, call, None);
+        }
+    }
+
     /// Every request logs an entry, even one that changes nothing: its commit shows that this was still the primary.
     /// `loaded` is what the store has just said of the key.
-    fn start(&mut self, lead: &mut Lead, origin: MemberId, request: Request, loaded: Option<Option<&Record>>) {
-        let Request { id, floor, ref operation, .. } = request;
+    fn start(&mut self, lead: &mut Lead, call: Call, loaded: Option<Option<&Whole>>) {
+        let (origin, id, operation) = (call.from, call.request.id, &call.request.operation);
         if !lead.scope.owns(operation) {
             return lead.respond(origin, id, Outcome::Moved);
         }
-        if lead.post.now.time > request.expires {
+        if lead.post.now.time > call.request.expires {
             return lead.respond(origin, id, Outcome::Late(lead.post.now.time));
         }
         if self.writer.loads.count() >= MAX_WAITING || self.replies.is_overwhelmed() {
             return lead.respond(origin, id, Outcome::failed(Failure::Busy));
         }
-        let (reply, entry) = match self.execute(lead, operation, loaded) {
+        let before = lead.ledger.log.last();
+        let (reply, entry) = match self.execute(lead, operation, call.terms, loaded) {
             Ok(done) => done,
             Err(missing) => {
-                let mut waiter = Some((origin, request));
+                let mut waiter = Some(call);
                 return missing.into_iter().for_each(|(key, source)| self.load(lead, key, source, waiter.take()));
             }
         };
-        let mut answer = Some(Answer { origin, id, floor, reply });
         if operation.command.is_read() {
-            self.logged_reads.extend(answer.take().map(|answer| (lead.ledger.log.last().next(), answer)));
+            self.logged_reads.push_back((lead.ledger.log.last().next(), call.answer(call.terms.fit(reply))));
+            lead.append(entry, None);
+        } else {
+            lead.append(entry, Some(call.answer(reply)));
         }
-        lead.append(entry, answer);
+        if !self.waiters.is_empty() {
+            self.waiters.handle_executed(&call);
+            let changed = lead.ledger.log.after(before).filter(|entry| entry.change != Change::None);
+            changed.for_each(|entry| self.waiters.stir(&entry.key));
+            self.waiters.wake(lead.post, lead.scope, &lead.ledger.log);
+        }
     }
 
     fn execute(
         &mut self,
         lead: &mut Lead,
         operation: &Operation,
-        loaded: Option<Option<&Record>>,
+        terms: Terms,
+        loaded: Option<Option<&Whole>>,
     ) -> Result<(Reply, Entry), Missing> {
         let Command::Atomic(atomic) = &operation.command else {
-            let done = self.writer.execute(&lead.site(), operation, loaded);
+            let done = self.writer.execute(&mut lead.site(), operation, terms, loaded);
             return done.map_err(|source| vec![(operation.key.clone(), source)]);
         };
         let interpreter = lead.shared.config.interpreter.clone();
@@ -183,13 +210,17 @@ impl Primary {
 
     /// Applies a write at once, for a partition that has no other copy and a sender that will never ask again. After
     /// `None` nothing has changed.
-    pub fn write_alone(&mut self, lead: &mut Lead, operation: &Operation) -> Option<Reply> {
+    pub fn write_alone(&mut self, lead: &mut Lead, operation: &Operation, terms: Terms) -> Option<Reply> {
         let is_next = lead.ledger.log.is_empty() && self.writes.is_empty() && self.admits(lead);
-        if !is_next || operation.command.needs_primary() {
+        if !is_next || !self.waiters.is_empty() || operation.command.needs_primary() {
             return None;
         }
-        let (site, key) = (lead.site(), &operation.key);
-        let (reply, entry) = self.writer.execute(&site, operation, None).ok()?;
+        let (mut site, key) = (lead.site(), &operation.key);
+        let (reply, entry) = self.writer.execute(&mut site, operation, terms, None).ok()?;
+        // The removal of expired fields may have gone into the log.
+        if !site.log.is_empty() || !terms.has_room_for(&reply) {
+            return None;
+        }
         if site.log.pass(site.scope.cache, &entry, site.now.unix_millis) {
             self.writer.cleanup.handle_new_item(site.scope.cache, site.log, &mut site.room.ranker, key);
         }
@@ -198,9 +229,9 @@ impl Primary {
     }
 
     /// Begins to load the key, unless that is under way. A prefetch has no request.
-    pub fn load(&mut self, lead: &mut Lead, key: Bytes, source: Source, request: Option<(MemberId, Request)>) {
-        let (waiting, is_prefetch) = (self.loading.entry(key.clone()).or_default(), request.is_none());
-        request.into_iter().for_each(|(from, request)| waiting.push(lead.post, lead.scope, from, request));
+    pub fn load(&mut self, lead: &mut Lead, key: Bytes, source: Source, call: Option<Call>) {
+        let (waiting, is_prefetch) = (self.loading.entry(key.clone()).or_default(), call.is_none());
+        call.into_iter().for_each(|call| waiting.push(lead.post, lead.scope, call));
         if self.writer.loads.begin(&mut lead.site(), &key, source, waiting.len()) {
             let (shard, epoch) = (lead.scope.shard, lead.scope.partition.epoch);
             lead.shared.prefetching += usize::from(is_prefetch);
@@ -214,8 +245,8 @@ impl Primary {
     }
 
     fn start_all(&mut self, lead: &mut Lead, mut waiting: Waiting) {
-        while let Some((from, request)) = waiting.pop() {
-            self.start(lead, from, request, None);
+        while let Some(call) = waiting.pop() {
+            self.start(lead, call, None);
         }
     }
 
@@ -224,7 +255,7 @@ impl Primary {
         &mut self,
         lead: &mut Lead,
         key: &Bytes,
-        result: Result<Option<Content>, String>,
+        result: Result<(Option<Content>, Option<Value>), String>,
         fault: Option<&str>,
     ) {
         let Some(load) = self.writer.loads.take(key, Source::Store) else { return };
@@ -235,8 +266,8 @@ impl Primary {
         };
         let Loaded { record, serves } =
             self.writer.loads.finish(&mut lead.site(), (key, load), found, fault, is_admitted);
-        for (from, request) in std::iter::from_fn(|| waiting.pop()).take(serves) {
-            self.start(lead, from, request, Some(record.as_ref()));
+        for call in std::iter::from_fn(|| waiting.pop()).take(serves) {
+            self.start(lead, call, Some(record.as_ref()));
         }
         self.writer.loads.lessons.at_hand = None;
         self.start_all(lead, waiting);
@@ -244,23 +275,22 @@ impl Primary {
 
     /// Fails the requests that cannot do without the store.
     fn fail(&mut self, lead: &mut Lead, key: &[u8], mut waiting: Waiting, cause: &str) {
-        while let Some((from, request)) = waiting.pop() {
-            let need = request.operation.command.need(&lead.scope.cache.settings);
+        while let Some(call) = waiting.pop() {
+            let need = call.request.operation.command.need(&lead.scope.cache.settings);
             if self.writer.loads.look_up(&lead.site(), key, need, &pin()).is_err() {
-                lead.respond(from, request.id, Outcome::failed(Failure::Store(cause.into())));
+                lead.respond(call.from, call.request.id, Outcome::failed(Failure::Store(cause.into())));
             } else {
-                self.start(lead, from, request, None);
+                self.start(lead, call, None);
             }
         }
     }
 
-    pub fn flush(&mut self, lead: &mut Lead, from: MemberId, request: &Request) {
+    pub fn flush(&mut self, lead: &mut Lead, call: &Call) {
         if self.replies.is_overwhelmed() {
-            return lead.respond(from, request.id, Outcome::failed(Failure::Busy));
+            return lead.respond(call.from, call.request.id, Outcome::failed(Failure::Busy));
         }
         self.writer.commits.flush(&mut lead.site());
-        let answer = Answer { origin: from, id: request.id, floor: request.floor, reply: Reply::Flag(true) };
-        self.replies.handle_flush(lead.ledger.log.applied, answer, request.expires);
+        self.replies.handle_flush(lead.ledger.log.applied, call.answer(Reply::Flag(true)), call.request.expires);
     }
 
     /// Returns whether it waits for something other than a message about this partition.
@@ -268,7 +298,11 @@ impl Primary {
         let mut stalled;
         loop {
             stalled = self.apply(lead, fenced);
-            self.followers.trim(lead.scope, lead.ledger, lead.shared.config.log_limit);
+            self.followers.trim(lead.post, lead.scope, lead.ledger, lead.shared.config.log_limit);
+            if self.current && !self.waiters.is_empty() {
+                self.waiters.handle_time(&lead.post.map, lead.post.now.time);
+                self.waiters.wake(lead.post, lead.scope, &lead.ledger.log);
+            }
             if !self.admit_waiting(lead) {
                 break;
             }
@@ -281,7 +315,7 @@ impl Primary {
         let settled = self.current && self.followers.have_caught_up(self.base);
         lead.post.report_due |= settled && !self.settled;
         self.settled = settled;
-        stalled
+        stalled || self.waiters.is_busy()
     }
 
     fn apply(&mut self, lead: &mut Lead, fenced: bool) -> bool {
@@ -299,13 +333,18 @@ impl Primary {
             self.writer.handle_applied(&mut lead.site(), is_new);
             let log = &lead.ledger.log;
             self.replies.handle_applied(lead.post, scope, log.last_applied());
+            if log.last_applied().change.content().is_none() && log.last_applied().change != Change::None {
+                self.waiters.stir(&log.last_applied().key);
+            }
             let read = self.logged_reads.pop_front_if(|(seq, _)| *seq == log.applied).map(|(_, answer)| answer);
             if let Some(answer) = lead.ledger.last_answer().or(read) {
                 self.replies.answer(lead, &log.last_applied().key.clone(), answer);
             }
         }
-        lead.shared.room.commits_due |= self.synced && !self.current && lead.ledger.log.contents.tracker.due() > 0;
-        self.current = self.synced;
+        lead.ledger.log.recall_next(scope, &mut lead.shared.room);
+        let current = self.synced && lead.ledger.log.applied >= self.base;
+        lead.shared.room.commits_due |= current && !self.current && lead.ledger.log.contents.tracker.due() > 0;
+        self.current = current;
         wants_to && !runs_ahead
     }
 }

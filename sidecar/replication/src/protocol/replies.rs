@@ -6,12 +6,7 @@ use larder_placement::{StoreWrites, Time};
 use larder_values::{Failure, Reply, Seq};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{
-    lead::Lead,
-    message::{Answer, Outcome},
-    post::Post,
-    waiting::MAX_WAITING,
-};
+use super::{lead::Lead, message::Answer, post::Post, waiting::MAX_WAITING};
 
 /// A flush, or under `Through` a program. Its reply waits until the store has the changes up to `position`.
 struct Flush {
@@ -63,7 +58,7 @@ impl Replies {
                 self.unstored.entry(key.clone()).or_default().push((version, answer));
                 self.unstored_count += 1;
             }
-            None => post.respond(scope, answer.origin, answer.id, Outcome::Reply(answer.reply)),
+            None => post.respond(scope, answer.origin, answer.id, answer.outcome()),
         }
     }
 
@@ -72,12 +67,8 @@ impl Replies {
         let (stored, refusal) = match change {
             Change::Stored(version) => (*version, None),
             Change::Rejected(reason) => (Seq(u64::MAX), Some(reason)),
-            Change::Put { dirty, .. } if dirty.any() => return,
-            Change::Move(record) if record.dirty.any() => return,
             // The key is clean now.
-            Change::Put { .. } | Change::Drop | Change::Move(_) if self.unstored.contains_key(key) => {
-                (Seq(u64::MAX), None)
-            }
+            _ if self.unstored_count > 0 && change.dirty().is_some_and(|dirty| !dirty.any()) => (Seq(u64::MAX), None),
             _ => return,
         };
         if let Some(reason) = refusal {
@@ -90,7 +81,7 @@ impl Replies {
         let Some(waiting) = self.unstored.get_mut(key) else { return };
         for (_, answer) in waiting.extract_if(.., |(version, _)| *version <= stored) {
             let reply = refusal.map_or(answer.reply, |reason| Reply::Failed(Failure::Rejected(reason.to_string())));
-            post.respond(scope, answer.origin, answer.id, Outcome::Reply(reply));
+            post.respond(scope, answer.origin, answer.id, Answer { reply, ..answer }.outcome());
             self.unstored_count -= 1;
         }
         if waiting.is_empty() {
@@ -106,7 +97,7 @@ impl Replies {
             if !owes {
                 let refusal = log.contents.refusal.as_ref().filter(|_| answer.reply == Reply::Flag(true));
                 let reply = refusal.map_or_else(|| answer.reply.clone(), |refusal| refusal.to_reply());
-                post.respond(scope, answer.origin, answer.id, Outcome::Reply(reply));
+                post.respond(scope, answer.origin, answer.id, Answer { reply, ..*answer }.outcome());
             }
             owes && post.now.time < *expires
         });

@@ -1,10 +1,11 @@
 //! Filling a new copy while writes go on.
 //!
 //! The table is sent in hash order, a chunk at a time, beside the log. A chunk may show a later state than the
-//! follower has applied, but entries carry whole items, so applying them again ends in the same place.
+//! follower has applied, but an entry either carries a whole item or edits only the version that it names, so applying
+//! them again ends in the same place.
 
 use larder_engine::{Cursor, ItemRef, pin};
-use larder_partition::{Current, Record, Tier};
+use larder_partition::{Current, Tier, Whole};
 use larder_placement::MemberId;
 use larder_values::Seq;
 use rustc_hash::FxHashMap;
@@ -87,7 +88,7 @@ impl Fill {
         // A member that is short of memory still gets the start, which frees what an earlier attempt left there.
         let is_short = shared.pressures.is_short(to, scope.cache);
         let Some(cursor) = rest.filter(|_| sent == acked && (*sent == 0 || !is_short)) else { return };
-        let (mut items, mut bytes) = (Vec::<Record>::new(), 0);
+        let (mut items, mut bytes) = (Vec::new(), 0);
         if !is_short {
             let (table, guard, mut found) = (contents.items.clone(), pin(), Vec::new());
             let next = table.table.iter(cursor, &guard).batch(|item| {
@@ -104,11 +105,11 @@ impl Fill {
                     return;
                 }
             } else {
-                items.extend(found.into_iter().map(|item| Record::of(item, contents.dirt(item))));
+                items.extend(found.into_iter().map(|item| Whole::of(item, contents.dirt(item))));
                 *rest = next;
             }
         }
-        lead.post.tell_about(scope, to, Body::Chunk { attempt: *attempt, index: *sent, items });
+        lead.post.tell_about(scope, to, Body::OpenChunk { attempt: *attempt, index: *sent, items });
         *sent += 1;
         *charged = bytes.max(shared.config.window / CHUNKS);
         *allowance.unanswered.entry(to).or_default() += *charged;

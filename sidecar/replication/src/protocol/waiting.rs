@@ -7,7 +7,7 @@ use larder_placement::MemberId;
 use larder_values::Failure;
 
 use super::{
-    message::{Outcome, Request, RequestId},
+    message::{Call, Outcome, RequestId},
     post::Post,
 };
 
@@ -18,21 +18,21 @@ const MAX_WAITING_BYTES: usize = 32 << 20;
 /// Requests that wait, with their senders. All are dropped when the epoch changes, for routers then send them again.
 #[derive(Default)]
 pub struct Waiting {
-    requests: VecDeque<(MemberId, Request)>,
+    requests: VecDeque<Call>,
     pub bytes: usize,
 }
 
 impl Waiting {
-    pub fn push(&mut self, post: &mut Post, scope: Scope, from: MemberId, request: Request) {
+    pub fn push(&mut self, post: &mut Post, scope: Scope, call: Call) {
         if self.requests.len() >= MAX_WAITING || self.bytes >= MAX_WAITING_BYTES {
-            return post.respond(scope, from, request.id, Outcome::failed(Failure::Busy));
+            return post.respond(scope, call.from, call.request.id, Outcome::failed(Failure::Busy));
         }
-        self.bytes += request.operation.size();
-        self.requests.push_back((from, request));
+        self.bytes += call.request.operation.size();
+        self.requests.push_back(call);
     }
 
-    pub fn pop(&mut self) -> Option<(MemberId, Request)> {
-        self.requests.pop_front().inspect(|(_, request)| self.bytes -= request.operation.size())
+    pub fn pop(&mut self) -> Option<Call> {
+        self.requests.pop_front().inspect(|call| self.bytes -= call.request.operation.size())
     }
 
     pub fn len(&self) -> usize {
@@ -44,6 +44,6 @@ impl Waiting {
     }
 
     pub fn has(&self, from: MemberId, id: RequestId) -> bool {
-        self.requests.iter().any(|(sender, request)| (*sender, request.id) == (from, id))
+        self.requests.iter().any(|call| (call.from, call.request.id) == (from, id))
     }
 }

@@ -4,3 +4,4 @@ pub mod listen;
 pub mod near;
 pub mod router;
 pub mod view;
+pub mod waits;

@@ -9,7 +9,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use larder_partition::{Command, Current, Operation, Setting};
+use larder_partition::{Command, Current, Form, Limits, Operation, Setting, Terms};
 use larder_placement::{Cache, CacheId, PartitionId, Shard, Time};
 use larder_values::{Content, Reply, Seq};
 use rustc_hash::FxHashMap;
@@ -57,8 +57,8 @@ enum Pending {
     Write(Shard, Option<Bytes>),
 }
 
-#[derive(Default)]
 pub struct Near {
+    limits: Limits,
     caches: BTreeMap<CacheId, Entries>,
     pending: FxHashMap<RequestId, Pending>,
     pub hits: u64,
@@ -97,8 +97,8 @@ impl Entries {
 }
 
 impl Near {
-    pub fn new(budget: usize) -> Self {
-        Self { budget, ..Self::default() }
+    pub fn new(budget: usize, limits: Limits) -> Self {
+        Self { limits, caches: BTreeMap::new(), pending: FxHashMap::default(), hits: 0, budget, grown: 0 }
     }
 
     pub fn bytes(&self) -> usize {
@@ -116,13 +116,13 @@ impl Near {
         (router, listening): (&mut Router, &mut Listening),
         cache: &Cache,
         staleness: Duration,
-        operation: Operation,
+        (operation, terms): (Operation, Terms),
     ) -> RequestId {
         let (route, now, me) = (cache.route(&operation.key), post.now, post.me);
         let partition = &cache.partitions[route.partition.index()];
         if !operation.command.is_read() {
             let key = (!matches!(operation.command, Command::Atomic(_))).then(|| operation.key.clone());
-            let id = router.submit(post, cache.id, operation);
+            let id = router.submit(post, cache.id, operation, terms);
             self.pending.insert(id, Pending::Write(cache.shard(route.partition), key));
             return id;
         }
@@ -130,12 +130,14 @@ impl Near {
             || (partition.in_sync.contains(&me) && cache.settings.reads_from_secondaries());
         if is_local
             || operation.command.needs_primary()
-            || matches!(operation.command, Command::Version | Command::Dump)
+            || matches!(operation.command, Command::Version | Command::Dump | Command::Borrow | Command::Describe)
+            || matches!(terms.form, Form::Resume(..))
         {
-            return router.submit(post, cache.id, operation);
+            return router.submit(post, cache.id, operation, terms);
         }
-        if !self.caches.contains_key(&cache.id) {
-            self.caches.insert(cache.id, Entries::default());
+        let count = self.caches.len();
+        self.caches.entry(cache.id).or_default();
+        if self.caches.len() > count {
             self.listen(post, listening);
         }
         let (line, entries) =
@@ -150,20 +152,24 @@ impl Near {
             && now.time
                 < (*fetched_at).max(if *is_covered && is_vouched_for { line.complete_at } else { Time(0) }) + staleness
             && item.0.expires_at.is_none_or(|at| at > now.unix_millis)
+            && item.0.value.len() <= terms.room as usize
         {
             if now.time >= *reported_at + REPORT_USE && entries.used.len() < MAX_USED {
                 entries.used.push((route.partition, route.hash));
                 *reported_at = now.time;
             }
             (*is_used, self.hits) = (true, self.hits + 1);
-            let (id, setting) = (router.next_id(), Setting { now: now.unix_millis, ..Setting::default() });
+            let (id, setting) =
+                (router.next_id(), Setting::of_read(&operation.key, now.unix_millis, &self.limits, Terms::NONE));
             post.out.push_back(Output::Reply(
                 id,
                 operation.command.run(Some(Current::of_content(&item.0, item.1)), setting).0,
             ));
             return id;
         }
-        let fetch = router.submit(post, cache.id, Operation { key: operation.key.clone(), command: Command::Fetch });
+        let command = if post.map.protocol.is_first() { Command::Fetch } else { operation.command.clone() };
+        let terms = Terms { wants_item: true, ..terms };
+        let fetch = router.submit(post, cache.id, Operation { key: operation.key.clone(), command }, terms);
         if !is_fetching {
             let (fetched_at, generation, is_covered) = (now.time, line.generation, line.heard.is_some());
             let entry =
@@ -208,12 +214,13 @@ impl Near {
         Operation { key, command }: &Operation,
         reply: Reply,
     ) -> Reply {
-        let (setting, limit) = (Setting { now: post.now.unix_millis, ..Setting::default() }, self.limit(post, cache));
+        let (setting, limit) =
+            (Setting::of_read(key, post.now.unix_millis, &self.limits, Terms::NONE), self.limit(post, cache));
         let (reply, item) = match reply {
             Reply::Item(item) => {
                 (command.run(item.as_ref().map(|item| Current::of_content(&item.0, item.1)), setting).0, item)
             }
-            failure => (failure, None),
+            other => (other, None),
         };
         let Some(entries) = self.caches.get_mut(&cache) else { return reply };
         if entries.by_key.get(key).is_some_and(|entry| entry.fetch == fetch)

@@ -3,7 +3,7 @@
 use std::{collections::VecDeque, time::Duration};
 
 use larder_engine::preload_at;
-use larder_partition::Operation;
+use larder_partition::{Operation, Terms};
 use larder_placement::{Cache, CacheId, Epoch, MemberId, Partition, Shard, Time};
 use larder_values::{Failure, Reply};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -22,11 +22,16 @@ const LAST_TRY: Duration = Duration::from_secs(1);
 
 /// How long a write that was turned away rests.
 const REST: Duration = Duration::from_millis(15);
+/// How long a caller may take to find room for a reply.
+const FINDING_ROOM: Duration = Duration::from_secs(60);
 
 struct Pending {
     id: RequestId,
     cache: CacheId,
     operation: Operation,
+    terms: Terms,
+    /// The reply was too long, and the caller is finding room.
+    is_parked: bool,
     deadline: Time,
     /// Where the present attempt went, and in which epoch.
     sent: Option<(MemberId, Epoch)>,
@@ -60,7 +65,7 @@ impl Router {
         RequestId(self.next - 1)
     }
 
-    pub fn submit(&mut self, post: &mut Post, cache: CacheId, operation: Operation) -> RequestId {
+    pub fn submit(&mut self, post: &mut Post, cache: CacheId, operation: Operation, terms: Terms) -> RequestId {
         let id = self.next_id();
         match operation.check_limits(self.max_value) {
             Ok(()) => {
@@ -72,6 +77,8 @@ impl Router {
                         cache,
                         ask_primary: operation.command.needs_primary(),
                         operation,
+                        terms,
+                        is_parked: false,
                         deadline,
                         sent: None,
                         tried: false,
@@ -112,6 +119,12 @@ impl Router {
         let Ok(at) = queue.binary_search_by_key(&id, |pending| pending.id) else { return };
         let deadline = queue[at].deadline;
         match outcome {
+            // An earlier attempt has said so already.
+            Outcome::Reply(Reply::TooLong(size)) if queue[at].is_parked || size <= queue[at].terms.room.into() => {}
+            Outcome::Reply(reply @ Reply::TooLong(_)) => {
+                (queue[at].is_parked, queue[at].deadline) = (true, post.now.time + FINDING_ROOM);
+                post.out.push_back(Output::Reply(id, reply));
+            }
             Outcome::Reply(reply) => {
                 queue.remove(at);
                 if queue.is_empty() {
@@ -142,6 +155,20 @@ impl Router {
                 self.stalled.insert(shard);
             }
             Outcome::Moved => queue.remove(at).into_iter().for_each(|pending| self.route(post, pending)),
+        }
+    }
+
+    /// Asks again for a reply that was too long, or with no `room` gives the request up.
+    pub fn grant(&mut self, post: &Post, id: RequestId, room: Option<u32>) {
+        let deadline = post.now.time + room.map_or(Duration::ZERO, |_| self.deadline);
+        let queued = self.queues.iter_mut().find_map(|(&shard, queue)| {
+            let at = queue.binary_search_by_key(&id, |pending| pending.id).ok()?;
+            self.ready.push(shard);
+            queue.get_mut(at)
+        });
+        if let Some(pending) = queued.or_else(|| self.held.iter_mut().find(|pending| pending.id == id)) {
+            (pending.is_parked, pending.sent, pending.deadline) = (room.is_none(), None, deadline);
+            pending.terms.room = room.unwrap_or(0);
         }
     }
 
@@ -220,7 +247,7 @@ impl Router {
             };
             let Some(floor) = queue.front().map(|pending| pending.id) else { continue };
             let mut resting = false;
-            for pending in queue.iter_mut().filter(|pending| pending.sent.is_none()) {
+            for pending in queue.iter_mut().filter(|pending| pending.sent.is_none() && !pending.is_parked) {
                 let is_read = pending.operation.command.is_read();
                 let copy =
                     if is_read && !pending.ask_primary { nearest(post, cache, partition) } else { partition.primary() };
@@ -237,14 +264,19 @@ impl Router {
                     expires: post.peers.on_clock_of(copy, pending.deadline),
                     operation: pending.operation.clone(),
                 };
-                post.tell(copy, shard, partition.epoch, Body::Request(request));
+                let body = if pending.terms == Terms::NONE {
+                    Body::Request(request)
+                } else {
+                    Body::RequestOn(request, pending.terms)
+                };
+                post.tell(copy, shard, partition.epoch, body);
                 (pending.sent, pending.tried) = (Some((copy, partition.epoch)), !is_read);
             }
         }
     }
 }
 
-fn fail(post: &mut Post, id: RequestId, failure: Failure) {
+pub fn fail(post: &mut Post, id: RequestId, failure: Failure) {
     post.out.push_back(Output::Reply(id, Reply::Failed(failure)));
 }
 

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use larder_engine::{Guard, pin, preload, preload_value};
-use larder_partition::{Command, Items, Now, Operation};
+use larder_partition::{Command, Items, Now, Operation, Terms};
 use larder_placement::{Cache, CacheId, ClusterMap, Route};
-use larder_values::{Expiry, Kind, Reply};
+use larder_values::{Expiry, Held, Kind, Reply};
 
 /// The map and this member's tables at one moment. An old view is safe to use: it only answers less.
 #[derive(Default)]
@@ -56,7 +56,12 @@ impl<'a> Local<'a> {
 
     /// `operation` is on this key.
     pub fn read(&self, operation: &Operation, now: Now) -> Option<Reply> {
-        self.items.read_if_open(self.cache, self.route, operation, now)
+        self.read_on(operation, Terms::NONE, now)
+    }
+
+    /// `None` also if the reply is too long.
+    pub fn read_on(&self, operation: &Operation, terms: Terms, now: Now) -> Option<Reply> {
+        self.items.read_if_open(self.cache, self.route, operation, terms, now).filter(|reply| terms.has_room_for(reply))
     }
 
     /// As a read of [`Command::Get`] that does not fail, with no copy of the value.
@@ -64,7 +69,10 @@ impl<'a> Local<'a> {
     pub fn string<'g>(&'g self, now: Now, guard: &'g Guard) -> Option<Option<&'g [u8]>> {
         let find = || self.items.find(self.cache, (self.route.hash, self.key), &Command::Get, now, guard);
         let found = self.items.is_open(self.cache, self.route, now.time).then(find)??;
-        found.is_none_or(|item| item.kind == Kind::String).then(|| found.map(|item| item.value))
+        match found.map(|item| (item.kind, item.held)) {
+            Some((Kind::String, Held::Flat(bytes))) => Some(Some(bytes)),
+            other => other.is_none().then_some(None),
+        }
     }
 }
 

@@ -8,7 +8,7 @@ use crate::protocol::message::{Answer, RequestId};
 const NO_ONE: MemberId = MemberId(0);
 
 pub fn as_answer(refusal: &Refusal) -> Answer {
-    Answer { origin: NO_ONE, id: RequestId(0), floor: RequestId(0), reply: refusal.to_reply() }
+    Answer { origin: NO_ONE, id: RequestId(0), floor: RequestId(0), reply: refusal.to_reply(), is_withheld: false }
 }
 
 pub fn take_from(answers: &mut Vec<Answer>) -> Option<Box<Refusal>> {

@@ -1,92 +1,148 @@
-//! The commands on hashes, and on sets, which are hashes without values. `args` are those after the key.
+//! The commands on hashes.
 
 use bytes::Bytes;
-use larder_replication::{Command, HashCommand};
+use larder_replication::{Command, ExpireIf, HashCommand};
+use larder_values::hash::DeadlineCommand;
 
-use super::Planned;
+use super::{Call, Spec, expiry::Unit, read, write};
 use crate::{
-    Frame, Shape,
-    parser::MAX_ARGUMENTS,
-    words::{cursor, float, lower, number, pattern, scan_count, syntax_error, wrong_arity},
+    Frame, Plan, Shape,
+    words::{at_least, cursor, float, lower, number, pattern, refusal, scan_count, signed, syntax_error},
 };
 
-fn list(fields: bool, values: bool) -> HashCommand {
-    HashCommand::List { fields, values }
+pub const COMMANDS: &[Spec] = &[
+    write("hset", -4, |it| set(it, true, Shape::Plain)),
+    write("hsetnx", 4, |it| set(it, false, Shape::Plain)),
+    write("hmset", -4, |it| set(it, true, Shape::Status)),
+    read("hget", 3, |it| get(it, Shape::First)),
+    read("hmget", -3, |it| get(it, Shape::Plain)),
+    read("hexists", 3, |it| get(it, Shape::Exists)),
+    read("hstrlen", 3, |it| get(it, Shape::Length)),
+    write("hdel", -3, |it| hash(it, HashCommand::Delete(it.rest().into()), Shape::Plain)),
+    write("hincrby", 4, |it| hash(it, HashCommand::Increment(it.word(1), number(&it.args[2])?), Shape::Plain)),
+    write("hincrbyfloat", 4, add_decimal),
+    read("hlen", 2, |it| hash(it, HashCommand::Count, Shape::Plain)),
+    read("hgetall", 2, |it| hash(it, HashCommand::List { fields: true, values: true }, Shape::Map)),
+    read("hkeys", 2, |it| hash(it, HashCommand::List { fields: true, values: false }, Shape::Plain)),
+    read("hvals", 2, |it| hash(it, HashCommand::List { fields: false, values: true }, Shape::Plain)),
+    read("hrandfield", -2, sample),
+    read("hscan", -3, scan),
+    write("hexpire", -6, expire),
+    write("hpexpire", -6, expire),
+    write("hexpireat", -6, expire),
+    write("hpexpireat", -6, expire),
+    write("hpersist", -5, |it| deadlines(it, DeadlineCommand::Clear(fields(it.rest(), TOO_FEW)?))),
+    read("httl", -5, time_left),
+    read("hpttl", -5, time_left),
+    read("hexpiretime", -5, time_left),
+    read("hpexpiretime", -5, time_left),
+];
+
+/// In Unix milliseconds, as in Redis.
+const LATEST_DEADLINE: u64 = (1 << 46) - 1;
+const TOO_FEW: &str = "Number of fields must be a positive integer";
+
+/// What the scans of a hash, a set and a sorted set are given.
+pub struct Scanning {
+    pub cursor: u64,
+    pub count: u64,
+    pub pattern: Option<Bytes>,
+    pub with_values: bool,
 }
 
-/// A whole collection fits one reply, so every scan has one page, as Redis's do for small ones.
-pub fn page(args: &[Bytes], width: usize, scores: bool) -> Result<Shape, Frame> {
-    cursor(&args[0])?;
-    let ((options, []), mut wanted) = (args[1..].as_chunks(), None) else { return Err(syntax_error()) };
-    for [option, value] in options {
-        match &*lower(option) {
-            b"count" => _ = scan_count(value)?,
-            b"match" => wanted = Some(pattern(value)?),
-            _ => return Err(syntax_error()),
+impl Scanning {
+    pub fn of(call: Call) -> Result<Self, Frame> {
+        let mut it = Self { cursor: cursor(&call.args[1])?, count: 10, pattern: None, with_values: true };
+        let mut options = call.args[2..].iter();
+        while let Some(option) = options.next() {
+            match (&*lower(option), call.name) {
+                (b"count", _) => it.count = scan_count(options.next().ok_or_else(syntax_error)?)? as u64,
+                (b"match", _) => it.pattern = Some(pattern(options.next().ok_or_else(syntax_error)?)?),
+                (b"novalues", "hscan") | (b"noscores", "zscan") => it.with_values = false,
+                (b"novalues", _) => return Err(refusal("NOVALUES option can only be used in HSCAN")),
+                _ => return Err(syntax_error()),
+            }
         }
+        Ok(it)
     }
-    Ok(Shape::Page { pattern: wanted, width, scores })
 }
 
-fn sample(count: Option<&Bytes>, width: usize) -> Result<Shape, Frame> {
-    match count.map(|word| number(word)).transpose()? {
-        Some(count) if count < -(MAX_ARGUMENTS as i64) => Err(Frame::error("ERR value is out of range")),
-        count => Ok(Shape::Sample { count, width }),
+/// The count, if there is one, and whether `option` follows it.
+pub fn sampling(args: &[Bytes], option: &[u8]) -> Result<(Option<i64>, bool), Frame> {
+    let count = args.first().map(|word| signed(word)).transpose()?;
+    match args {
+        [] | [_] => Ok((count, false)),
+        [_, word] if lower(word) != option => Err(syntax_error()),
+        [_, _] if count.is_some_and(|count| count.abs() > i64::MAX / 2) => Err(refusal("value is out of range")),
+        [_, _] => Ok((count, true)),
+        _ => Err(syntax_error()),
     }
 }
 
-pub fn hash(name: &str, args: &[Bytes]) -> Result<Planned, Frame> {
-    let set = |replace| match args.as_chunks() {
-        (pairs, []) => Ok(HashCommand::Set { pairs: pairs.iter().cloned().map(Into::into).collect(), replace }),
-        _ => Err(wrong_arity(name)),
-    };
-    let (command, shape) = match (name, args) {
-        ("hset", _) => (set(true)?, Shape::Plain),
-        ("hsetnx", _) => (set(false)?, Shape::Plain),
-        ("hmset", _) => (set(true)?, Shape::Status),
-        ("hget", _) => (HashCommand::Get(args.into()), Shape::First),
-        ("hexists", _) => (HashCommand::Get(args.into()), Shape::Exists),
-        ("hstrlen", _) => (HashCommand::Get(args.into()), Shape::Length),
-        ("hmget", _) => (HashCommand::Get(args.into()), Shape::Plain),
-        ("hdel", _) => (HashCommand::Delete(args.into()), Shape::Plain),
-        ("hincrby", _) => (HashCommand::Increment(args[0].clone(), number(&args[1])?), Shape::Plain),
-        ("hincrbyfloat", _) if float(&args[1])?.is_infinite() => {
-            return Err(Frame::error("ERR value is NaN or Infinity"));
-        }
-        ("hincrbyfloat", _) => (HashCommand::AddDecimal(args[0].clone(), args[1].clone()), Shape::Plain),
-        ("hlen", _) => (HashCommand::Count, Shape::Plain),
-        ("hgetall", _) => (list(true, true), Shape::Map),
-        ("hscan", _) => (list(true, true), page(args, 2, false)?),
-        ("hrandfield", [] | [_]) => (list(true, false), sample(args.first(), 1)?),
-        ("hrandfield", [count, option]) if lower(option) == b"withvalues" => {
-            (list(true, true), sample(Some(count), 2)?)
-        }
-        ("hrandfield", _) => return Err(number(&args[0]).err().unwrap_or_else(syntax_error)),
-        _ => (list(name == "hkeys", name == "hvals"), Shape::Plain),
-    };
-    Ok((Command::Hash(command), shape))
+fn hash(call: Call, command: HashCommand, shape: Shape) -> Result<Plan, Frame> {
+    call.one(Command::Hash(command), shape)
 }
 
-pub fn set(name: &str, args: &[Bytes]) -> Result<Planned, Frame> {
-    let (command, shape) = match (name, args) {
-        ("sadd", _) => {
-            let pairs = args.iter().map(|member| (member.clone(), Bytes::new())).collect();
-            (HashCommand::Set { pairs, replace: false }, Shape::Plain)
-        }
-        ("srem", _) => (HashCommand::Delete(args.into()), Shape::Plain),
-        ("smembers", _) => (list(true, false), Shape::Set),
-        ("sismember", _) => (HashCommand::Get(args.into()), Shape::Exists),
-        ("smismember", _) => (HashCommand::Get(args.into()), Shape::EachExists),
-        ("scard", _) => (HashCommand::Count, Shape::Plain),
-        ("sscan", _) => (list(true, false), page(args, 1, false)?),
-        ("srandmember", [] | [_]) => (list(true, false), sample(args.first(), 1)?),
-        ("spop", []) => (HashCommand::Pop { count: 1, random: fastrand::u64(..) }, Shape::First),
-        ("spop", [count]) => {
-            let count = number(count).ok().and_then(|count| count.try_into().ok());
-            let count = count.ok_or_else(|| Frame::error("ERR value is out of range, must be positive"))?;
-            (HashCommand::Pop { count, random: fastrand::u64(..) }, Shape::Set)
-        }
-        _ => return Err(syntax_error()),
-    };
-    Ok((Command::Members(command), shape))
+fn set(call: Call, replace: bool, shape: Shape) -> Result<Plan, Frame> {
+    hash(call, HashCommand::Set { pairs: call.pairs(1)?.collect(), replace }, shape)
+}
+
+fn get(call: Call, shape: Shape) -> Result<Plan, Frame> {
+    hash(call, HashCommand::Get(call.rest().into()), shape)
+}
+
+fn add_decimal(call: Call) -> Result<Plan, Frame> {
+    if float(&call.args[2])?.is_infinite() {
+        return Err(refusal("value is NaN or Infinity"));
+    }
+    hash(call, HashCommand::AddDecimal(call.word(1), call.word(2)), Shape::Plain)
+}
+
+fn sample(call: Call) -> Result<Plan, Frame> {
+    let (count, values) = sampling(call.rest(), b"withvalues")?;
+    let shape = count.map_or(Shape::First, |_| if values { Shape::Pairs } else { Shape::Plain });
+    hash(call, HashCommand::Sample { count: count.unwrap_or(1), random: fastrand::u64(..), values }, shape)
+}
+
+fn scan(call: Call) -> Result<Plan, Frame> {
+    let Scanning { cursor, count, pattern, with_values: values } = Scanning::of(call)?;
+    let shape = Shape::Scanned { pattern, width: 1 + usize::from(values), scores: false };
+    hash(call, HashCommand::Scan { cursor, count, values }, shape)
+}
+
+fn deadlines(call: Call, command: DeadlineCommand) -> Result<Plan, Frame> {
+    call.one(Command::Deadlines(command), Shape::Plain)
+}
+
+/// `FIELDS`, their number, and they.
+fn fields(words: &[Bytes], too_few: &str) -> Result<Vec<Bytes>, Frame> {
+    if lower(&words[0]) != b"fields" {
+        return Err(refusal("Mandatory argument FIELDS is missing or not at the right position"));
+    }
+    if at_least(&words[1], 1, too_few)? != words.len() as u64 - 2 {
+        return Err(refusal("The `numfields` parameter must match the number of arguments"));
+    }
+    Ok(words[2..].into())
+}
+
+fn unit(call: Call) -> Unit {
+    Unit { in_millis: call.name.starts_with("hp"), absolute: call.name.ends_with("at") || call.name.ends_with("time") }
+}
+
+fn expire(call: Call) -> Result<Plan, Frame> {
+    let Unit { in_millis, absolute } = unit(call);
+    let count = u64::try_from(number(&call.args[1])?).map_err(|_| refusal("invalid expire time, must be >= 0"))?;
+    let millis = count.saturating_mul(if in_millis { 1 } else { 1000 });
+    if millis.saturating_add(if absolute { 0 } else { call.now }) > LATEST_DEADLINE {
+        return Err(refusal(format_args!("invalid expire time in '{}' command", call.name)));
+    }
+    let when = super::expiry::expire_if(&call.args[2..3]).unwrap_or_default();
+    let words = &call.args[if when == ExpireIf::default() { 2 } else { 3 }..];
+    let fields = fields(words, "Parameter `numFields` should be greater than 0")?;
+    deadlines(call, DeadlineCommand::Set { fields, millis, absolute, when })
+}
+
+fn time_left(call: Call) -> Result<Plan, Frame> {
+    let Unit { in_millis, absolute } = unit(call);
+    deadlines(call, DeadlineCommand::Get { fields: fields(call.rest(), TOO_FEW)?, in_millis, absolute })
 }

@@ -1,18 +1,26 @@
-//! Every command that there is.
+//! Every command that there is. Each is declared once, and `COMMAND`, routing and the manual's table come from that.
 
+mod bits;
 mod expiry;
+mod geo;
 mod hashes;
 mod keys;
+mod lists;
+mod others;
+mod sets;
 mod sorted;
+pub(crate) mod streams;
 mod strings;
 
-use std::sync::LazyLock;
+use std::{sync::LazyLock, time::Duration};
 
 use bytes::Bytes;
+use larder_replication::{Command, Kind, Operation};
 use rustc_hash::FxHashMap;
 
 use crate::{
-    Frame, Plan,
+    Frame, Plan, Shape, Take,
+    steps::Taking,
     words::{quoted, wrong_arity},
 };
 
@@ -23,14 +31,29 @@ pub enum Group {
     Hash,
     Set,
     SortedSet,
-    /// The groups from here on are not planned: they speak of a whole cache, the connection or the server.
+    /// The commands of these six are not planned: they speak of a whole cache, the connection or the server.
     Cache,
     Transaction,
     Script,
     Channel,
     Connection,
     Server,
+    List,
+    Stream,
+    Bitmap,
+    HyperLogLog,
+    Geo,
 }
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    Write,
+    /// It does not say by its name.
+    Other,
+}
+
+type Planner = fn(Call) -> Result<Plan, Frame>;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Spec {
@@ -38,49 +61,54 @@ pub struct Spec {
     /// The number of words, or the negated least number.
     pub arity: i64,
     pub group: Group,
+    pub access: Access,
+    /// The places of the first and last key, where a negative one counts from the end, and the step between them.
+    pub keys: [i8; 3],
+    /// There are keys that only planning it finds.
+    pub has_movable_keys: bool,
+    pub may_block: bool,
+    planner: Option<Planner>,
 }
 
-/// Each name is followed by its arity.
-const TABLE: [(Group, &str); 11] = [
-    (
-        Group::String,
-        "get 2 set -3 setnx 3 setex 4 psetex 4 getset 3 getdel 2 getex -2 mget -2 mset -3 msetnx -3 incr 2 decr 2 \
-        incrby 3 decrby 3 incrbyfloat 3 append 3 strlen 2 getrange 4 substr 4 setrange 4 larder.set -3",
-    ),
-    (
-        Group::Key,
-        "del -2 unlink -2 exists -2 touch -2 type 2 rename 3 renamenx 3 copy -3 move 3 expire -3 pexpire -3 \
-        expireat -3 pexpireat -3 persist 2 ttl 2 pttl 2 expiretime 2 pexpiretime 2 larder.tag -2 larder.tags 2",
-    ),
-    (
-        Group::Hash,
-        "hset -4 hsetnx 4 hmset -4 hget 3 hmget -3 hexists 3 hstrlen 3 hdel -3 hincrby 4 hincrbyfloat 4 hlen 2 \
-        hgetall 2 hkeys 2 hvals 2 hrandfield -2 hscan -3",
-    ),
-    (Group::Set, "sadd -3 srem -3 smembers 2 sismember 3 smismember -3 scard 2 spop -2 srandmember -2 sscan -3"),
-    (
-        Group::SortedSet,
-        "zadd -4 zincrby 4 zrem -3 zscore 3 zmscore -3 zcard 2 zcount 4 zrank 3 zrevrank 3 zrange -4 \
-        zrevrange -4 zrangebyscore -4 zrevrangebyscore -4 zremrangebyscore 4 zremrangebyrank 4 zscan -3",
-    ),
-    (
-        Group::Cache,
-        "scan -2 keys 2 dbsize 1 randomkey 1 flushdb -1 flushall -1 larder.scan -2 larder.clear -3 \
-        larder.flush 1 larder.regions 1",
-    ),
-    (Group::Transaction, "multi 1 exec 1 discard 1 watch -2 unwatch 1"),
-    (Group::Script, "eval -3 evalsha -3 eval_ro -3 evalsha_ro -3 script -2"),
-    (Group::Channel, "publish 3 subscribe -2 unsubscribe -1 psubscribe -2 punsubscribe -1 pubsub -2"),
-    (Group::Connection, "ping -1 echo 2 select 2 hello -1 auth -2 client -2 quit -1 reset 1"),
-    (Group::Server, "info -1 config -2 command -1 time 1 cluster -2"),
-];
+/// One use of a command. `args` fit its arity.
+#[derive(Clone, Copy)]
+pub(crate) struct Call<'a> {
+    pub name: &'static str,
+    pub args: &'a [Bytes],
+    /// Unix milliseconds.
+    pub now: u64,
+}
+
+/// One that the connection runs by itself.
+const fn other(name: &'static str, arity: i64) -> Spec {
+    let (group, access) = (Group::Server, Access::Other);
+    Spec { name, arity, group, access, keys: [0; 3], has_movable_keys: false, may_block: false, planner: None }
+}
+
+/// Unless it says otherwise, its one key is its first argument.
+const fn read(name: &'static str, arity: i64, planner: Planner) -> Spec {
+    Spec { access: Access::Read, keys: [1, 1, 1], planner: Some(planner), ..other(name, arity) }
+}
+
+const fn write(name: &'static str, arity: i64, planner: Planner) -> Spec {
+    Spec { access: Access::Write, ..read(name, arity, planner) }
+}
 
 pub static COMMANDS: LazyLock<Vec<Spec>> = LazyLock::new(|| {
-    let specs = |(group, list): (Group, &'static str)| {
-        let mut words = list.split_whitespace();
-        std::iter::from_fn(move || Some(Spec { name: words.next()?, arity: words.next()?.parse().ok()?, group }))
-    };
-    TABLE.into_iter().flat_map(specs).collect()
+    let planned = [
+        (Group::String, strings::COMMANDS),
+        (Group::Bitmap, bits::BITMAPS),
+        (Group::HyperLogLog, bits::SKETCHES),
+        (Group::Hash, hashes::COMMANDS),
+        (Group::List, lists::COMMANDS),
+        (Group::Set, sets::COMMANDS),
+        (Group::SortedSet, sorted::COMMANDS),
+        (Group::Geo, geo::COMMANDS),
+        (Group::Stream, streams::COMMANDS),
+        (Group::Key, keys::COMMANDS),
+    ];
+    let groups = planned.into_iter().chain(others::GROUPS);
+    groups.flat_map(|(group, specs)| specs.iter().map(move |&spec| Spec { group, ..spec })).collect()
 });
 
 static BY_NAME: LazyLock<FxHashMap<&[u8], Spec>> =
@@ -107,26 +135,61 @@ pub fn lookup(words: &[Bytes]) -> Result<Spec, Frame> {
 }
 
 impl Spec {
+    const fn keys(self, first: i8, last: i8, step: i8) -> Self {
+        Self { keys: [first, last, step], ..self }
+    }
+
+    const fn movable(self) -> Self {
+        Self { has_movable_keys: true, ..self }
+    }
+
+    /// Its only keys follow their number.
+    const fn counted(self) -> Self {
+        self.keys(0, 0, 0).movable()
+    }
+
+    const fn blocking(self) -> Self {
+        Self { may_block: true, ..self }
+    }
+
     pub fn is_planned(self) -> bool {
-        (self.group as u8) < Group::Cache as u8 || matches!(self.name, "eval" | "eval_ro")
+        self.planner.is_some()
     }
 
     /// `args` fit the arity, and `now` is in Unix milliseconds.
     pub fn plan(self, args: &[Bytes], now: u64) -> Result<Plan, Frame> {
-        match self.group {
-            Group::String => strings::plan(self.name, args, now),
-            Group::Key => keys::plan(self.name, args, now),
-            Group::Hash => hashes::hash(self.name, &args[1..]).map(|it| one(&args[0], it)),
-            Group::Set => hashes::set(self.name, &args[1..]).map(|it| one(&args[0], it)),
-            Group::SortedSet => sorted::plan(self.name, &args[1..]).map(|it| one(&args[0], it)),
-            _ if self.is_planned() => crate::script::plan(args, self.name == "eval_ro"),
-            _ => Err(Frame::error("ERR This Redis command is not allowed from script")),
-        }
+        let planner = self.planner.ok_or_else(|| Frame::error("ERR This Redis command is not allowed from script"))?;
+        planner(Call { name: self.name, args, now })
     }
 }
 
-type Planned = (larder_replication::Command, crate::Shape);
+impl<'a> Call<'a> {
+    /// The arguments after the key.
+    fn rest(self) -> &'a [Bytes] {
+        &self.args[1..]
+    }
 
-fn one(key: &Bytes, (command, shape): Planned) -> Plan {
-    Plan::One(larder_replication::Operation { key: key.clone(), command }, shape)
+    fn word(self, index: usize) -> Bytes {
+        self.args[index].clone()
+    }
+
+    /// One operation on its first argument.
+    fn one(self, command: Command, shape: Shape) -> Result<Plan, Frame> {
+        Ok(Plan::One(Operation { key: self.word(0), command }, shape))
+    }
+
+    /// For a command that has `absent` as its reply if there is no item, whatever its other arguments are.
+    fn once_found(self, kind: Kind, absent: Frame, planner: Planner) -> Result<Plan, Frame> {
+        planner(self).or_else(|error| self.one(Command::Kind, Shape::Refusal(kind, [absent, error].into())))
+    }
+
+    /// The arguments from that one on, in pairs.
+    fn pairs(self, from: usize) -> Result<impl Iterator<Item = (Bytes, Bytes)> + 'a, Frame> {
+        let (pairs, []) = self.args[from..].as_chunks::<2>() else { return Err(wrong_arity(self.name)) };
+        Ok(pairs.iter().cloned().map(Into::into))
+    }
+}
+
+fn take(taking: Taking, timeout: Option<Duration>) -> Result<Plan, Frame> {
+    Ok(Plan::Take(Box::new(Take(taking)), timeout))
 }

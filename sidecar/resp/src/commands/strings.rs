@@ -1,56 +1,121 @@
 //! The commands on strings.
 
-use bytes::Bytes;
-use larder_replication::{Command, Condition, Expiry, Operation, StringCommand, Tags};
+use std::ops::RangeInclusive;
 
-use super::{expiry::Unit, one};
+use bytes::Bytes;
+use larder_replication::{Command, Condition, Expiry, Failure, Kind, Operation, StringCommand, Tags};
+use larder_values::string::common;
+
+use super::{Call, Spec, expiry::Unit, read, write};
 use crate::{
-    Frame, Gather, Plan, Shape, failed,
-    words::{lower, number, syntax_error, texts, wrong_arity},
+    Derive, Frame, Gather, Plan, Shape, failed,
+    steps::Derived,
+    words::{lower, number, refusal, syntax_error, texts},
 };
 
-pub fn plan(name: &str, args: &[Bytes], now: u64) -> Result<Plan, Frame> {
-    let pairs =
-        || if let (pairs, []) = args.as_chunks::<2>() { Ok(pairs.iter().cloned()) } else { Err(wrong_arity(name)) };
-    let set = |condition, get| Command::Set { value: args[1].clone(), condition, expiry: Expiry::Default, get };
-    let command = match name {
-        "mget" => {
-            let get = |key: &Bytes| Operation { key: key.clone(), command: Command::Get };
-            return Ok(Plan::Each(args.iter().map(get).collect(), Gather::Values));
+pub const COMMANDS: &[Spec] = &[
+    read("get", 2, |it| it.one(Command::Get, Shape::Plain)),
+    write("set", -3, set),
+    write("setnx", 3, |it| set_if(it, Condition::IfAbsent, false)),
+    write("setex", 4, |it| set_expiring(it, false)),
+    write("psetex", 4, |it| set_expiring(it, true)),
+    write("getset", 3, |it| set_if(it, Condition::Always, true)),
+    write("getdel", 2, |it| string(it, StringCommand::Take)),
+    write("getex", -2, |it| it.one(getex(it.rest(), it.now)?, Shape::Plain)),
+    read("mget", -2, get_each).keys(1, -1, 1),
+    write("mset", -3, set_each).keys(1, -1, 2),
+    write("msetnx", -3, |it| Ok(Plan::SetAllNew(it.pairs(0)?.collect()))).keys(1, -1, 2),
+    write("incr", 2, |it| it.one(Command::Increment(1), Shape::Plain)),
+    write("decr", 2, |it| it.one(Command::Increment(-1), Shape::Plain)),
+    write("incrby", 3, |it| it.one(Command::Increment(number(&it.args[1])?), Shape::Plain)),
+    write("decrby", 3, decrement),
+    write("incrbyfloat", 3, |it| string(it, StringCommand::AddDecimal(it.word(1)))),
+    write("append", 3, |it| string(it, StringCommand::Append(it.word(1)))),
+    read("strlen", 2, |it| string(it, StringCommand::Length)),
+    read("getrange", 4, get_range),
+    read("substr", 4, get_range),
+    write("setrange", 4, set_range),
+    read("lcs", -3, longest_common).keys(1, 2, 1),
+    write("larder.set", -3, set),
+];
+
+fn string(call: Call, command: StringCommand) -> Result<Plan, Frame> {
+    call.one(Command::String(command), Shape::Plain)
+}
+
+fn set(call: Call) -> Result<Plan, Frame> {
+    call.one(set_with_options(call.name, &call.args[1], &call.args[2..], call.now)?, Shape::Status)
+}
+
+fn set_if(call: Call, condition: Condition, get: bool) -> Result<Plan, Frame> {
+    call.one(Command::Set { value: call.word(1), condition, expiry: Expiry::Default, get }, Shape::Plain)
+}
+
+fn set_expiring(call: Call, in_millis: bool) -> Result<Plan, Frame> {
+    let expiry = Unit { in_millis, absolute: false }.expiry(call.name, &call.args[1], 1, call.now)?;
+    call.one(Command::put(call.word(2), expiry), Shape::Status)
+}
+
+fn get_each(call: Call) -> Result<Plan, Frame> {
+    let get = |key: &Bytes| Operation { key: key.clone(), command: Command::Get };
+    Ok(Plan::Each(call.args.iter().map(get).collect(), Gather::Values))
+}
+
+fn set_each(call: Call) -> Result<Plan, Frame> {
+    let set = |(key, value)| Operation { key, command: Command::put(value, Expiry::Default) };
+    Ok(Plan::Each(call.pairs(0)?.map(set).collect(), Gather::Ok))
+}
+
+fn decrement(call: Call) -> Result<Plan, Frame> {
+    let by = number(&call.args[1])?.checked_neg().ok_or_else(|| refusal("decrement would overflow"))?;
+    call.one(Command::Increment(by), Shape::Plain)
+}
+
+fn get_range(call: Call) -> Result<Plan, Frame> {
+    string(call, StringCommand::Range(number(&call.args[1])?, number(&call.args[2])?))
+}
+
+fn set_range(call: Call) -> Result<Plan, Frame> {
+    let offset = u64::try_from(number(&call.args[1])?).map_err(|_| refusal("offset is out of range"))?;
+    string(call, StringCommand::Overwrite(offset, call.word(2)))
+}
+
+fn longest_common(call: Call) -> Result<Plan, Frame> {
+    let (mut only_length, mut places, mut with_lengths, mut shortest) = (false, false, false, 0);
+    let mut options = call.args[2..].iter();
+    while let Some(option) = options.next() {
+        match &*lower(option) {
+            b"len" => only_length = true,
+            b"idx" => places = true,
+            b"withmatchlen" => with_lengths = true,
+            b"minmatchlen" => shortest = number(options.next().ok_or_else(syntax_error)?)?.max(0) as usize,
+            _ => return Err(syntax_error()),
         }
-        "mset" => {
-            let set = |[key, value]: [Bytes; 2]| Operation { key, command: Command::put(value, Expiry::Default) };
-            return Ok(Plan::Each(pairs()?.map(set).collect(), Gather::Ok));
+    }
+    if only_length && places {
+        return Err(refusal("If you want both the length and indexes, please just use IDX."));
+    }
+    const ANY: &[Kind] = &[Kind::String, Kind::Hash, Kind::Set, Kind::SortedSet, Kind::List, Kind::Stream];
+    Ok(Derive::plan(None, &call.args[..2], ANY, move |values, limit| {
+        if values.iter().any(|value| value.kind() != Kind::String) {
+            return Err(Failure::worded("ERR The specified keys must contain string values"));
         }
-        "msetnx" => return Ok(Plan::SetAllNew(pairs()?.map(Into::into).collect())),
-        "set" | "larder.set" => {
-            return Ok(one(&args[0], (set_with_options(name, &args[1], &args[2..], now)?, Shape::Status)));
-        }
-        "setex" | "psetex" => {
-            let expiry = Unit { in_millis: name == "psetex", absolute: false }.expiry(name, &args[1], 1, now)?;
-            return Ok(one(&args[0], (Command::put(args[2].clone(), expiry), Shape::Status)));
-        }
-        "get" => Command::Get,
-        "setnx" => set(Condition::IfAbsent, false),
-        "getset" => set(Condition::Always, true),
-        "getdel" => Command::String(StringCommand::Take),
-        "getex" => getex(&args[1..], now)?,
-        "incr" => Command::Increment(1),
-        "decr" => Command::Increment(-1),
-        "incrby" => Command::Increment(number(&args[1])?),
-        "decrby" => Command::Increment(
-            number(&args[1])?.checked_neg().ok_or_else(|| Frame::error("ERR decrement would overflow"))?,
-        ),
-        "incrbyfloat" => Command::String(StringCommand::AddDecimal(args[1].clone())),
-        "append" => Command::String(StringCommand::Append(args[1].clone())),
-        "strlen" => Command::String(StringCommand::Length),
-        "setrange" => {
-            let offset = u64::try_from(number(&args[1])?).map_err(|_| Frame::error("ERR offset is out of range"))?;
-            Command::String(StringCommand::Overwrite(offset, args[2].clone()))
-        }
-        _ => Command::String(StringCommand::Range(number(&args[1])?, number(&args[2])?)),
-    };
-    Ok(one(&args[0], (command, Shape::Plain)))
+        let (common, integer) =
+            (common::longest(&values[0], &values[1], limit)?, |it: usize| Frame::Integer(it as i64));
+        let stretch = |ranges: &[RangeInclusive<usize>; 2]| {
+            let length = ranges[0].clone().count();
+            let ends = ranges.iter().map(|range| Frame::Array(vec![integer(*range.start()), integer(*range.end())]));
+            (length >= shortest).then(|| Frame::Array(ends.chain(with_lengths.then(|| integer(length))).collect()))
+        };
+        Ok(Derived::Say(if places {
+            let matches = Frame::Array(common.stretches.iter().filter_map(stretch).collect());
+            Frame::map([("matches", matches), ("len", integer(common.bytes.len()))])
+        } else if only_length {
+            integer(common.bytes.len())
+        } else {
+            Frame::bulk(common.bytes)
+        }))
+    }))
 }
 
 /// The options that SET and GETEX share: a time, or else `other`, which is KEEPTTL or PERSIST.

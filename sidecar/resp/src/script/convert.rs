@@ -36,8 +36,11 @@ pub fn to_lua(lua: &Lua, frame: Frame) -> Result<Value> {
         Frame::Simple(text) => Value::Table(lua.create_table_from([("ok", &*text)])?),
         Frame::Error(text) => Value::Table(lua.create_table_from([("err", text)])?),
         Frame::Integer(number) => Value::Number(number as f64),
-        Frame::Double(number) => Value::String(lua.create_string(double(number))?),
-        Frame::Bulk(bytes) => Value::String(lua.create_string(&*bytes)?),
+        Frame::Double(number) => Value::String(lua.create_string(larder_values::score_text(number))?),
+        Frame::Keyed(items) => {
+            to_lua(lua, Frame::Array(items.chunks(2).map(|pair| Frame::Array(pair.into())).collect()))?
+        }
+        Frame::Bulk(bytes) | Frame::Decimal(bytes) => Value::String(lua.create_string(&*bytes)?),
         Frame::Array(items) | Frame::Set(items) | Frame::Map(items) | Frame::Pairs(items) => {
             let table = lua.create_table_with_capacity(items.len(), 0)?;
             items.into_iter().try_for_each(|item| table.raw_push(to_lua(lua, item)?))?;

@@ -4,6 +4,7 @@
 pub mod archives;
 mod chain;
 mod disk;
+pub mod pieces;
 pub mod postgres;
 mod store;
 

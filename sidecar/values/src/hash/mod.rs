@@ -1,12 +1,24 @@
-//! Hashes as values. The fields lie in one buffer in the order in which they were added, so a change copies them all.
+//! Hashes: a [`table`] of fields and values, and the [`deadlines`] of those that expire.
 
-use bytes::{BufMut, Bytes};
-use rustc_hash::FxHashMap;
+pub(crate) mod deadlines;
+pub(crate) mod table;
+
+use bytes::Bytes;
+pub use deadlines::DeadlineCommand;
 use serde::{Deserialize, Serialize};
 
-use crate::{Failure, MAX_VALUE, Reply, Verb, integer, number::add_decimal};
+use crate::{
+    Bounds, Editor, Failure, Kind, Meaning, Reply, Value, Verb,
+    meaning::size_of_all,
+    number::add_decimal,
+    out::Out,
+    rope::{Cell, Row, Shape},
+};
 
-/// New variants go at the end.
+pub(crate) static PARTS: [Shape; 4] =
+    [table::few(2), Shape::hashed(2), Shape::hashed(2), Shape::sorted(2, |row| row.first().number())];
+
+/// They also serve for a set, as a hash whose values are empty.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum HashCommand {
     /// Replies with a value or none for each field.
@@ -31,58 +43,23 @@ pub enum HashCommand {
         count: u64,
         random: u64,
     },
-}
-
-/// It ends early on a buffer that is cut short, as one from a store may be.
-pub fn fields(mut packed: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
-    let mut part = move || {
-        let length = u32::from_be_bytes(packed.split_off(..4)?.try_into().ok()?);
-        packed.split_off(..length as usize)
-    };
-    std::iter::from_fn(move || part().zip(part()))
-}
-
-/// A hash that is being changed.
-struct Open<'a> {
-    pairs: Vec<(&'a [u8], Option<&'a [u8]>)>,
-    places: FxHashMap<&'a [u8], usize>,
-}
-
-impl<'a> Open<'a> {
-    fn new(packed: &'a [u8]) -> Self {
-        let pairs: Vec<_> = fields(packed).map(|(field, value)| (field, Some(value))).collect();
-        Self { places: pairs.iter().enumerate().map(|(place, pair)| (pair.0, place)).collect(), pairs }
-    }
-
-    fn slot(&mut self, field: &'a [u8]) -> &mut Option<&'a [u8]> {
-        let place = *self.places.entry(field).or_insert(self.pairs.len());
-        self.pairs.extend((place == self.pairs.len()).then_some((field, None)));
-        &mut self.pairs[place].1
-    }
-
-    fn pack(&self) -> Result<Bytes, Failure> {
-        pack(self.pairs.iter().filter_map(|&(field, value)| Some((field, value?))))
-    }
-}
-
-/// No field may occur twice.
-pub fn pack<'a>(pairs: impl Iterator<Item = (&'a [u8], &'a [u8])> + Clone) -> Result<Bytes, Failure> {
-    let parts = pairs.flat_map(|(field, value)| [field, value]);
-    let size = parts.clone().map(|part| 4 + part.len()).sum();
-    if size > MAX_VALUE {
-        return Err(Failure::ValueTooLarge(size));
-    }
-    let mut packed = Vec::with_capacity(size);
-    for part in parts {
-        packed.put_u32(part.len() as u32);
-        packed.put_slice(part);
-    }
-    Ok(packed.into())
+    /// Replies with that many different fields, or if it is negative with repeats.
+    Sample {
+        count: i64,
+        random: u64,
+        values: bool,
+    },
+    /// Replies with the next cursor, and then some fields.
+    Scan {
+        cursor: u64,
+        count: u64,
+        values: bool,
+    },
 }
 
 impl HashCommand {
     pub fn is_read(&self) -> bool {
-        matches!(self, Self::Get(_) | Self::List { .. } | Self::Count)
+        matches!(self, Self::Get(_) | Self::List { .. } | Self::Count | Self::Sample { .. } | Self::Scan { .. })
     }
 
     /// What it is called on a hash, and on a set.
@@ -104,83 +81,121 @@ impl HashCommand {
             _ => Vec::new(),
         }
     }
+}
 
-    pub fn size(&self) -> usize {
-        let size = |part: &Bytes| size_of::<Bytes>() + part.len();
+fn get<'a>(value: &'a Value, field: &[u8]) -> Option<Cell<'a>> {
+    table::find(value, Cell::of(field)).ok().map(|(_, row)| row.second())
+}
+
+/// Returns whether the field is new. It keeps its deadline.
+pub(crate) fn set(it: &mut Editor, field: Cell, value: Cell, replace: bool) -> bool {
+    let place = table::find(it, field).map(|(rank, _)| rank);
+    if replace || place.is_err() {
+        table::put(it, place, field, value);
+    }
+    place.is_err()
+}
+
+/// Returns whether there was such a field.
+fn delete(it: &mut Editor, field: Cell) -> bool {
+    let Ok((rank, _)) = table::find(it, field) else { return false };
+    table::remove(it, rank);
+    deadlines::clear(it, field);
+    true
+}
+
+fn writer(fields: bool, values: bool) -> impl Fn(&mut Out, Row) {
+    move |out, row| {
+        let [field, value] = row.cells();
+        [fields.then_some(field), values.then_some(value)].into_iter().flatten().for_each(|cell| _ = out.cell(cell));
+    }
+}
+
+fn pop(it: &mut Editor, count: usize, random: u64, bounds: Bounds) -> Result<Reply, Failure> {
+    let (before, mut out) = (Value::clone(it), Out::new(bounds));
+    let rows = table::rows(&before);
+    if count.min(rows.len()) > bounds.reply / size_of::<crate::Token>() {
+        return Err(Failure::ReplyTooLong(bounds.reply));
+    }
+    let ranks = table::draw(count, rows.len(), &mut fastrand::Rng::with_seed(random));
+    for field in ranks.into_iter().filter_map(|rank| rows.get(rank)).map(Row::first) {
+        out.cell(field);
+        delete(it, field);
+    }
+    out.into_values()
+}
+
+impl Meaning for HashCommand {
+    fn is_read(&self) -> bool {
+        self.is_read()
+    }
+
+    fn size(&self) -> usize {
         match self {
-            Self::Get(fields) | Self::Delete(fields) => fields.iter().map(size).sum(),
-            Self::Set { pairs, .. } => pairs.iter().map(|(field, value)| size(field) + size(value)).sum(),
-            Self::Increment(field, _) => size(field),
-            Self::AddDecimal(field, by) => size(field) + size(by),
-            Self::List { .. } | Self::Count | Self::Pop { .. } => 0,
+            Self::Get(fields) | Self::Delete(fields) => size_of_all(fields),
+            Self::Set { pairs, .. } => size_of_all(pairs.iter().flat_map(|(field, value)| [field, value])),
+            Self::Increment(field, _) => size_of_all([field]),
+            Self::AddDecimal(field, by) => size_of_all([field, by]),
+            _ => 0,
         }
     }
 
-    /// The reply, and the new buffer if there is a change.
-    pub fn run(&self, packed: &[u8]) -> Result<(Reply, Option<Bytes>), Failure> {
-        let copy = |part: &[u8]| Bytes::copy_from_slice(part);
-        let (sum, mut changed, mut count);
-        (changed, count) = (false, 0);
-        let mut open = match self {
-            Self::Get(wanted) if wanted.len() == 1 => {
-                return Ok((
-                    Reply::Values(vec![fields(packed).find(|pair| pair.0 == wanted[0]).map(|pair| copy(pair.1))]),
-                    None,
-                ));
-            }
-            Self::List { fields: with_fields, values } => {
-                let parts =
-                    fields(packed).flat_map(|(field, value)| [with_fields.then_some(field), values.then_some(value)]);
-                return Ok((Reply::Values(parts.flatten().map(|part| Some(copy(part))).collect()), None));
-            }
-            Self::Count => return Ok((Reply::Integer(fields(packed).count() as i64), None)),
-            _ => Open::new(packed),
-        };
-        match self {
-            Self::Get(wanted) => {
-                let values: Vec<_> = wanted.iter().map(|field| *open.slot(field)).collect();
-                // One large field may be asked for many times.
-                let size = values.iter().flatten().map(|value| value.len()).sum();
-                if size > MAX_VALUE {
-                    return Err(Failure::ValueTooLarge(size));
+    fn is_classic(&self) -> bool {
+        !matches!(self, Self::Sample { .. } | Self::Scan { .. })
+    }
+
+    fn run(&self, it: &mut Editor, bounds: Bounds) -> Result<Reply, Failure> {
+        it.call(if it.kind() == Kind::Set { self.verbs().1 } else { self.verbs().0 });
+        Ok(match self {
+            Self::Get(fields) => {
+                let mut out = Out::new(bounds);
+                for field in fields {
+                    match get(it, field) {
+                        Some(value) => out.cell(value),
+                        None => out.null(),
+                    };
                 }
-                return Ok((Reply::Values(values.into_iter().map(|value| value.map(copy)).collect()), None));
+                out.into_values()?
             }
+            &Self::List { fields, values } => {
+                let width = usize::from(fields) + usize::from(values);
+                Out::list(bounds, table::rows(it).all(), width, writer(fields, values))?
+            }
+            Self::Count => Reply::Integer(it.count() as i64),
             Self::Set { pairs, replace } => {
+                let mut count = 0;
                 for (field, value) in pairs {
-                    let slot = open.slot(field);
-                    if *replace || slot.is_none() {
-                        count += i64::from(slot.replace(value).is_none());
-                        changed = true;
+                    count += i64::from(set(it, Cell::of(field), Cell::of(value), *replace));
+                    if *replace {
+                        deadlines::clear(it, Cell::of(field));
                     }
                 }
+                Reply::Integer(count)
             }
             Self::Delete(fields) => {
-                count = fields.iter().filter_map(|field| open.slot(field).take()).count() as i64;
-                changed = count > 0;
+                Reply::Integer(fields.iter().filter(|field| delete(it, Cell::of(field))).count() as i64)
             }
             Self::Increment(field, by) => {
-                let old = open.slot(field).map_or(Some(0), integer).ok_or(Failure::FieldNotAnInteger)?;
-                count = old.checked_add(*by).ok_or(Failure::Overflow)?;
-                sum = count.to_string();
-                (*open.slot(field), changed) = (Some(sum.as_bytes()), true);
+                let Cell::Integer(old) = get(it, field).unwrap_or(Cell::Integer(0)) else {
+                    return Err(Failure::FieldNotAnInteger);
+                };
+                let sum = old.checked_add(*by).ok_or(Failure::Overflow)?;
+                set(it, Cell::of(field), Cell::Integer(sum), true);
+                Reply::Integer(sum)
             }
             Self::AddDecimal(field, by) => {
-                sum = add_decimal(*open.slot(field), by, Failure::FieldNotAFloat)?;
-                *open.slot(field) = Some(sum.as_bytes());
-                return Ok((Reply::Value(Some(copy(sum.as_bytes()))), Some(open.pack()?)));
+                let sum = add_decimal(get(it, field).map(Cell::text).as_deref(), by, Failure::FieldNotAFloat)?;
+                set(it, Cell::of(field), Cell::of(sum.as_bytes()), true);
+                Reply::Value(Some(sum.into()))
             }
-            &Self::Pop { count, mut random } => {
-                let mut popped = Vec::new();
-                while (popped.len() as u64) < count && !open.pairs.is_empty() {
-                    random = random.wrapping_mul(0x9e37_79b9_7f4a_7c15).wrapping_add(1);
-                    popped.push(Some(copy(open.pairs.swap_remove((random >> 32) as usize % open.pairs.len()).0)));
-                }
-                let packed = (!popped.is_empty()).then(|| open.pack()).transpose()?;
-                return Ok((Reply::Values(popped), packed));
+            &Self::Pop { count, random } => pop(it, count as usize, random, bounds)?,
+            &Self::Sample { count, random, values } => {
+                table::sample(table::rows(it), (count, random), bounds, 1 + usize::from(values), writer(true, values))?
             }
-            Self::List { .. } | Self::Count => {}
-        }
-        Ok((Reply::Integer(count), changed.then(|| open.pack()).transpose()?))
+            &Self::Scan { cursor, count, values } => {
+                let parts = [table::FEW, table::MANY].map(|part| it.part(part));
+                table::scan(parts, (cursor, count), bounds, writer(true, values))?
+            }
+        })
     }
 }

@@ -1,14 +1,27 @@
-//! Sorted sets as values: packed as hashes are, with each score in eight bytes, in order of score and then member.
+//! Sorted sets.
 
-use std::ops::{Bound, Range, RangeBounds};
+mod algebra;
+pub mod geo;
+pub(crate) mod ranking;
 
+use std::ops::{Bound, Range};
+
+pub use algebra::{Aggregate, combine, count_common};
 use bytes::Bytes;
-use rustc_hash::{FxHashMap, FxHashSet};
+pub(crate) use ranking::PARTS;
+use ranking::{INDEX, ORDER};
 use serde::{Deserialize, Serialize};
 
-use crate::{Failure, Reply, Verb, fields, pack};
+use crate::{
+    Bounds, Editor, Failure, Meaning, Reply, Value, Verb,
+    hash::table,
+    meaning::size_of_all,
+    number::ranks,
+    out::Out,
+    rope::{Cell, Row},
+};
 
-/// New variants go at the end. A score in a reply is its eight bytes.
+/// A score in a reply is its eight bytes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum SortedCommand {
     /// Replies with how many members are new, or new or changed.
@@ -34,6 +47,35 @@ pub enum SortedCommand {
         limit: (i64, i64),
         scores: bool,
     },
+    /// As `Count`, `Trim` and `Range`, by the names of members that all have one score.
+    CountNames(Names),
+    TrimNames(Names),
+    RangeNames {
+        names: Names,
+        reverse: bool,
+        limit: (i64, i64),
+    },
+    /// Replies with the rank written out, and the score.
+    RankAndScore {
+        member: Bytes,
+        reverse: bool,
+    },
+    /// Replies with the members and their scores.
+    Pop {
+        count: u64,
+        highest: bool,
+    },
+    /// These two are as those of [`crate::HashCommand`].
+    Sample {
+        count: i64,
+        random: u64,
+        scores: bool,
+    },
+    Scan {
+        cursor: u64,
+        count: u64,
+        scores: bool,
+    },
 }
 
 /// All that are set must hold. The last two do not keep a new member out.
@@ -52,7 +94,17 @@ pub enum Select {
     Scores(Bound<f64>, Bound<f64>),
 }
 
-type Member<'a> = (&'a [u8], f64);
+/// From one place among names to another.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Names(pub Edge, pub Edge);
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Edge {
+    Start,
+    Before(Bytes),
+    After(Bytes),
+    End,
+}
 
 impl SortedIf {
     fn holds(self, old: Option<f64>, new: f64) -> bool {
@@ -61,24 +113,89 @@ impl SortedIf {
 }
 
 impl Select {
-    fn of(self, members: &[Member]) -> Range<usize> {
-        let (start, end) = match self {
-            Self::Ranks(from, to) => {
-                let place = |rank: i64| if rank < 0 { rank.saturating_add(members.len() as i64) } else { rank };
-                (place(from).max(0) as usize, place(to).saturating_add(1).max(0) as usize)
-            }
-            Self::Scores(least, most) => {
-                let is_in = |member: &&Member| (least, most).contains(&member.1);
-                let start = members.iter().take_while(|member| !is_in(member)).count();
-                (start, start + members[start..].iter().take_while(is_in).count())
-            }
+    /// With `reverse`, ranks are given from the highest.
+    fn of(self, set: &Value, reverse: bool) -> Range<usize> {
+        let length = set.count();
+        let place = |bound, is_end: bool| match bound {
+            Bound::Included(score) => ranking::below(set, score, is_end),
+            Bound::Excluded(score) => ranking::below(set, score, !is_end),
+            Bound::Unbounded => usize::from(is_end) * length,
         };
-        start.min(end).min(members.len())..end.min(members.len())
+        match self {
+            Self::Ranks(from, to) if reverse => {
+                length - ranks(from, to, length).end..length - ranks(from, to, length).start
+            }
+            Self::Ranks(from, to) => ranks(from, to, length),
+            Self::Scores(least, most) => between(place(least, false), place(most, true)),
+        }
     }
 }
 
-fn bytes(score: f64) -> Bytes {
-    Bytes::copy_from_slice(&score.to_be_bytes())
+fn between(start: usize, end: usize) -> Range<usize> {
+    start.min(end)..end
+}
+
+impl Edge {
+    fn rank(&self, set: &Value) -> usize {
+        match self {
+            Self::Start => 0,
+            Self::Before(name) => set.part(ORDER).search(None, |row| *row.first().text() < **name).0,
+            Self::After(name) => set.part(ORDER).search(None, |row| *row.first().text() <= **name).0,
+            Self::End => set.count(),
+        }
+    }
+}
+
+impl Names {
+    fn of(&self, set: &Value) -> Range<usize> {
+        between(self.0.rank(set), self.1.rank(set))
+    }
+
+    fn size(&self) -> usize {
+        let size = |edge: &Edge| if let Edge::Before(name) | Edge::After(name) = edge { name.len() } else { 0 };
+        size(&self.0) + size(&self.1)
+    }
+}
+
+fn limited(all: Range<usize>, reverse: bool, (skip, take): (i64, i64)) -> Range<usize> {
+    let [skip, take] = [skip, take].map(|count| usize::try_from(count).unwrap_or(usize::MAX));
+    let skip = skip.min(all.len());
+    let take = take.min(all.len() - skip);
+    if reverse { all.end - skip - take..all.end - skip } else { all.start + skip..all.start + skip + take }
+}
+
+fn writer(scores: bool) -> impl Fn(&mut Out, Row) {
+    move |out, row| {
+        let [member, score] = row.cells();
+        out.cell(member);
+        if scores {
+            out.score(score.score());
+        }
+    }
+}
+
+fn list(set: &Value, ranks: Range<usize>, reverse: bool, scores: bool, bounds: Bounds) -> Result<Reply, Failure> {
+    Out::list(bounds, set.part(ORDER).range(ranks, reverse), 1 + usize::from(scores), writer(scores))
+}
+
+/// The member's rank and score.
+fn locate(set: &Value, member: &[u8], reverse: bool) -> Option<(usize, f64)> {
+    let score = ranking::score(set, Cell::of(member))?;
+    let rank = ranking::rank(set, Cell::of(member), score);
+    Some((if reverse { set.count().saturating_sub(rank + 1) } else { rank }, score))
+}
+
+/// Returns how many members are new, and how many are new or changed.
+fn add(it: &mut Editor, members: &[(Bytes, f64)], when: SortedIf) -> (i64, i64) {
+    let (mut new, mut changed) = (0, 0);
+    for (member, score) in members {
+        let old = ranking::score(it, Cell::of(member));
+        if when.holds(old, *score) && old != Some(*score) {
+            ranking::put(it, Cell::of(member), old, *score);
+            (new, changed) = (new + i64::from(old.is_none()), changed + 1);
+        }
+    }
+    (new, changed)
 }
 
 impl SortedCommand {
@@ -93,85 +210,131 @@ impl SortedCommand {
             Self::Remove(_) => Verb::SortedRemove,
             Self::Trim(Select::Ranks(..)) => Verb::SortedTrimRanks,
             Self::Trim(Select::Scores(..)) => Verb::SortedTrimScores,
+            Self::TrimNames(_) => Verb::SortedTrimNames,
+            Self::Pop { highest: true, .. } => Verb::SortedPopMax,
+            Self::Pop { highest: false, .. } => Verb::SortedPopMin,
             _ => Verb::None,
         }
     }
 
-    pub fn size(&self) -> usize {
-        let size = |member: &Bytes| size_of::<(Bytes, f64)>() + member.len();
+    /// The ranks that it speaks of, if it takes a range.
+    fn ranks(&self, set: &Value) -> Range<usize> {
         match self {
-            Self::Add { members, .. } => members.iter().map(|(member, _)| size(member)).sum(),
-            Self::Remove(members) | Self::Scores(members) => members.iter().map(size).sum(),
-            Self::Increment(member, ..) | Self::Rank { member, .. } => size(member),
+            Self::Count(select) | Self::Trim(select) => select.of(set, false),
+            Self::CountNames(names) | Self::TrimNames(names) => names.of(set),
+            &Self::Range { select, reverse, limit, .. } => limited(select.of(set, reverse), reverse, limit),
+            Self::RangeNames { names, reverse, limit } => limited(names.of(set), *reverse, *limit),
+            &Self::Pop { count, highest } => limited(0..set.count(), highest, (0, count as i64)),
+            _ => 0..0,
+        }
+    }
+
+    /// The range as a sorted set of its own.
+    pub fn extract(&self, set: &Value) -> Value {
+        let mut part = Editor::building(set.kind());
+        for [member, score] in set.part(ORDER).range(self.ranks(set), false).map(Row::cells) {
+            ranking::put(&mut part, member, None, score.score());
+        }
+        part.into_value()
+    }
+}
+
+impl Meaning for SortedCommand {
+    fn is_read(&self) -> bool {
+        self.is_read()
+    }
+
+    fn size(&self) -> usize {
+        match self {
+            Self::Add { members, .. } => size_of_all(members.iter().map(|(member, _)| member)) + 8 * members.len(),
+            Self::Remove(members) | Self::Scores(members) => size_of_all(members),
+            Self::Increment(member, ..) | Self::Rank { member, .. } | Self::RankAndScore { member, .. } => member.len(),
+            Self::CountNames(names) | Self::TrimNames(names) | Self::RangeNames { names, .. } => names.size(),
             _ => 0,
         }
     }
 
-    /// The reply, and the new buffer if there is a change.
-    pub fn run(&self, packed: &[u8]) -> Result<(Reply, Option<Bytes>), Failure> {
-        let score = |bytes: &[u8]| bytes.try_into().map_or(0.0, f64::from_be_bytes);
-        let mut members: Vec<Member> = fields(packed).map(|(member, value)| (member, score(value))).collect();
-        let (before, by_name) = (members.len(), || members.iter().copied().collect::<FxHashMap<_, _>>());
-        let (reply, changed) = match self {
-            Self::Scores(wanted) => {
-                let scores = by_name();
-                (Reply::Values(wanted.iter().map(|member| scores.get(&**member).copied().map(bytes)).collect()), false)
-            }
-            Self::Count(select) => (Reply::Integer(select.of(&members).len() as i64), false),
-            Self::Rank { member, reverse } => {
-                let rank =
-                    members.iter().position(|it| it.0 == member).map(|at| if *reverse { before - 1 - at } else { at });
-                (rank.map_or(Reply::Value(None), |rank| Reply::Integer(rank as i64)), false)
-            }
-            Self::Range { select, reverse, limit: (skip, take), scores } => {
-                if *reverse {
-                    members.reverse();
-                }
-                let [skip, take] = [skip, take].map(|&count| usize::try_from(count).unwrap_or(usize::MAX));
-                let found = members[select.of(&members)].iter().skip(skip).take(take);
-                let parts = found
-                    .flat_map(|&(member, score)| [Some(Bytes::copy_from_slice(member)), scores.then(|| bytes(score))]);
-                (Reply::Values(parts.flatten().map(Some).collect()), false)
-            }
-            Self::Trim(select) => {
-                let count = members.drain(select.of(&members)).count();
-                (Reply::Integer(count as i64), count > 0)
-            }
-            Self::Remove(unwanted) => {
-                let unwanted: FxHashSet<&[u8]> = unwanted.iter().map(|member| &**member).collect();
-                members.retain(|member| !unwanted.contains(member.0));
-                (Reply::Integer((before - members.len()) as i64), members.len() < before)
-            }
-            Self::Add { members: new, when, count_changed } => {
-                let (mut scores, mut changed) = (by_name(), 0);
-                for (member, score) in new {
-                    let old = scores.get(&**member).copied();
-                    if when.holds(old, *score) && old != Some(*score) {
-                        scores.insert(member, *score);
-                        changed += 1;
-                    }
-                }
-                members = scores.into_iter().collect();
-                (Reply::Integer(if *count_changed { changed } else { (members.len() - before) as i64 }), changed > 0)
+    fn is_classic(&self) -> bool {
+        matches!(
+            self,
+            Self::Add { .. }
+                | Self::Increment(..)
+                | Self::Remove(_)
+                | Self::Trim(_)
+                | Self::Scores(_)
+                | Self::Count(_)
+                | Self::Rank { .. }
+                | Self::Range { .. }
+        )
+    }
+
+    fn run(&self, it: &mut Editor, bounds: Bounds) -> Result<Reply, Failure> {
+        let (ranks, mut out) = (self.ranks(it), Out::new(bounds));
+        it.call(self.verb());
+        Ok(match self {
+            Self::Add { members, when, count_changed } => {
+                let (new, changed) = add(it, members, *when);
+                Reply::Integer(if *count_changed { changed } else { new })
             }
             Self::Increment(member, by, when) => {
-                let old = members.iter().find(|it| it.0 == member).map(|it| it.1);
+                let old = ranking::score(it, Cell::of(member));
                 let sum = old.map_or(*by, |old| old + by);
                 if sum.is_nan() && !when.is_new {
                     return Err(Failure::NotAScore);
                 }
-                let holds = when.holds(old, sum);
-                members.retain(|it| it.0 != member);
-                members.push((member, sum));
-                (Reply::Values(vec![holds.then(|| bytes(sum))]), holds && old != Some(sum))
+                if when.holds(old, sum) && old != Some(sum) {
+                    ranking::put(it, Cell::of(member), old, sum);
+                }
+                if when.holds(old, sum) {
+                    out.score(sum)
+                } else {
+                    out.null()
+                };
+                out.into_values()?
             }
-        };
-        if !changed {
-            return Ok((reply, None));
-        }
-        // Adding zero makes the two zeros one.
-        members.sort_unstable_by(|a, b| (a.1 + 0.0).total_cmp(&(b.1 + 0.0)).then(a.0.cmp(b.0)));
-        let scores: Vec<[u8; 8]> = members.iter().map(|member| (member.1 + 0.0).to_be_bytes()).collect();
-        Ok((reply, Some(pack(members.iter().zip(&scores).map(|(member, score)| (member.0, &score[..])))?)))
+            Self::Remove(members) => {
+                let before = it.count();
+                for member in members {
+                    locate(it, member, false).into_iter().for_each(|(rank, _)| ranking::remove(it, rank..rank + 1));
+                }
+                Reply::Integer((before - it.count()) as i64)
+            }
+            Self::Trim(_) | Self::TrimNames(_) => {
+                ranking::remove(it, ranks.clone());
+                Reply::Integer(ranks.len() as i64)
+            }
+            Self::Scores(members) => {
+                for member in members {
+                    match ranking::score(it, Cell::of(member)) {
+                        Some(score) => out.score(score),
+                        None => out.null(),
+                    };
+                }
+                out.into_values()?
+            }
+            Self::Count(_) | Self::CountNames(_) => Reply::Integer(ranks.len() as i64),
+            Self::Rank { member, reverse } => {
+                locate(it, member, *reverse).map_or(Reply::Value(None), |(rank, _)| Reply::Integer(rank as i64))
+            }
+            Self::RankAndScore { member, reverse } => {
+                locate(it, member, *reverse)
+                    .into_iter()
+                    .for_each(|(rank, score)| _ = out.text(rank.to_string()).score(score));
+                out.into_values()?
+            }
+            &Self::Range { reverse, scores, .. } => list(it, ranks, reverse, scores, bounds)?,
+            &Self::RangeNames { reverse, .. } => list(it, ranks, reverse, false, bounds)?,
+            &Self::Pop { highest, .. } => {
+                let reply = list(it, ranks.clone(), highest, true, bounds)?;
+                ranking::remove(it, ranks);
+                reply
+            }
+            &Self::Sample { count, random, scores } => {
+                table::sample(it.part(ORDER), (count, random), bounds, 1 + usize::from(scores), writer(scores))?
+            }
+            &Self::Scan { cursor, count, scores } => {
+                table::scan([it.part(ORDER), it.part(INDEX)], (cursor, count), bounds, writer(scores))?
+            }
+        })
     }
 }

@@ -1,5 +1,7 @@
 //! Random commands, sent to Redis and to the members of a cluster in turn. `LARDER_SEED` replays or varies them.
 
+mod kinds;
+
 use larder_e2e::{
     dev::{Dev, cache},
     resp::{Raw, Reply},
@@ -180,9 +182,17 @@ fn compare_events(members: usize) {
 }
 
 #[test]
-fn the_manual_lists_every_command() {
-    let manual = include_str!("../../../docs/redis.md");
-    let missing =
-        larder_resp::COMMANDS.iter().filter(|spec| !manual.contains(&format!("`{}", spec.name.to_uppercase())));
-    assert_eq!(Vec::from_iter(missing.map(|spec| spec.name)), [""; 0]);
+fn the_manual_has_the_table_of_commands() {
+    let (manual, all) = (include_str!("../../../../docs/redis.md"), &*larder_resp::COMMANDS);
+    let row = |group: &[larder_resp::Spec]| {
+        let names = group
+            .iter()
+            .filter(|spec| !spec.name.starts_with("larder."))
+            .map(|spec| format!("`{}`", spec.name.to_uppercase()));
+        format!("| {:?} | {} |\n", group[0].group, Vec::from_iter(names).join(", "))
+    };
+    let table = String::from_iter(all.chunk_by(|a, b| a.group == b.group).map(row));
+    assert!(manual.contains(&table), "docs/redis.md should have:\n{table}");
+    let own = all.iter().filter(|spec| spec.name.starts_with("larder."));
+    own.for_each(|spec| assert!(manual.contains(&format!("`{}", spec.name.to_uppercase())), "{}", spec.name));
 }

@@ -1,0 +1,114 @@
+//! A value of each kind as a register of one number, so that one checker judges them all. Each is large enough, at
+//! times, to be changed in place, which puts edits into the log and sends whole values beside it.
+
+use bytes::Bytes;
+use larder_replication::{Command, Content, Kind, Reply, integer};
+use larder_resp::{Frame, Plan, Shape, lookup};
+use larder_values::{Held, Value, dump};
+
+use crate::history::{Call, Seen};
+
+const KINDS: [Kind; 5] = [Kind::Hash, Kind::SortedSet, Kind::List, Kind::Stream, Kind::String];
+/// A hash or sorted set has its number under this name, among others. The number of the rest is their length.
+const NAME: &[u8] = b"n";
+const ELEMENT: usize = 3000;
+
+#[derive(Clone, Copy)]
+pub struct Register(Kind);
+
+/// A string of under 16 KiB as Redis's dumps have it.
+fn dumped(bytes: &[u8]) -> Vec<u8> {
+    [&(0x4000 | bytes.len() as u16).to_be_bytes(), bytes].concat()
+}
+
+impl Register {
+    /// Every sixth key stays a plain number.
+    pub fn of(key: usize) -> Option<Self> {
+        KINDS.get(key / 2).copied().map(Self)
+    }
+
+    fn is_named(self) -> bool {
+        matches!(self.0, Kind::Hash | Kind::SortedSet)
+    }
+
+    /// The nearest call that this kind has.
+    pub fn fit(self, call: Call) -> Call {
+        match call {
+            Call::Set(_) | Call::SetIfAbsent(_) if self.0 == Kind::Stream => Call::Increment,
+            Call::Set(value) if !self.is_named() => Call::Set(value / 1000 % 7 + 1),
+            Call::SetIfAbsent(value) if !self.is_named() => Call::SetIfAbsent(value / 1000 % 7 + 1),
+            call => call,
+        }
+    }
+
+    fn payload(self, number: i64) -> Vec<u8> {
+        let padding = |byte: u8| dumped(&[byte; ELEMENT]);
+        let pairs = |own: Vec<u8>, other: Vec<u8>| {
+            let others = (0..(number / 1000 % 7) as u8).flat_map(|byte| [padding(byte), other.clone()].concat());
+            [vec![1 + (number / 1000 % 7) as u8], dumped(NAME), own, others.collect()].concat()
+        };
+        let body = match self.0 {
+            Kind::Hash => [vec![4], pairs(dumped(number.to_string().as_bytes()), dumped(b"x"))].concat(),
+            Kind::SortedSet => [vec![5], pairs((number as f64).to_le_bytes().into(), vec![0; 8])].concat(),
+            _ => [vec![1, number as u8], padding(b'x').repeat(number as usize)].concat(),
+        };
+        dump::seal(body, 9)
+    }
+
+    pub fn command(self, call: Call, now: u64) -> (Command, Shape) {
+        let (line, last) = match (call, self.0) {
+            (Call::Get, Kind::Hash) => ("HGET k n", None),
+            (Call::Get, Kind::SortedSet) => ("ZSCORE k n", None),
+            (Call::Get, Kind::List) => ("LLEN k", None),
+            (Call::Get, Kind::Stream) => ("XLEN k", None),
+            (Call::Get, _) => ("STRLEN k", None),
+            (Call::Increment, Kind::Hash) => ("HINCRBY k n 1", None),
+            (Call::Increment, Kind::SortedSet) => ("ZINCRBY k 1 n", None),
+            (Call::Increment, Kind::List) => ("LPUSH k", Some(vec![b'x'; ELEMENT])),
+            (Call::Increment, Kind::Stream) => ("XADD k 0-* field", Some(vec![b'x'; ELEMENT])),
+            (Call::Increment, _) => ("APPEND k", Some(vec![b'x'; ELEMENT])),
+            (Call::Set(number), Kind::String) => ("SET k", Some(vec![b'x'; ELEMENT * number as usize])),
+            (Call::SetIfAbsent(number), Kind::String) => ("SETNX k", Some(vec![b'x'; ELEMENT * number as usize])),
+            (Call::Set(number) | Call::SetIfAbsent(number), _) => ("RESTORE k 0", Some(self.payload(number))),
+            (Call::Delete | Call::Loss, _) => return (Command::Delete, Shape::Plain),
+        };
+        let mut words = Vec::from_iter(line.split(' ').map(Bytes::from).chain(last.map(Bytes::from)));
+        words.extend((matches!(call, Call::Set(_)) && self.0 != Kind::String).then(|| "REPLACE".into()));
+        match lookup(&words).and_then(|spec| spec.plan(&words[1..], now)) {
+            Ok(Plan::One(operation, shape)) => (operation.command, shape),
+            _ => panic!("{line} is one operation"),
+        }
+    }
+
+    fn of_length(self, length: i64) -> Option<i64> {
+        (length > 0).then_some(if self.0 == Kind::String { length / ELEMENT as i64 } else { length })
+    }
+
+    /// `None` for an error that leaves open whether the call took effect.
+    pub fn seen(self, call: Call, reply: &Reply) -> Option<Seen> {
+        let gives_number = matches!(call, Call::Get | Call::Increment);
+        Some(match self.command(call, 0).1.frame(reply.clone()) {
+            Frame::Error(text) if text.starts_with("BUSYKEY") => Seen::Flag(false),
+            Frame::Error(_) => return None,
+            Frame::Integer(flag) if !gives_number => Seen::Flag(flag == 1),
+            _ if !gives_number => Seen::Flag(true),
+            Frame::Integer(length) if !self.is_named() => Seen::Value(self.of_length(length)),
+            Frame::Integer(number) => Seen::Value(Some(number)),
+            Frame::Double(score) => Seen::Value(Some(score as i64)),
+            Frame::Bulk(text) | Frame::Decimal(text) => Seen::Value(integer(text.strip_prefix(b"0-").unwrap_or(&text))),
+            Frame::Null => Seen::Value(None),
+            other => panic!("{other:?} answers {call:?}"),
+        })
+    }
+
+    /// The number of an item in the store.
+    pub fn stored(self, (content, open): &(Content, Option<Value>)) -> Option<i64> {
+        let value = open.as_ref().map_or(Held::Flat(&content.value), Held::Open).try_open(self.0)?;
+        if !self.is_named() {
+            return self.of_length(value.count() as i64);
+        }
+        let mut found = None;
+        value.each(|name, number| found = found.or(integer(number).filter(|_| name == NAME)));
+        found
+    }
+}

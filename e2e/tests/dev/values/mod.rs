@@ -1,0 +1,47 @@
+//! Values of every kind: waited for, large, moved, stored and imported.
+
+mod blocking;
+mod import;
+mod large;
+mod lifecycle;
+mod server;
+
+use larder_e2e::{
+    dev::{Dev, Member, cache, resource},
+    resp::Raw,
+    wait_until,
+};
+
+const MIB: usize = 1 << 20;
+
+/// Six members with the default settings.
+fn ordinary() -> Dev {
+    Dev::start(&cache("zero", "redisDatabase: 0"), &[])
+}
+
+fn with_memory(mebibytes: usize, spec: &str, members: &str) -> Dev {
+    let cluster = resource("CacheCluster", "shop", &format!("memory: {mebibytes}Mi"));
+    Dev::start(&(cluster + &cache("zero", spec)), &["--members", members])
+}
+
+fn to(member: &Member) -> Raw {
+    Raw::connect(&member.redis)
+}
+
+fn info(member: &Member, field: &str) -> String {
+    let all = member.cli(&["INFO", "everything"]);
+    let value = all.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
+    value.unwrap_or_else(|| panic!("no {field} in {all}")).trim().into()
+}
+
+fn wait_blocked(member: &Member, clients: usize) {
+    let blocked = || member.cli(&["CLIENT", "LIST"]).matches(" flags=b ").count();
+    wait_until("the clients to block", || blocked() == clients);
+}
+
+#[track_caller]
+fn assert_peak_under(members: &[Member], mebibytes: usize) {
+    let peaks = Vec::from_iter(members.iter().map(|member| member.memory("VmHWM") / MIB));
+    println!("peak resident MiB, of {mebibytes}: {peaks:?}");
+    assert!(peaks.iter().all(|&peak| peak < mebibytes), "{peaks:?}");
+}

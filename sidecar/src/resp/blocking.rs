@@ -1,0 +1,122 @@
+//! Commands that wait for something to take.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use larder_placement::CacheId;
+use larder_replication::{Failure, WaitId};
+use larder_resp::{Frame, Take, failed};
+use tokio::time::{Instant, sleep_until};
+
+use super::{
+    clients::Order,
+    connection::{Connection, Stop},
+    data::{Anywhere, share_a_partition},
+};
+use crate::{
+    memory::{ReplyRoom, Share},
+    waits::Wait,
+};
+
+/// A blocked client tries again this often without being woken. With a store, an item may have left memory unseen.
+const TRY_AGAIN: Duration = Duration::from_secs(30);
+const TRY_STORE_AGAIN: Duration = Duration::from_secs(5);
+/// What a blocked command takes for each word besides its bytes, and how much of all that a connection has anyway.
+const WORD: usize = 256;
+const FREE: usize = 2 << 10;
+
+enum Event {
+    Woken(Bytes),
+    Time,
+    Order(Order),
+    HungUp,
+}
+
+impl Connection<'_> {
+    /// `words` are the command that `take` was planned from.
+    async fn attempt(
+        &mut self,
+        cache: CacheId,
+        take: &mut Take,
+        words: &[Bytes],
+        turn: Option<WaitId>,
+    ) -> Result<Option<Frame>, Stop> {
+        if !take.is_move() || !self.driver.map().cache(cache).is_some_and(|cache| share_a_partition(cache, take.keys()))
+        {
+            let mut anywhere = Anywhere::new(self.driver, cache, turn);
+            let (outcome, room) = ReplyRoom::run(&self.driver.memory, take.attempt(&mut anywhere)).await;
+            self.reply_room = Some(room);
+            return Ok(outcome?);
+        }
+        let keys = take.keys().into_iter().cloned().collect();
+        let mut replies = self.run_program(cache, (keys, Vec::new()), vec![words.into()], (false, turn)).await?;
+        let mut nothing = Vec::new();
+        take.nothing().write(self.wire.protocol, &mut nothing);
+        Ok(replies.as_mut().and_then(Vec::pop).filter(|reply| *reply != Frame::Written(nothing.into())))
+    }
+
+    async fn next_event(&mut self, wait: &Wait<'_>, until: Instant) -> Event {
+        self.wire.rest_long();
+        let event = tokio::select! {
+            biased;
+            () = self.wire.ended() => return Event::HungUp,
+            order = self.client.order() => Event::Order(order),
+            key = wait.woken() => Event::Woken(key),
+            () = sleep_until(until) => Event::Time,
+        };
+        self.wire.resume().await;
+        if self.wire.has_ended() { Event::HungUp } else { event }
+    }
+
+    /// Waits for that long, or with zero for ever.
+    pub(super) async fn block(
+        &mut self,
+        cache: CacheId,
+        mut take: Take,
+        words: &[Bytes],
+        patience: Duration,
+    ) -> Result<(), Stop> {
+        self.drain().await?;
+        let deadline =
+            Some(patience).filter(|it| !it.is_zero()).and_then(|patience| Instant::now().checked_add(patience));
+        if let Some(frame) = Box::pin(self.attempt(cache, &mut take, words, None)).await? {
+            self.wire.say(&frame);
+            return Ok(());
+        }
+        let (mut share, pool) = (Share::default(), &self.driver.memory.pipelines);
+        if !pool.try_grow_beyond(&mut share, words.iter().map(|word| WORD + 2 * word.len()).sum(), FREE) {
+            return Err(
+                Frame::error(format_args!("ERR blocked commands are limited to {} bytes together", pool.size)).into()
+            );
+        }
+        self.wire.flush(false).await?;
+        let (wait, _blocked) = (Wait::new(self.driver, cache), self.begin_blocking());
+        self.reply_room = None;
+        let has_store = self.driver.map().cache(cache).is_some_and(|cache| cache.settings.store.is_some());
+        let pause = if has_store { TRY_STORE_AGAIN } else { TRY_AGAIN };
+        let mut awaited = take.awaited();
+        let frame = loop {
+            wait.for_all(awaited);
+            let retry_at = Instant::now() + pause.mul_f64(1.0 - fastrand::f64() / 4.0);
+            let mut next = match self.next_event(&wait, deadline.map_or(retry_at, |at| at.min(retry_at))).await {
+                Event::Woken(key) => take.at(&key),
+                Event::Time if deadline.is_none_or(|at| Instant::now() < at) => take.clone(),
+                Event::Time | Event::Order(Order::TimeOut) => break Frame::NullArray,
+                Event::Order(Order::Fail) => break Frame::error("UNBLOCKED client unblocked via CLIENT UNBLOCK"),
+                Event::Order(Order::Close) | Event::HungUp => {
+                    return Err(Stop::Broken(std::io::ErrorKind::ConnectionReset.into()));
+                }
+            };
+            match Box::pin(self.attempt(cache, &mut next, words, Some(wait.id))).await {
+                Ok(Some(frame)) => break frame,
+                Ok(None) => {}
+                // A key that has become of another kind meanwhile does not end the wait.
+                Err(Stop::Refused(error)) if next.outlasts_other_kinds() && error == failed(&Failure::WrongKind) => {}
+                Err(stop) => return Err(stop),
+            }
+            (awaited, self.reply_room) = (next.awaited(), None);
+        };
+        self.wire.say(&frame);
+        Ok(())
+    }
+}

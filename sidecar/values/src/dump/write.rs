@@ -1,0 +1,48 @@
+//! Values as RDB, in its plainest types, which every Redis reads.
+
+use super::streams;
+use crate::{Held, Kind, Value, hash::deadlines};
+
+pub fn length(out: &mut Vec<u8>, number: u64) {
+    match number {
+        0..0x40 => out.push(number as u8),
+        0x40..0x4000 => out.extend((0x4000 | number as u16).to_be_bytes()),
+        0x4000..0x1_0000_0000 => out.extend([0x80].into_iter().chain((number as u32).to_be_bytes())),
+        _ => out.extend([0x81].into_iter().chain(number.to_be_bytes())),
+    }
+}
+
+pub fn string(out: &mut Vec<u8>, bytes: &[u8]) {
+    length(out, bytes.len() as u64);
+    out.extend_from_slice(bytes);
+}
+
+pub fn value(value: &Value) -> Vec<u8> {
+    let (mut out, earliest) = (Vec::with_capacity(value.size()), value.next_deadline());
+    match (value.kind(), earliest) {
+        (Kind::String, _) => {
+            out.push(0);
+            string(&mut out, &Held::Open(value).flat(Kind::String));
+            return out;
+        }
+        (Kind::Stream, _) => return streams::write(value),
+        (Kind::List, _) => out.push(1),
+        (Kind::Set, _) => out.push(2),
+        (Kind::Hash, None) => out.push(4),
+        (Kind::SortedSet, _) => out.push(5),
+        (Kind::Hash, Some(earliest)) => out.extend([24].into_iter().chain(earliest.to_le_bytes())),
+    }
+    length(&mut out, value.count() as u64);
+    for [name, other] in value.elements().all().map(|row| row.cells()) {
+        if let Some(earliest) = earliest {
+            length(&mut out, deadlines::of(value, name).map_or(0, |at| at.saturating_sub(earliest) + 1));
+        }
+        string(&mut out, &name.text());
+        match value.kind() {
+            Kind::Hash => string(&mut out, &other.text()),
+            Kind::SortedSet => out.extend(other.score().to_le_bytes()),
+            _ => {}
+        }
+    }
+    out
+}
