@@ -3,6 +3,7 @@
 use std::io::Write;
 
 use larder_e2e::{
+    allow_many_files,
     dev::{Dev, cache, resource},
     resp::Raw,
     wait_until,
@@ -22,7 +23,7 @@ fn a_client_that_passes_a_limit_is_refused_and_the_member_stays_within_its_memor
     };
     assert!(send(b"*2\r\n$3\r\nGET\r\n$536870912\r\n").receive().0.contains("the limit is 8388608"));
     assert!(send(b"*65537\r\n").receive().0.contains("the limit is 65536"));
-    assert!(send(b"SETRANGE k 536870000 v\r\n").receive().0.contains("the limit is 8388608"));
+    assert!(send(b"SETRANGE k 536870000 v\r\n").receive().0.contains("memory allows 16777216"));
 
     let (mut raw, value) = (send(b"MULTI\r\n"), "v".repeat(100_000));
     assert!((0..100).any(|_| raw.ask(&["SET", "k", &value]).0.contains("open transactions are limited")));
@@ -33,7 +34,8 @@ fn a_client_that_passes_a_limit_is_refused_and_the_member_stays_within_its_memor
     raw.ask(&["SET", "large", &value]);
     assert!((0..1000).any(|_| raw.0.get_mut().write_all(gets.as_bytes()).is_err()));
 
-    let most = (64 << 20) / (160 << 10);
+    allow_many_files();
+    let most = (64 << 20) / (32 << 10);
     let mut crowd: Vec<Raw> = (0..=most).map(|_| Raw::connect(&member.redis)).collect();
     assert_eq!(crowd[most].receive().0, "-ERR max number of clients reached");
     assert_eq!(crowd[0].say("PING"), "+PONG");

@@ -262,8 +262,14 @@ impl<'a> Connection<'a> {
             self.release_room().await?;
             return self.run_on_keys(spec, words).await;
         }
-        self.drain().await?;
         let (name, args) = (spec.name, &words[1..]);
+        // These need not wait for the commands before them, which would cost each of those a round trip.
+        if matches!(name, "ping" | "echo") && self.subscriber.is_none() && self.may_block {
+            let frame = self.on_session(name, args)?;
+            self.pipeline.say(frame);
+            return Ok(());
+        }
+        self.drain().await?;
         let frame = match spec.group {
             Group::Cache if name == "wait" => Box::pin(self.wait_for_copies(args)).await?,
             Group::Cache => Box::pin(self.walk(name, args)).await?,

@@ -159,7 +159,13 @@ fn compare_events(members: usize) {
     let (redis, dev) =
         (Redis::start(), Dev::start(&cache("zero", "partitions: 1"), &["--members", &members.to_string()]));
     let script = "set a 1|set a 2 ex 100|incr a|append a 0|persist a|rename a b|copy b c|getdel c|hset h f 1|hincrby h f 1|hdel h f|\
-                  sadd s m|spop s|zadd z 1 m|zincrby z 1 m|zremrangebyrank z 0 -1|expire b -1|set end 1 px 1";
+                  sadd s m|spop s|zadd z 1 m|zincrby z 1 m|zremrangebyrank z 0 -1|expire b -1|\
+                  rpush l a b c d e|lpop l|lset l 0 x|linsert l before x y|lrem l 1 y|ltrim l 0 2|lmove l m left right|\
+                  blpop m 1|sort l alpha store o|rpop l 9|sadd s a b|smove s t a|sunionstore u s t|sinterstore u s t|\
+                  zadd z 1 a 2 b|zunionstore y 1 z|zrangestore w z 0 0|zpopmin z|bzpopmax z 1|geoadd g 1 1 p|setbit i 9 1|\
+                  bitfield i set u8 0 7|bitop not j i|pfadd p a|pfmerge q p|xadd x 1-1 f v|xadd x maxlen 1 2-1 f v|\
+                  xgroup create x g 0|xreadgroup group g c streams x >|xgroup setid x g 0|xgroup delconsumer x g c|\
+                  xdel x 2-1|xsetid x 9-9|xgroup destroy x g|set end 1 px 1";
     let [ours, theirs] =
         [[&dev.members()[0].redis, &dev.members()[members - 1].redis], [&redis.address; 2]].map(|addresses| {
             let [mut writer, mut listener] = addresses.map(|address| Raw::connect(address));
@@ -176,6 +182,9 @@ fn compare_events(members: usize) {
             // Here the new name is written before the old one goes.
             let renaming = heard.iter().position(|event| event.contains("rename_")).unwrap();
             heard[renaming..renaming + 4].sort();
+            // And an element is taken before it is added.
+            let moving = heard.iter().rposition(|event| event.contains("ltrim")).unwrap() + 1;
+            heard[moving..moving + 4].sort();
             heard
         });
     assert_eq!(ours, theirs);

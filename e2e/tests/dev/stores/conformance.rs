@@ -42,7 +42,7 @@ pub fn archives(address: &Address, cache: &str) -> Box<dyn Store> {
     Box::new(Archives::new(Bucket::open(address, cache).unwrap(), 256 << 10))
 }
 
-fn database(postgres: &Postgres) -> Database {
+pub fn database(postgres: &Postgres) -> Database {
     larder_proto::tls::install_provider();
     Database::new(&postgres.url(), "").unwrap()
 }

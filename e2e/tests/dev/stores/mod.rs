@@ -8,6 +8,7 @@ mod mapped;
 mod model;
 mod neighbours;
 mod offload;
+mod pieces;
 mod policies;
 mod scenarios;
 mod services;

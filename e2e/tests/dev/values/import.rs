@@ -13,7 +13,8 @@ use super::{ordinary, to};
 /// The last has dumps that are too long to restore at once.
 const SIZES: [(&str, usize); 3] = [("small:", 8), ("medium:", 700), ("large:", 30_000)];
 
-fn moves_in_and_out(redis: &Redis) {
+/// Redis before 7.2 takes no dump of that release.
+fn moves_in(redis: &Redis, and_out: bool) {
     let (dev, mut source) = (ordinary(), Raw::connect(&redis.address));
     let member = dev.members().remove(0);
     SIZES.iter().for_each(|&(prefix, elements)| kinds::write(&mut source, prefix, elements));
@@ -38,7 +39,7 @@ fn moves_in_and_out(redis: &Redis) {
 
     let [mut ours, mut theirs] = [&member.redis, &redis.address].map(|address| connect(address).unwrap());
     assert_eq!(source.say("FLUSHALL"), "+OK");
-    for ((prefix, _), expected) in SIZES.iter().zip(&expected).take(2) {
+    for ((prefix, _), expected) in SIZES.iter().zip(&expected).take(if and_out { 2 } else { 0 }) {
         for key in KINDS.map(|kind| format!("{prefix}{kind}")) {
             let payload: Vec<u8> = redis::cmd("DUMP").arg(&key).query(&mut ours).unwrap();
             redis::cmd("RESTORE").arg((&key, 0, payload)).exec(&mut theirs).unwrap();
@@ -49,16 +50,14 @@ fn moves_in_and_out(redis: &Redis) {
 }
 
 #[test]
-fn a_running_redis_is_imported_and_takes_our_dumps() {
-    moves_in_and_out(&Redis::start());
+fn a_running_redis_is_imported() {
+    moves_in(&Redis::start(), false);
 }
 
 #[test]
 #[ignore = "make test-servers runs it"]
-fn so_are_later_ones_and_valkey() {
-    ["redis-server-7.4", "valkey-server-9.1"]
-        .into_iter()
-        .for_each(|name| moves_in_and_out(&Redis::start_version(name)));
+fn so_are_later_ones_and_valkey_which_take_our_dumps_too() {
+    ["redis-server-7.4", "valkey-server-9.1"].into_iter().for_each(|name| moves_in(&Redis::start_version(name), true));
 }
 
 #[test]

@@ -1,7 +1,6 @@
 //! What libraries and dashboards ask of the server, and how many of them may be connected.
 
-use larder_e2e::{kinds::send_all, wait_until};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use larder_e2e::{allow_many_files, kinds::send_all, wait_until};
 
 use super::{assert_peak_under, info, ordinary, to, wait_blocked, with_memory};
 
@@ -34,11 +33,6 @@ fn any_pattern_hears_events_once_they_are_configured_and_sharded_channels_cross_
     assert_eq!(sharded.say("SSUBSCRIBE news"), "*3 'ssubscribe' 'news' :1");
     assert_eq!(writer.say("SPUBLISH news hello"), ":1");
     assert_eq!(sharded.receive().to_string(), "*3 'smessage' 'news' 'hello'");
-}
-
-fn allow_many_files() {
-    let limit = getrlimit(Resource::Nofile);
-    setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
 }
 
 #[test]
