@@ -1,27 +1,25 @@
 //! One member: its router and all its copies, driven from outside. Each call goes to the part whose affair it is.
 
+mod counts;
+mod peers;
+mod tiers;
+
 use std::sync::Arc;
 
 use bytes::Bytes;
-use larder_engine::pin;
-use larder_partition::{
-    Assurance, Command, Commit, Committed, Contents, DiskJob, DiskTicket, Event, Now, Operation, Scope, Terms, WaitId,
-};
-use larder_placement::{Cache, CacheId, ClusterMap, MemberId, Protocol, Report, Shard, Time, stored};
-use larder_tiering::Stamp;
-use larder_values::{Content, Reply, Seq, Value, Wanted};
+use larder_partition::{Command, DiskJob, Now, Operation, Scope, Terms, WaitId};
+use larder_placement::{Cache, CacheId, ClusterMap, MemberId, Shard, Time};
+use larder_values::{Reply, Seq, Wanted};
 use smallvec::SmallVec;
 
 use crate::{
     config::Config,
-    figures::{self, Totals},
     memory::{self, Memory},
     offload::Offloader,
     protocol::{
         copies::{Copies, TOGETHER},
-        freight,
-        message::{Body, Message, RequestId, Traffic},
-        output::{LoadTicket, Output},
+        message::RequestId,
+        output::Output,
         post::Post,
     },
     routing::{
@@ -31,7 +29,7 @@ use crate::{
         view::{Put, View},
         waits::Waits,
     },
-    stores::{self, Backlog, Retaken},
+    stores::{self},
     upkeep::Upkeep,
     v1::stand_ins::{self, StandIns},
 };
@@ -330,278 +328,5 @@ impl Member {
     /// Whether [`Member::take_commits`] has something new.
     pub fn poll_commits_due(&mut self) -> bool {
         std::mem::take(&mut self.copies.shared.room.commits_due)
-    }
-}
-
-/// What comes from peers, and from the links that carry it.
-impl Member {
-    /// As [`Member::handle_message`] for each in turn, but faster.
-    pub fn handle_messages(&mut self, from: MemberId, messages: &mut Vec<Message>) {
-        let (mut messages, mut guard, map) = (messages.drain(..), pin(), self.post.map.clone());
-        while messages.len() > 0 {
-            self.preload_for(&messages.as_slice()[..messages.len().min(TOGETHER)]);
-            for mut message in messages.by_ref().take(TOGETHER) {
-                match self.complete(from, &mut message).then_some(message) {
-                    None => {}
-                    // Counting one more owner of the map would wait for every store to memory that is under way.
-                    Some(Message::Partition { shard, epoch, body }) if Arc::ptr_eq(&map, &self.post.map) => {
-                        self.copies.handle(&mut self.post, &map, from, (shard, epoch), body);
-                    }
-                    Some(message) => self.handle_whole(from, message),
-                }
-                guard.renew();
-            }
-        }
-    }
-
-    pub fn handle_message(&mut self, from: MemberId, mut message: Message) {
-        if self.complete(from, &mut message) {
-            self.handle_whole(from, message);
-        }
-    }
-
-    /// Returns false if a large value of the message was lost on the way.
-    fn complete(&mut self, from: MemberId, message: &mut Message) -> bool {
-        let is_whole = from == self.post.me || self.post.freight.complete(from, message);
-        if let Some(lane) =
-            (!is_whole).then(|| freight::lane(message)).flatten().filter(|it| it.traffic == Traffic::Log)
-        {
-            self.post.tell(from, lane.shard, lane.epoch, Body::Gap { lost: false });
-        }
-        is_whole
-    }
-
-    fn handle_whole(&mut self, from: MemberId, message: Message) {
-        let (now, post) = (self.post.now.time, &mut self.post);
-        match message {
-            Message::Ping { sent, lease, news } => {
-                let learned = news.epoch > post.peers.epoch(from);
-                let lease = post.peers.handle_ping(from, lease, news, &post.map, now);
-                post.send(from, Message::Pong { sent, lease, vouches: post.map.is_live(from), news: post.news() });
-                if learned {
-                    self.retry_stalled();
-                }
-            }
-            Message::Pong { sent, lease, vouches, news } => {
-                // A member that stays behind its peers' map must not serve on their word.
-                post.peers.handle_pong(from, sent, lease, vouches && news.epoch <= post.map.epoch, news, now);
-                if !post.has_standing() {
-                    post.peers.count_majority(post.me, &post.map, now);
-                }
-                self.retry_stalled();
-            }
-            Message::Pressure { limit, level, evict } if post.map.member(from).is_some() => {
-                self.copies.shared.pressures.handle(from, limit, level, evict, now);
-                self.debts_due |= evict > 0;
-                self.retry_stalled();
-            }
-            Message::Pressure { .. } => {}
-            Message::Offload { cache, bytes } => self.offloader.handle_ask(from, cache, bytes, now),
-            Message::Events { shard, epoch, events } => {
-                let heed = |event: &Event| self.near.invalidate(shard.cache, &event.key);
-                self.listening.handle_events(post, from, (shard, epoch), events, heed);
-            }
-            Message::Vouch { cache, sent } => self.listening.handle_question(from, cache, sent, now),
-            Message::Vouched { cache, epoch, sent } if epoch == post.map.epoch => {
-                self.listening.handle_vouched(&post.map, from, cache, sent.min(now))
-            }
-            Message::Vouched { .. } => {}
-            Message::Aside(bytes) => post.out.push_back(Output::Aside(from, bytes)),
-            Message::WantMap => post.send(from, Message::Map(stored::encode(&post.map).into())),
-            Message::Load(load) => post.freight.handle_load(from, load, now),
-            Message::Loaded(lane) => {
-                post.freight.handle_loaded(from, lane, now);
-                post.haul(from);
-            }
-            Message::Woken { shard, epoch, id, key } => self.waits.handle_woken(post, (from, shard, epoch), id, key),
-            // It has left out what it does not know.
-            Message::Map(_)
-                if post.is_old(from) && post.map.member(post.me).is_some_and(|me| !me.protocol.is_first()) => {}
-            Message::Map(bytes) => {
-                // A map that this release cannot read comes from the operator too, where the error is logged.
-                if let Ok(map) = stored::decode(&bytes) {
-                    self.handle_map(Arc::new(map));
-                }
-            }
-            Message::Response { shard, epoch, id, outcome } => {
-                self.router.handle_response(post, shard, epoch, id, outcome)
-            }
-            Message::Partition { shard, epoch, body } => {
-                let map = post.map.clone();
-                self.copies.handle(post, &map, from, (shard, epoch), body);
-            }
-        }
-    }
-
-    fn preload_for(&self, messages: &[Message]) {
-        let answered =
-            |message: &Message| if let Message::Response { shard, .. } = message { Some(*shard) } else { None };
-        self.router.preload(&SmallVec::<[Shard; TOGETHER]>::from_iter(messages.iter().filter_map(answered)));
-        self.copies.preload_for(messages.iter().filter_map(|message| match message {
-            Message::Partition { shard, body, .. } => Some((*shard, body)),
-            _ => None,
-        }));
-    }
-
-    /// Messages to or from `peer` may have been lost. None from before this call may be delivered after it.
-    pub fn handle_link_reset(&mut self, peer: MemberId) {
-        self.post.freight.handle_link_reset(peer);
-        self.router.handle_link_reset(peer);
-        self.waits.handle_link_reset(peer);
-        self.listening.handle_link_reset(&self.post.map, peer);
-        self.copies.handle_link_reset(&self.post.map, peer);
-        if self.post.map.member(peer).is_some() {
-            self.post.peers.handle_reset(peer);
-            self.post.ping(peer, false);
-        }
-    }
-
-    /// The peer has opened a link, and said that this is the latest that it speaks.
-    pub fn handle_protocol(&mut self, peer: MemberId, protocol: Protocol) {
-        self.post.peers.handle_protocol(peer, protocol);
-    }
-
-    /// Nothing at `peer`'s address answers as that member.
-    pub fn handle_refusal(&mut self, peer: MemberId) {
-        self.post.report_due |= self.post.peers.handle_refusal(peer);
-    }
-}
-
-/// The stores and the disk.
-impl Member {
-    /// `result` has what is stored, or why it could not be read.
-    pub fn handle_loaded(&mut self, ticket: &LoadTicket, result: Result<Option<Content>, String>) {
-        self.finish_load(ticket, result.map(|found| (found, None)), None);
-    }
-
-    /// The store has this value, and `head` is the rest of the item.
-    pub fn handle_loaded_open(&mut self, ticket: &LoadTicket, head: Content, value: Value) {
-        self.finish_load(ticket, Ok((Some(Content { kind: value.kind(), ..head }), Some(value))), None);
-    }
-
-    /// The store has nothing under the key, and for this reason never can.
-    pub fn handle_bad_key(&mut self, ticket: &LoadTicket, reason: &str) {
-        self.finish_load(ticket, Ok((None, None)), Some(reason));
-    }
-
-    /// With a reason, changes that the cache's store would be owed are refused.
-    pub fn set_unwritable(&mut self, cache: CacheId, reason: Option<String>) {
-        self.copies.shared.room.unwritable.remove(&cache);
-        self.copies.shared.room.unwritable.extend(reason.map(|reason| (cache, reason)));
-    }
-
-    /// The rows of a cache that follows its table are served only as far as the last assurance covers them.
-    pub fn set_following(&mut self, cache: CacheId, follows: bool, assurance: Option<Assurance>) {
-        self.copies.shared.room.trust.entry(cache).or_default().set(follows, assurance);
-    }
-
-    fn finish_load(
-        &mut self,
-        ticket: &LoadTicket,
-        result: Result<(Option<Content>, Option<Value>), String>,
-        fault: Option<&str>,
-    ) {
-        let map = self.post.map.clone();
-        if ticket.is_prefetch {
-            self.copies.shared.prefetching -= 1;
-            self.offloader.handle_prefetched(result.is_ok(), self.post.now.time);
-        }
-        if let Some((primary, mut lead)) = self.copies.lead(&mut self.post, &map, ticket.shard)
-            && lead.scope.partition.epoch == ticket.epoch
-        {
-            primary.handle_loaded(&mut lead, &ticket.key, result, fault);
-            self.copies.touch(ticket.shard);
-        }
-    }
-
-    pub fn backlog(&self, cache: CacheId) -> Backlog {
-        stores::backlog(&self.post, &self.copies, cache)
-    }
-
-    /// About `room` bytes of a cache's dirty items, none of which is in another commit. Answer for each with
-    /// [`Member::handle_committed`].
-    pub fn take_commits(&mut self, cache: CacheId, room: usize) -> (Stamp, Vec<Commit>) {
-        let batch = stores::take_commits(&mut self.post, &mut self.copies, cache, room);
-        (self.next_stamp(), batch)
-    }
-
-    /// For commits that have been taken again, in the same turn.
-    pub fn next_stamp(&mut self) -> Stamp {
-        self.batches += 1;
-        Stamp { epoch: self.post.map.epoch.0, version: self.batches }
-    }
-
-    /// Takes an unanswered commit again, with what has changed since.
-    pub fn retake_commit(&mut self, commit: &Commit) -> Retaken {
-        stores::retake(&mut self.post, &mut self.copies, commit)
-    }
-
-    /// Returns whether the change is given up, and the item with it.
-    pub fn handle_committed(&mut self, commit: &Commit, outcome: Committed) -> bool {
-        let is_rejected = matches!(outcome, Committed::Rejected(_));
-        stores::handle_committed(&mut self.post, &mut self.copies, commit, outcome) && is_rejected
-    }
-
-    pub fn handle_disk_written(&mut self, ticket: &DiskTicket, value: &[u8], succeeded: bool) {
-        let (disk, log) = (&mut self.copies.shared.room.disk, self.copies.all.get_mut(&ticket.shard));
-        let copy = self.post.map.cache(ticket.shard.cache).zip(log.map(|copy| &mut copy.ledger.log));
-        disk.handle_written(copy, ticket, value, succeeded, self.post.now);
-        self.offloader.is_due |= disk.writing == 0;
-        self.copies.touch(ticket.shard);
-    }
-
-    /// There is no failed read: a member that has lost part of a copy must end, and leave it to the others.
-    pub fn handle_disk_read(&mut self, ticket: &DiskTicket, value: &[u8]) {
-        self.copies.handle_disk_read(&mut self.post, ticket, value);
-    }
-}
-
-/// What it says of itself.
-impl Member {
-    /// How many requests have come to its copies.
-    pub fn served(&self) -> u64 {
-        self.copies.served
-    }
-
-    /// How many items it has evicted as primary.
-    pub fn evicted(&self) -> u64 {
-        self.copies.shared.room.evicted
-    }
-
-    /// How many items it has found expired as primary.
-    pub fn expired(&self) -> u64 {
-        self.copies.shared.room.expired
-    }
-
-    /// The bytes that all its copies take.
-    pub fn used(&self) -> usize {
-        self.copies.contents().map(Contents::memory).sum::<usize>() + self.near.bytes() + self.post.freight.bytes()
-    }
-
-    /// The bytes of its near caches, and how many reads they have answered.
-    pub fn near_cache(&self) -> (usize, u64) {
-        (self.near.bytes(), self.near.hits)
-    }
-
-    pub fn budget(&self) -> usize {
-        self.copies.shared.config.budget
-    }
-
-    pub fn holds_copies(&self) -> bool {
-        !self.copies.all.is_empty()
-    }
-
-    /// Whether it has the operator's word, or a majority's, that it may serve.
-    pub fn has_standing(&self) -> bool {
-        self.post.has_standing()
-    }
-
-    /// All of a report that the state machine knows.
-    pub fn report(&self) -> Report {
-        Report { purged: self.upkeep.purged(&self.post.map), ..figures::report(&self.post, &self.copies) }
-    }
-
-    pub fn totals(&self, cache: CacheId) -> Totals {
-        self.post.map.cache(cache).map(|cache| Totals::of(&self.copies, cache)).unwrap_or_default()
     }
 }

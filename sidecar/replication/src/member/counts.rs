@@ -1,0 +1,56 @@
+//! What it says of itself.
+
+use larder_partition::Contents;
+use larder_placement::{CacheId, Report};
+
+use super::Member;
+use crate::figures::{self, Totals};
+
+impl Member {
+    /// How many requests have come to its copies.
+    pub fn served(&self) -> u64 {
+        self.copies.served
+    }
+
+    /// How many items it has evicted as primary.
+    pub fn evicted(&self) -> u64 {
+        self.copies.shared.room.evicted
+    }
+
+    /// How many items it has found expired as primary.
+    pub fn expired(&self) -> u64 {
+        self.copies.shared.room.expired
+    }
+
+    /// The bytes that all its copies take.
+    pub fn used(&self) -> usize {
+        self.copies.contents().map(Contents::memory).sum::<usize>() + self.near.bytes() + self.post.freight.bytes()
+    }
+
+    /// The bytes of its near caches, and how many reads they have answered.
+    pub fn near_cache(&self) -> (usize, u64) {
+        (self.near.bytes(), self.near.hits)
+    }
+
+    pub fn budget(&self) -> usize {
+        self.copies.shared.config.budget
+    }
+
+    pub fn holds_copies(&self) -> bool {
+        !self.copies.all.is_empty()
+    }
+
+    /// Whether it has the operator's word, or a majority's, that it may serve.
+    pub fn has_standing(&self) -> bool {
+        self.post.has_standing()
+    }
+
+    /// All of a report that the state machine knows.
+    pub fn report(&self) -> Report {
+        Report { purged: self.upkeep.purged(&self.post.map), ..figures::report(&self.post, &self.copies) }
+    }
+
+    pub fn totals(&self, cache: CacheId) -> Totals {
+        self.post.map.cache(cache).map(|cache| Totals::of(&self.copies, cache)).unwrap_or_default()
+    }
+}

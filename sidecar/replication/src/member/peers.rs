@@ -1,0 +1,149 @@
+//! What comes from peers, and from the links that carry it.
+
+use std::sync::Arc;
+
+use larder_engine::pin;
+use larder_partition::Event;
+use larder_placement::{MemberId, Protocol, Shard, stored};
+use smallvec::SmallVec;
+
+use super::Member;
+use crate::protocol::{
+    copies::TOGETHER,
+    freight,
+    message::{Body, Message, Traffic},
+    output::Output,
+};
+
+impl Member {
+    /// As [`Member::handle_message`] for each in turn, but faster.
+    pub fn handle_messages(&mut self, from: MemberId, messages: &mut Vec<Message>) {
+        let (mut messages, mut guard, map) = (messages.drain(..), pin(), self.post.map.clone());
+        while messages.len() > 0 {
+            self.preload_for(&messages.as_slice()[..messages.len().min(TOGETHER)]);
+            for mut message in messages.by_ref().take(TOGETHER) {
+                match self.complete(from, &mut message).then_some(message) {
+                    None => {}
+                    // Counting one more owner of the map would wait for every store to memory that is under way.
+                    Some(Message::Partition { shard, epoch, body }) if Arc::ptr_eq(&map, &self.post.map) => {
+                        self.copies.handle(&mut self.post, &map, from, (shard, epoch), body);
+                    }
+                    Some(message) => self.handle_whole(from, message),
+                }
+                guard.renew();
+            }
+        }
+    }
+
+    pub fn handle_message(&mut self, from: MemberId, mut message: Message) {
+        if self.complete(from, &mut message) {
+            self.handle_whole(from, message);
+        }
+    }
+
+    /// Returns false if a large value of the message was lost on the way.
+    fn complete(&mut self, from: MemberId, message: &mut Message) -> bool {
+        let is_whole = from == self.post.me || self.post.freight.complete(from, message);
+        if let Some(lane) =
+            (!is_whole).then(|| freight::lane(message)).flatten().filter(|it| it.traffic == Traffic::Log)
+        {
+            self.post.tell(from, lane.shard, lane.epoch, Body::Gap { lost: false });
+        }
+        is_whole
+    }
+
+    fn handle_whole(&mut self, from: MemberId, message: Message) {
+        let (now, post) = (self.post.now.time, &mut self.post);
+        match message {
+            Message::Ping { sent, lease, news } => {
+                let learned = news.epoch > post.peers.epoch(from);
+                let lease = post.peers.handle_ping(from, lease, news, &post.map, now);
+                post.send(from, Message::Pong { sent, lease, vouches: post.map.is_live(from), news: post.news() });
+                if learned {
+                    self.retry_stalled();
+                }
+            }
+            Message::Pong { sent, lease, vouches, news } => {
+                // A member that stays behind its peers' map must not serve on their word.
+                post.peers.handle_pong(from, sent, lease, vouches && news.epoch <= post.map.epoch, news, now);
+                if !post.has_standing() {
+                    post.peers.count_majority(post.me, &post.map, now);
+                }
+                self.retry_stalled();
+            }
+            Message::Pressure { limit, level, evict } if post.map.member(from).is_some() => {
+                self.copies.shared.pressures.handle(from, limit, level, evict, now);
+                self.debts_due |= evict > 0;
+                self.retry_stalled();
+            }
+            Message::Pressure { .. } => {}
+            Message::Offload { cache, bytes } => self.offloader.handle_ask(from, cache, bytes, now),
+            Message::Events { shard, epoch, events } => {
+                let heed = |event: &Event| self.near.invalidate(shard.cache, &event.key);
+                self.listening.handle_events(post, from, (shard, epoch), events, heed);
+            }
+            Message::Vouch { cache, sent } => self.listening.handle_question(from, cache, sent, now),
+            Message::Vouched { cache, epoch, sent } if epoch == post.map.epoch => {
+                self.listening.handle_vouched(&post.map, from, cache, sent.min(now))
+            }
+            Message::Vouched { .. } => {}
+            Message::Aside(bytes) => post.out.push_back(Output::Aside(from, bytes)),
+            Message::WantMap => post.send(from, Message::Map(stored::encode(&post.map).into())),
+            Message::Load(load) => post.freight.handle_load(from, load, now),
+            Message::Loaded(lane) => {
+                post.freight.handle_loaded(from, lane, now);
+                post.haul(from);
+            }
+            Message::Woken { shard, epoch, id, key } => self.waits.handle_woken(post, (from, shard, epoch), id, key),
+            // It has left out what it does not know.
+            Message::Map(_)
+                if post.is_old(from) && post.map.member(post.me).is_some_and(|me| !me.protocol.is_first()) => {}
+            Message::Map(bytes) => {
+                // A map that this release cannot read comes from the operator too, where the error is logged.
+                if let Ok(map) = stored::decode(&bytes) {
+                    self.handle_map(Arc::new(map));
+                }
+            }
+            Message::Response { shard, epoch, id, outcome } => {
+                self.router.handle_response(post, shard, epoch, id, outcome)
+            }
+            Message::Partition { shard, epoch, body } => {
+                let map = post.map.clone();
+                self.copies.handle(post, &map, from, (shard, epoch), body);
+            }
+        }
+    }
+
+    fn preload_for(&self, messages: &[Message]) {
+        let answered =
+            |message: &Message| if let Message::Response { shard, .. } = message { Some(*shard) } else { None };
+        self.router.preload(&SmallVec::<[Shard; TOGETHER]>::from_iter(messages.iter().filter_map(answered)));
+        self.copies.preload_for(messages.iter().filter_map(|message| match message {
+            Message::Partition { shard, body, .. } => Some((*shard, body)),
+            _ => None,
+        }));
+    }
+
+    /// Messages to or from `peer` may have been lost. None from before this call may be delivered after it.
+    pub fn handle_link_reset(&mut self, peer: MemberId) {
+        self.post.freight.handle_link_reset(peer);
+        self.router.handle_link_reset(peer);
+        self.waits.handle_link_reset(peer);
+        self.listening.handle_link_reset(&self.post.map, peer);
+        self.copies.handle_link_reset(&self.post.map, peer);
+        if self.post.map.member(peer).is_some() {
+            self.post.peers.handle_reset(peer);
+            self.post.ping(peer, false);
+        }
+    }
+
+    /// The peer has opened a link, and said that this is the latest that it speaks.
+    pub fn handle_protocol(&mut self, peer: MemberId, protocol: Protocol) {
+        self.post.peers.handle_protocol(peer, protocol);
+    }
+
+    /// Nothing at `peer`'s address answers as that member.
+    pub fn handle_refusal(&mut self, peer: MemberId) {
+        self.post.report_due |= self.post.peers.handle_refusal(peer);
+    }
+}

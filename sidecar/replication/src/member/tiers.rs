@@ -1,0 +1,100 @@
+//! The stores and the disk.
+
+use larder_partition::{Assurance, Commit, Committed, DiskTicket};
+use larder_placement::CacheId;
+use larder_tiering::Stamp;
+use larder_values::{Content, Value};
+
+use super::Member;
+use crate::{
+    protocol::output::LoadTicket,
+    stores::{self, Backlog, Retaken},
+};
+
+impl Member {
+    /// `result` has what is stored, or why it could not be read.
+    pub fn handle_loaded(&mut self, ticket: &LoadTicket, result: Result<Option<Content>, String>) {
+        self.finish_load(ticket, result.map(|found| (found, None)), None);
+    }
+
+    /// The store has this value, and `head` is the rest of the item.
+    pub fn handle_loaded_open(&mut self, ticket: &LoadTicket, head: Content, value: Value) {
+        self.finish_load(ticket, Ok((Some(Content { kind: value.kind(), ..head }), Some(value))), None);
+    }
+
+    /// The store has nothing under the key, and for this reason never can.
+    pub fn handle_bad_key(&mut self, ticket: &LoadTicket, reason: &str) {
+        self.finish_load(ticket, Ok((None, None)), Some(reason));
+    }
+
+    /// With a reason, changes that the cache's store would be owed are refused.
+    pub fn set_unwritable(&mut self, cache: CacheId, reason: Option<String>) {
+        self.copies.shared.room.unwritable.remove(&cache);
+        self.copies.shared.room.unwritable.extend(reason.map(|reason| (cache, reason)));
+    }
+
+    /// The rows of a cache that follows its table are served only as far as the last assurance covers them.
+    pub fn set_following(&mut self, cache: CacheId, follows: bool, assurance: Option<Assurance>) {
+        self.copies.shared.room.trust.entry(cache).or_default().set(follows, assurance);
+    }
+
+    fn finish_load(
+        &mut self,
+        ticket: &LoadTicket,
+        result: Result<(Option<Content>, Option<Value>), String>,
+        fault: Option<&str>,
+    ) {
+        let map = self.post.map.clone();
+        if ticket.is_prefetch {
+            self.copies.shared.prefetching -= 1;
+            self.offloader.handle_prefetched(result.is_ok(), self.post.now.time);
+        }
+        if let Some((primary, mut lead)) = self.copies.lead(&mut self.post, &map, ticket.shard)
+            && lead.scope.partition.epoch == ticket.epoch
+        {
+            primary.handle_loaded(&mut lead, &ticket.key, result, fault);
+            self.copies.touch(ticket.shard);
+        }
+    }
+
+    pub fn backlog(&self, cache: CacheId) -> Backlog {
+        stores::backlog(&self.post, &self.copies, cache)
+    }
+
+    /// About `room` bytes of a cache's dirty items, none of which is in another commit. Answer for each with
+    /// [`Member::handle_committed`].
+    pub fn take_commits(&mut self, cache: CacheId, room: usize) -> (Stamp, Vec<Commit>) {
+        let batch = stores::take_commits(&mut self.post, &mut self.copies, cache, room);
+        (self.next_stamp(), batch)
+    }
+
+    /// For commits that have been taken again, in the same turn.
+    pub fn next_stamp(&mut self) -> Stamp {
+        self.batches += 1;
+        Stamp { epoch: self.post.map.epoch.0, version: self.batches }
+    }
+
+    /// Takes an unanswered commit again, with what has changed since.
+    pub fn retake_commit(&mut self, commit: &Commit) -> Retaken {
+        stores::retake(&mut self.post, &mut self.copies, commit)
+    }
+
+    /// Returns whether the change is given up, and the item with it.
+    pub fn handle_committed(&mut self, commit: &Commit, outcome: Committed) -> bool {
+        let is_rejected = matches!(outcome, Committed::Rejected(_));
+        stores::handle_committed(&mut self.post, &mut self.copies, commit, outcome) && is_rejected
+    }
+
+    pub fn handle_disk_written(&mut self, ticket: &DiskTicket, value: &[u8], succeeded: bool) {
+        let (disk, log) = (&mut self.copies.shared.room.disk, self.copies.all.get_mut(&ticket.shard));
+        let copy = self.post.map.cache(ticket.shard.cache).zip(log.map(|copy| &mut copy.ledger.log));
+        disk.handle_written(copy, ticket, value, succeeded, self.post.now);
+        self.offloader.is_due |= disk.writing == 0;
+        self.copies.touch(ticket.shard);
+    }
+
+    /// There is no failed read: a member that has lost part of a copy must end, and leave it to the others.
+    pub fn handle_disk_read(&mut self, ticket: &DiskTicket, value: &[u8]) {
+        self.copies.handle_disk_read(&mut self.post, ticket, value);
+    }
+}
