@@ -48,12 +48,14 @@ pub struct Driver {
     tick_sooner: Notify,
 }
 
+/// It has no sender while it finds room for a reply.
+type Caller = (Option<oneshot::Sender<(RequestId, Reply)>>, Share);
+
 pub struct State {
     pub member: Member,
     pub links: Links,
     pub bells: Bells,
-    /// One has no sender while it finds room for a reply.
-    callers: FxHashMap<RequestId, (Option<oneshot::Sender<(RequestId, Reply)>>, Share)>,
+    callers: FxHashMap<RequestId, Caller>,
     /// When the ticking task will wake.
     tick_at: Time,
 }

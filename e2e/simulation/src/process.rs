@@ -30,6 +30,7 @@ impl Clock {
     }
 }
 
+#[expect(clippy::large_enum_variant, reason = "nearly all are the large one")]
 pub enum Packet {
     /// The first thing on a stream that replaces a broken one.
     Reopened,

@@ -16,6 +16,7 @@ pub enum Job {
     Commit(Stamp, Vec<Commit>),
 }
 
+#[expect(clippy::large_enum_variant, reason = "few are held at once")]
 pub enum Done {
     Loaded(LoadTicket, Result<Option<Item>, String>),
     Committed(Vec<Commit>, bool),

@@ -7,6 +7,7 @@ use larder_values::{Bounds, Changed, Content, Expiry, Held, Kind, Seq, Tags, Val
 
 use crate::{Current, Form, Limits, Terms};
 
+#[expect(clippy::large_enum_variant, reason = "a box would cost every write an allocation")]
 pub enum Effect {
     None,
     Put(Draft, Verb),

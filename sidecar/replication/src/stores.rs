@@ -7,6 +7,7 @@ use crate::protocol::{copies::Copies, message::Level, post::Post};
 
 /// Whether a commit can be tried again.
 #[derive(Debug)]
+#[expect(clippy::large_enum_variant, reason = "it is only returned, never kept")]
 pub enum Retaken {
     /// As this one, which takes its place. The member is still the key's primary, so no successor has written it yet.
     Now(Commit),
