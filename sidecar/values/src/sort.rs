@@ -28,7 +28,11 @@ pub fn sort(mut weighted: Vec<(Bytes, Option<Bytes>)>, as_text: bool, descending
         weighted.sort_by(|a, b| directed(a.1.cmp(&b.1)));
         return Ok(weighted.into_iter().map(|(element, _)| element).collect());
     }
-    let score = |(element, weight): (Bytes, Option<Bytes>)| match weight.as_deref() {
+    // Redis reads the number as C does, up to the first zero byte.
+    let score = |(element, weight): (Bytes, Option<Bytes>)| match weight
+        .as_deref()
+        .and_then(|text| text.split(|&byte| byte == 0).next())
+    {
         None | Some([]) => Some((0.0, element)),
         Some(text) => Some((float(text.trim_ascii_start())? + 0.0, element)),
     };

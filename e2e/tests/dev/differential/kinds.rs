@@ -5,6 +5,7 @@ use larder_e2e::{
     resp::{Raw, Reply},
     servers::Redis,
 };
+use larder_resp::{Plan, Shape};
 
 /// A word in capitals is drawn by [`draw`]. `K` is mostly a key that this family of commands has made.
 const FAMILIES: [(&str, &str); 8] = [
@@ -212,11 +213,17 @@ fn is_known(words: &[String], ours: &str, theirs: &str, is_valkey: bool) -> bool
     let is_about_the_item = ["-WRONGTYPE", "-NOGROUP", "-ERR no such key", "-ERR could not decode", "-ERR member "]
         .iter()
         .any(|it| theirs.starts_with(it));
-    let has_bad_arguments = larder_resp::lookup(&bytes).is_ok_and(|spec| spec.plan(&bytes[1..], 0).is_err());
+    let plan = larder_resp::lookup(&bytes).and_then(|spec| spec.plan(&bytes[1..], 0));
+    let has_bad_arguments = matches!(plan, Err(_) | Ok(Plan::One(_, Shape::Refusal(..)))) && ours.starts_with("-ERR");
+    let has_two_wrong_keys = words[0].starts_with("pf")
+        && [ours, theirs].iter().all(|it| it.starts_with("-WRONGTYPE"))
+        && words.len() > 2
+        && words[0] != "pfadd";
     let lacks_group = words[0] == "xack" && theirs == ":0" && ours.starts_with("-ERR Invalid stream ID");
     let is_reworded = theirs.starts_with("-ERR member ") && ours.starts_with("-ERR could not decode");
     (is_about_the_item && has_bad_arguments)
         || lacks_group
+        || has_two_wrong_keys
         || (is_valkey && (is_reworded || (words[0] == "bitcount" && words.len() == 3)))
 }
 

@@ -107,8 +107,15 @@ fn around_point(call: Call) -> Result<Plan, Frame> {
 }
 
 fn around_member(call: Call) -> Result<Plan, Frame> {
-    let (centre, area) = (Some(Centre::Member(call.word(1))), Some(circle(&call.args[2], &call.args[3])?));
-    Wish { centre, area, ..Wish::default() }.plan(call, &call.args[0], &call.args[4..])
+    let area = match circle(&call.args[2], &call.args[3]) {
+        Ok(area) => Some(area),
+        Err(error) => return call.once_found(Kind::SortedSet, Frame::Array(Vec::new()), |_| Err(error)),
+    };
+    Wish { centre: Some(Centre::Member(call.word(1))), area, ..Wish::default() }.plan(
+        call,
+        &call.args[0],
+        &call.args[4..],
+    )
 }
 
 /// A search, as far as it has been read.

@@ -179,7 +179,12 @@ impl<'a> Call<'a> {
     }
 
     /// For a command that has `absent` as its reply if there is no item, whatever its other arguments are.
-    fn once_found(self, kind: Kind, absent: Frame, planner: Planner) -> Result<Plan, Frame> {
+    fn once_found(
+        self,
+        kind: Kind,
+        absent: Frame,
+        planner: impl FnOnce(Self) -> Result<Plan, Frame>,
+    ) -> Result<Plan, Frame> {
         planner(self).or_else(|error| self.one(Command::Kind, Shape::Refusal(kind, [absent, error].into())))
     }
 
