@@ -464,6 +464,7 @@ spec:
                 - LRU
                 - LFU
                 - None
+                - Volatile
                 - null
                 nullable: true
                 type: string
@@ -663,13 +664,14 @@ spec:
               eviction:
                 default: Adaptive
                 description: |-
-                  Which items make room when a member is full. `Adaptive` blends recency and frequency, and resists scans. With
-                  `None`, a full member refuses writes.
+                  Which items make room when a member is full. `Adaptive` blends recency and frequency, and resists scans. `Volatile`
+                  takes only items that have a TTL. With `None`, or nothing left to take, a full member refuses writes.
                 enum:
                 - Adaptive
                 - LRU
                 - LFU
                 - None
+                - Volatile
                 type: string
               mode:
                 default: Partitioned

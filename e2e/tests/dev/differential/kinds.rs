@@ -220,11 +220,21 @@ fn is_known(words: &[String], ours: &str, theirs: &str, is_valkey: bool) -> bool
         && words.len() > 2
         && words[0] != "pfadd";
     let lacks_group = words[0] == "xack" && theirs == ":0" && ours.starts_with("-ERR Invalid stream ID");
+    // Late releases of Redis reckon a group's lag otherwise than 7.2 and Valkey do.
+    let without_lags =
+        |text: &'_ str| Vec::from_iter(text.split("'lag' ").map(|part| part.split_once(' ').map(|it| it.1.to_owned())));
+    let is_lag = !is_valkey && words[0] == "xinfo" && without_lags(ours) == without_lags(theirs);
     let is_reworded = theirs.starts_with("-ERR member ") && ours.starts_with("-ERR could not decode");
     (is_about_the_item && has_bad_arguments)
         || lacks_group
+        || is_lag
         || has_two_wrong_keys
-        || (is_valkey && (is_reworded || (words[0] == "bitcount" && words.len() == 3)))
+        || (is_valkey
+            && (is_reworded
+                || (words[0].starts_with("sort")
+                    && theirs.contains("converted into double")
+                    && words.contains(&"by".into()))
+                || (words[0] == "bitcount" && words.len() == 3)))
 }
 
 /// Takes out what Redis does not promise, or what depends on the moment.
