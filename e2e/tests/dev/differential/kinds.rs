@@ -220,10 +220,14 @@ fn is_known(words: &[String], ours: &str, theirs: &str, is_valkey: bool) -> bool
         && words.len() > 2
         && words[0] != "pfadd";
     let lacks_group = words[0] == "xack" && theirs == ":0" && ours.starts_with("-ERR Invalid stream ID");
-    // Late releases of Redis reckon a group's lag otherwise than 7.2 and Valkey do.
-    let without_lags =
-        |text: &'_ str| Vec::from_iter(text.split("'lag' ").map(|part| part.split_once(' ').map(|it| it.1.to_owned())));
-    let is_lag = !is_valkey && words[0] == "xinfo" && without_lags(ours) == without_lags(theirs);
+    // Late releases of Redis count what a group has read, and its lag, otherwise than 7.2 and Valkey do.
+    let without_counts = |text: &str| {
+        let words = Vec::from_iter(text.split(' '));
+        String::from_iter(
+            words.windows(2).filter(|pair| !["'lag'", "'entries-read'"].contains(&pair[0])).map(|pair| pair[1]),
+        )
+    };
+    let is_lag = !is_valkey && words[0] == "xinfo" && without_counts(ours) == without_counts(theirs);
     let is_reworded = theirs.starts_with("-ERR member ") && ours.starts_with("-ERR could not decode");
     (is_about_the_item && has_bad_arguments)
         || lacks_group
