@@ -164,7 +164,8 @@ impl Namespace {
     /// The condition of that type, once it has that reason.
     pub fn wait_condition(&self, resource: &str, kind: &str, reason: &str) -> Value {
         wait_for(&format!("{resource} to have {kind} with the reason {reason}"), || {
-            let object = self.get(resource);
+            // The operator may not have made it yet.
+            let object: Value = serde_json::from_str(&self.kubectl(&["get", resource, "-o", "json"]).ok()?).unwrap();
             let is_it = |c: &&Value| {
                 c["type"] == kind
                     && c["reason"] == reason
