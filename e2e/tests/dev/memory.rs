@@ -11,7 +11,7 @@ use larder_e2e::{
 use larder_proto::cache::{GetRequest, PutRequest, cache_client::CacheClient};
 use redis::{Connection, TypedCommands};
 
-const MIB: usize = 1 << 20;
+pub const MIB: usize = 1 << 20;
 
 fn cluster(mebibytes: usize) -> String {
     resource("CacheCluster", "shop", &format!("memory: {mebibytes}Mi"))
@@ -40,7 +40,7 @@ fn present(connection: &mut Connection, prefix: &str, keys: std::ops::Range<usiz
 }
 
 #[track_caller]
-fn assert_peak_under(members: &[Member], mebibytes: usize) {
+pub fn assert_peak_under(members: &[Member], mebibytes: usize) {
     let peaks: Vec<usize> = members.iter().map(|member| member.memory("VmHWM") / MIB).collect();
     println!("peak resident MiB, of {mebibytes}: {peaks:?}");
     assert!(peaks.iter().all(|&peak| peak < mebibytes), "{peaks:?}");

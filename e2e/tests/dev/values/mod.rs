@@ -12,7 +12,7 @@ use larder_e2e::{
     wait_until,
 };
 
-const MIB: usize = 1 << 20;
+use crate::memory::{MIB, assert_peak_under};
 
 /// Six members with the default settings.
 fn ordinary() -> Dev {
@@ -37,11 +37,4 @@ fn info(member: &Member, field: &str) -> String {
 fn wait_blocked(member: &Member, clients: usize) {
     let blocked = || member.cli(&["CLIENT", "LIST"]).matches(" flags=b ").count();
     wait_until("the clients to block", || blocked() == clients);
-}
-
-#[track_caller]
-fn assert_peak_under(members: &[Member], mebibytes: usize) {
-    let peaks = Vec::from_iter(members.iter().map(|member| member.memory("VmHWM") / MIB));
-    println!("peak resident MiB, of {mebibytes}: {peaks:?}");
-    assert!(peaks.iter().all(|&peak| peak < mebibytes), "{peaks:?}");
 }
