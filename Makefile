@@ -2,6 +2,7 @@ SEED ?= 0
 SEEDS ?= 100000
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 CLIENTS := $(abspath $(TARGET))/clients
+APPS := $(abspath $(TARGET))/apps
 DIST ?= $(TARGET)/dist
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 IMAGE ?= larder:$(VERSION)
@@ -11,7 +12,7 @@ BUILT := $(TARGET)/$(PROFILE:dev=debug)
 PARSER ?= resp
 SECONDS ?= 60
 
-.PHONY: run test test-servers upgrade e2e e2e-long lint packaging crds image dist simulate fuzz bench bench-kubernetes
+.PHONY: run test test-servers apps upgrade e2e e2e-long soak lint packaging crds image dist simulate fuzz bench bench-kubernetes
 
 # Further flags go in ARGS, as in: make run ARGS='--port 7379'
 run:
@@ -27,15 +28,28 @@ test:
 
 # Other versions of Postgres and Redis, Valkey, and other makers' object stores. It needs micromamba.
 test-servers: DEV := cargo test --locked --workspace --test dev --
-test-servers: TABLES := $(addprefix stores::,conformance connections follow mapped model neighbours setups) released::
+test-servers: TABLES := $(addprefix stores::,conformance connections follow indexes::a_table mapped model moving::it neighbours setups warm::a_table) released::
 test-servers:
 	scripts/need redis-cli=redis-tools curl=curl pgbouncer,/usr/sbin/pgbouncer=pgbouncer
 	cargo build --locked --workspace --bins --test dev
 	servers=$$(scripts/servers) && \
-	LARDER_E2E_SERVERS=$$servers $(DEV) --ignored stores::services differential::kinds values::import && \
+	LARDER_E2E_SERVERS=$$servers $(DEV) --ignored stores::services differential::kinds values::import keyspace::lua && \
 	LARDER_E2E_POSTGRES=$$servers/postgresql-9.5 $(DEV) --ignored an_ancient_server && \
 	LARDER_E2E_POSTGRES=$$servers/postgresql-12 SEED=100 $(DEV) $(TABLES) && \
 	LARDER_E2E_POSTGRES=$$servers/postgresql-18 SEED=200 $(DEV) $(TABLES)
+
+# Job queues, caches and locks in six languages, unchanged. Their linters are here since they need the libraries too.
+apps:
+	scripts/need redis-cli=redis-tools rubocop=rubocop phpcs=php-codesniffer \
+		/usr/sbin/mariadbd=mariadb-server-core mariadb=mariadb-client-core
+	scripts/clients $(CLIENTS)
+	scripts/apps $(APPS)
+	rubocop --cache false --disable-pending-cops e2e/apps/*.rb
+	phpcs --standard=PSR12 --warning-severity=0 e2e/apps/*.php
+	$(CLIENTS)/python/bin/mypy --strict --cache-dir $(APPS)/mypy --python-executable $(APPS)/python/bin/python \
+		examples/jobs examples/mysql
+	cargo build --locked --workspace --bins --test apps
+	cargo test --locked --workspace --test apps
 
 # From the last release to this tree, with processes. `make e2e-long` does it on Kubernetes.
 upgrade:
@@ -50,17 +64,21 @@ e2e:
 e2e-long:
 	e2e/run long
 
+soak:
+	e2e/run soak
+
 lint:
 	scripts/need shellcheck=shellcheck luacheck=lua-check promtool=prometheus
 	scripts/clients $(CLIENTS)
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
-	cargo clippy --locked --workspace --test kubernetes --test upgrade -- -D warnings
-	shellcheck .ci/run scripts/* e2e/run e2e/install e2e/cluster/build e2e/cluster/cluster
+	cargo clippy --locked --workspace --test kubernetes --test upgrade --test apps -- -D warnings
+	shellcheck .ci/run scripts/* e2e/benches/zones e2e/run e2e/install e2e/cluster/build e2e/cluster/cluster
 	cd e2e/cluster && test -z "$$(gofmt -l .)" && CGO_ENABLED=0 go vet ./...
 	cd e2e/clients && test -z "$$(gofmt -l .)" && CGO_ENABLED=0 go vet .
-	cd e2e/clients && NODE_PATH=$(CLIENTS)/node_modules $(CLIENTS)/node_modules/.bin/eslint .
-	$(CLIENTS)/python/bin/ruff check --no-cache e2e/clients examples
+	cd e2e/apps/rueidis && test -z "$$(gofmt -l .)" && CGO_ENABLED=0 go vet .
+	cd e2e && NODE_PATH=$(CLIENTS)/node_modules $(CLIENTS)/node_modules/.bin/eslint -c clients/eslint.config.js clients apps
+	$(CLIENTS)/python/bin/ruff check --no-cache e2e/clients e2e/apps examples
 	$(CLIENTS)/python/bin/mypy --strict --cache-dir $(CLIENTS)/mypy examples/guestbook/app.py
 	promtool check rules charts/larder/files/alerts.yaml
 	luacheck --std lua51 --quiet sidecar/resp/src/script/prelude.lua
@@ -106,6 +124,7 @@ fuzz:
 bench:
 	scripts/need nft=nftables ss=iproute2 redis-benchmark=redis-tools nutcracker,/usr/sbin/nutcracker=nutcracker \
 		'initdb,/usr/lib/postgresql/*/bin/initdb=postgresql'
+	scripts/apps $(APPS)
 	cargo build --locked --release --workspace --bins --bench '*'
 	servers=$$(scripts/servers) && LARDER_E2E_SERVERS=$$servers cargo bench --locked --workspace --bench '*'
 	$(TARGET)/release/larder-engine-bench throughput

@@ -73,6 +73,14 @@ spec:
             description: Settings for the pods that carry the label `larder.dev/cluster`
               with this name.
             properties:
+              cpu:
+                default: 1
+                description: The CPU limit of each sidecar in cores, and so its number
+                  of threads. A change reaches new pods.
+                format: int32
+                maximum: 64
+                minimum: 1
+                type: integer
               dedicated:
                 default:
                   replicas: 0
@@ -453,8 +461,10 @@ spec:
               domain:
                 additionalProperties:
                   type: string
-                description: 'Pins the primary of a co-located region to nodes with
-                  these labels, given by level: `{zone: eu-west-1a}`.'
+                description: |-
+                  Pins its primaries to nodes with these labels, given by level: `{zone: eu-west-1a}`. Without `colocate`, it lies
+                  in a sixteenth of the partitions, which the members there share. Creating or deleting such a region drops its
+                  keys as with `colocate`, and its domain can be changed but not added or taken away.
                 type: object
               eviction:
                 description: Which of its items make room. Without it, as in the parent
@@ -517,8 +527,10 @@ spec:
               message: must be at least 64Ki
               rule: '!has(self.maxMemory) || !isQuantity(self.maxMemory) || !quantity(self.maxMemory).isLessThan(quantity(''64Ki''))'
             - fieldPath: .domain
-              message: 'needs colocate: true, since other keys lie in every partition'
-              rule: '!has(self.domain) || size(self.domain) == 0 || self.colocate'
+              message: cannot be added or taken away without colocate, since the keys
+                would change partition
+              rule: self.colocate || (has(self.domain) && size(self.domain) > 0) ==
+                (has(oldSelf.domain) && size(oldSelf.domain) > 0)
           status:
             description: What the operator sees.
             nullable: true
@@ -657,6 +669,7 @@ spec:
               copies:
                 default: 2
                 description: How many members hold each partition, the primary included.
+                  Only for `Partitioned`.
                 format: int32
                 maximum: 16
                 minimum: 1
@@ -673,6 +686,15 @@ spec:
                 - None
                 - Volatile
                 type: string
+              maxStaleness:
+                description: 'With `Async`: reads go to the nearest copy, and never
+                  miss a write that was acknowledged longer ago than this.'
+                maxLength: 32
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration such as 500ms, 2s or 1h30m
+                  rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$')
               mode:
                 default: Partitioned
                 description: |-
@@ -778,22 +800,23 @@ spec:
                     default: Farthest
                     description: |-
                       `Farthest` puts a partition's copies as far apart as the topology allows. `Nearest` puts them as close
-                      together as `minSeparation` allows.
+                      together as `minSeparation` allows, and without that on one host.
                     enum:
                     - Farthest
                     - Nearest
                     type: string
                   weights:
                     default: true
-                    description: Whether load, latency and failure probability lower
-                      a member's share of copies and primaries.
+                    description: |-
+                      Whether load, latency and failure probability lower a member's share of copies and primaries. Without them, the
+                      balancer leaves the cache alone too.
                     type: boolean
                 type: object
               readFrom:
                 default: Nearest
                 description: |-
                   `Nearest` reads from the closest copy that is in sync, and `Primary` always from the primary. Both are
-                  linearizable. The secondaries of an `Async` cache lag, so it is always read from the primary.
+                  linearizable. The secondaries of an `Async` cache lag, so they are read only with `maxStaleness`.
                 enum:
                 - Nearest
                 - Primary
@@ -839,6 +862,15 @@ spec:
             - fieldPath: .ttl
               message: must be at least 1ms
               rule: '!has(self.ttl) || duration(self.ttl) >= duration(''1ms'')'
+            - fieldPath: .maxStaleness
+              message: must be from 100ms to 1h
+              rule: '!has(self.maxStaleness) || (duration(self.maxStaleness) >= duration(''100ms'')
+                && duration(self.maxStaleness) <= duration(''1h''))'
+            - fieldPath: .maxStaleness
+              message: 'needs replication: Async and readFrom: Nearest, and no near
+                cache'
+              rule: '!has(self.maxStaleness) || (self.replication == ''Async'' &&
+                self.readFrom == ''Nearest'' && self.mode != ''Local'' && !has(self.nearCache))'
             - fieldPath: .tierPolicy
               message: 'cannot be changed: what is cached would not match the new
                 store'
@@ -848,6 +880,34 @@ spec:
             description: What the operator sees.
             nullable: true
             properties:
+              busiest:
+                description: The partitions and keys that have had far more than their
+                  share of requests in the last seconds.
+                items:
+                  properties:
+                    keys:
+                      description: Its busiest keys. A part of one that could be a
+                        token or an address is cut short.
+                      items:
+                        type: string
+                      type: array
+                    partition:
+                      description: The partition's number.
+                      format: int32
+                      minimum: 0
+                      type: integer
+                    perSecond:
+                      description: Its requests in a second, rounded down to two digits.
+                      format: int32
+                      minimum: 0
+                      type: integer
+                  required:
+                  - keys
+                  - partition
+                  - perSecond
+                  type: object
+                nullable: true
+                type: array
               conditions:
                 description: '`Ready`, and others that say what falls short and why.'
                 items:
@@ -945,6 +1005,34 @@ spec:
                 minimum: 0
                 nullable: true
                 type: integer
+              spanning:
+                description: The keys whose transactions and scripts have spanned
+                  partitions most in the last minute or two.
+                items:
+                  properties:
+                    advice:
+                      description: The CacheRegion that would keep them in one partition,
+                        if one could.
+                      type: string
+                    perMinute:
+                      description: How many there are in a minute, rounded down to
+                        one digit.
+                      format: int32
+                      minimum: 0
+                      type: integer
+                    prefixes:
+                      description: The prefix that all keys of these transactions
+                        have, or else some of their own. A key without one has "".
+                      items:
+                        type: string
+                      type: array
+                  required:
+                  - advice
+                  - perMinute
+                  - prefixes
+                  type: object
+                nullable: true
+                type: array
               survives:
                 description: The widest level of which one unit can be lost right
                   now without losing data; or `member`, or `none`.
@@ -999,6 +1087,46 @@ spec:
           spec:
             description: The tiers below memory, and when items go to them.
             properties:
+              classes:
+                description: |-
+                  Items that are written otherwise than `write` says. The first that matches an item decides for it, and those
+                  without a tag are looked at first.
+                items:
+                  description: It matches the items that have all it names.
+                  properties:
+                    keyPrefix:
+                      description: The start of the key.
+                      maxLength: 256
+                      minLength: 1
+                      nullable: true
+                      type: string
+                    region:
+                      description: A CacheRegion's name, with those nested in it.
+                      maxLength: 253
+                      minLength: 1
+                      nullable: true
+                      type: string
+                    tag:
+                      description: A tag, with those beneath it.
+                      maxLength: 255
+                      minLength: 1
+                      nullable: true
+                      type: string
+                    write:
+                      description: '`Through` acknowledges a write when the store
+                        has it. With `Never` the item lasts while it is cached.'
+                      enum:
+                      - Through
+                      - Never
+                      type: string
+                  required:
+                  - write
+                  type: object
+                  x-kubernetes-validations:
+                  - message: give a tag, a region or a keyPrefix
+                    rule: has(self.tag) || has(self.region) || has(self.keyPrefix)
+                maxItems: 32
+                type: array
               interval:
                 default:
                   backOff: 0.4
@@ -1166,6 +1294,68 @@ spec:
                       - fieldPath: .size
                         message: must be at least 1Mi
                         rule: '!isQuantity(self.size) || !quantity(self.size).isLessThan(quantity(''1Mi''))'
+                    http:
+                      description: An application that loads and commits items itself.
+                      nullable: true
+                      properties:
+                        secretRef:
+                          description: |-
+                            A Secret in this namespace with the label `larder.dev/credentials`. Its `token` is sent as a bearer token, and
+                            its `ca.crt` is what an https:// server is verified by.
+                          nullable: true
+                          properties:
+                            name:
+                              description: The Secret's name.
+                              maxLength: 253
+                              minLength: 1
+                              type: string
+                          required:
+                          - name
+                          type: object
+                        url:
+                          description: |-
+                            Calls go to `/load`, `/commit` and `/recent` beneath it. The host is `localhost`, a loopback address, or one of
+                            the chart's `allowedStoreHosts`.
+                          maxLength: 1024
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be an http:// or https:// address, without
+                              credentials or a query
+                            rule: self.matches('^https?://([-a-z0-9.]+|\\[[0-9a-f:]+\\])(:[0-9]{1,5})?(/[-a-zA-Z0-9._~/]*)?$')
+                      required:
+                      - url
+                      type: object
+                    moveDown:
+                      description: |-
+                        For `postgres` before `objectStore`: writes go to the table alone, and old rows move to the bucket. Without
+                        it, each store is given every change. It can be added and changed, but not taken away.
+                      nullable: true
+                      properties:
+                        after:
+                          description: A row moves when it has not been written, or
+                            brought back by a read, for this long.
+                          maxLength: 32
+                          nullable: true
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be a duration such as 500ms, 2s or 1h30m
+                            rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$')
+                        over:
+                          description: The oldest rows move while a cache's keys and
+                            values, with 100 bytes a row, come to more than this.
+                          maxLength: 32
+                          nullable: true
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be a size such as 256Mi or 1Gi
+                            rule: self.matches('^[0-9]+([.][0-9]+)?([KMGT]i|[kMGT])?$')
+                      type: object
+                      x-kubernetes-validations:
+                      - message: give after, over or both
+                        rule: has(self.after) || has(self.over)
+                      - fieldPath: .after
+                        message: must be at least 1s
+                        rule: '!has(self.after) || duration(self.after) >= duration(''1s'')'
                     objectStore:
                       description: Items packed into archives.
                       nullable: true
@@ -1348,9 +1538,13 @@ spec:
                         rule: '!has(self.follow) || !self.follow || has(self.mapping)'
                   type: object
                   x-kubernetes-validations:
-                  - message: give exactly one of disk, postgres and objectStore
-                    rule: '[has(self.disk), has(self.postgres), has(self.objectStore)].exists_one(given,
-                      given)'
+                  - message: give exactly one of disk, postgres and objectStore, or
+                      else http
+                    rule: '[has(self.disk), has(self.postgres), has(self.objectStore),
+                      has(self.http)].exists_one(given, given)'
+                  - fieldPath: .moveDown
+                    message: is for postgres
+                    rule: '!has(self.moveDown) || has(self.postgres)'
                 maxItems: 4
                 minItems: 1
                 type: array
@@ -1362,13 +1556,44 @@ spec:
                     new store'
                   rule: 'self.size() == oldSelf.size() && [0, 1, 2, 3].all(i, i >=
                     self.size() || (has(self[i].disk) && has(oldSelf[i].disk)) ||
-                    (has(self[i].objectStore) && has(oldSelf[i].objectStore) && self[i].objectStore.url
-                    == oldSelf[i].objectStore.url) || (has(self[i].postgres) && has(oldSelf[i].postgres)
-                    && self[i].postgres.table == oldSelf[i].postgres.table && (has(self[i].postgres.schema)
+                    (has(self[i].http) && has(oldSelf[i].http)) || (has(self[i].objectStore)
+                    && has(oldSelf[i].objectStore) && self[i].objectStore.url == oldSelf[i].objectStore.url)
+                    || (has(self[i].postgres) && has(oldSelf[i].postgres) && self[i].postgres.table
+                    == oldSelf[i].postgres.table && (has(self[i].postgres.schema)
                     ? self[i].postgres.schema : '''') == (has(oldSelf[i].postgres.schema)
                     ? oldSelf[i].postgres.schema : '''') && (has(self[i].postgres.mapping)
                     ? has(oldSelf[i].postgres.mapping) && self[i].postgres.mapping
                     == oldSelf[i].postgres.mapping : !has(oldSelf[i].postgres.mapping))))'
+                - message: 'moveDown cannot be taken away: as a mirror, the bucket
+                    would bring deleted items back'
+                  rule: '!oldSelf.exists(tier, has(tier.moveDown)) || self.exists(tier,
+                    has(tier.moveDown))'
+              warmUp:
+                default:
+                  rate: 50000
+                description: How a partition that starts empty is filled from the
+                  store, in the background.
+                properties:
+                  rate:
+                    default: 50000
+                    description: How many items all members of a cache together load
+                      in a second.
+                    format: int32
+                    maximum: 10000000
+                    minimum: 1
+                    type: integer
+                  when:
+                    description: |-
+                      `AfterLoss` leaves a new cache cold, until it has once lost every copy of a partition. That is the default for
+                      a mapped table and an application, and `Always` for other stores.
+                    enum:
+                    - Always
+                    - AfterLoss
+                    - Never
+                    - null
+                    nullable: true
+                    type: string
+                type: object
               write:
                 description: |-
                   `Through` acknowledges a write when the store has it. `Behind` does so when every copy has it, and commits it
@@ -1395,8 +1620,8 @@ spec:
               rule: '!has(self.write) || self.write == ''OnOffload'' || self.tiers.exists(tier,
                 !has(tier.disk))'
             - fieldPath: .mode
-              message: Hierarchical takes one store, since a store never fills and
-                nothing would move on
+              message: Hierarchical takes one store; to have items move between two,
+                give moveDown
               rule: self.mode == 'Cache' || self.tiers.filter(tier, !has(tier.disk)).size()
                 <= 1
             - fieldPath: .tiers
@@ -1404,6 +1629,25 @@ spec:
               rule: '!self.tiers.exists(tier, has(tier.postgres) && has(tier.postgres.mapping))
                 || (self.mode == ''Cache'' && self.tiers.filter(tier, !has(tier.disk)).size()
                 == 1)'
+            - fieldPath: .tiers
+              message: an application must be the only store, in mode Cache
+              rule: '!self.tiers.exists(tier, has(tier.http)) || (self.mode == ''Cache''
+                && self.tiers.filter(tier, !has(tier.disk)).size() == 1)'
+            - fieldPath: .tiers
+              message: 'moveDown takes two stores: postgres, and then objectStore'
+              rule: '!self.tiers.exists(tier, has(tier.moveDown)) || (self.tiers.filter(tier,
+                !has(tier.disk)).size() == 2 && has(self.tiers[self.tiers.size() -
+                1].objectStore))'
+            - fieldPath: .classes
+              message: need a store that is written
+              rule: '!has(self.classes) || self.classes.size() == 0 || (self.tiers.exists(tier,
+                !has(tier.disk)) && (has(self.write) ? self.write != ''Never'' : !self.tiers.exists(tier,
+                has(tier.postgres) && has(tier.postgres.mapping))))'
+            - fieldPath: .classes
+              message: Never is not for a mapped table, nor with a tag for an application
+              rule: '!has(self.classes) || self.classes.all(it, it.write != ''Never''
+                || !self.tiers.exists(tier, (has(tier.postgres) && has(tier.postgres.mapping))
+                || (has(tier.http) && has(it.tag))))'
           status:
             description: What the operator sees.
             nullable: true
@@ -1464,6 +1708,12 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              itemsWarmed:
+                description: Items that the members which are running have loaded
+                  for that.
+                format: int64
+                nullable: true
+                type: integer
               observedGeneration:
                 description: The generation of the spec that this status speaks of.
                 format: int64
@@ -1471,6 +1721,12 @@ spec:
                 type: integer
               oldestDirtySeconds:
                 description: How long the oldest of them has been due.
+                format: int64
+                nullable: true
+                type: integer
+              partitionsWarming:
+                description: Partitions that have started empty and are being filled
+                  from the store.
                 format: int64
                 nullable: true
                 type: integer
@@ -1763,3 +2019,16 @@ webhooks:
         name: larder
         namespace: larder-system
         path: /probe
+  # It only warns of settings that would do nothing or surprise, so nothing is ever held up for it.
+  - name: advise.larder.dev
+    admissionReviewVersions: [v1]
+    sideEffects: None
+    failurePolicy: Ignore
+    timeoutSeconds: 2
+    rules:
+      - {operations: [CREATE, UPDATE], apiGroups: [larder.dev], apiVersions: [v1alpha1], resources: [namedcaches, tierpolicies], scope: "*"}
+    clientConfig:
+      service:
+        name: larder
+        namespace: larder-system
+        path: /advise

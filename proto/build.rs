@@ -4,7 +4,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     tonic_prost_build::configure()
         .bytes(".")
         .btree_map(".")
-        .skip_debug([".larder.control.v1.Hello", ".larder.control.v1.Postgres", ".larder.control.v1.ObjectStore"])
+        .boxed(".larder.control.v1.Report.heat")
+        .skip_debug(["Hello", "Postgres", "ObjectStore", "Http"].map(|name| format!(".larder.control.v1.{name}")))
         .compile_fds(protox::compile(files, ["."])?)?;
     let mut public = protox::Compiler::new(["."])?;
     let descriptors = public.include_source_info(true).open_file(files[0])?.encode_file_descriptor_set();

@@ -13,6 +13,9 @@ fullnameOverride: ""
 # The only namespaces that may have caches, and that the operator has rights in. Empty for all.
 watchNamespaces: []
 
+# The hosts beyond loopback that a TierPolicy may have sidecars call: HOST, HOST:PORT or *.DOMAIN.
+allowedStoreHosts: []
+
 # Install the CRDs, and upgrade them with the chart. Uninstalling never deletes them.
 crds:
   install: true

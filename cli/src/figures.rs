@@ -2,6 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use larder_crds::{Busy, Spanning};
+use serde::{Deserialize, Serialize};
+
 /// One member's metrics, each summed over its labels.
 #[derive(Default)]
 pub struct Figures(BTreeMap<String, f64>);
@@ -9,8 +12,18 @@ pub struct Figures(BTreeMap<String, f64>);
 /// By the members' names. One that does not answer is left out.
 pub type AllFigures = BTreeMap<String, Figures>;
 
-/// By the caches' names, what is wrong with their stores.
-pub type Troubles = BTreeMap<String, Vec<String>>;
+/// What only the operator knows of a cache.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Remarks {
+    /// What is wrong with its stores.
+    pub troubles: Vec<String>,
+    pub spanning: Vec<Spanning>,
+    #[serde(default)]
+    pub busiest: Vec<Busy>,
+}
+
+/// By the caches' names.
+pub type AllRemarks = BTreeMap<String, Remarks>;
 
 impl Figures {
     pub fn parse(text: &str) -> Self {

@@ -156,6 +156,16 @@ impl Import {
     }
 }
 
+/// Returns how many libraries of functions the source has. One older than Redis 7 knows no such command.
+fn copy_functions(source: &mut Connection, target: &mut Connection) -> anyhow::Result<usize> {
+    let Ok(payload) = redis::cmd("FUNCTION").arg("DUMP").query::<Vec<u8>>(source) else { return Ok(0) };
+    let count = dump::restore_libraries(&payload, MAX_COLLECTION)?.len();
+    if count > 0 {
+        redis::cmd("FUNCTION").arg(("RESTORE", payload, "REPLACE")).exec(target)?;
+    }
+    Ok(count)
+}
+
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let (mut source, target) = (connect(&args.from, "from")?, connect(&args.to, "to")?);
     let total: u64 = redis::cmd("DBSIZE").query(&mut source).context("cannot read from the source")?;
@@ -179,11 +189,15 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
             break;
         }
     }
-    let Import { bar, copied, kept, failed, .. } = import;
+    let Import { bar, copied, kept, failed, mut target, .. } = import;
     bar.finish_and_clear();
     println!("Copied {copied} keys.");
     if kept > 0 {
         println!("{kept} were in the cache already, and stay as they are. Use --replace to overwrite them.");
+    }
+    match copy_functions(&mut source, &mut target).context("cannot copy the source's functions")? {
+        0 => {}
+        count => println!("Copied {count} libraries of functions."),
     }
     if failed > 0 {
         bail!("{failed} keys were not copied");

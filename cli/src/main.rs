@@ -108,8 +108,8 @@ async fn run(command: Command) -> anyhow::Result<()> {
         Command::Plan(args) => plan::run(&args)?.print(args.output),
         Command::Status(Query { source, output }) => {
             let map = source.map().await?;
-            let (figures, troubles) = tokio::join!(source.figures(&map), source.troubles());
-            show::status(&map, &figures, &troubles).print(output)
+            let (figures, remarks) = tokio::join!(source.figures(&map), source.remarks());
+            show::status(&map, &figures, &remarks).print(output)
         }
         Command::Trigger(args) => Ok(std::io::stdout().write_all(trigger::run(&args)?.as_bytes())?),
         Command::Import(args) => tokio::task::spawn_blocking(move || import::run(&args)).await?,

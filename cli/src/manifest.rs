@@ -125,7 +125,7 @@ pub fn cluster(path: &Path, resources: &Resources, wanted: Option<&str>) -> anyh
     }
 }
 
-/// What Kubernetes would show as a condition: references that lead nowhere.
+/// What Kubernetes would show as a condition: references that lead nowhere, and settings that do nothing.
 pub fn warnings(resources: &Resources, resolved: &larder_operator::resolve::Resolved) -> Vec<String> {
     let caches =
         resolved.cache_problems.iter().map(|(name, problem)| format!("NamedCache {name}: {}", problem.message));
@@ -140,7 +140,12 @@ pub fn warnings(resources: &Resources, resolved: &larder_operator::resolve::Reso
     });
     let dedicated = (resolved.spec.dedicated.replicas > 0)
         .then(|| "CacheCluster: spec.dedicated: only Kubernetes runs dedicated members".into());
-    caches.chain(regions).chain(orphans).chain(dedicated).collect()
+    let idle = resources.policies.iter().flat_map(|policy| {
+        resources.idle_settings(policy).into_iter().map(|it| format!("TierPolicy {}: {it}", policy.name_any()))
+    });
+    let surprises =
+        resolved.surprises.iter().flat_map(|(name, all)| all.iter().map(move |it| format!("NamedCache {name}: {it}")));
+    caches.chain(regions).chain(orphans).chain(idle).chain(surprises).chain(dedicated).collect()
 }
 
 /// On Kubernetes the topology may be applied later. In a file, a level that is not there is a mistake.

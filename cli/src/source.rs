@@ -24,7 +24,7 @@ use tokio::{
 
 use crate::{
     dev::Folder,
-    figures::{AllFigures, Figures, Troubles},
+    figures::{AllFigures, AllRemarks, Figures, Remarks},
 };
 
 /// How long the members have to give their figures, and how many are asked at once.
@@ -104,21 +104,24 @@ impl Source {
     }
 
     /// On Kubernetes this takes the right to list NamedCaches and TierPolicies. Without it there are none.
-    pub async fn troubles(&self) -> Troubles {
+    pub async fn remarks(&self) -> AllRemarks {
         match &self.state_dir {
-            Some(path) => Folder(path.clone()).read_troubles(),
+            Some(path) => Folder(path.clone()).read_remarks(),
             None => timeout(PATIENCE, self.read_policies()).await.ok().and_then(Result::ok).unwrap_or_default(),
         }
     }
 
-    async fn read_policies(&self) -> anyhow::Result<Troubles> {
+    async fn read_policies(&self) -> anyhow::Result<AllRemarks> {
         let (client, all) = (self.client().await?, ListParams::default());
         let policies = Api::<TierPolicy>::default_namespaced(client.clone()).list(&all).await?.items;
         let of = |cache: NamedCache| {
-            let policy = policies.iter().find(|policy| Some(policy.name_any()) == cache.spec.tier_policy)?;
-            Some((cache.name_any(), status::troubles(policy.status.as_ref()?)))
+            let policy = policies.iter().find(|policy| Some(policy.name_any()) == cache.spec.tier_policy);
+            let troubles = policy.and_then(|policy| policy.status.as_ref()).map(status::troubles).unwrap_or_default();
+            let (name, status) = (cache.name_any(), cache.status.unwrap_or_default());
+            let (spanning, busiest) = (status.spanning.unwrap_or_default(), status.busiest.unwrap_or_default());
+            (name, Remarks { troubles, spanning, busiest })
         };
-        Ok(Api::<NamedCache>::default_namespaced(client).list(&all).await?.into_iter().filter_map(of).collect())
+        Ok(Api::<NamedCache>::default_namespaced(client).list(&all).await?.into_iter().map(of).collect())
     }
 
     async fn client(&self) -> anyhow::Result<Client> {

@@ -35,8 +35,10 @@ async fn page(
     let policy =
         [(header::CONTENT_SECURITY_POLICY, "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'")];
     match source.map().await {
-        Ok(map) => (policy, Html(show::page(&map, &source.figures(&map).await, query.get("lose").map(String::as_str))))
-            .into_response(),
+        Ok(map) => {
+            let (figures, remarks) = tokio::join!(source.figures(&map), source.remarks());
+            (policy, Html(show::page(&map, &figures, &remarks, query.get("lose").map(String::as_str)))).into_response()
+        }
         Err(error) => {
             (StatusCode::SERVICE_UNAVAILABLE, [(header::REFRESH, "3")], format!("{error:#}\n")).into_response()
         }

@@ -4,6 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{NamedCacheStatus, Quantity, Span};
 
+pub const DEFAULT_COPIES: u32 = 2;
+
 /// What the cache holds and how safely.
 #[derive(Clone, Debug, PartialEq, CustomResource, JsonSchema, Serialize, Deserialize)]
 #[kube(
@@ -24,6 +26,10 @@ use crate::{NamedCacheStatus, Quantity, Span};
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [
     {"rule": "!has(self.ttl) || duration(self.ttl) >= duration('1ms')", "fieldPath": ".ttl", "message": "must be at least 1ms"},
+    {"rule": "!has(self.maxStaleness) || (duration(self.maxStaleness) >= duration('100ms') && duration(self.maxStaleness) <= duration('1h'))",
+     "fieldPath": ".maxStaleness", "message": "must be from 100ms to 1h"},
+    {"rule": "!has(self.maxStaleness) || (self.replication == 'Async' && self.readFrom == 'Nearest' && self.mode != 'Local' && !has(self.nearCache))",
+     "fieldPath": ".maxStaleness", "message": "needs replication: Async and readFrom: Nearest, and no near cache"},
     {"rule": "has(self.tierPolicy) ? has(oldSelf.tierPolicy) && self.tierPolicy == oldSelf.tierPolicy : !has(oldSelf.tierPolicy)", "fieldPath": ".tierPolicy",
      "message": "cannot be changed: what is cached would not match the new store"},
 ]))]
@@ -49,7 +55,7 @@ pub struct NamedCacheSpec {
         {"rule": "self == oldSelf", "message": "cannot be changed"},
     ]))]
     pub partitions: u32,
-    /// How many members hold each partition, the primary included.
+    /// How many members hold each partition, the primary included. Only for `Partitioned`.
     #[serde(default = "default_copies")]
     #[schemars(range(min = 1, max = 16))]
     pub copies: u32,
@@ -58,9 +64,12 @@ pub struct NamedCacheSpec {
     #[serde(default)]
     pub replication: Replication,
     /// `Nearest` reads from the closest copy that is in sync, and `Primary` always from the primary. Both are
-    /// linearizable. The secondaries of an `Async` cache lag, so it is always read from the primary.
+    /// linearizable. The secondaries of an `Async` cache lag, so they are read only with `maxStaleness`.
     #[serde(default)]
     pub read_from: ReadFrom,
+    /// With `Async`: reads go to the nearest copy, and never miss a write that was acknowledged longer ago than this.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_staleness: Option<Span>,
     /// The lifetime of a write that gives none. Without it, such items stay.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ttl: Option<Span>,
@@ -85,7 +94,7 @@ fn default_partitions() -> u32 {
 }
 
 fn default_copies() -> u32 {
-    2
+    DEFAULT_COPIES
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, JsonSchema, Serialize, Deserialize)]
@@ -155,7 +164,7 @@ pub enum Strategy {
 #[serde(default, rename_all = "camelCase")]
 pub struct Placement {
     /// `Farthest` puts a partition's copies as far apart as the topology allows. `Nearest` puts them as close
-    /// together as `minSeparation` allows.
+    /// together as `minSeparation` allows, and without that on one host.
     pub strategy: Strategy,
     /// The level at which a partition's copies should all differ. Where that cannot be had, they go as far apart as
     /// they can, and the condition `Separated` says so.
@@ -173,7 +182,8 @@ pub struct Placement {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 0, max = 1))]
     pub max_failure_probability: Option<f64>,
-    /// Whether load, latency and failure probability lower a member's share of copies and primaries.
+    /// Whether load, latency and failure probability lower a member's share of copies and primaries. Without them, the
+    /// balancer leaves the cache alone too.
     pub weights: bool,
     /// How many members of a domain a partition probes before a copy becomes an exception.
     #[schemars(range(min = 1, max = 32))]

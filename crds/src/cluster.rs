@@ -38,6 +38,9 @@ use crate::{CacheClusterStatus, PodTemplate, Quantity, Span};
 pub struct CacheClusterSpec {
     /// The memory limit of each sidecar, from which its budget for data is derived. A change reaches new pods.
     pub memory: Quantity,
+    /// The CPU limit of each sidecar in cores, and so its number of threads. A change reaches new pods.
+    #[schemars(range(min = 1, max = 64))]
+    pub cpu: u32,
     /// How long a member may be silent before its partitions fail over.
     pub failure_timeout: Span,
     /// How to tell which members may fail together.
@@ -61,6 +64,7 @@ impl Default for CacheClusterSpec {
     fn default() -> Self {
         Self {
             memory: Quantity("256Mi".into()),
+            cpu: 1,
             failure_timeout: Span("2s".into()),
             topology: Topology::default(),
             dedicated: Dedicated::default(),

@@ -6,6 +6,7 @@
 
 mod cache;
 mod cluster;
+mod policy;
 mod reference;
 mod region;
 mod status;
@@ -14,18 +15,21 @@ mod tier;
 mod units;
 mod validate;
 
-pub use cache::{Eviction, Mode, NamedCache, NamedCacheSpec, NearCache, Placement, ReadFrom, Replication, Strategy};
+pub use cache::{
+    DEFAULT_COPIES, Eviction, Mode, NamedCache, NamedCacheSpec, NearCache, Placement, ReadFrom, Replication, Strategy,
+};
 pub use cluster::{CacheCluster, CacheClusterSpec, Dedicated, Level, NodeRule, Topology};
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition;
 use kube::CustomResourceExt;
+pub use policy::{
+    Class, ClassWrite, Interval, Offload, Rule, RuleAction, TierMode, TierPolicy, TierPolicySpec, WarmUp, WarmUpWhen,
+    Write,
+};
 pub use reference::reference;
 pub use region::{CacheRegion, CacheRegionSpec};
-pub use status::{CacheClusterStatus, CacheRegionStatus, Common, NamedCacheStatus, TierPolicyStatus};
+pub use status::{Busy, CacheClusterStatus, CacheRegionStatus, Common, NamedCacheStatus, Spanning, TierPolicyStatus};
 pub use template::{PodMetadata, PodSettings, PodTemplate, Toleration};
-pub use tier::{
-    Disk, Interval, Mapping, ObjectStore, Offload, Packing, Postgres, Rule, RuleAction, SecretRef, Tier, TierMode,
-    TierPolicy, TierPolicySpec, Write,
-};
+pub use tier::{Disk, Http, Mapping, MoveDown, ObjectStore, Packing, Postgres, SecretRef, Tier};
 pub use units::{Quantity, Span};
 pub use validate::{Invalid, Validate};
 

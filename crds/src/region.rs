@@ -29,8 +29,8 @@ use crate::{CacheRegionStatus, Eviction, Quantity, Span};
      "fieldPath": ".keyPrefix", "message": "cannot be changed"},
     {"rule": "!has(self.maxMemory) || !isQuantity(self.maxMemory) || !quantity(self.maxMemory).isLessThan(quantity('64Ki'))",
      "fieldPath": ".maxMemory", "message": "must be at least 64Ki"},
-    {"rule": "!has(self.domain) || size(self.domain) == 0 || self.colocate", "fieldPath": ".domain",
-     "message": "needs colocate: true, since other keys lie in every partition"},
+    {"rule": "self.colocate || (has(self.domain) && size(self.domain) > 0) == (has(oldSelf.domain) && size(oldSelf.domain) > 0)",
+     "fieldPath": ".domain", "message": "cannot be added or taken away without colocate, since the keys would change partition"},
 ]))]
 pub struct CacheRegionSpec {
     /// The name of the NamedCache. Immutable.
@@ -62,7 +62,9 @@ pub struct CacheRegionSpec {
     /// The most that it may take in any one member, with its secondary copies and the regions nested in it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_memory: Option<Quantity>,
-    /// Pins the primary of a co-located region to nodes with these labels, given by level: `{zone: eu-west-1a}`.
+    /// Pins its primaries to nodes with these labels, given by level: `{zone: eu-west-1a}`. Without `colocate`, it lies
+    /// in a sixteenth of the partitions, which the members there share. Creating or deleting such a region drops its
+    /// keys as with `colocate`, and its domain can be changed but not added or taken away.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub domain: BTreeMap<String, String>,
 }

@@ -53,6 +53,32 @@ pub struct NamedCacheStatus {
     pub partitions_moving: Option<u32>,
     /// Copies on a member that none of their probes finds.
     pub exceptions: Option<u32>,
+    /// The keys whose transactions and scripts have spanned partitions most in the last minute or two.
+    pub spanning: Option<Vec<Spanning>>,
+    /// The partitions and keys that have had far more than their share of requests in the last seconds.
+    pub busiest: Option<Vec<Busy>>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Busy {
+    /// The partition's number.
+    pub partition: u32,
+    /// Its requests in a second, rounded down to two digits.
+    pub per_second: u32,
+    /// Its busiest keys. A part of one that could be a token or an address is cut short.
+    pub keys: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Spanning {
+    /// The prefix that all keys of these transactions have, or else some of their own. A key without one has "".
+    pub prefixes: Vec<String>,
+    /// How many there are in a minute, rounded down to one digit.
+    pub per_minute: u32,
+    /// The CacheRegion that would keep them in one partition, if one could.
+    pub advice: String,
 }
 
 /// What the operator sees.
@@ -77,4 +103,8 @@ pub struct TierPolicyStatus {
     pub oldest_dirty_seconds: Option<i64>,
     /// Changes that the store has refused to the members that are running.
     pub rejected: Option<i64>,
+    /// Partitions that have started empty and are being filled from the store.
+    pub partitions_warming: Option<i64>,
+    /// Items that the members which are running have loaded for that.
+    pub items_warmed: Option<i64>,
 }

@@ -1,194 +1,16 @@
-use kube::CustomResource;
+//! Where each of a TierPolicy's tiers lies.
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{Quantity, Span, TierPolicyStatus};
-
-/// The tiers below memory, and when items go to them.
-#[derive(Clone, Debug, PartialEq, CustomResource, JsonSchema, Serialize, Deserialize)]
-#[kube(
-    group = "larder.dev",
-    version = "v1alpha1",
-    kind = "TierPolicy",
-    plural = "tierpolicies",
-    namespaced,
-    category = "larder",
-    status = "TierPolicyStatus",
-    doc = "The disk and stores that caches offload to, load their misses from and commit their changes to.",
-    printcolumn = r#"{"name": "Ready", "type": "string", "jsonPath": ".status.conditions[?(@.type==\"Ready\")].status"}"#,
-    printcolumn = r#"{"name": "Backlog", "type": "integer", "jsonPath": ".status.backlog"}"#,
-    printcolumn = r#"{"name": "Phase", "type": "string", "jsonPath": ".status.phase"}"#,
-    printcolumn = r#"{"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"}"#
-)]
-#[serde(rename_all = "camelCase")]
-#[schemars(extend("x-kubernetes-validations" = [
-    {"rule": "duration(self.maxDelay) >= duration('1ms') && duration(self.maxDelay) <= duration('1h')",
-     "fieldPath": ".maxDelay", "message": "must be from 1ms to 1h"},
-    {"rule": "!has(self.write) || self.write == 'OnOffload' || self.tiers.exists(tier, !has(tier.disk))",
-     "fieldPath": ".write", "message": "needs a store; a disk is written only on offload"},
-    {"rule": "self.mode == 'Cache' || self.tiers.filter(tier, !has(tier.disk)).size() <= 1",
-     "fieldPath": ".mode", "message": "Hierarchical takes one store, since a store never fills and nothing would move on"},
-    {"rule": "!self.tiers.exists(tier, has(tier.postgres) && has(tier.postgres.mapping)) || \
-        (self.mode == 'Cache' && self.tiers.filter(tier, !has(tier.disk)).size() == 1)",
-     "fieldPath": ".tiers", "message": "a mapped table must be the only store, in mode Cache"},
-]))]
-pub struct TierPolicySpec {
-    /// `Cache`: each store keeps everything, and memory a copy of some of it. `Hierarchical`: an item that is read
-    /// back leaves the store, but only with `write: OnOffload` and `Sync` replication, where that breaks no promise.
-    #[serde(default)]
-    pub mode: TierMode,
-    /// `Through` acknowledges a write when the store has it. `Behind` does so when every copy has it, and commits it
-    /// within `maxDelay`. `OnOffload` commits an item only when it leaves memory. With `Never` the store is only
-    /// read, and changes last while they are cached. The default is `Behind`, and `Never` for a mapped table.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub write: Option<Write>,
-    /// The longest that a change waits to be committed while the store is healthy.
-    #[serde(default = "default_max_delay")]
-    pub max_delay: Span,
-    /// How the time between a member's commits follows the store's latency.
-    #[serde(default)]
-    pub interval: Interval,
-    /// Which items leave memory, and when.
-    #[serde(default)]
-    pub offload: Offload,
-    /// The nearest first. Where each lies cannot be changed.
-    #[schemars(length(min = 1, max = 4), extend("x-kubernetes-validations" = [
-        {"rule": "self.filter(tier, has(tier.disk)).size() == (has(self[0].disk) ? 1 : 0)",
-         "message": "only the first tier can be a disk"},
-        {"rule": "self.size() == oldSelf.size() && [0, 1, 2, 3].all(i, i >= self.size() || \
-            (has(self[i].disk) && has(oldSelf[i].disk)) || \
-            (has(self[i].objectStore) && has(oldSelf[i].objectStore) && \
-                self[i].objectStore.url == oldSelf[i].objectStore.url) || \
-            (has(self[i].postgres) && has(oldSelf[i].postgres) && \
-                self[i].postgres.table == oldSelf[i].postgres.table && \
-                (has(self[i].postgres.schema) ? self[i].postgres.schema : '') == \
-                    (has(oldSelf[i].postgres.schema) ? oldSelf[i].postgres.schema : '') && \
-                (has(self[i].postgres.mapping) ? has(oldSelf[i].postgres.mapping) && \
-                    self[i].postgres.mapping == oldSelf[i].postgres.mapping : !has(oldSelf[i].postgres.mapping))))",
-         "message": "cannot be changed: what is cached would not match the new store"},
-    ]))]
-    pub tiers: Vec<Tier>,
-}
-
-fn default_max_delay() -> Span {
-    Span("2s".into())
-}
-
-impl TierPolicySpec {
-    pub fn mapping(&self) -> Option<&Mapping> {
-        self.tiers.iter().find_map(|tier| tier.postgres.as_ref()?.mapping.as_ref())
-    }
-
-    pub fn disk(&self) -> Option<&Disk> {
-        self.tiers.first()?.disk.as_ref()
-    }
-
-    pub fn stores(&self) -> impl Iterator<Item = &Tier> {
-        self.tiers.iter().filter(|tier| tier.disk.is_none())
-    }
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, JsonSchema, Serialize, Deserialize)]
-pub enum TierMode {
-    #[default]
-    Cache,
-    Hierarchical,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, JsonSchema, Serialize, Deserialize)]
-pub enum Write {
-    Through,
-    Behind,
-    OnOffload,
-    Never,
-}
-
-#[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]
-#[serde(default, rename_all = "camelCase")]
-#[schemars(extend("x-kubernetes-validations" = [
-    {"rule": "duration(self.floor) >= duration('1ms') && duration(self.floor) <= duration(self.ceiling) && \
-        duration(self.ceiling) <= duration('5s')",
-     "message": "floor and ceiling must be from 1ms to 5s, in that order"},
-]))]
-pub struct Interval {
-    /// The shortest interval.
-    pub floor: Span,
-    /// The longest. Make the two equal for a fixed interval.
-    pub ceiling: Span,
-    /// Latency above this many times the best makes the interval grow.
-    #[schemars(range(min = 1, max = 10))]
-    pub tolerance: f64,
-    /// The share by which it then grows at the floor. Nearer the ceiling it grows less.
-    #[schemars(range(min = 0, max = 10))]
-    pub back_off: f64,
-    /// What it is multiplied by while latency holds.
-    #[schemars(range(min = 0, max = 1))]
-    pub speed_up: f64,
-}
-
-impl Default for Interval {
-    fn default() -> Self {
-        Self { floor: Span("1ms".into()), ceiling: Span("2s".into()), tolerance: 1.3, back_off: 0.4, speed_up: 0.8 }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]
-#[serde(default, rename_all = "camelCase")]
-#[schemars(extend("x-kubernetes-validations" = [
-    {"rule": "duration(self.halfLife) >= duration('1s')", "fieldPath": ".halfLife", "message": "must be at least 1s"},
-]))]
-pub struct Offload {
-    /// The percentage of each member's budget that is kept in use.
-    #[schemars(range(min = 5, max = 95))]
-    pub target_usage: u32,
-    /// After this long, an access counts half.
-    pub half_life: Span,
-    /// How much an item's size counts in whether it stays, against how recently and often it is used.
-    #[schemars(range(min = 0, max = 1))]
-    pub size_weight: f64,
-    /// The first that matches an item decides for it.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    #[schemars(length(max = 32))]
-    pub rules: Vec<Rule>,
-}
-
-impl Default for Offload {
-    fn default() -> Self {
-        Self { target_usage: 70, half_life: Span("1h".into()), size_weight: 0.25, rules: Vec::new() }
-    }
-}
-
-/// It matches the items that have all it names.
-#[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Rule {
-    /// A tag, with those beneath it.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(length(min = 1, max = 255))]
-    pub tag: Option<String>,
-    /// A CacheRegion's name, with those nested in it.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(length(min = 1, max = 253))]
-    pub region: Option<String>,
-    /// The start of the key.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(length(min = 1, max = 256))]
-    pub key_prefix: Option<String>,
-    /// `Pin` never offloads the item, though a full member may evict it. `Archive` offloads it at once.
-    pub action: RuleAction,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, JsonSchema, Serialize, Deserialize)]
-pub enum RuleAction {
-    Pin,
-    Archive,
-}
+use crate::{Quantity, Span};
 
 #[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [
-    {"rule": "[has(self.disk), has(self.postgres), has(self.objectStore)].exists_one(given, given)",
-     "message": "give exactly one of disk, postgres and objectStore"},
+    {"rule": "[has(self.disk), has(self.postgres), has(self.objectStore), has(self.http)].exists_one(given, given)",
+     "message": "give exactly one of disk, postgres and objectStore, or else http"},
+    {"rule": "!has(self.moveDown) || has(self.postgres)", "fieldPath": ".moveDown", "message": "is for postgres"},
 ]))]
 pub struct Tier {
     /// Each member's own volume: more room, and no durability.
@@ -200,6 +22,63 @@ pub struct Tier {
     /// Items packed into archives.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub object_store: Option<ObjectStore>,
+    /// An application that loads and commits items itself.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub http: Option<Http>,
+    /// For `postgres` before `objectStore`: writes go to the table alone, and old rows move to the bucket. Without
+    /// it, each store is given every change. It can be added and changed, but not taken away.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub move_down: Option<MoveDown>,
+}
+
+#[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]
+#[schemars(extend("x-kubernetes-validations" = [
+    {"rule": "has(self.after) || has(self.over)", "message": "give after, over or both"},
+    {"rule": "!has(self.after) || duration(self.after) >= duration('1s')", "fieldPath": ".after", "message": "must be at least 1s"},
+]))]
+pub struct MoveDown {
+    /// A row moves when it has not been written, or brought back by a read, for this long.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub after: Option<Span>,
+    /// The oldest rows move while a cache's keys and values, with 100 bytes a row, come to more than this.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub over: Option<Quantity>,
+}
+
+#[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Http {
+    /// Calls go to `/load`, `/commit` and `/recent` beneath it. The host is `localhost`, a loopback address, or one of
+    /// the chart's `allowedStoreHosts`.
+    #[schemars(length(max = 1024), extend("x-kubernetes-validations" = [
+        {"rule": "self.matches('^https?://([-a-z0-9.]+|\\\\[[0-9a-f:]+\\\\])(:[0-9]{1,5})?(/[-a-zA-Z0-9._~/]*)?$')",
+         "message": "must be an http:// or https:// address, without credentials or a query"},
+    ]))]
+    pub url: String,
+    /// A Secret in this namespace with the label `larder.dev/credentials`. Its `token` is sent as a bearer token, and
+    /// its `ca.crt` is what an https:// server is verified by.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub secret_ref: Option<SecretRef>,
+}
+
+impl Http {
+    /// The host and the port as they are written. `None` unless the URL is in the one form that every parser reads alike.
+    pub fn authority(&self) -> Option<(&str, Option<&str>)> {
+        let is_made_of = |text: &str, range: std::ops::RangeInclusive<u8>, marks: &[u8]| {
+            !text.is_empty() && text.bytes().all(|it| it.is_ascii_digit() || range.contains(&it) || marks.contains(&it))
+        };
+        let rest = self.url.strip_prefix("http://").or(self.url.strip_prefix("https://"))?;
+        let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+        let port = authority.rsplit_once(':').filter(|_| !authority.ends_with(']'));
+        let (host, port) = port.map_or((authority, None), |(host, port)| (host, Some(port)));
+        let is_host = match host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
+            Some(address) => is_made_of(address, b'a'..=b'f', b":"),
+            None => is_made_of(host, b'a'..=b'z', b"-."),
+        };
+        let is_port = port.is_none_or(|port| port.len() <= 5 && is_made_of(port, b'0'..=b'9', b""));
+        let is_path = path.is_empty() || is_made_of(&path.to_ascii_lowercase(), b'a'..=b'z', b"-._~/");
+        (is_host && is_port && is_path && self.url.len() <= 1024).then_some((host, port))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]

@@ -3,7 +3,8 @@
 use std::{ops::RangeInclusive, time::Duration};
 
 use crate::{
-    CacheClusterSpec, CacheRegionSpec, Mapping, NamedCacheSpec, Quantity, Span, Tier, TierMode, TierPolicySpec, Write,
+    CacheClusterSpec, CacheRegionSpec, ClassWrite, Mapping, Mode, NamedCacheSpec, Quantity, ReadFrom, Replication,
+    Span, Tier, TierMode, TierPolicySpec, Write,
 };
 
 const MILLI: Duration = Duration::from_millis(1);
@@ -58,6 +59,7 @@ impl Validate for CacheClusterSpec {
     fn validate(&self) -> Result<(), Invalid> {
         size(&self.memory, 64 << 20..=u64::MAX, "memory", "at least 64Mi")?;
         span(Some(&self.failure_timeout), 200 * MILLI..=300_000 * MILLI, "failureTimeout", "from 200ms to 5m")?;
+        within(Some(self.cpu), 1..=64, "cpu")?;
         within(Some(self.dedicated.replicas), 0..=1000, "dedicated.replicas")?;
         let levels = &self.topology.levels;
         require(levels.len() <= 16, "topology.levels", "must have at most 16 entries")?;
@@ -97,6 +99,13 @@ impl Validate for NamedCacheSpec {
         within(Some(self.partitions), 1..=16_384, "partitions")?;
         within(Some(self.copies), 1..=16, "copies")?;
         span(self.ttl.as_ref(), MILLI..=Duration::MAX, "ttl", "at least 1ms")?;
+        span(self.max_staleness.as_ref(), 100 * MILLI..=3_600_000 * MILLI, "maxStaleness", "from 100ms to 1h")?;
+        let lags = (self.replication, self.read_from) == (Replication::Async, ReadFrom::Nearest);
+        require(
+            self.max_staleness.is_none() || (lags && self.mode != Mode::Local && self.near_cache.is_none()),
+            "maxStaleness",
+            "needs replication: Async and readFrom: Nearest, and no near cache",
+        )?;
         placement.min_separation.iter().try_for_each(|level| text(level, 63, "placement.minSeparation"))?;
         within(placement.max_load, 0.0..=1.0, "placement.maxLoad")?;
         span(placement.max_latency.as_ref(), Duration::ZERO..=Duration::MAX, "placement.maxLatency", "a duration")?;
@@ -124,18 +133,18 @@ impl Validate for CacheRegionSpec {
         self.key_prefix.iter().try_for_each(|prefix| text(prefix, 256, "keyPrefix"))?;
         self.parent.iter().try_for_each(|parent| text(parent, 253, "parent"))?;
         self.max_memory.iter().try_for_each(|most| size(most, 64 << 10..=u64::MAX, "maxMemory", "at least 64Ki"))?;
-        span(self.ttl.as_ref(), MILLI..=Duration::MAX, "ttl", "at least 1ms")?;
-        require(
-            self.domain.is_empty() || self.colocate,
-            "domain",
-            "needs colocate: true, since other keys lie in every partition",
-        )
+        span(self.ttl.as_ref(), MILLI..=Duration::MAX, "ttl", "at least 1ms")
     }
 
     fn validate_change(&self, old: &Self) -> Result<(), Invalid> {
         require(self.cache == old.cache, "cache", UNCHANGEABLE)?;
         require(self.key_prefix == old.key_prefix, "keyPrefix", UNCHANGEABLE)?;
-        require(self.colocate == old.colocate, "colocate", UNCHANGEABLE)
+        require(self.colocate == old.colocate, "colocate", UNCHANGEABLE)?;
+        require(
+            self.colocate || self.domain.is_empty() == old.domain.is_empty(),
+            "domain",
+            "cannot be added or taken away without colocate, since the keys would change partition",
+        )
     }
 }
 
@@ -158,12 +167,10 @@ impl Validate for TierPolicySpec {
         within(Some(offload.size_weight), 0.0..=1.0, "offload.sizeWeight")?;
         require(offload.rules.len() <= 32, "offload.rules", "must have at most 32 entries")?;
         for (index, rule) in offload.rules.iter().enumerate() {
-            for (name, value, longest) in
-                [("tag", &rule.tag, 255), ("region", &rule.region, 253), ("keyPrefix", &rule.key_prefix, 256)]
-            {
-                value.iter().try_for_each(|value| text(value, longest, &format!("offload.rules[{index}].{name}")))?;
-            }
+            selection([&rule.tag, &rule.region, &rule.key_prefix], &format!("offload.rules[{index}]"))?;
         }
+        within(Some(self.warm_up.rate), 1..=10_000_000, "warmUp.rate")?;
+        classes(self)?;
         require((1..=4).contains(&self.tiers.len()), "tiers", "must have from 1 to 4 entries")?;
         for (index, it) in self.tiers.iter().enumerate() {
             tier(it, &format!("tiers[{index}]"))?;
@@ -178,13 +185,17 @@ impl Validate for TierPolicySpec {
         require(
             copies || stores <= 1,
             "mode",
-            "Hierarchical takes one store, since a store never fills and nothing would move on",
+            "Hierarchical takes one store; to have items move between two, give moveDown",
         )?;
+        let is_alone = copies && stores == 1;
+        require(self.http().is_none() || is_alone, "tiers", "an application must be the only store, in mode Cache")?;
         require(
-            self.mapping().is_none() || (copies && stores == 1),
+            self.move_down().is_none()
+                || (stores == 2 && self.tiers.last().is_some_and(|it| it.object_store.is_some())),
             "tiers",
-            "a mapped table must be the only store, in mode Cache",
-        )
+            "moveDown takes two stores: postgres, and then objectStore",
+        )?;
+        require(self.mapping().is_none() || is_alone, "tiers", "a mapped table must be the only store, in mode Cache")
     }
 
     fn validate_change(&self, old: &Self) -> Result<(), Invalid> {
@@ -192,10 +203,40 @@ impl Validate for TierPolicySpec {
             (
                 tier.postgres.clone().map(|it| (it.schema, it.table, it.mapping)),
                 tier.object_store.clone().map(|it| it.url),
+                tier.http.is_some(),
             )
         };
+        require(
+            old.move_down().is_none() || self.move_down().is_some(),
+            "tiers",
+            "moveDown cannot be taken away: as a mirror, the bucket would bring deleted items back",
+        )?;
         require(self.tiers.iter().map(place).eq(old.tiers.iter().map(place)), "tiers", UNCHANGEABLE)
     }
+}
+
+/// The tag, region and key prefix of a rule or class.
+fn selection(values: [&Option<String>; 3], at: &str) -> Result<(), Invalid> {
+    let limits = [("tag", 255), ("region", 253), ("keyPrefix", 256)];
+    let given = values.into_iter().zip(limits).filter_map(|(value, limit)| Some((value.as_ref()?, limit)));
+    given.into_iter().try_for_each(|(value, (name, longest))| text(value, longest, &format!("{at}.{name}")))
+}
+
+fn classes(spec: &TierPolicySpec) -> Result<(), Invalid> {
+    require(spec.classes.len() <= 32, "classes", "must have at most 32 entries")?;
+    for (index, class) in spec.classes.iter().enumerate() {
+        let (values, at) = ([&class.tag, &class.region, &class.key_prefix], format!("classes[{index}]"));
+        require(values.iter().any(|value| value.is_some()), &at, "give a tag, a region or a keyPrefix")?;
+        selection(values, &at)?;
+        require(spec.writes().is_some_and(|it| it != Write::Never), "classes", "need a store that is written")?;
+        let could_delete = spec.mapping().is_some() || (spec.http().is_some() && class.tag.is_some());
+        require(
+            class.write != ClassWrite::Never || !could_delete,
+            "classes",
+            "Never is not for a mapped table, nor with a tag for an application",
+        )?;
+    }
+    Ok(())
 }
 
 fn are_distinct(names: &[String]) -> bool {
@@ -203,9 +244,23 @@ fn are_distinct(names: &[String]) -> bool {
 }
 
 fn tier(tier: &Tier, at: &str) -> Result<(), Invalid> {
-    match (&tier.disk, &tier.postgres, &tier.object_store) {
-        (Some(disk), None, None) => size(&disk.size, 1 << 20..=u64::MAX, &format!("{at}.disk.size"), "at least 1Mi"),
-        (None, Some(postgres), None) => {
+    if let Some(bounds) = &tier.move_down {
+        let field = format!("{at}.moveDown");
+        require(tier.postgres.is_some(), &field, "is for postgres")?;
+        require(bounds.after.is_some() || bounds.over.is_some(), &field, "give after, over or both")?;
+        span(bounds.after.as_ref(), 1000 * MILLI..=Duration::MAX, &format!("{field}.after"), "at least 1s")?;
+        bounds.over.iter().try_for_each(|over| size(over, 0..=u64::MAX, &format!("{field}.over"), "a size"))?;
+    }
+    match (&tier.disk, &tier.postgres, &tier.object_store, &tier.http) {
+        (None, None, None, Some(http)) => {
+            let problem = "must be an http:// or https:// address, without credentials or a query";
+            require(http.authority().is_some(), &format!("{at}.http.url"), problem)?;
+            http.secret_ref.iter().try_for_each(|it| text(&it.name, 253, &format!("{at}.http.secretRef.name")))
+        }
+        (Some(disk), None, None, None) => {
+            size(&disk.size, 1 << 20..=u64::MAX, &format!("{at}.disk.size"), "at least 1Mi")
+        }
+        (None, Some(postgres), None, None) => {
             let field = |name: &str| format!("{at}.postgres.{name}");
             text(&postgres.secret_ref.name, 253, &field("secretRef.name"))?;
             text(&postgres.table, 63, &field("table"))?;
@@ -225,7 +280,7 @@ fn tier(tier: &Tier, at: &str) -> Result<(), Invalid> {
             require(are_distinct(columns), &field, "has a name twice")?;
             columns.iter().try_for_each(|column| text(column, 63, &field))
         }
-        (None, None, Some(store)) => {
+        (None, None, Some(store), None) => {
             let field = |name: &str| format!("{at}.objectStore.{name}");
             let is_url = match store.url.split_once("://") {
                 Some(("s3" | "gs" | "az", rest)) => rest.starts_with(|first| first != '/'),
@@ -260,6 +315,6 @@ fn tier(tier: &Tier, at: &str) -> Result<(), Invalid> {
             store.secret_ref.iter().try_for_each(|secret| text(&secret.name, 253, &field("secretRef.name")))?;
             size(&store.packing.size, 64 << 10..=64 << 20, &field("packing.size"), "from 64Ki to 64Mi")
         }
-        _ => require(false, at, "give exactly one of disk, postgres and objectStore"),
+        _ => require(false, at, "give exactly one of disk, postgres and objectStore, or else http"),
     }
 }

@@ -1,8 +1,10 @@
 """redis-py with default settings. The arguments are two members' Redis addresses."""
 
 import sys
+import time
 
 import redis
+from redis.cache import CacheConfig
 
 one, other = (redis.Redis.from_url(f"redis://{address}") for address in sys.argv[1:])
 
@@ -40,3 +42,11 @@ subscription.subscribe("news")
 assert subscription.get_message(timeout=60)["type"] == "subscribe"
 assert one.publish("news", "extra") == 1 and subscription.get_message(timeout=60)["data"] == b"extra"
 assert set(one.scan_iter()) == {b"greeting", b"user", b"scores", b"lock", b"large"}
+
+# It keeps a cache of its own only with a server that says it is 7.4 or later.
+caching = redis.Redis.from_url(f"redis://{sys.argv[1]}", protocol=3, cache_config=CacheConfig())
+assert caching.get("greeting") == b"changed" and caching.get_cache().size == 1
+other.set("greeting", "again")
+deadline = time.monotonic() + 60
+while caching.get("greeting") != b"again":
+    assert time.monotonic() < deadline

@@ -99,14 +99,17 @@ impl Member {
         fs::read_to_string("/proc/net/tcp").unwrap().lines().filter_map(port).collect()
     }
 
-    /// The sum of the series that start with `prefix`.
+    /// The sum of the series that start with `prefix`. It waits until there is one.
+    #[track_caller]
     pub fn metric(&self, prefix: &str) -> f64 {
-        let (_, text) = http(&self.admin, "GET /metrics HTTP/1.1", b"");
-        text.lines()
-            .filter(|line| line.starts_with(prefix))
-            .map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap())
-            .sum()
+        wait_for(&format!("the metric {prefix}"), || sum_of(&http(&self.admin, "GET /metrics HTTP/1.1", b"").1, prefix))
     }
+}
+
+/// That of the series in `metrics` that start with `prefix`, if there are any.
+pub fn sum_of(metrics: &str, prefix: &str) -> Option<f64> {
+    let series = metrics.lines().filter(|line| line.starts_with(prefix));
+    series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).reduce(|sum, value| sum + value)
 }
 
 pub struct Dev {
@@ -194,6 +197,13 @@ impl Dev {
         assert!(!killed.is_empty());
         killed.iter().for_each(|member| member.signal(Signal::KILL));
         others
+    }
+
+    /// Kills every member at once, and starts so many new ones.
+    pub fn replace_all(&self, members: usize) {
+        self.members().iter().for_each(|member| member.signal(Signal::KILL));
+        wait_until("the members to be gone", || self.members().is_empty());
+        self.ask(&["dev", "scale", &members.to_string()]).unwrap();
     }
 
     /// Waits until exactly that many members are up and every copy is in sync on them.

@@ -1,13 +1,16 @@
 //! What the black-box tests and the benchmarks share.
 #![forbid(unsafe_code)]
 
+pub mod apps;
 pub mod chart;
 pub mod dev;
 pub mod flood;
 pub mod keys;
 pub mod kinds;
+pub mod queue;
 pub mod resp;
 pub mod servers;
+pub mod tagged;
 pub mod workload;
 
 use std::{

@@ -135,7 +135,9 @@ impl Records {
         }
         assert_eq!(keys.len(), KEYS);
         for (key, events) in keys {
-            assert!(history::check(&events) == Verdict::Linearizable, "register:{key} is not linearizable: {events:?}");
+            let verdict = history::check(&events);
+            let holds = verdict == Verdict::Linearizable || (verdict == Verdict::Undecided && counts_up(&events));
+            assert!(holds, "{verdict:?} in the history of register:{key}: {events:?}");
         }
     }
 
@@ -228,4 +230,47 @@ pub fn report_median(name: &str, target: Duration, trial: impl FnMut() -> Durati
     let mut runs: Vec<u128> = std::iter::repeat_with(trial).take(5).map(|wait| wait.as_millis()).collect();
     runs.sort_unstable();
     println!("{name:<10} median {:>5} ms   target {:>5} ms   runs {runs:?}", runs[2], target.as_millis());
+}
+
+/// Whether it is that of a counter, and linearizable. This needs no search, so it decides a history of any length.
+fn counts_up(events: &[Event]) -> bool {
+    let (mut answered, mut unanswered) = (Vec::new(), Vec::new());
+    for event in events {
+        match (event.call, event.ended) {
+            (Call::Increment, None) => unanswered.push(event.began),
+            (Call::Increment | Call::Get, Some((ended, Seen::Value(Some(count))))) => {
+                answered.push((count, event.call == Call::Get, event.began, ended));
+            }
+            _ => return false,
+        }
+    }
+    answered.sort_unstable();
+    unanswered.sort_unstable();
+    // Each takes effect as early as it can, in the order of the counts. Unanswered ones fill the gaps.
+    let (mut unanswered, mut count, mut now) = (unanswered.into_iter(), 0, 0);
+    answered.into_iter().all(|(seen, is_read, began, ended)| {
+        let Ok(gap) = usize::try_from(seen - count - i64::from(!is_read)) else { return false };
+        let fillers = Vec::from_iter(unanswered.by_ref().take(gap));
+        (count, now) = (seen, fillers.iter().fold(now.max(began), |now, &began| now.max(began)));
+        fillers.len() == gap && now <= ended
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_counter_may_skip_only_what_an_unanswered_call_explains() {
+        let holds = |calls: &[(u64, Option<(u64, i64)>)]| {
+            let seen = |(at, count)| (at, Seen::Value(Some(count)));
+            let event =
+                |&(began, ended): &(u64, Option<_>)| Event { call: Call::Increment, began, ended: ended.map(seen) };
+            counts_up(&Vec::from_iter(calls.iter().map(event)))
+        };
+        assert!(holds(&[(1, Some((2, 1))), (3, None), (4, Some((5, 3)))]));
+        assert!(!holds(&[(1, Some((2, 1))), (4, Some((5, 3))), (6, None)]));
+        assert!(!holds(&[(1, Some((2, 1))), (3, Some((4, 1)))]));
+        assert!(!holds(&[(1, Some((2, 2))), (3, Some((4, 1)))]));
+    }
 }

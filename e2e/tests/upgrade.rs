@@ -126,10 +126,17 @@ fn a_rollout_from_the_release_and_one_back_lose_nothing_and_show_no_error() {
 
     // What the old sidecars stored is now all there is.
     (1..3).for_each(|number| assert_eq!(staying[0].cli(&["-n", &number.to_string(), "LARDER.FLUSH"]), "OK"));
-    staying.iter().for_each(|member| member.signal(Signal::KILL));
-    wait_until("the members to be gone", || dev.members().is_empty());
-    dev.ask(&["dev", "scale", "2"]).unwrap();
+    dev.replace_all(2);
     assert_whole(1..3);
+
+    // And the old ones read what the new ones store, in a table with more indexes and in archives with terms.
+    for number in 1..3 {
+        keys::write(&mut database(&dev.members()[0], number), 10_000..10_100);
+        assert_eq!(dev.members()[0].cli(&["-n", &number.to_string(), "LARDER.FLUSH"]), "OK");
+    }
+    installation.put(&released("larder-sidecar"));
+    dev.replace_all(2);
+    (1..3).for_each(|number| keys::assert_intact(&mut database(&dev.members()[0], number), 9_900..10_100));
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! From a key to its region and partition. Every member must compute the same, in every release.
 
-use std::time::Duration;
+use std::{ops::Range, time::Duration};
 
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -23,8 +23,33 @@ pub struct Region {
     pub max_memory: Option<u64>,
     /// The one partition that holds a co-located region, and those nested in it.
     pub home: Option<PartitionId>,
-    /// Level names and label values that the primary of `home` must match.
+    /// Without a home: the partitions that a region with a domain, and those nested in it, are kept to.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub spread: Option<Spread>,
+    /// Level names and label values that the primaries of its partitions must match.
     pub domain: Vec<(String, String)>,
+}
+
+/// Neighbouring partitions. A sidecar of the first release cannot route to them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Spread {
+    pub first: u16,
+    pub count: u16,
+}
+
+impl Region {
+    /// The numbers of the partitions that it is kept to. Empty if its keys lie in all.
+    pub fn partitions(&self) -> Range<usize> {
+        match (self.home, self.spread) {
+            (Some(home), _) => home.index()..home.index() + 1,
+            (None, Some(Spread { first, count })) => first.into()..usize::from(first) + usize::from(count),
+            (None, None) => 0..0,
+        }
+    }
+
+    pub fn is_placed(&self) -> bool {
+        !self.partitions().is_empty()
+    }
 }
 
 /// A cache's keys fall into groups: 0 for those in no region, and then one for each region.
@@ -53,12 +78,11 @@ impl Cache {
     #[inline]
     pub fn route(&self, key: &[u8]) -> Route {
         let hash = self.hash(key);
-        let partition = self.colocated(key).and_then(|region| region.home).unwrap_or_else(|| {
-            // The table indexes by the low bits, so the partition comes from the high ones.
-            let high = hash_tag(key).map_or(hash, |tag| self.hash(tag)) >> 32;
-            PartitionId(((high * self.partitions.len() as u64) >> 32) as u16)
-        });
-        Route { partition, hash }
+        let among = self.region(key).map(Region::partitions).filter(|among| !among.is_empty());
+        let among = among.unwrap_or(0..self.partitions.len());
+        // The table indexes by the low bits, so the partition comes from the high ones.
+        let high = hash_tag(key).map_or(hash, |tag| self.hash(tag)) >> 32;
+        Route { partition: PartitionId((among.start as u64 + ((high * among.len() as u64) >> 32)) as u16), hash }
     }
 
     /// The region with the longest prefix that `key` starts with.

@@ -4,6 +4,7 @@
 #![forbid(unsafe_code)]
 
 pub mod change;
+mod classes;
 mod cursor;
 mod ids;
 mod keys;
@@ -11,17 +12,22 @@ mod map;
 pub mod planner;
 pub mod probe;
 mod report;
+mod runtime_region;
 pub mod safety;
 mod scale_unit;
 mod settings;
 pub mod stored;
 pub mod weights;
 
+pub use classes::Class;
 pub use cursor::POSITION_BITS;
 pub use ids::{CacheId, Epoch, MemberId, PartitionId, Shard, Time};
-pub use keys::{Group, Region, Route, hash_tag};
+pub use keys::{Group, Region, Route, Spread, hash_tag};
 pub use map::{Cache, ClusterMap, Member, MemberState, Owners, Partition, Protocol, Role};
-pub use report::{LEADERLESS, Load, Report, STANDING, StoreReport};
+pub use report::{
+    ABSENCE, BusyKey, BusyPartition, HEAT_WINDOW, Heat, LEADERLESS, Load, Report, STANDING, Span, StoreReport,
+};
+pub use runtime_region::RuntimeRegion;
 pub use scale_unit::{Level, Magnitude, Position, ScaleUnit, Topology};
 pub use settings::{
     CacheSettings, Eviction, NearCache, Offload, Placement, ReadFrom, Replication, Rule, RuleAction, StoreWrites,

@@ -62,6 +62,13 @@ impl ClusterMap {
         self.member(id).is_some_and(Member::is_live)
     }
 
+    /// Of these, the first that is as near to the member `from` as any.
+    pub fn nearest(&self, from: MemberId, owners: &[MemberId]) -> Option<MemberId> {
+        let Some(from) = self.member(from) else { return owners.first().copied() };
+        let copies = owners.iter().filter_map(|&id| self.member(id));
+        copies.min_by_key(|copy| from.position.unit.magnitude(&copy.position.unit)).map(|copy| copy.id)
+    }
+
     pub fn cache(&self, id: CacheId) -> Option<&Cache> {
         self.caches.iter().find(|cache| cache.id == id)
     }
@@ -148,6 +155,9 @@ pub struct Cache {
     pub regions: Vec<Region>,
     /// Key prefixes that are about to change partition. Their keys are purged, and operations on them wait.
     pub fenced: Vec<String>,
+    /// Some partition has once lost every copy.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub has_restarted: bool,
     /// Kept apart from the rest in the stored form.
     #[serde(skip)]
     pub partitions: Vec<Partition>,

@@ -132,9 +132,9 @@ mod tests {
     }
 
     #[test]
-    fn the_sequence_is_h1_plus_i_times_h2() {
-        let of = |id: u64| Probe { h1: id % 15, h2: id % 22 };
-        assert_eq!([of(89).value(0) % 12, of(89).value(1) % 12, of(50).value(0) % 12], [2, 3, 5]);
+    fn rankings_are_those_that_stored_maps_rely_on() {
+        let released = [[1, 0, 4, 8, 5, 6, 2, 3], [7, 1, 5, 3, 11, 8, 4, 9], [224, 219, 77, 266, 244, 172, 27, 10]];
+        assert_eq!([ranking(12, 0), ranking(12, 89), ranking(300, 50)], released);
     }
 
     #[test]

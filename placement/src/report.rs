@@ -9,6 +9,11 @@ pub const STANDING: Duration = Duration::from_secs(2);
 /// A member that has heard no leading operator for this long asks for another.
 pub const LEADERLESS: Duration = Duration::from_millis(1400);
 
+/// A member that is back from being down within this time has its copies again, and is sent only what it has missed.
+pub const ABSENCE: Duration = Duration::from_secs(30);
+/// How long a member counts requests before it says which partitions are busy.
+pub const HEAT_WINDOW: Duration = Duration::from_secs(2);
+
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Report {
     /// The map that the member acts on. The other fields speak of that map.
@@ -37,6 +42,49 @@ pub struct Report {
     pub protocol: Protocol,
     /// It holds something that the first protocol cannot carry.
     pub outgrows_first: bool,
+    pub spans: Vec<Span>,
+    /// The first release does not say.
+    pub heat: Option<Heat>,
+}
+
+/// One member's last [`HEAT_WINDOW`]. Every figure is of requests a second.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Heat {
+    /// What its copies have served.
+    pub served: u32,
+    /// What its own clients have asked of the partitions and keys that stand out, the busiest first.
+    pub partitions: Vec<BusyPartition>,
+    pub keys: Vec<BusyKey>,
+}
+
+impl Heat {
+    pub const MAX_PARTITIONS: usize = 128;
+    pub const MAX_KEYS: usize = 8;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct BusyPartition {
+    pub shard: Shard,
+    /// Those that any copy could answer, and those that only the primary can.
+    pub reads: u32,
+    pub writes: u32,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct BusyKey {
+    pub shard: Shard,
+    /// As it may be shown.
+    pub key: String,
+    pub requests: u32,
+}
+
+/// Some of a member's transactions that have spanned partitions lately.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Span {
+    pub cache: CacheId,
+    /// The one that all their keys have, or else some of the keys' own. That of a key without one is empty.
+    pub prefixes: Vec<String>,
+    pub per_minute: u64,
 }
 
 /// One member's dealings with one cache's tiers.
@@ -60,6 +108,9 @@ pub struct StoreReport {
     pub warning: String,
     /// Why the table's changes are not heard. Empty if they are, or need not be.
     pub deafness: String,
+    /// How many of its partitions are being warmed up, and how many items it has loaded for that since it started.
+    pub warming: u64,
+    pub warmed: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

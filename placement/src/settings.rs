@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::Class;
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct CacheSettings {
@@ -13,6 +15,9 @@ pub struct CacheSettings {
     pub copies: usize,
     pub replication: Replication,
     pub read_from: ReadFrom,
+    /// The secondaries of an `Async` cache are read while they lag by less. The first release ignores it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_staleness: Option<Duration>,
     pub ttl: Option<Duration>,
     pub eviction: Eviction,
     /// With [`Eviction::None`]: items that have a TTL are evicted all the same. The first release ignores it.
@@ -23,6 +28,12 @@ pub struct CacheSettings {
     /// The columns of a mapped table, and otherwise none.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub columns: Vec<String>,
+    /// The store is an application, which the first release cannot use.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub external: bool,
+    /// The first release ignores them.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub classes: Vec<Class>,
     /// An item that is read back leaves the store.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub hierarchical: bool,
@@ -41,11 +52,14 @@ impl Default for CacheSettings {
             copies: 2,
             replication: Replication::Sync,
             read_from: ReadFrom::Nearest,
+            max_staleness: None,
             ttl: None,
             eviction: Eviction::Adaptive,
             evicts_expiring: false,
             store: None,
             columns: Vec::new(),
+            external: false,
+            classes: Vec::new(),
             hierarchical: false,
             offload: None,
             near_cache: None,
@@ -55,7 +69,7 @@ impl Default for CacheSettings {
 }
 
 impl CacheSettings {
-    /// Those of an `Async` cache lag, so they never answer reads.
+    /// Those of an `Async` cache lag, so they are read only under `max_staleness`.
     pub fn reads_from_secondaries(&self) -> bool {
         self.read_from == ReadFrom::Nearest && self.replication == Replication::Sync
     }
@@ -64,9 +78,19 @@ impl CacheSettings {
         matches!(self.store, Some(StoreWrites::Through | StoreWrites::Behind | StoreWrites::OnOffload))
     }
 
+    /// Whether its items are written as the rows of a table.
+    pub fn is_mapped(&self) -> bool {
+        self.writes_store() && !self.columns.is_empty()
+    }
+
     /// Whether the store holds the cache's items and nothing else, so that what leaves the cache leaves the store.
     pub fn owns_store(&self) -> bool {
-        self.writes_store() && self.columns.is_empty()
+        self.writes_store() && !self.has_foreign_store()
+    }
+
+    /// Whether the store is a user's table or application, where a TTL says only how long an item is cached.
+    pub fn has_foreign_store(&self) -> bool {
+        self.external || !self.columns.is_empty()
     }
 }
 

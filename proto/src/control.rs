@@ -32,6 +32,12 @@ impl fmt::Debug for ObjectStore {
     }
 }
 
+impl fmt::Debug for Http {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Http").field("url", &self.url).finish_non_exhaustive()
+    }
+}
+
 impl From<placement::StoreReport> for StoreReport {
     fn from(report: placement::StoreReport) -> Self {
         Self {
@@ -46,6 +52,8 @@ impl From<placement::StoreReport> for StoreReport {
             wait_reason: report.wait_reason,
             warning: report.warning,
             deafness: report.deafness,
+            warming: report.warming,
+            warmed: report.warmed,
         }
     }
 }
@@ -66,6 +74,64 @@ impl From<StoreReport> for placement::StoreReport {
             wait_reason: short(report.wait_reason),
             warning: short(report.warning),
             deafness: short(report.deafness),
+            warming: report.warming,
+            warmed: report.warmed,
+        }
+    }
+}
+
+impl From<placement::Span> for Span {
+    fn from(placement::Span { cache, prefixes, per_minute }: placement::Span) -> Self {
+        Self { cache: cache.0, prefixes, per_minute }
+    }
+}
+
+impl From<Span> for placement::Span {
+    fn from(Span { cache, prefixes, per_minute }: Span) -> Self {
+        // These end up in a status.
+        let short = |prefix: &String| prefix.chars().filter(char::is_ascii_graphic).take(64).collect();
+        Self { cache: CacheId(cache), prefixes: prefixes.iter().take(3).map(short).collect(), per_minute }
+    }
+}
+
+impl From<placement::Heat> for Heat {
+    fn from(placement::Heat { served, partitions, keys }: placement::Heat) -> Self {
+        let partition = |placement::BusyPartition { shard, reads, writes }| BusyPartition {
+            cache: shard.cache.0,
+            partition: shard.partition.0.into(),
+            reads,
+            writes,
+        };
+        let key = |placement::BusyKey { shard, key, requests }| BusyKey {
+            cache: shard.cache.0,
+            partition: shard.partition.0.into(),
+            key,
+            requests,
+        };
+        Self {
+            served,
+            partitions: partitions.into_iter().map(partition).collect(),
+            keys: keys.into_iter().map(key).collect(),
+        }
+    }
+}
+
+impl From<Heat> for placement::Heat {
+    fn from(Heat { served, partitions, keys }: Heat) -> Self {
+        let shard =
+            |cache, number: u32| Some(Shard { cache: CacheId(cache), partition: PartitionId(number.try_into().ok()?) });
+        let partition = |BusyPartition { cache, partition, reads, writes }| {
+            Some(placement::BusyPartition { shard: shard(cache, partition)?, reads, writes })
+        };
+        // These end up in a status.
+        let key = |BusyKey { cache, partition, key, requests }| {
+            let key = key.chars().filter(|it| !it.is_control()).take(128).collect();
+            Some(placement::BusyKey { shard: shard(cache, partition)?, key, requests })
+        };
+        Self {
+            served,
+            partitions: partitions.into_iter().filter_map(partition).take(Self::MAX_PARTITIONS).collect(),
+            keys: keys.into_iter().filter_map(key).take(Self::MAX_KEYS).collect(),
         }
     }
 }
@@ -95,6 +161,8 @@ impl Report {
             requests_per_second: report.load.requests_per_second,
             latency_micros: report.load.latency.as_micros() as u64,
             stores: report.stores.into_iter().map(Into::into).collect(),
+            spans: report.spans.into_iter().map(Into::into).collect(),
+            heat: report.heat.map(|heat| Box::new(heat.into())),
         }
     }
 }
@@ -120,6 +188,8 @@ impl From<Report> for placement::Report {
             bytes: report.bytes,
             leaving: report.leaving,
             stores: report.stores.into_iter().map(Into::into).collect(),
+            spans: report.spans.into_iter().take(16).map(Into::into).collect(),
+            heat: report.heat.map(|heat| (*heat).into()),
             load: Load {
                 memory: sane(report.memory),
                 cpu: sane(report.cpu),

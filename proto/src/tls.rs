@@ -13,12 +13,14 @@ use rustls::{
     version::TLS13,
 };
 use tokio::net::{TcpListener, TcpStream};
-use tokio_rustls::{TlsAcceptor, TlsConnector, server::TlsStream};
+use tokio_rustls::{TlsAcceptor, TlsConnector, client, server::TlsStream};
 use tokio_stream::wrappers::TcpListenerStream;
 use tonic::transport::{Channel, Endpoint};
 
 pub const OPERATOR_NAME: &str = "operator.larder";
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
+/// What members that speak protocol 2 name in their handshake. A connection without it carries gRPC.
+pub const FRAMES: &[u8] = b"larder-peer/2";
+pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_HANDSHAKES: usize = 256;
 /// A connection that is silent for the first and then does not answer a ping within the second is closed.
 pub const KEEP_ALIVE: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(4));
@@ -80,6 +82,14 @@ pub fn roots(pem: &str) -> Option<Arc<RootCertStore>> {
 
 /// One connection to `name` at `address`. When it breaks the channel fails; it never reconnects on its own.
 pub async fn dial(address: &str, name: &str, config: Arc<ClientConfig>) -> Result<Channel, DialError> {
+    channel(connect(address, name, config).await?).await
+}
+
+pub async fn connect(
+    address: &str,
+    name: &str,
+    config: Arc<ClientConfig>,
+) -> Result<client::TlsStream<TcpStream>, DialError> {
     let handshake = async {
         let name = ServerName::try_from(name.to_owned()).map_err(io::Error::other)?;
         let stream = TcpStream::connect(address).await?;
@@ -87,7 +97,11 @@ pub async fn dial(address: &str, name: &str, config: Arc<ClientConfig>) -> Resul
         TlsConnector::from(config).connect(name, stream).await
     };
     let stream = tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake).await.map_err(|_| DialError::TimedOut)?;
-    let mut stream = Some(TokioIo::new(stream.map_err(classify)?));
+    stream.map_err(classify)
+}
+
+pub async fn channel(stream: client::TlsStream<TcpStream>) -> Result<Channel, DialError> {
+    let mut stream = Some(TokioIo::new(stream));
     let connector =
         tower::service_fn(move |_| std::future::ready(stream.take().ok_or(io::Error::other("the connection broke"))));
     let endpoint = Endpoint::from_static("http://larder")

@@ -1,5 +1,6 @@
 use std::{
     net::{IpAddr, SocketAddr},
+    num::NonZeroUsize,
     path::PathBuf,
 };
 
@@ -22,6 +23,9 @@ pub struct Args {
     /// A memory limit in bytes, if lower than that of the process's cgroup
     #[arg(long, env = "LARDER_MEMORY")]
     pub memory: Option<usize>,
+    /// How many threads serve clients and peers: at most 64, and one for each 32 MiB
+    #[arg(long, env = "LARDER_THREADS", default_value = "1")]
+    pub threads: NonZeroUsize,
     /// The folder for the disk tier
     #[arg(long, env = "LARDER_DISK")]
     pub disk: Option<PathBuf>,
@@ -49,4 +53,11 @@ pub struct Args {
     /// Print the Redis, gRPC, HTTP and admin addresses, and end when standard input does
     #[arg(long)]
     pub supervised: bool,
+}
+
+impl Args {
+    /// Each thread keeps memory of its own, so there is at most one for each 32 MiB.
+    pub fn threads(&self) -> usize {
+        self.threads.get().min(self.memory.map_or(usize::MAX, |bytes| bytes >> 25)).clamp(1, 64)
+    }
 }

@@ -1,7 +1,7 @@
 //! What one member says to all the others: messages on channels, scripts, and questions about subscribers.
 
 use std::{
-    collections::{HashMap, VecDeque},
+    collections::HashMap,
     sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
@@ -9,7 +9,7 @@ use std::{
 use bytes::Bytes;
 use larder_placement::MemberId;
 use larder_replication::Message;
-use larder_resp::{encodings, glob, script::sha1};
+use larder_resp::{encodings, glob};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
@@ -17,7 +17,7 @@ use tokio::sync::mpsc;
 use crate::{
     driver::{Driver, State},
     hub::{Classes, Realm},
-    resp,
+    resp, shelf,
     stores::Note,
 };
 
@@ -43,14 +43,15 @@ pub enum Question {
     Figures,
     /// One of the settings that `OBJECT ENCODING` goes by.
     Encoding(String, i64),
+    Shelf(shelf::Question),
+    /// A whole cache has been cleared.
+    Flushed,
 }
 
 impl Question {
     fn is_classic(&self) -> bool {
-        !matches!(
-            self,
-            Self::PublishToShard(..) | Self::Shards(_) | Self::ShardSubscribers(_) | Self::Figures | Self::Encoding(..)
-        )
+        matches!(self, Self::Publish(..) | Self::Channels(_) | Self::Subscribers(_) | Self::Patterns)
+            || matches!(self, Self::LoadScript(_) | Self::FlushScripts | Self::KeyspaceEvents(_))
     }
 }
 
@@ -64,15 +65,10 @@ enum Aside {
     Stores(Note),
 }
 
-/// Scripts by their SHA-1, with the order in which they are forgotten and their bytes.
-#[derive(Default)]
-struct Scripts(HashMap<String, Bytes>, VecDeque<String>, usize);
-
 #[derive(Default)]
 pub struct Broadcast {
     /// How many questions have been asked, and who waits for the answers to each.
     asked: Mutex<(u64, HashMap<u64, mpsc::Sender<Counts>>)>,
-    scripts: Mutex<Scripts>,
 }
 
 impl Aside {
@@ -86,10 +82,6 @@ pub fn of_note(note: Note) -> Message {
 }
 
 impl Broadcast {
-    pub fn script(&self, sha: &[u8]) -> Option<Bytes> {
-        self.scripts.lock().0.get(str::from_utf8(&sha.get(..41).unwrap_or(sha).to_ascii_lowercase()).ok()?).cloned()
-    }
-
     fn answer(&self, driver: &Driver, state: &mut State, question: &Question) -> Counts {
         match question {
             Question::PublishToShard(channel, payload) => {
@@ -111,17 +103,10 @@ impl Broadcast {
                 Classes::parse(text).into_iter().for_each(|it| driver.hub.set_classes(it));
                 state.member.listen_to(driver.hub.wanted(state.member.map()));
             }
-            Question::FlushScripts => *self.scripts.lock() = Scripts::default(),
-            Question::LoadScript(source) => {
-                let (Scripts(by_sha, order, bytes), sha) = (&mut *self.scripts.lock(), sha1(source));
-                if by_sha.insert(sha.clone(), Bytes::copy_from_slice(source)).is_none() {
-                    order.push_back(sha);
-                    *bytes += 256 + source.len();
-                }
-                while let Some(oldest) = order.pop_front_if(|_| *bytes > driver.memory.limit / 128) {
-                    *bytes -= by_sha.remove(&oldest).map_or(0, |source| 256 + source.len());
-                }
-            }
+            Question::FlushScripts => shelf::put_unstamped(driver, None),
+            Question::LoadScript(source) => shelf::put_unstamped(driver, Some(source)),
+            Question::Shelf(question) => return shelf::answer(driver, question),
+            Question::Flushed => driver.hub.invalidate_all(),
         }
         Vec::new()
     }
@@ -141,16 +126,27 @@ impl Broadcast {
 
 /// Every live member's answer, this one's among them, with the numbers of equal names added up.
 pub async fn ask_all(driver: &Arc<Driver>, question: Question) -> HashMap<Bytes, u64> {
-    let (map, broadcast) = (driver.map(), &driver.broadcast);
-    let peers = map.members.iter().filter(|it| it.is_live() && it.id != driver.id());
-    let peers = Vec::from_iter(peers.filter(|it| question.is_classic() || !it.protocol.is_first()).map(|it| it.id));
+    let map = driver.map();
+    let knows = |member: &&larder_placement::Member| question.is_classic() || !member.protocol.is_first();
+    let peers = map.members.iter().filter(|it| it.is_live() && it.id != driver.id()).filter(knows);
+    let members = peers.map(|member| member.id).chain([driver.id()]).collect();
+    drop(map);
+    ask(driver, members, question).await
+}
+
+pub async fn ask(driver: &Arc<Driver>, mut peers: Vec<MemberId>, question: Question) -> HashMap<Bytes, u64> {
+    let (map, broadcast, count) = (driver.map(), &driver.broadcast, peers.len());
+    peers.retain(|&peer| peer != driver.id());
     let size = match &question {
         Question::Publish(_, bytes) | Question::PublishToShard(_, bytes) | Question::LoadScript(bytes) => bytes.len(),
+        Question::Shelf(shelf::Question::Put(entry)) => entry.source.as_ref().map_or(0, Bytes::len),
         _ => 0,
     };
     let _room = driver.memory.operations.take(size * peers.len()).await;
     let (sender, mut answers) = mpsc::channel(peers.len() + 1);
-    _ = sender.try_send(driver.turn(|state| broadcast.answer(driver, state, &question)));
+    if peers.len() < count {
+        _ = sender.try_send(driver.turn(|state| broadcast.answer(driver, state, &question)));
+    }
     let id = {
         let (count, waiting) = &mut *broadcast.asked.lock();
         *count += 1;
@@ -160,7 +156,7 @@ pub async fn ask_all(driver: &Arc<Driver>, question: Question) -> HashMap<Bytes,
     let (message, mut sums) = (Aside::Ask(id, question).message(), HashMap::<Bytes, u64>::new());
     driver.turn(|state| peers.iter().for_each(|&peer| state.links.send(driver, &map, peer, &message)));
     let gather = async {
-        for _ in 0..=peers.len() {
+        for _ in 0..count {
             for (name, count) in answers.recv().await.unwrap_or_default() {
                 let sum = sums.entry(name).or_default();
                 *sum = sum.saturating_add(count);

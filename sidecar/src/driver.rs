@@ -8,8 +8,10 @@ use std::{
     time::Duration,
 };
 
-use larder_placement::{CacheId, ClusterMap, MemberId, Time};
-use larder_replication::{Config, Failure, Local, Member, Operation, Output, Reply, RequestId, Terms, View, WaitId};
+use larder_placement::{CacheId, ClusterMap, MemberId, Shard, Time};
+use larder_replication::{
+    Config, Failure, Limits, Local, Member, Operation, Output, Reply, RequestId, Terms, View, WaitId,
+};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use tokio::sync::{Notify, oneshot, watch};
@@ -18,12 +20,15 @@ use crate::{
     args::Args,
     broadcast::Broadcast,
     clock,
+    heat::{Request, Sampler},
     hub::Hub,
     identity::Identity,
     links::Links,
     memory::{Memory, ReplyRoom, Share},
     metrics::Metrics,
     resp::Counts,
+    shelf::Shelf,
+    spans::Spans,
     stores::{Stores, disk::Disk},
     waits::Bells,
 };
@@ -37,6 +42,10 @@ pub struct Driver {
     pub hub: Hub,
     pub broadcast: Broadcast,
     pub counts: Counts,
+    pub limits: Limits,
+    pub shelf: Shelf,
+    pub spans: Spans,
+    pub heat: Sampler,
     /// The process has been told to stop.
     pub leaving: AtomicBool,
     pub dismissed: AtomicBool,
@@ -95,12 +104,17 @@ impl Answer {
 impl Driver {
     pub fn start(identity: Identity, memory: Memory, args: &Args) -> Arc<Self> {
         let disk = args.disk.as_ref().map_or(0, |_| args.disk_size.unwrap_or(u64::MAX));
-        let member = Member::new(identity.id, Config { disk, ..memory.config() }, clock::now());
+        let config = Config { disk, ..memory.config() };
+        let (limits, member) = (config.limits(), Member::new(identity.id, config, clock::now()));
         let driver = Arc::new(Self {
             identity,
             hub: Hub::new(memory.limit / 64),
             broadcast: Broadcast::default(),
             counts: Counts::default(),
+            limits,
+            shelf: Shelf::default(),
+            spans: Spans::default(),
+            heat: Sampler::default(),
             memory,
             metrics: Metrics::default(),
             stores: Stores::default(),
@@ -138,6 +152,11 @@ impl Driver {
         _ = self.view.subscribe().wait_for(|view| view.map.member(self.id()).is_some()).await;
     }
 
+    /// Returns once the map is another than this one.
+    pub async fn map_after(&self, known: &ClusterMap) {
+        _ = self.view.subscribe().wait_for(|view| view.map.epoch != known.epoch).await;
+    }
+
     /// Runs `input` on the state machine, then carries out all that follows from it.
     pub fn turn<T>(self: &Arc<Self>, input: impl FnOnce(&mut State) -> T) -> T {
         let state = &mut *self.state.lock();
@@ -165,6 +184,7 @@ impl Driver {
                 Output::ReadDisk(ticket) => self.disk.submit(self, (ticket, None)),
             }
         }
+        state.links.post(self);
         while let Some((id, key)) = state.member.poll_woken() {
             state.bells.ring(id, key);
         }
@@ -210,6 +230,12 @@ impl Driver {
         terms: impl Fn(&Operation) -> Terms,
     ) -> Vec<Answer> {
         let (view, now) = (self.view(), clock::now());
+        self.heat.note(operations.len(), |at| {
+            let (cache, operation) = &operations[at];
+            let shard = Shard { cache: *cache, partition: operation.partition(view.map.cache(*cache)?)? };
+            let needs_primary = !operation.command.is_read() || operation.command.needs_primary();
+            Some(Request { shard, key: &operation.key, needs_primary })
+        });
         let places = Vec::from_iter(
             operations
                 .iter()
@@ -261,7 +287,17 @@ impl Driver {
         operation: Operation,
         turn: Option<WaitId>,
     ) -> Result<Reply, Failure> {
-        let terms = Terms { room: ReplyRoom::allowance() as u32, turn, ..Terms::NONE };
+        self.run_on(cache, operation, Terms { turn, ..Terms::NONE }).await
+    }
+
+    /// It finds the room for the reply itself.
+    pub async fn run_on(
+        self: &Arc<Self>,
+        cache: CacheId,
+        operation: Operation,
+        terms: Terms,
+    ) -> Result<Reply, Failure> {
+        let terms = Terms { room: ReplyRoom::allowance() as u32, ..terms };
         match self.start_all(vec![(cache, operation)], |_| terms).await.swap_remove(0).get(self).await.0 {
             Reply::Failed(failure) => Err(failure),
             reply => {

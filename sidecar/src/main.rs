@@ -1,4 +1,4 @@
-//! The member process. One thread serves the front ends and the peer links, and drives the replication state machine.
+//! The member process. Its threads serve the front ends and the peer links, and take turns at the state machine.
 #![forbid(unsafe_code)]
 
 mod admin;
@@ -9,6 +9,7 @@ mod clock;
 mod control;
 mod driver;
 mod grpc;
+mod heat;
 mod http;
 mod hub;
 mod identity;
@@ -16,8 +17,11 @@ mod limited;
 mod links;
 mod memory;
 mod metrics;
+mod regions;
 mod resp;
+mod shelf;
 mod shutdown;
+mod spans;
 mod stores;
 mod waits;
 mod walk;
@@ -26,7 +30,7 @@ use std::{io::IsTerminal, net::SocketAddr, process::ExitCode, sync::Arc};
 
 use anyhow::Context;
 use clap::Parser;
-use tokio::net::TcpListener;
+use tokio::{net::TcpListener, runtime::Builder};
 use tracing_subscriber::EnvFilter;
 
 use crate::{args::Args, control::Control, driver::Driver, shutdown::Shutdown};
@@ -55,8 +59,13 @@ fn main() -> ExitCode {
         std::process::abort();
     }));
     memory::start_reaper();
+    let mut builder = if args.threads() > 1 { Builder::new_multi_thread() } else { Builder::new_current_thread() };
+    // Scripts may run on any of them, and need as deep a stack as the main thread has.
+    builder.worker_threads(args.threads()).thread_stack_size(8 << 20);
+    // Only the threads that serve are ever parked, and they never end.
+    builder.on_thread_park(larder_engine::memory::keep_freed_blocks);
     // Each thread that compresses or reads files keeps memory of its own.
-    let runtime = tokio::runtime::Builder::new_current_thread().max_blocking_threads(3).enable_all().build();
+    let runtime = builder.max_blocking_threads(3).enable_all().build();
     let code = runtime
         .as_ref()
         .map_err(|error| anyhow::anyhow!("{error}"))
@@ -106,6 +115,7 @@ async fn run(args: Args) -> anyhow::Result<ExitCode> {
         () = driver.in_map() => {}
         () = shutdown.requested() => return Ok(shutdown::leave(&driver).await),
     }
+    tokio::spawn(shelf::keep_up(driver.clone()));
     tokio::spawn(resp::serve(redis, driver.clone()));
     tokio::spawn(grpc::serve(grpc, driver.clone()));
     tokio::spawn(http::serve(http, driver.clone()));

@@ -11,6 +11,9 @@ use prometheus_client::{
 
 type Labels = Vec<(&'static str, String)>;
 
+const STORE_RESULTS: [(&str, &str); 6] =
+    [("load", "ok"), ("load", "error"), ("warm", "ok"), ("commit", "ok"), ("commit", "error"), ("commit", "rejected")];
+
 #[derive(Default)]
 pub struct Metrics {
     pub operations: Counter,
@@ -18,6 +21,9 @@ pub struct Metrics {
     hits: Counter,
     misses: Counter,
     pub request_rate: Gauge,
+    pub transactions: Counter,
+    pub transaction_retries: Counter,
+    pub unisolated_transactions: Counter,
     commits: Counter,
     peer_bytes: Family<Labels, Counter>,
     peer_requests: Family<Labels, Counter>,
@@ -80,6 +86,9 @@ impl Metrics {
     }
 
     pub fn handle_map(&self, map: &ClusterMap, before: &ClusterMap) {
+        // A series that begins with its first count shows no increase for that.
+        (0..=map.topology.0.len()).for_each(|level| _ = self.traffic(map.topology.name(level)));
+        STORE_RESULTS.into_iter().for_each(|(action, result)| self.count_store(action, result, 0));
         for cache in &map.caches {
             let lost = before.cache(cache.id).map_or(0, |before| cache.restarted_since(before));
             self.partitions_lost.get_or_create(&label("cache", &cache.name)).inc_by(lost as u64);
@@ -98,12 +107,25 @@ impl Metrics {
             "What this member's copies serve, over about ten seconds",
             self.request_rate.clone(),
         );
-        let evicted: Counter = Counter::default();
-        evicted.inc_by(member.evicted());
-        registry.register("evicted_items", "Items that this member has evicted as primary", evicted);
-        let near_hits: Counter = Counter::default();
-        near_hits.inc_by(member.near_cache().1);
-        registry.register("near_hits", "Reads answered from a near cache", near_hits);
+        for (name, help, counter) in [
+            ("transactions", "This pod's transactions and scripts that have spanned partitions", &self.transactions),
+            ("transaction_retries", "Attempts at those that had to begin again", &self.transaction_retries),
+            ("unisolated_transactions", "MULTIs that have run as plain pipelines", &self.unisolated_transactions),
+        ] {
+            registry.register(name, help, counter.clone());
+        }
+        let [filled, resumed] = member.copies_received();
+        for (name, help, count) in [
+            ("served", "Requests that this member's copies have served", member.served() + self.local_reads.get()),
+            ("evicted_items", "Items that this member has evicted as primary", member.evicted()),
+            ("near_hits", "Reads answered from a near cache", member.near_cache().1),
+            ("copies_filled", "Copies that this member has been sent whole", filled),
+            ("copies_resumed", "Copies that it had back, after being down, by the log that it had missed", resumed),
+        ] {
+            let counter: Counter = Counter::default();
+            counter.inc_by(count);
+            registry.register(name, help, counter);
+        }
         let families = [
             ("peer_sent_bytes", "Bytes sent to peers, by the outermost level crossed", &self.peer_bytes),
             (
@@ -146,6 +168,9 @@ impl Metrics {
         by_cache("disk_bytes", "Bytes on this member's disk", |totals| totals.disk_bytes);
         by_cache("load_waiters", "Requests that wait for a tier to be read", |totals| totals.load_waiters);
         by_cache("lasting_bytes", "Those that can be neither evicted nor offloaded", |totals| totals.lasting_bytes);
+        by_cache("unfinished_transactions", "Transactions under way in the copies held here", |totals| {
+            totals.unfinished
+        });
         by_cache("dirty_items", "Changes that the store does not have yet", |totals| totals.dirty);
         by_cache("replication_lag_writes", "Acknowledged Async writes that a secondary lacks", |totals| {
             totals.lag as usize

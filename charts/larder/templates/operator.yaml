@@ -83,6 +83,9 @@ spec:
             {{- with .Values.sidecarLogLevel }}
             - --sidecar-log-level={{ . }}
             {{- end }}
+            {{- with .Values.allowedStoreHosts }}
+            - {{ printf "--allowed-store-hosts=%s" (join "," .) | quote }}
+            {{- end }}
             {{- with .Values.watchNamespaces }}
             - --watch-namespaces={{ join "," . }}
             {{- end }}

@@ -44,3 +44,20 @@ webhooks:
         name: {{ include "larder.name" . }}
         namespace: {{ .Release.Namespace }}
         path: /probe
+  # It only warns of settings that would do nothing or surprise, so nothing is ever held up for it.
+  - name: advise.larder.dev
+    admissionReviewVersions: [v1]
+    sideEffects: None
+    failurePolicy: Ignore
+    timeoutSeconds: 2
+    {{- with .Values.watchNamespaces }}
+    matchConditions:
+      - {name: watched, expression: {{ printf "request.namespace in %s" (toJson .) | quote }}}
+    {{- end }}
+    rules:
+      - {operations: [CREATE, UPDATE], apiGroups: [larder.dev], apiVersions: [v1alpha1], resources: [namedcaches, tierpolicies], scope: "*"}
+    clientConfig:
+      service:
+        name: {{ include "larder.name" . }}
+        namespace: {{ .Release.Namespace }}
+        path: /advise

@@ -13,8 +13,8 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use tonic::Status;
 
-use super::folder::{Folder, MAP, TROUBLES};
-use crate::figures::Troubles;
+use super::folder::{Folder, MAP, REMARKS};
+use crate::figures::{AllRemarks, Remarks};
 
 /// The folder's lock makes this the only writer, so every write is a successful compare-and-swap.
 pub struct FolderBackend {
@@ -42,17 +42,21 @@ impl Backend for FolderBackend {
     }
 
     fn publish(&self, summary: Arc<Summary>) {
-        let (now, mut last) = (troubles(&summary), self.summary.lock());
-        if now != troubles(&last) {
-            _ = self.folder.write(TROUBLES, serde_json::json!(now).to_string().as_bytes());
+        let (now, mut last) = (remarks(&summary), self.summary.lock());
+        if now != remarks(&last) {
+            _ = self.folder.write(REMARKS, serde_json::json!(now).to_string().as_bytes());
         }
         *last = summary;
     }
 }
 
-fn troubles(summary: &Summary) -> Troubles {
-    let of = |id| status::troubles(&status::of_policy(Ok(()), &summary.store_reports(id)));
-    summary.map.caches.iter().map(|cache| (cache.name.clone(), of(cache.id))).collect()
+fn remarks(summary: &Summary) -> AllRemarks {
+    let of = |cache: &larder_placement::Cache| Remarks {
+        troubles: status::troubles(&status::of_policy(Ok(()), &summary.store_reports(cache.id))),
+        spanning: status::spanning(cache, summary),
+        busiest: status::busiest(cache, summary),
+    };
+    summary.map.caches.iter().map(|cache| (cache.name.clone(), of(cache))).collect()
 }
 
 pub struct Tokens {

@@ -11,8 +11,8 @@ use anyhow::{Context, bail};
 
 pub const MEMBERS: &str = "members.json";
 pub const MAP: &str = "map";
-/// What would be in the status of each cache's TierPolicy.
-pub const TROUBLES: &str = "troubles.json";
+/// What would be in the status of each cache and its TierPolicy.
+pub const REMARKS: &str = "remarks.json";
 /// The address and secret by which `scale` and `rollout` reach the running cluster.
 pub const REQUESTS: &str = "requests";
 const LOCK: &str = "lock";
@@ -49,7 +49,7 @@ impl Folder {
 
     /// Removes what speaks only of a running cluster. Stores and logs stay.
     pub fn tidy(&self) {
-        [MEMBERS, MAP, TROUBLES, REQUESTS].iter().for_each(|name| _ = fs::remove_file(self.0.join(name)));
+        [MEMBERS, MAP, REMARKS, REQUESTS].iter().for_each(|name| _ = fs::remove_file(self.0.join(name)));
     }
 
     /// Replaces a file at one stroke. Only its owner can read it.
@@ -65,8 +65,8 @@ impl Folder {
         serde_json::from_slice(&fs::read(self.0.join(MEMBERS)).unwrap_or_default()).unwrap_or_default()
     }
 
-    pub fn read_troubles(&self) -> crate::figures::Troubles {
-        serde_json::from_slice(&fs::read(self.0.join(TROUBLES)).unwrap_or_default()).unwrap_or_default()
+    pub fn read_remarks(&self) -> crate::figures::AllRemarks {
+        serde_json::from_slice(&fs::read(self.0.join(REMARKS)).unwrap_or_default()).unwrap_or_default()
     }
 
     pub fn read_map(&self) -> anyhow::Result<Vec<u8>> {

@@ -68,6 +68,7 @@ pub struct Wanted {
     pub revision: u32,
     pub port: u16,
     pub memory: u64,
+    pub cpu: u32,
 }
 
 pub fn find_sidecar() -> anyhow::Result<PathBuf> {
@@ -91,7 +92,7 @@ fn last_line(log: &Path) -> String {
 impl Launcher {
     pub async fn start(
         &self,
-        Wanted { name, slot, zone, revision, port, memory }: Wanted,
+        Wanted { name, slot, zone, revision, port, memory, cpu }: Wanted,
         token: &str,
     ) -> anyhow::Result<Member> {
         let log = self.folder.0.join(format!("logs/{name}.log"));
@@ -106,6 +107,7 @@ impl Launcher {
             ])
             .arg(format!("--redis={}", SocketAddr::from((Ipv4Addr::LOCALHOST, port))))
             .args([format!("--operator={}", self.operator), format!("--memory={memory}")])
+            .env("LARDER_THREADS", cpu.to_string())
             .env("LARDER_TOKEN_FILE", self.folder.write(&format!("tokens/{name}"), token.as_bytes())?)
             .env("LARDER_DISK", &self.folder.0)
             .env("LARDER_AUTHORITY", &self.authority)

@@ -37,6 +37,9 @@ pub struct Args {
     /// Which cluster, if the file has several
     #[arg(long)]
     cluster: Option<String>,
+    /// The hosts beyond loopback that a TierPolicy may have members call: HOST, HOST:PORT or *.DOMAIN
+    #[arg(long, value_delimiter = ',')]
+    allowed_store_hosts: Vec<String>,
 }
 
 #[derive(Subcommand)]

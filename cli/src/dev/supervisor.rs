@@ -83,6 +83,7 @@ impl Supervisor {
         let manifest = Watched::open(
             args.file.clone().context("give the resources with --file")?,
             args.cluster.as_deref(),
+            args.allowed_store_hosts.clone(),
             folder,
         )?;
         let authority = Arc::new(Authority::temporary()?);
@@ -168,9 +169,11 @@ impl Supervisor {
         let name = names.find(|name| !self.used_names.contains(name)).unwrap_or_default();
         self.used_names.insert(name.clone());
         self.tokens.members.lock().insert(token.clone(), name.clone());
-        let memory = self.resolved().spec.memory.parse().unwrap_or_default();
+        let (memory, cpu) = (self.resolved().spec.memory.parse().unwrap_or_default(), self.resolved().spec.cpu);
         self.members.push(
-            self.launcher.start(Wanted { name, slot, zone, revision: self.revision, port, memory }, &token).await?,
+            self.launcher
+                .start(Wanted { name, slot, zone, revision: self.revision, port, memory, cpu }, &token)
+                .await?,
         );
         self.members.sort_by_key(|member| member.slot);
         Ok(())

@@ -26,10 +26,15 @@ pub struct Watched {
 }
 
 impl Watched {
-    pub fn open(path: PathBuf, cluster: Option<&str>, folder: &Folder) -> anyhow::Result<Self> {
+    pub fn open(
+        path: PathBuf,
+        cluster: Option<&str>,
+        store_hosts: Vec<String>,
+        folder: &Folder,
+    ) -> anyhow::Result<Self> {
         let bytes = documents::read(&path)?;
         let cluster = manifest::cluster(&path, &manifest::parse(&path, &bytes)?, cluster)?;
-        let (resources, read_at) = (Resources::default(), Instant::now());
+        let (resources, read_at) = (Resources { store_hosts, ..Resources::default() }, Instant::now());
         let mut manifest = Self { path, cluster, resources, judged: bytes.clone(), seen: bytes, read_at, edits: 0 };
         manifest.apply(folder)?;
         Ok(manifest)
@@ -40,6 +45,7 @@ impl Watched {
         // An editor may leave the file empty for a moment, and that must not delete every cache.
         manifest::cluster(&self.path, &resources, Some(&self.cluster))?;
         manifest::check_edit(&self.path, &resources, &self.resources)?;
+        resources.store_hosts.clone_from(&self.resources.store_hosts);
         self.edits += 1;
         for cache in resources.caches.iter_mut().map(Arc::make_mut) {
             let old = self.resources.caches.iter().find(|old| old.name_any() == cache.name_any());

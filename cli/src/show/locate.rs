@@ -26,6 +26,10 @@ fn in_cache(map: &ClusterMap, cache: &Cache, key: &[u8]) -> (String, Value) {
         (None, Some(tag)) => format!("by the hash of its tag {{{}}}", tag.escape_ascii()),
         (None, None) => "by the hash of the key".into(),
     };
+    let reason = match cache.region(key).filter(|region| region.home.is_none() && region.is_placed()) {
+        Some(region) => format!("{reason}, among the {} of the region {}", region.partitions().len(), region.name),
+        None => reason,
+    };
     let mut text = String::new();
     _ = writeln!(text, "{}: partition {} of {}, {reason}", cache.name, number.0, cache.partitions.len());
     let (domains, primary) = (map.domains(), partition.primary().and_then(|id| map.member(id)));
@@ -41,7 +45,7 @@ fn in_cache(map: &ClusterMap, cache: &Cache, key: &[u8]) -> (String, Value) {
         let mut why = match probe {
             _ if cache.settings.replicated => "every member holds it".into(),
             Some(probe) => format!("probe {} of its domain", probe + 1),
-            None => "an exception: no probed member could take it".into(),
+            None => "an exception: none of its probes finds this member".into(),
         };
         if let Some(primary) = primary.filter(|primary| primary.id != member.id) {
             _ = write!(
@@ -49,7 +53,11 @@ fn in_cache(map: &ClusterMap, cache: &Cache, key: &[u8]) -> (String, Value) {
                 "; on another {} than the primary",
                 map.topology.name(primary.position.unit.shared(&member.position.unit))
             );
-        } else if cache.regions.iter().any(|region| region.home == Some(number) && !region.domain.is_empty()) {
+        } else if cache
+            .regions
+            .iter()
+            .any(|region| region.partitions().contains(&number.index()) && !region.domain.is_empty())
+        {
             why += "; pinned by a region's domain";
         }
         let place: Vec<&str> = member.position.labels.iter().map(|label| label.as_deref().unwrap_or(UNKNOWN)).collect();

@@ -7,10 +7,10 @@ use larder_operator::status;
 use larder_placement::{ClusterMap, Member};
 
 use super::{
-    status::{Shares, by_unit, shares, state, title, units},
+    status::{Shares, busiest, by_unit, shares, state, title, units},
     what_if::cost,
 };
-use crate::figures::AllFigures;
+use crate::figures::{AllFigures, AllRemarks};
 
 /// Names come from files and labels.
 fn escaped(text: &str) -> String {
@@ -81,7 +81,7 @@ impl Page<'_> {
     }
 }
 
-pub fn page(map: &ClusterMap, figures: &AllFigures, lose: Option<&str>) -> String {
+pub fn page(map: &ClusterMap, figures: &AllFigures, remarks: &AllRemarks, lose: Option<&str>) -> String {
     let mut page = Page { map, figures, shares: shares(map), lose, loss: String::new(), html: String::new() };
     page.boxes(&by_unit(map), 0);
     let (mut rows, mut warnings) =
@@ -94,11 +94,12 @@ pub fn page(map: &ClusterMap, figures: &AllFigures, lose: Option<&str>) -> Strin
             _ = write!(warnings, "<p class=warning>{}: {}</p>", escaped(&cache.name), escaped(&problem.message));
         }
     }
+    let busiest = busiest(map, remarks).map(|rows| format!("<h2>Busiest</h2>{}", table(&rows))).unwrap_or_default();
     let (style, caches, Page { html, loss, .. }) = (include_str!("page.css"), table(&rows), page);
     format!(
         "<!doctype html><html lang=en><meta charset=utf-8><meta name=viewport content=\"width=device-width\">\
          <meta http-equiv=refresh content=3><title>Larder</title><style>{style}</style>\
-         <h1><a href=/>Larder</a></h1><h2>Caches</h2>{caches}{warnings}{loss}\
+         <h1><a href=/>Larder</a></h1><h2>Caches</h2>{caches}{warnings}{busiest}{loss}\
          <h2>Topology <small>Click a name to see what its loss would cost.</small></h2>{html}</html>"
     )
 }

@@ -3,6 +3,7 @@
 use std::{collections::HashMap, fmt::Write};
 
 use larder_coordinator::Health;
+use larder_crds::{Busy, Spanning};
 use larder_operator::status;
 use larder_placement::{ClusterMap, Member, MemberId, MemberState};
 use serde_json::json;
@@ -10,7 +11,7 @@ use serde_json::json;
 use super::{UNKNOWN, member_json, table};
 use crate::{
     Shown,
-    figures::{AllFigures, Troubles},
+    figures::{AllFigures, AllRemarks, Remarks},
 };
 
 /// For each member, in all caches: its copies, its primaries, and the copies that are on their way to it.
@@ -104,7 +105,26 @@ impl Tree<'_> {
     }
 }
 
-pub fn status(map: &ClusterMap, figures: &AllFigures, troubles: &Troubles) -> Shown {
+/// A heading and a row for each busy partition, if there is any.
+pub(super) fn busiest(map: &ClusterMap, remarks: &AllRemarks) -> Option<Vec<[String; 5]>> {
+    let mut rows = vec![["CACHE", "BUSIEST PARTITIONS", "PRIMARY", "REQUESTS/S", "BUSIEST KEYS"].map(String::from)];
+    for cache in &map.caches {
+        for Busy { partition, per_second, keys } in remarks.get(&cache.name).iter().flat_map(|it| &it.busiest) {
+            let primary = cache.partitions.get(*partition as usize).and_then(|it| map.member(it.primary()?));
+            let primary = primary.map_or(UNKNOWN, |member| &member.name);
+            rows.push([
+                cache.name.clone(),
+                partition.to_string(),
+                primary.into(),
+                per_second.to_string(),
+                keys.join(" "),
+            ]);
+        }
+    }
+    (rows.len() > 1).then_some(rows)
+}
+
+pub fn status(map: &ClusterMap, figures: &AllFigures, remarks: &AllRemarks) -> Shown {
     let (shares, members) = (shares(map), by_unit(map));
     let heading = ["TOPOLOGY", "SCALE UNIT", "COPIES", "PRIMARIES", "MEMORY", "REQUESTS/S", "HITS", "BACKLOG", "STATE"];
     let mut tree = Tree { map, shares: &shares, figures, rows: vec![heading.map(String::from)] };
@@ -122,17 +142,25 @@ pub fn status(map: &ClusterMap, figures: &AllFigures, troubles: &Troubles) -> Sh
             health.exceptions.to_string(),
             survives.into(),
         ]);
+        let Remarks { troubles, spanning, busiest } = remarks.get(&cache.name).cloned().unwrap_or_default();
         let unpinned =
-            health.unpinned.iter().map(|region| format!("The primary of the region {region} is outside its domain."));
+            health.unpinned.iter().map(|region| format!("A primary of the region {region} is outside its domain."));
         let warnings: Vec<String> = status::separated(map, cache, &health)
             .err()
             .map(|problem| problem.message)
             .into_iter()
             .chain(status::all_admitted(map).err().map(|problem| problem.message))
             .chain(unpinned)
-            .chain(troubles.get(&cache.name).cloned().unwrap_or_default())
+            .chain(troubles)
             .collect();
         warnings.iter().for_each(|warning| _ = writeln!(notes, "{}: {warning}", cache.name));
+        for Spanning { prefixes, per_minute, advice } in &spanning {
+            let name = &cache.name;
+            _ = writeln!(
+                notes,
+                "{name}: {per_minute} transactions a minute span partitions, on keys that begin with {prefixes:?}. {advice}"
+            );
+        }
         caches.push(json!({
             "name": cache.name,
             "survives": survives,
@@ -142,6 +170,8 @@ pub fn status(map: &ClusterMap, figures: &AllFigures, troubles: &Troubles) -> Sh
             "partitionsMoving": health.moving,
             "partitionsUnavailable": health.unavailable,
             "warnings": warnings,
+            "spanning": spanning,
+            "busiest": busiest,
         }));
     }
     let members = members.into_iter().map(|member| {
@@ -154,8 +184,9 @@ pub fn status(map: &ClusterMap, figures: &AllFigures, troubles: &Troubles) -> Sh
         }
         json
     });
+    let busiest = busiest(map, remarks).map(|rows| format!("\n{}", table(rows))).unwrap_or_default();
     Shown {
-        text: format!("{}\n{}{notes}", table(tree.rows), table(rows)),
+        text: format!("{}\n{}{notes}{busiest}", table(tree.rows), table(rows)),
         json: json!({"members": members.collect::<Vec<_>>(), "caches": caches}),
     }
 }

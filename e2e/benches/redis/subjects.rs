@@ -42,7 +42,12 @@ impl Subject {
     }
 
     pub fn cluster(caches: &str, members: usize, memory: &str) -> Self {
-        let resources = resource("CacheCluster", "shop", &format!("memory: {memory}")) + caches;
+        Self::with_cluster(&format!("memory: {memory}"), caches, members)
+    }
+
+    /// `spec` is that of the CacheCluster.
+    pub fn with_cluster(spec: &str, caches: &str, members: usize) -> Self {
+        let resources = resource("CacheCluster", "shop", spec) + caches;
         let dev = Dev::start(&resources, &["--members", &members.to_string()]);
         let (addresses, pids) = dev.members().into_iter().map(|member| (member.redis, member.pid as u32)).unzip();
         Self::new(addresses, pids, Servers::Larder(dev))
@@ -62,8 +67,13 @@ impl Subject {
         Self::of_redis(vec![Redis::start_version("valkey-server-9.1")], None)
     }
 
-    pub fn redis_with_replica() -> Self {
-        let [primary, replica] = [Redis::start(), Redis::start()];
+    pub fn valkey_with_replica() -> Self {
+        Self::of_redis(Self::replicated().into(), None)
+    }
+
+    /// A primary and its replica.
+    fn replicated() -> [Redis; 2] {
+        let [primary, replica] = [(); 2].map(|()| Redis::start_version("valkey-server-9.1"));
         let ask = |server: &Redis, words: &[&str]| -> String {
             redis::cmd(words[0]).arg(&words[1..]).query(&mut dev::connect(&server.address).unwrap()).unwrap()
         };
@@ -74,13 +84,14 @@ impl Subject {
         let (host, port) = primary.address.split_once(':').unwrap();
         ask(&replica, &["REPLICAOF", host, port]);
         wait_until("the replica to follow", || ask(&primary, &["INFO", "replication"]).contains("state=online"));
-        Self::of_redis(vec![primary, replica], None)
+        [primary, replica]
     }
 
-    pub fn redis_behind_nutcracker() -> Self {
-        let redis = Redis::start();
-        let proxy = Nutcracker::start(&redis);
-        Self::of_redis(vec![redis], Some(proxy))
+    /// Three primaries, each with a replica.
+    pub fn valkeys_behind_nutcracker() -> Self {
+        let pairs = [(); 3].map(|()| Self::replicated());
+        let proxy = Nutcracker::start(&pairs.each_ref().map(|[primary, _]| primary));
+        Self::of_redis(pairs.into_iter().flatten().collect(), Some(proxy))
     }
 
     pub fn dev(&self) -> &Dev {

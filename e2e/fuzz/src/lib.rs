@@ -91,6 +91,7 @@ fn restored(body: &[u8]) -> Option<Value> {
 /// What is restored is the same after another dump.
 fn dump(input: &[u8]) -> bool {
     let again = |value: &Value| assert_eq!(dump::restore(&dump::dump(value), 1 << 22).unwrap().count(), value.count());
+    _ = dump::restore_libraries(&dump::seal(input.into(), 11), 1 << 20);
     restored(input).inspect(again).is_some()
 }
 

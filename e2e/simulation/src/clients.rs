@@ -1,6 +1,6 @@
 //! The applications beside the members, and the record of what they saw.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use bytes::Bytes;
 use larder_placement::{CacheId, MemberId};
@@ -34,6 +34,9 @@ pub struct Clients {
     pub has_collections: bool,
     /// The longest that an answered write took, in milliseconds.
     pub longest_write: u64,
+    /// By how many milliseconds a read may be out of date, and the first moment of each of the last so many.
+    pub staleness: u64,
+    moments: VecDeque<u64>,
     /// The members whose errors and waits are not counted.
     pub(crate) excused: BTreeSet<MemberId>,
     /// For each unanswered request: its key, its event and when it was made.
@@ -44,6 +47,17 @@ impl Clients {
     pub fn next_moment(&mut self) -> u64 {
         self.moment += 1;
         self.moment
+    }
+
+    /// Call it at the start of each millisecond.
+    pub fn tick(&mut self) {
+        self.moments.push_back(self.moment);
+        self.moments.drain(..self.moments.len().saturating_sub(self.staleness as usize + 1));
+    }
+
+    /// A read that may be stale is judged as though it had begun that much earlier.
+    pub fn start_of_read(&self, began: u64) -> u64 {
+        self.moments.front().copied().filter(|_| self.staleness > 0).unwrap_or(began)
     }
 
     pub fn register(&self, number: usize) -> Option<Register> {
@@ -90,6 +104,7 @@ impl Clients {
         };
         let operation = Operation { key: key(number), command };
         let began = self.next_moment();
+        let began = if call == Call::Get { self.start_of_read(began) } else { began };
         self.events[number].push(Event { call, began, ended: None });
         let request = (number, self.events[number].len() - 1, now);
         match process

@@ -14,6 +14,7 @@ mod replica;
 mod sabotage;
 mod scenario;
 mod store;
+mod transactions;
 mod verdict;
 mod witnesses;
 mod world;

@@ -16,6 +16,9 @@ struct Args {
     /// How many seeds to run
     #[arg(long, default_value_t = 1)]
     count: u64,
+    /// Run only every so many. With 4, seed 2 and those after it have transactions, and seed 3 collections
+    #[arg(long, default_value_t = 1)]
+    step: u64,
     /// Break a rule of the protocol, to see the simulation notice
     #[arg(long)]
     sabotage: Option<Sabotage>,
@@ -23,14 +26,15 @@ struct Args {
 
 fn main() -> ExitCode {
     let args = Args::parse();
-    let [next, failed, operations, maps, restarts] = [args.seed, 0, 0, 0, 0].map(AtomicU64::new);
+    let [next, failed, operations, transactions, maps, restarts] = [args.seed, 0, 0, 0, 0, 0].map(AtomicU64::new);
     let work = || {
-        let seeds = std::iter::repeat_with(|| next.fetch_add(1, Relaxed));
-        for seed in seeds.take_while(|seed| seed - args.seed < args.count) {
+        let seeds = std::iter::repeat_with(|| next.fetch_add(args.step.max(1), Relaxed));
+        for seed in seeds.take_while(|seed| (seed - args.seed) / args.step.max(1) < args.count) {
             match std::panic::catch_unwind(|| run_seed(seed, args.sabotage)).unwrap_or_else(|_| Err("panicked".into()))
             {
                 Ok(stats) => {
                     operations.fetch_add(stats.operations as u64, Relaxed);
+                    transactions.fetch_add(stats.transactions as u64, Relaxed);
                     maps.fetch_add(stats.maps as u64, Relaxed);
                     restarts.fetch_add(stats.restarts as u64, Relaxed);
                 }
@@ -45,7 +49,9 @@ fn main() -> ExitCode {
         (0..std::thread::available_parallelism().map_or(1, usize::from)).for_each(|_| _ = scope.spawn(work));
     });
     let failed = failed.into_inner();
-    println!("{operations:?} operations, {maps:?} maps, {restarts:?} partitions restarted");
+    println!(
+        "{operations:?} operations, {transactions:?} transactions, {maps:?} maps, {restarts:?} partitions restarted"
+    );
     println!("{} passed, {failed} failed", args.count - failed);
     ExitCode::from(u8::from(failed > 0))
 }

@@ -3,8 +3,12 @@
 use std::time::Duration;
 
 use larder_coordinator::{Coordinator, Tenure};
+use larder_partition::{
+    Change,
+    transactions::{Action, Intent, Mode, Then, Work},
+};
 use larder_placement::{ClusterMap, Report, Time};
-use larder_replication::{Body, Message};
+use larder_replication::{Body, Command, Message, Operation};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Sabotage {
@@ -18,6 +22,12 @@ pub enum Sabotage {
     TrustSilence,
     /// A leader takes it that there has never been another.
     ForgetPredecessor,
+    /// A partition where a transaction has only read lets go of its keys before that commits.
+    NoReadLocks,
+    /// The deciding partition commits its own writes, and keeps no record of that.
+    ForgetDecision,
+    /// The other copies are not told what a primary has prepared.
+    UnreplicatedPrepare,
 }
 
 impl Sabotage {
@@ -26,6 +36,27 @@ impl Sabotage {
             (Self::SkipLeaseWait, Message::Ping { lease, .. }) => *lease = Duration::ZERO,
             (Self::SkipLeaseWait, Message::Pong { lease, .. }) => *lease = Duration::from_millis(120),
             (Self::DropRequestIds, Message::Partition { body: Body::Request(request), .. }) => request.retry = false,
+            (Self::UnreplicatedPrepare, Message::Partition { body: Body::Append { entries, .. }, .. }) => {
+                let is_prepare =
+                    |change: &Change| matches!(change, Change::Intent(it) if matches!(**it, Intent::Prepare(_)));
+                entries
+                    .iter_mut()
+                    .filter(|entry| is_prepare(&entry.change))
+                    .for_each(|entry| entry.change = Change::None);
+            }
+            _ => {}
+        }
+    }
+
+    pub(crate) fn garble(self, operation: &mut Operation) {
+        let Command::Step(step) = &mut operation.command else { return };
+        let Action::Work(Work { then, locks, .. }) = &mut step.action else { return };
+        let only_reads = !locks.is_empty() && locks.iter().all(|(_, mode)| *mode == Mode::Shared);
+        match (self, &mut *then) {
+            (Self::NoReadLocks, Then::Prepare { .. }) if only_reads => {
+                *then = Then::Commit { epoch: None, writers: Vec::new() }
+            }
+            (Self::ForgetDecision, Then::Commit { writers, .. }) => writers.clear(),
             _ => {}
         }
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use larder_coordinator::RegionSpec;
 use larder_placement::{
-    CacheSettings, Eviction, Offload, ReadFrom, Region, Replication, Role, Rule, RuleAction, StoreWrites,
+    CacheSettings, Class, Eviction, Offload, ReadFrom, Region, Replication, Role, Rule, RuleAction, StoreWrites,
 };
 use larder_replication::Config;
 
@@ -19,6 +19,7 @@ const FAULTS: usize = 14;
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Stats {
     pub operations: usize,
+    pub transactions: usize,
     pub maps: usize,
     pub restarts: usize,
 }
@@ -57,6 +58,10 @@ fn setup(rng: &mut fastrand::Rng, sabotage: Option<Sabotage>) -> Setup {
             None => (config.budget, settings.eviction) = (256 * partitions + 2400, Eviction::None),
         }
     }
+    if settings.store.is_some() && partitions.is_multiple_of(3) {
+        settings.classes =
+            vec![Class { tag: None, region: None, key_prefix: Some("r2".into()), write: StoreWrites::Through }];
+    }
     // Short timeouts make false alarms common.
     let failure_timeout = Duration::from_millis([100, 300, 1000, 2000][rng.usize(..4)]);
     Setup { settings, partitions, failure_timeout, config, sabotage }
@@ -71,9 +76,17 @@ pub fn run_seed(seed: u64, sabotage: Option<Sabotage>) -> Result<Stats, String> 
         (setup.config.budget, setup.config.chunk) =
             (setup.config.budget.saturating_add(room), setup.config.chunk.max(2000));
     }
+    let lags = (setup.settings.replication, setup.settings.read_from) == (Replication::Async, ReadFrom::Nearest);
+    setup.settings.max_staleness = (lags && !seed.is_multiple_of(3)).then(|| Duration::from_millis(100 * (seed % 3)));
+    let has_transactions = seed % 4 == 2;
+    if has_transactions {
+        // Without a store, all must fit but for what is on the disk.
+        let room = if setup.settings.store.is_some() { rng.usize(8_000..60_000) } else { 400_000 };
+        (setup.config.budget, setup.partitions) = (setup.config.budget.saturating_add(room), setup.partitions.max(2));
+    }
     let mut world = World::new(setup, rng.u64(..));
     world.old_sidecars = [0.0, 0.0, 0.5, 1.0][rng.usize(..4)];
-    world.clients.has_collections = has_collections;
+    (world.clients.has_collections, world.has_transactions) = (has_collections, has_transactions);
     (0..rng.usize(2..=6)).for_each(|number| _ = world.add(number % 3));
     world.clients_active = true;
     for _ in 0..FAULTS {
@@ -92,6 +105,7 @@ pub fn run_seed(seed: u64, sabotage: Option<Sabotage>) -> Result<Stats, String> 
     world.verify().map_err(|failure| format!("{failure}\n{:?}", world.setup))?;
     Ok(Stats {
         operations: world.clients.events.iter().map(Vec::len).sum(),
+        transactions: world.transactions.committed,
         maps: world.maps,
         restarts: world.restarts,
     })

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
 use larder_placement::MemberId;
-use larder_replication::{Commit, Committed, Content, DiskTicket, LoadTicket, Member};
+use larder_replication::{Commit, Committed, Content, DiskTicket, LoadTicket, Member, Warming};
 use larder_tiering::Stamp;
 use larder_values::Value;
 
@@ -13,12 +13,13 @@ type Item = (Content, Option<Value>);
 
 pub enum Job {
     Load(LoadTicket),
+    Warm(LoadTicket),
     Commit(Stamp, Vec<Commit>),
 }
 
-#[expect(clippy::large_enum_variant, reason = "few are held at once")]
 pub enum Done {
     Loaded(LoadTicket, Result<Option<Item>, String>),
+    Warmed(LoadTicket, Option<Item>),
     Committed(Vec<Commit>, bool),
 }
 
@@ -43,6 +44,14 @@ impl Store {
         self.jobs.push((now + self.delay(rng), from, job));
     }
 
+    /// Has the member load one of the stored keys unasked, as a warm-up does.
+    pub fn warm(&mut self, id: MemberId, member: &mut Member, now: u64, rng: &mut fastrand::Rng) {
+        let (cache, key) = (member.map().caches.first().map(|cache| cache.id), rng.choice(self.rows.keys()).cloned());
+        if let Some(Warming::Begun(ticket)) = cache.zip(key).map(|(cache, key)| member.begin_warming(cache, &key)) {
+            self.submit(id, Job::Warm(ticket), now, rng);
+        }
+    }
+
     /// A job is done even if its member has died meanwhile.
     pub fn work(&mut self, now: u64, rng: &mut fastrand::Rng) {
         for (_, member, job) in self.jobs.extract_if(.., |(due, ..)| *due <= now).collect::<Vec<_>>() {
@@ -50,6 +59,7 @@ impl Store {
             let done = match job {
                 Job::Load(ticket) if fails => Done::Loaded(ticket, Err("the store is troubled".into())),
                 Job::Load(ticket) => Done::Loaded(ticket.clone(), Ok(self.value(&ticket.key))),
+                Job::Warm(ticket) => Done::Warmed(ticket.clone(), self.value(&ticket.key).filter(|_| !fails)),
                 Job::Commit(stamp, batch) => {
                     for Commit { record, open, .. } in batch.iter().filter(|_| !fails || rng.bool()) {
                         let row = self.rows.entry(record.key.clone()).or_default();
@@ -71,6 +81,7 @@ impl Store {
             match done {
                 Done::Loaded(ticket, Ok(Some((head, Some(value))))) => member.handle_loaded_open(&ticket, head, value),
                 Done::Loaded(ticket, result) => member.handle_loaded(&ticket, result.map(|item| item.map(|it| it.0))),
+                Done::Warmed(ticket, item) => _ = member.finish_warming(&ticket, item),
                 Done::Committed(batch, stored) => {
                     let outcome = if stored { Committed::Stored } else { Committed::Failed };
                     batch.iter().for_each(|commit| _ = member.handle_committed(commit, outcome.clone()));

@@ -1,6 +1,6 @@
 //! Judges a run by what the cache's settings promise.
 
-use larder_placement::{ClusterMap, MemberId, Replication, StoreWrites};
+use larder_placement::{ClusterMap, MemberId, Partition, Replication, StoreWrites};
 
 use crate::{
     World,
@@ -26,6 +26,17 @@ impl World {
         for (now, was) in cache.partitions.iter().zip(&old.partitions) {
             self.copies_made += now.holders().filter(|&id| !was.has_holder(id)).count();
         }
+        let fails_over = |(now, was): (&Partition, &Partition)| {
+            was.primary().is_some_and(|primary| !map.is_live(primary) && now.primary() != Some(primary))
+        };
+        if cache.restarted_since(old) > 0 {
+            self.transactions.lost_at.get_or_insert(moment);
+        }
+        if cache.settings.replication == Replication::Async
+            && cache.partitions.iter().zip(&old.partitions).any(fails_over)
+        {
+            self.transactions.unordered_at.get_or_insert(moment);
+        }
         for number in 0..KEYS {
             let partition = old.route(&clients::key(number)).partition.index();
             let (now, was) = (&cache.partitions[partition], &old.partitions[partition]);
@@ -33,9 +44,7 @@ impl World {
             let may_have_moved = self.has_moved_keys && clients::key(number).starts_with(REGION_PREFIX.as_bytes());
             let restarted = (now.origin != was.origin && !was.in_sync.is_empty())
                 || (may_have_moved && cache.restarted_since(old) > 0);
-            let failed_over =
-                was.primary().is_some_and(|primary| !map.is_live(primary) && now.primary() != Some(primary));
-            if (failed_over && cache.settings.replication == Replication::Async)
+            if (fails_over((now, was)) && cache.settings.replication == Replication::Async)
                 || (restarted && matches!(cache.settings.store, Some(StoreWrites::Behind | StoreWrites::OnOffload)))
             {
                 self.unpromised[number].get_or_insert(moment);
@@ -48,19 +57,27 @@ impl World {
     /// Reads every key at every member and from the store, then judges each key's history.
     pub fn verify(&mut self) -> Result<(), String> {
         self.clients_active = false;
-        let answered = |world: &Self| world.processes.values().all(|p| world.clients.unanswered(p.id).next().is_none());
+        let answered = |world: &Self| {
+            let is_idle = |id| world.clients.unanswered(id).next().is_none() && !world.transactions.are_running(id);
+            world.processes.values().all(|process| is_idle(process.id))
+        };
         if !self.run_until(|world| world.is_settled() && answered(world)) {
             return Err(format!("the cluster did not settle: {:?}\n{:?}", self.health(), self.map()));
         }
         self.witnesses.violation.clone().map_or(Ok(()), Err)?;
         self.clients.excused.clear();
+        self.transactions.failures.clear();
         let (errors, began) = (self.clients.errors, self.clients.next_moment());
         for process in self.processes.values_mut() {
             (0..KEYS).for_each(|number| self.clients.call(process, number, Call::Get, self.now));
+            if self.has_transactions {
+                self.transactions.review(process, self.setup.config.limits(), &mut self.clients, self.now);
+            }
         }
-        if !self.run_until(answered) || self.clients.errors > errors {
-            return Err("a read failed in a settled cluster".into());
+        if !self.run_until(answered) || self.clients.errors > errors || !self.transactions.failures.is_empty() {
+            return Err(format!("a read failed in a settled cluster: {:?}", self.transactions.failures));
         }
+        self.transactions.judge()?;
         (0..KEYS).try_for_each(|number| match history::check(&self.promised(number, began)) {
             Verdict::Linearizable => Ok(()),
             verdict => {

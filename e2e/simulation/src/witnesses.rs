@@ -68,7 +68,9 @@ impl World {
             self.witnesses.violation.get_or_insert(violation);
         }
         let is_ignored = |((holder, _, replica), since): &(&(MemberId, MemberId, Host), &u64)| {
-            given_up.contains(&holder) && *replica == writer && **since + NOTICE <= self.now
+            // It may have been killed since the last sample.
+            let runs = self.processes.values().any(|process| process.id == *holder);
+            runs && given_up.contains(&holder) && *replica == writer && **since + NOTICE <= self.now
         };
         if let Some(((holder, witness, _), since)) = self.witnesses.since.iter().find(is_ignored) {
             let (holder, witness, now) = (self.hosts[holder], self.hosts[witness], self.now);

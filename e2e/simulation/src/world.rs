@@ -13,6 +13,7 @@ use crate::{
     network::{Host, Wires},
     process::{Clock, Packet, Process},
     store::{Job, Store},
+    transactions::Transactions,
     witnesses::Witnesses,
 };
 
@@ -41,6 +42,9 @@ pub struct World {
     pub wires: Wires,
     pub clients: Clients,
     pub clients_active: bool,
+    /// Whether some of the clients run transactions.
+    pub has_transactions: bool,
+    pub(crate) transactions: Transactions,
     /// How many copies have been begun, and how many maps stored.
     pub copies_made: usize,
     pub maps: usize,
@@ -74,6 +78,8 @@ impl World {
             regions: Vec::new(),
         };
         let topology = Topology(vec![Level { name: "zone".into(), node_label: "zone".into() }]);
+        let mut clients = Clients::default();
+        clients.staleness = setup.settings.max_staleness.map_or(0, |bound| bound.as_millis() as u64);
         Self {
             now: 0,
             inputs: Inputs {
@@ -83,8 +89,10 @@ impl World {
                 pods: BTreeMap::new(),
             },
             wires: Wires::default(),
-            clients: Clients::default(),
+            clients,
             clients_active: false,
+            has_transactions: false,
+            transactions: Transactions::default(),
             copies_made: 0,
             maps: 0,
             restarts: 0,
@@ -173,6 +181,11 @@ impl World {
         self.processes.get(&host).is_some_and(Process::has_joined)
     }
 
+    /// How many copies its sidecar has been sent whole, and how many it has resumed.
+    pub fn copies_received(&self, host: Host) -> [u64; 2] {
+        self.processes[&host].member.copies_received()
+    }
+
     pub fn health(&self) -> Option<Health> {
         Some(self.control.coordinator(self.now)?.health(self.map().caches.first()?))
     }
@@ -182,6 +195,7 @@ impl World {
             process.member.map().epoch == self.map().epoch
                 && self.map().is_live(process.id)
                 && process.member.backlog(CACHE).items == 0
+                && (!self.has_transactions || process.member.totals(CACHE).unfinished == 0)
         };
         self.deleted.is_empty()
             && self.map().members.len() == self.processes.len()
@@ -204,6 +218,7 @@ impl World {
 
     fn step(&mut self) {
         self.now += 1;
+        self.clients.tick();
         self.store.work(self.now, &mut self.rng);
         if let Some((before, writer)) =
             self.control.step(&self.inputs, &self.wires, self.setup.sabotage, self.now, &mut self.rng)
@@ -233,12 +248,17 @@ impl World {
         process.member.set_time(time);
         // The application ends with its requests answered, and only then does the sidecar get SIGTERM.
         let ending = self.deleted.get(&host).is_some_and(|&(at, _)| now >= at);
-        process.leaving = ending && self.clients.unanswered(id).next().is_none();
+        process.leaving = ending && self.clients.unanswered(id).next().is_none() && !self.transactions.are_running(id);
         // Clients come first: after a pause, a read may arrive before any news does.
         let resumed = process.paused_until == now;
         if self.clients_active && !ending && process.has_joined() && (resumed || rng.u8(..12) == 0) {
-            self.clients.act(process, now, rng);
+            if self.has_transactions && (resumed || rng.bool()) {
+                self.transactions.act(process, self.setup.config.limits(), &mut self.clients, now, rng);
+            } else {
+                self.clients.act(process, now, rng);
+            }
         }
+        self.transactions.step(process, &mut self.clients, self.setup.sabotage, now);
         if time.time >= process.member.next_tick() {
             process.member.handle_tick();
         }
@@ -255,6 +275,9 @@ impl World {
         self.control.serve_member(host, process, &self.wires, now, rng);
         if self.setup.settings.store.is_some() {
             process.committing -= self.store.answer(id, &mut process.member, now);
+            if now % 16 == 0 {
+                self.store.warm(id, &mut process.member, now, rng);
+            }
             if process.committing < 2 && rng.u8(..10) == 0 {
                 let (stamp, batch) = process.member.take_commits(CACHE, 1024);
                 if !batch.is_empty() {
@@ -273,7 +296,11 @@ impl World {
 
     fn carry_out(&mut self, host: Host, id: MemberId, output: Output) {
         match output {
-            Output::Reply(request, reply) => self.clients.handle_reply(id, request, &reply, self.now),
+            Output::Reply(request, reply) => {
+                if let Some(reply) = self.transactions.pass(id, request, reply) {
+                    self.clients.handle_reply(id, request, &reply, self.now);
+                }
+            }
             Output::Load(ticket) => self.store.submit(id, Job::Load(ticket), self.now, &mut self.rng),
             Output::WriteDisk(ticket, value) => {
                 _ = self.processes.entry(host).and_modify(|it| it.disk.jobs.push_back((ticket, Some(value))))

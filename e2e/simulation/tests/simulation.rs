@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use larder_placement::{CacheSettings, MemberState, Replication};
 use larder_simulation::{Host, REPLICAS, Sabotage, Setup, World, run_seed};
 
@@ -31,9 +33,21 @@ fn broken_rules_are_caught_in_collections_too() {
     }
 }
 
+/// Every fourth seed has them too.
+#[test]
+fn broken_rules_of_transactions_are_caught() {
+    for sabotage in [Sabotage::NoReadLocks, Sabotage::ForgetDecision, Sabotage::UnreplicatedPrepare] {
+        let caught =
+            |seed| run_seed(seed, Some(sabotage)).is_err_and(|it| it.starts_with("Violation among transactions"));
+        assert!((2..1600).step_by(4).any(caught), "{sabotage:?} went unnoticed");
+    }
+}
+
 #[test]
 fn a_seed_replays_exactly() {
-    assert_eq!(format!("{:?}", run_seed(7, None)), format!("{:?}", run_seed(7, None)));
+    for seed in [6, 7] {
+        assert_eq!(format!("{:?}", run_seed(seed, None)), format!("{:?}", run_seed(seed, None)));
+    }
 }
 
 fn settled(members: usize, setup: Setup, seed: u64) -> World {
@@ -155,4 +169,55 @@ fn a_write_that_timed_out_behind_a_cut_is_not_applied_when_that_heals() {
         world.wires = Default::default();
         assert_eq!(world.verify(), Ok(()), "seed {seed}");
     }
+}
+
+#[test]
+fn an_idle_cluster_of_forty_notices_the_loss_of_a_zone_within_four_seconds() {
+    let mut world = settled(40, Setup { partitions: 256, ..Setup::default() }, 1);
+    world.clients_active = false;
+    world.run(5000);
+    (0..40).step_by(3).for_each(|host| world.pause(host, 20_000));
+    world.run(4000);
+    assert_eq!(world.map().members.iter().filter(|member| !member.is_live()).count(), 14);
+}
+
+#[test]
+fn a_member_that_was_away_for_seconds_is_sent_only_the_log_that_it_missed() {
+    for (seed, copies) in [(1, 2), (2, 2), (3, 3)] {
+        let settings = CacheSettings { copies, ..CacheSettings::default() };
+        let mut world = settled(6, Setup { settings, partitions: 48, ..Setup::default() }, seed);
+        let [filled, _] = world.copies_received(0);
+        world.pause(0, 6000);
+        world.run(5900);
+        assert!(world.map().members.iter().any(|member| !member.is_live()));
+        assert_eq!(world.verify(), Ok(()));
+        assert_eq!(world.copies_received(0), [filled, 8 * copies as u64], "seed {seed}");
+    }
+}
+
+#[test]
+fn a_member_that_was_away_for_longer_than_the_log_is_kept_is_sent_whole_copies() {
+    let mut world = settled(6, Setup { partitions: 48, ..Setup::default() }, 1);
+    let [filled, _] = world.copies_received(0);
+    world.pause(0, 40_000);
+    world.run(40_000);
+    assert_eq!(world.verify(), Ok(()));
+    assert_eq!(world.copies_received(0), [filled + 16, 0]);
+}
+
+#[test]
+fn copies_that_lag_are_read_but_never_beyond_the_bound() {
+    let verdict = |judged_by: u64| {
+        let (replication, max_staleness) = (Replication::Async, Some(Duration::from_millis(300)));
+        let settings = CacheSettings { replicated: true, replication, max_staleness, ..CacheSettings::default() };
+        let mut world = settled(4, Setup { settings, ..Setup::default() }, 1);
+        world.clients.staleness = judged_by;
+        for delay in [20, 80, 250, 0] {
+            world.wires.slow.insert(0, delay);
+            world.run(3000);
+        }
+        world.verify()
+    };
+    assert_eq!(verdict(300), Ok(()));
+    assert!(verdict(0).is_err_and(|failure| failure.starts_with("Violation")));
 }

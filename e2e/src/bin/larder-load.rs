@@ -4,6 +4,7 @@
 //!   larder-load flood MEBIBYTES
 //!   larder-load work all|writes SECONDS    (goes on for that long after SIGTERM)
 //!   larder-load witness COLLECTOR          (more slowly, and tells of each call before it makes it)
+//!   larder-load soak COLLECTOR             (the same, with a queue in database 1 and a cache that is full in 2)
 
 use std::{
     fs::File,
@@ -14,12 +15,14 @@ use std::{
 };
 
 use larder_e2e::{
-    block_on,
+    block_on, dev,
     flood::flood,
-    wait_for,
+    queue, wait_for,
     workload::{self, Manner},
 };
 use tokio::signal::unix::{SignalKind, signal};
+
+static STOP: AtomicBool = AtomicBool::new(false);
 
 fn collect(path: &str) {
     let file = File::options().create(true).append(true).open(path).unwrap();
@@ -33,7 +36,6 @@ fn collect(path: &str) {
 
 /// SIGUSR1 ends the work but not the process, so that a test can have the last word on every key.
 fn work(manner: Manner, collector: String, linger: Duration) {
-    static STOP: AtomicBool = AtomicBool::new(false);
     block_on(async {
         let (mut terminate, mut quiet) =
             (signal(SignalKind::terminate()).unwrap(), signal(SignalKind::user_defined1()).unwrap());
@@ -60,6 +62,21 @@ fn work(manner: Manner, collector: String, linger: Duration) {
     });
 }
 
+/// Writes ever new keys, some with a TTL.
+fn churn(address: &str) {
+    let mut connection = None;
+    while !STOP.load(Relaxed) {
+        std::thread::sleep(Duration::from_millis(50));
+        let mut set = redis::cmd("SET");
+        set.arg(format!("page:{}", fastrand::u64(..)))
+            .arg(vec![0u8; fastrand::usize(..8000)])
+            .arg("EX")
+            .arg(fastrand::u32(1..600));
+        connection = connection.or_else(|| dev::connect(address).ok());
+        connection.take_if(|open| set.exec(open).is_err());
+    }
+}
+
 fn main() {
     let args: Vec<String> = std::env::args().skip(1).collect();
     match args.iter().map(String::as_str).collect::<Vec<_>>()[..] {
@@ -70,7 +87,11 @@ fn main() {
         ["work", calls, linger] => {
             work(Manner::new(calls == "writes"), "collector:9000".into(), Duration::from_secs(linger.parse().unwrap()))
         }
-        ["witness", collector] => {
+        [mode @ ("witness" | "soak"), collector] => {
+            if mode == "soak" {
+                std::thread::spawn(|| queue::work("127.0.0.1:6379/1", &STOP));
+                std::thread::spawn(|| churn("127.0.0.1:6379/2"));
+            }
             let manner = Manner { writes_only: false, pause: Duration::from_millis(20), announces: true };
             work(manner, collector.into(), Duration::ZERO)
         }

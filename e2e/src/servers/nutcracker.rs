@@ -8,17 +8,18 @@ use tempfile::NamedTempFile;
 use super::Redis;
 use crate::{free_ports, wait_until};
 
-/// A proxy in front of one Redis.
+/// A proxy that spreads keys over several servers.
 pub struct Nutcracker {
     pub address: String,
     server: Child,
 }
 
 impl Nutcracker {
-    pub fn start(redis: &Redis) -> Self {
+    pub fn start(servers: &[&Redis]) -> Self {
         let (port, file) = (free_ports(2), NamedTempFile::new().unwrap());
         let address = format!("127.0.0.1:{port}");
-        let pool = format!("pool:\n  listen: {address}\n  redis: true\n  servers:\n    - {}:1\n", redis.address);
+        let servers = String::from_iter(servers.iter().map(|server| format!("    - {}:1\n", server.address)));
+        let pool = format!("pool:\n  listen: {address}\n  redis: true\n  servers:\n{servers}");
         std::fs::write(&file, pool).unwrap();
         let spawn = |program: &str| {
             let mut command = Command::new(program);

@@ -7,6 +7,7 @@ use std::{
         Arc, Mutex,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
+    time::Duration,
 };
 
 use hyper::{
@@ -25,10 +26,19 @@ pub struct S3 {
     /// How many requests it has had, and how many of the next it is to answer with 503.
     pub requests: Arc<AtomicUsize>,
     pub refusals: Arc<AtomicUsize>,
+    /// How many bytes have been asked for by range.
+    pub bytes_read: Arc<AtomicUsize>,
+    /// While it is not 0, writes are taken one at a time, and each takes so many milliseconds.
+    pub write_millis: Arc<AtomicUsize>,
     /// The methods that it answers with 403, as for credentials that lack the right.
     pub forbidden: Arc<Mutex<Vec<&'static str>>>,
     _runtime: Runtime,
     folder: TempDir,
+}
+
+fn range_length(headers: &hyper::HeaderMap) -> Option<usize> {
+    let (first, last) = headers.get("range")?.to_str().ok()?.strip_prefix("bytes=")?.split_once('-')?;
+    Some(last.parse::<usize>().ok()? + 1 - first.parse::<usize>().ok()?)
 }
 
 impl S3 {
@@ -40,17 +50,25 @@ impl S3 {
         std::fs::create_dir(folder.path().join("shop")).unwrap();
         let mut builder = S3ServiceBuilder::new(s3s_fs::FileSystem::new(folder.path()).unwrap());
         builder.set_auth(SimpleAuth::from_single(Self::KEY.0, Self::KEY.1));
-        let (s3, [requests, refusals]) = (builder.build(), [0; 2].map(|count| Arc::new(AtomicUsize::new(count))));
-        let counts = (requests.clone(), refusals.clone());
+        let (s3, [requests, refusals, bytes_read, write_millis]): (_, [Arc<AtomicUsize>; 4]) =
+            (builder.build(), Default::default());
+        let counts = (requests.clone(), refusals.clone(), bytes_read.clone(), write_millis.clone());
+        let queue = Arc::new(tokio::sync::Mutex::new(()));
         let forbidden = Arc::<Mutex<Vec<_>>>::default();
         let methods = forbidden.clone();
         let service = service_fn(move |request: hyper::Request<_>| {
             counts.0.fetch_add(1, Relaxed);
+            counts.2.fetch_add(range_length(request.headers()).unwrap_or(0), Relaxed);
+            let (queue, millis) = (queue.clone(), if request.method() == "PUT" { counts.3.load(Relaxed) } else { 0 });
             let is_refused = counts.1.try_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok();
             let is_forbidden = methods.lock().unwrap().contains(&request.method().as_str());
             let status = if is_refused { 503 } else { 403 };
             let answer = (!is_refused && !is_forbidden).then(|| Service::call(&s3, request));
             async move {
+                if millis > 0 {
+                    let _turn = queue.lock().await;
+                    tokio::time::sleep(Duration::from_millis(millis as u64)).await;
+                }
                 match answer {
                     Some(answer) => answer.await,
                     None => Ok(hyper::Response::builder().status(status).body(s3s::Body::empty()).unwrap()),
@@ -67,7 +85,7 @@ impl S3 {
                 tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), service.clone()));
             }
         });
-        Self { endpoint, requests, refusals, forbidden, _runtime: runtime, folder }
+        Self { endpoint, requests, refusals, bytes_read, write_millis, forbidden, _runtime: runtime, folder }
     }
 
     /// Where the objects under `s3://shop/items` lie.

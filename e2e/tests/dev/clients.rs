@@ -1,80 +1,46 @@
 //! Real clients, unmodified and with default settings. `scripts/clients` installs them.
 
-use std::{
-    net::TcpStream,
-    path::{Path, PathBuf},
-    process::{Child, Command},
-};
+use std::{net::TcpStream, path::PathBuf, process::Command};
 
 use larder_e2e::{
+    apps::{CLIENTS, Running, source},
     dev::{Dev, Member, cache, http},
     free_ports, keys, program, run, wait_until,
 };
-
-fn installed(name: &str) -> PathBuf {
-    let path = program("larder").parent().unwrap().with_file_name("clients").join(name);
-    assert!(path.exists(), "{} is not installed; use `make test`", path.display());
-    path
-}
-
-fn source(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join(name)
-}
 
 fn drive(command: &mut Command, address: fn(&Member) -> &String) {
     let dev = Dev::start(&cache("sessions", "partitions: 64"), &["--members", "3"]);
     run(command.args(dev.members()[1..].iter().map(address))).unwrap_or_else(|said| panic!("{said}"));
 }
 
-fn python(script: &str) -> Command {
-    let mut command = Command::new(installed("python/bin/python"));
-    command.arg(source(script));
-    command
-}
-
-fn node(script: &str) -> Command {
-    let mut command = Command::new("node");
-    command.arg(source(script)).env("NODE_PATH", installed("node_modules"));
-    command
-}
-
 #[test]
 fn redis_py_with_its_lock() {
-    drive(&mut python("clients/redis_py.py"), |member| &member.redis);
+    drive(&mut CLIENTS.run("clients/redis_py.py"), |member| &member.redis);
 }
 
 #[test]
 fn djangos_cache_backend() {
-    drive(&mut python("clients/django_cache.py"), |member| &member.redis);
+    drive(&mut CLIENTS.run("clients/django_cache.py"), |member| &member.redis);
 }
 
 #[test]
 fn a_grpc_client_generated_in_python() {
-    drive(&mut python("clients/grpc_client.py"), |member| &member.grpc);
+    drive(&mut CLIENTS.run("clients/grpc_client.py"), |member| &member.grpc);
 }
 
 #[test]
 fn ioredis() {
-    drive(&mut node("clients/ioredis.js"), |member| &member.redis);
+    drive(&mut CLIENTS.run("clients/ioredis.js"), |member| &member.redis);
 }
 
 #[test]
 fn node_redis_with_connect_redis() {
-    drive(&mut node("clients/connect_redis.js"), |member| &member.redis);
+    drive(&mut CLIENTS.run("clients/connect_redis.js"), |member| &member.redis);
 }
 
 #[test]
 fn go_redis() {
-    drive(&mut Command::new(installed("go-redis")), |member| &member.redis);
-}
-
-struct App(Child);
-
-impl Drop for App {
-    fn drop(&mut self) {
-        _ = self.0.kill();
-        _ = self.0.wait();
-    }
+    drive(&mut Command::new(CLIENTS.path("go-redis")), |member| &member.redis);
 }
 
 #[test]
@@ -84,12 +50,10 @@ fn the_example_application_is_the_same_at_every_member() {
         &["--members", "2"],
     );
     let start = |member: &Member| {
-        let (port, mut command) = (free_ports(1), python("../examples/guestbook/app.py"));
-        let app = App(command
-            .env("PORT", port.to_string())
-            .env("LARDER_REDIS_URL", format!("redis://{}", member.redis))
-            .spawn()
-            .unwrap());
+        let (port, mut command) = (free_ports(1), CLIENTS.run("../examples/guestbook/app.py"));
+        let app = Running::start(
+            command.env("PORT", port.to_string()).env("LARDER_REDIS_URL", format!("redis://{}", member.redis)),
+        );
         wait_until("the application to listen", || TcpStream::connect(("127.0.0.1", port)).is_ok());
         (app, format!("127.0.0.1:{port}"))
     };
@@ -114,7 +78,7 @@ fn the_page_shows_the_cluster_and_what_a_loss_would_cost_in_chromium() {
         member.cli(&["-r", &(40 * number + 30).to_string(), "GET", "absent"]);
     }
     let address = dev.output().split_whitespace().find(|word| word.starts_with("http://")).unwrap().to_owned();
-    run(node("clients/browser.js").arg(&address).arg(kept.unwrap_or(dev.path("")).join("ui.png"))).unwrap();
+    run(CLIENTS.run("clients/browser.js").arg(&address).arg(kept.unwrap_or(dev.path("")).join("ui.png"))).unwrap();
     assert_eq!(http(address[7..].trim_end_matches('/'), "GET / HTTP/1.1\r\nHost: example.com", b"").0, 403);
     let plugin =
         |args: &[&str]| run(Command::new(program("kubectl-larder")).args(args).current_dir(dev.path(""))).unwrap();

@@ -9,7 +9,7 @@ use std::{
 
 use larder_e2e::{
     PATIENCE,
-    dev::{Dev, Member, cache, resource},
+    dev::{Dev, Member, cache, http, resource},
     keys,
     resp::Raw,
     wait_until,
@@ -20,15 +20,55 @@ use serde_json::Value;
 
 /// Each server-sent event's name and data, after `ready`.
 fn listen(member: &Member, query: &str) -> impl Iterator<Item = (String, Value)> + use<> {
-    let mut stream = TcpStream::connect(&member.http).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
-    write!(stream, "GET /v1/caches/sessions/events?{query} HTTP/1.0\r\nHost: localhost\r\n\r\n").unwrap();
-    let lines = BufReader::new(stream).lines().map(Result::unwrap);
-    let mut fields =
-        lines.filter_map(|line| line.strip_prefix("event: ").or(line.strip_prefix("data: ")).map(String::from));
-    let mut events = std::iter::from_fn(move || Some((fields.next()?, serde_json::from_str(&fields.next()?).unwrap())));
+    let mut events = follow(member, query, "").map(|(name, data, _)| (name, data));
     assert_eq!(events.next().unwrap().0, "ready");
     events
+}
+
+/// Each server-sent event's name, data and id. `headers` end with a line break.
+fn follow(
+    member: &Member,
+    query: &str,
+    headers: &str,
+) -> impl Iterator<Item = (String, Value, Option<String>)> + use<> {
+    let mut stream = TcpStream::connect(&member.http).unwrap();
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    write!(stream, "GET /v1/caches/sessions/events?{query} HTTP/1.0\r\nHost: localhost\r\n{headers}\r\n").unwrap();
+    let mut lines = BufReader::new(stream).lines().map(Result::unwrap);
+    std::iter::from_fn(move || {
+        let name = lines.find_map(|line| line.strip_prefix("event: ").map(String::from))?;
+        let rest = Vec::from_iter(lines.by_ref().take_while(|line| !line.is_empty()));
+        let field = |name: &str| rest.iter().find_map(|line| line.strip_prefix(name));
+        Some((name, serde_json::from_str(field("data: ")?).unwrap(), field("id: ").map(String::from)))
+    })
+}
+
+#[test]
+fn a_subscriber_goes_on_at_another_member_from_where_it_was_or_is_told_of_the_gap() {
+    let dev = Dev::start(&cache("sessions", "copies: 2"), &[]);
+    let members = dev.members();
+    let mut events = follow(&members[0], "resumable", "");
+    assert_eq!(events.next().map(|(name, _, id)| (name, id.is_some())), Some(("ready".into(), true)));
+    keys::write(&mut members[1].connect(), 0..2000);
+    assert_eq!(events.by_ref().filter(|(name, ..)| name == "put").take(2000).count(), 2000);
+    // The first may have been made just before the last event.
+    let position = (0..2).map(|_| members[1].say("SET last 1")).filter_map(|_| events.find_map(|(.., id)| id)).last();
+    let resume =
+        |member: &Member| follow(member, "", &format!("Last-Event-ID: {}\r\n", position.as_ref().unwrap())).skip(1);
+
+    members[0].signal(Signal::KILL);
+    keys::write(&mut members[1].connect(), 2000..3000);
+    let missed = resume(&members[2]).take_while(|(name, ..)| name != "checkpoint");
+    let mut missed = BTreeSet::from_iter(missed.map(|(name, data, _)| data["key"].as_str().map_or(name, String::from)));
+    missed.remove("last");
+    assert_eq!(missed, BTreeSet::from_iter((2000..3000).map(keys::name)));
+
+    dev.wait_healed(5);
+    members[1..5].iter().for_each(|member| member.signal(Signal::KILL));
+    wait_until("the partitions to start over", || members[5].metric("larder_partitions_lost_total") > 0.0);
+    assert!(resume(&members[5]).take_while(|(name, ..)| name != "checkpoint").any(|(name, ..)| name == "gap"));
+    let (status, _) = http(&members[5].http, "GET /v1/caches/sessions/events?resumeFrom=AAAA HTTP/1.1", b"");
+    assert_eq!(status, 400);
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use larder_e2e::{
-    dev::{Dev, cache, connect},
+    dev::{Dev, cache, connect, resource},
     free_ports, keys, wait_for, wait_until,
     workload::Clients,
 };
@@ -54,7 +54,28 @@ fn each_zone_can_be_killed_in_turn() {
 
 #[test]
 fn histories_are_linearizable_through_a_kill_and_a_freeze() {
+    kill_and_freeze(&six_members());
+}
+
+#[test]
+fn members_have_a_thread_for_each_core_and_keep_the_same_promises() {
+    let dev = Dev::start(&(resource("CacheCluster", "shop", "cpu: 3") + &cache("sessions", "copies: 2")), &[]);
+    let threads = std::fs::read_dir(format!("/proc/{}/task", dev.members()[0].pid)).unwrap().flatten();
+    let names = threads.filter_map(|thread| std::fs::read_to_string(thread.path().join("comm")).ok());
+    assert!(names.filter(|name| name.starts_with("tokio")).count() >= 3);
+    kill_and_freeze(&dev);
+}
+
+#[test]
+fn each_pair_of_members_has_one_connection() {
     let dev = six_members();
+    let members = dev.members();
+    members.iter().for_each(|member| keys::write(&mut member.connect(), 0..1000));
+    // Five ports listen, one socket leads to the operator, and the rest to peers.
+    wait_until("the clients' connections to close", || members.iter().all(|member| member.local_ports().len() == 11));
+}
+
+fn kill_and_freeze(dev: &Dev) {
     let members = dev.members();
     let (killed, frozen, others) = (&members[0], &members[1], &members[2..]);
     let mut clients = Clients::start(&members, false);
@@ -119,4 +140,29 @@ fn with_a_copy_in_each_zone_reads_of_settled_keys_cross_no_zone() {
     assert_eq!((crossed("zone") - zones, crossed("host") - hosts), (0.0, 6000.0));
     (0..6).for_each(|member| keys::assert_intact(&mut connect(member, 1), 0..2000));
     assert_eq!(crossed("zone") - zones, 8000.0);
+}
+
+#[test]
+fn a_member_that_was_frozen_for_seconds_gets_only_what_it_missed() {
+    let dev = six_members();
+    let members = dev.members();
+    let (away, mut connection) = (&members[5], members[0].connect());
+    dev.wait_healed(6);
+    keys::write(&mut connection, 0..10_000);
+    let (held, filled) = (away.metric("larder_copies{"), away.metric("larder_copies_filled_total"));
+    away.signal(Signal::STOP);
+    keys::write(&mut connection, 10_000..12_000);
+    connection.del(Vec::from_iter((0..1000).map(keys::name))).unwrap();
+    away.signal(Signal::CONT);
+    wait_until("its copies to be back", || away.metric("larder_copies_resumed_total") > 0.0);
+    dev.wait_healed(6);
+    // Balance may give it a few others, and a partition that was changing as it froze starts over.
+    let (resumed, whole) =
+        (away.metric("larder_copies_resumed_total"), away.metric("larder_copies_filled_total") - filled);
+    assert!(resumed >= 0.95 * held && whole <= 0.05 * held, "of {held}, {resumed} resumed and {whole} whole");
+
+    // Now what it has is all that is left of the copies that it shared with that zone.
+    dev.kill_zone(&members[0].zone);
+    keys::assert_intact(&mut away.connect(), 1000..12_000);
+    assert_eq!(away.say("DBSIZE"), "11000");
 }

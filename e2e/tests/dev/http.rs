@@ -50,6 +50,8 @@ fn curl_can_do_what_the_openapi_document_says() {
         (cursor, listed) = (page["cursor"].clone(), listed + page["keys"].as_array().unwrap().len());
     }
     assert_eq!((listed, curl("DELETE", "caches/books/keys", &[]).0), (25, 400));
+    let whole = body("GET", "caches/books/keys?region=new&items&maxBytes=1", &[]);
+    assert_eq!((&whole["keys"][0]["item"]["fields"][0]["value"], &whole["keys"][1]), (&json!("v"), &Value::Null));
     assert_eq!(dev.members()[0].cli(&["LARDER.CLEAR", "REGION", "new"]), "25");
     assert_eq!(dev.members()[0].cli(&["LARDER.SET", "k", "v", "EX", "99", "TAGS", "fiction/crime"]), "OK");
     assert_eq!(dev.members()[1].cli(&["LARDER.TAGS", "k"]), "fiction/crime");
@@ -59,7 +61,7 @@ fn curl_can_do_what_the_openapi_document_says() {
         for method in
             methods.as_object().unwrap().keys().filter(|&name| name != "parameters").map(|name| name.to_uppercase())
         {
-            let path = path[4..].replace("{cache}", "none").replace("{key}", "k");
+            let path = path[4..].replace("{cache}", "none").replace("{key}", "k").replace("{region}", "r");
             let (status, _, said) = curl(&method, &path, &[]);
             assert!(status != 405 && !said.contains("no such path"), "{method} {path}");
             assert_eq!(curl(&method, &path, &["-HSec-Fetch-Site: cross-site"]).0, 403);

@@ -23,7 +23,11 @@ use larder_proto::{
     peer::{Batch, Open, peer_client::PeerClient},
     tls,
 };
-use tokio::{runtime::Runtime, sync::watch};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    runtime::Runtime,
+    sync::watch,
+};
 
 struct InMemory {
     inputs: watch::Sender<Arc<Resolved>>,
@@ -133,6 +137,30 @@ impl Operator {
         Sidecar(command.stderr(Stdio::null()).spawn().unwrap())
     }
 
+    fn as_member_of(&self, cluster: &str) -> rustls::ClientConfig {
+        let key = rcgen::KeyPair::generate().unwrap();
+        let request = rcgen::CertificateParams::default().serialize_request(&key).unwrap();
+        let certificate = self.authority.sign_member(request.der(), tls::member_name(MemberId(1), cluster)).unwrap();
+        let config = tls::client_config(tls::roots(&self.authority.certificate_pem).unwrap()).unwrap();
+        config.with_client_auth_cert(vec![certificate], key.serialize_der().try_into().unwrap()).unwrap()
+    }
+
+    /// Dials as a member of `from`, and says `frames` once it is greeted. Returns what it gets until the link is closed.
+    fn send_frames(&self, (port, member, cluster): (u16, MemberId, &str), from: &str, frames: &[u8]) -> Vec<u8> {
+        let mut config = self.as_member_of(from);
+        config.alpn_protocols = vec![tls::FRAMES.into()];
+        let (address, name) = (format!("127.0.0.1:{port}"), tls::member_name(member, cluster));
+        let converse = async {
+            let (mut stream, mut said) = (tls::connect(&address, &name, Arc::new(config)).await.unwrap(), Vec::new());
+            if stream.read_buf(&mut said).await.is_ok_and(|read| read > 0) {
+                stream.write_all(frames).await.unwrap();
+                _ = stream.read_to_end(&mut said).await;
+            }
+            said
+        };
+        self.runtime.block_on(async { tokio::time::timeout(larder_e2e::PATIENCE, converse).await.unwrap() })
+    }
+
     /// The live members, once `wanted` is true of them and nothing is moving.
     fn settled(&self, cluster: &str, wanted: impl Fn(&[MemberId]) -> bool) -> Vec<MemberId> {
         wait_for("the cluster to settle", || {
@@ -186,12 +214,7 @@ fn members_of_two_clusters_refuse_each_other() {
     assert!(holds_nothing(port));
 
     // As one of ours would, had the stranger come before anyone noticed the death.
-    let (key, id) = (rcgen::KeyPair::generate().unwrap(), MemberId(1));
-    let request = rcgen::CertificateParams::default().serialize_request(&key).unwrap();
-    let certificate = operator.authority.sign_member(request.der(), tls::member_name(id, "ours.test")).unwrap();
-    let config = tls::client_config(tls::roots(&operator.authority.certificate_pem).unwrap()).unwrap();
-    let config =
-        Arc::new(config.with_client_auth_cert(vec![certificate], key.serialize_der().try_into().unwrap()).unwrap());
+    let config = Arc::new(operator.as_member_of("ours.test"));
     operator.runtime.block_on(async {
         let dial = async |cluster| {
             tls::dial(&format!("127.0.0.1:{}", port + 1), &tls::member_name(stranger, cluster), config.clone()).await
@@ -201,4 +224,17 @@ fn members_of_two_clusters_refuse_each_other() {
         let refusal = PeerClient::new(dial("theirs.test").await.unwrap()).link(open).await.unwrap_err();
         assert_eq!(refusal.code(), tonic::Code::PermissionDenied);
     });
+    assert_eq!(operator.send_frames((port + 1, stranger, "theirs.test"), "ours.test", b""), b"", "it has greeted");
+}
+
+#[test]
+fn a_frame_that_cannot_be_read_ends_only_its_own_link() {
+    let (operator, port) = (Operator::start(), free_ports(3));
+    let _sidecar = operator.sidecar("ours", 0, port);
+    let member = operator.settled("ours", |live| live.len() == 1)[0];
+    keys::write(&mut redis(port), 0..100);
+    for frame in [&[0, 0, 0, 0x7f][..], &[2, 0, 0, 0, 0xff, 0xff]] {
+        assert_eq!(operator.send_frames((port + 1, member, "ours.test"), "ours.test", frame), [0; 4]);
+    }
+    keys::assert_intact(&mut redis(port), 0..100);
 }

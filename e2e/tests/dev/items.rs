@@ -8,10 +8,12 @@ use std::{
 use larder_e2e::{
     block_on,
     dev::{Dev, Member, cache, resource},
-    keys, wait_until,
+    keys,
+    servers::Postgres,
+    wait_until,
 };
 use larder_proto::cache::{
-    ClearRequest, DeleteRequest, Filter, GetRequest, PutRequest, ScanRequest, cache_client::CacheClient,
+    ClearRequest, DeleteRequest, Filter, GetRequest, Key, PutRequest, ScanRequest, cache_client::CacheClient,
 };
 use rustix::process::Signal;
 use tonic::{Code, transport::Channel};
@@ -197,4 +199,52 @@ fn a_walk_returns_each_lasting_key_once_through_churn_and_a_failover() {
     found.retain(|key| lasting.contains(key));
     found.sort();
     assert!(found.iter().eq(&lasting), "{} keys were found", found.len());
+}
+
+/// The size of each page of the items that have the tag, and all those items.
+async fn items_by_tag(client: &mut CacheClient<Channel>, max_bytes: u32) -> (Vec<usize>, Vec<Key>) {
+    let (filter, mut sizes, mut all) = (filter("", &["sale"], false), Vec::new(), Vec::new());
+    let mut request =
+        ScanRequest { cache: "catalog".into(), filter, count: 1000, with_items: true, max_bytes, ..Default::default() };
+    loop {
+        let page = client.scan(request.clone()).await.unwrap().into_inner();
+        sizes.push(page.keys.iter().map(|key| key.item.as_ref().unwrap().value.as_ref().unwrap().len()).sum());
+        all.extend(page.keys);
+        if page.cursor.is_empty() {
+            return (sizes, all);
+        }
+        request.cursor = page.cursor;
+    }
+}
+
+#[test]
+fn a_scan_returns_whole_items_once_each_in_pages_bounded_by_bytes() {
+    let postgres = Postgres::start();
+    let stored = |spec: &str| cache("catalog", "partitions: 16, tierPolicy: store") + &postgres.policy(spec);
+    let in_both = stored("write: Behind, classes: [{keyPrefix: '1', write: Never}]");
+    for resources in [cache("catalog", "copies: 2"), stored("write: Behind"), in_both] {
+        let dev = Dev::start(&resources, &["--members", "3"]);
+        let (member, mut pipeline) = (&dev.members()[0], redis::pipe());
+        for number in 0..200 {
+            let (size, tag) = (if number == 7 { 30_000 } else { 1000 }, ["other", "sale/today"][number % 2]);
+            pipeline.cmd("LARDER.SET").arg(number).arg(vec![b'v'; size]).arg(&["EX", "500", "TAGS", tag]);
+        }
+        pipeline.exec(&mut member.connect()).unwrap();
+        block_on(async {
+            let client = &mut client(member).await;
+            let (sizes, items) = items_by_tag(client, 10_000).await;
+            assert!(sizes.iter().all(|&size| size <= 10_000 || size == 30_000) && sizes.len() < 25, "{sizes:?}");
+            assert_eq!((items.len(), BTreeSet::from_iter(items.iter().map(|it| &it.key)).len()), (100, 100));
+            let item = items[0].item.as_ref().unwrap();
+            assert!(item.tags == ["sale/today"] && item.expires_at_millis > item.created_at_millis);
+            assert!(items_by_tag(client, 0).await.0.len() <= 2);
+        });
+        ["HSET hash a b", "LARDER.TAG hash lone"].into_iter().for_each(|command| _ = member.say(command));
+        let (mut cursor, mut found) = ("0".to_owned(), String::new());
+        while found.is_empty() {
+            let page = member.say(&format!("LARDER.SCAN {cursor} TAG lone ITEMS 0")) + " ";
+            (cursor, found) = page.split_once(' ').map(|(next, rest)| (next.into(), rest.trim().into())).unwrap();
+        }
+        assert_eq!(found, "hash hash a b -1 lone");
+    }
 }

@@ -1,5 +1,6 @@
 //! The built programs on loopback, with real Redis clients, Postgres and signals.
 
+mod balance;
 mod clients;
 mod command;
 mod differential;
@@ -9,12 +10,14 @@ mod faults;
 mod http;
 mod identity;
 mod items;
+mod keyspace;
 mod limits;
 mod memory;
 mod plan;
-mod programs;
 mod redis;
+mod regions;
 mod released;
+mod settings;
 mod stores;
 mod story;
 mod values;

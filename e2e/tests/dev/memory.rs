@@ -80,7 +80,8 @@ fn most_of_the_limit_holds_items_and_memory_that_is_freed_goes_back() {
 
 #[test]
 fn large_values_over_many_grpc_calls_stay_under_the_limit() {
-    let dev = Dev::start(&(cluster(96) + &cache("sessions", "copies: 1")), &["--members", "1"]);
+    let kept = resource("CacheRegion", "kept", "cache: sessions, keyPrefix: read, eviction: None");
+    let dev = Dev::start(&(cluster(96) + &cache("sessions", "copies: 1") + &kept), &["--members", "1"]);
     block_on(async {
         let client = CacheClient::connect(format!("http://{}", dev.members()[0].grpc)).await.unwrap();
         let (mut calls, value) = (tokio::task::JoinSet::new(), bytes::Bytes::from(vec![1; MIB]));
@@ -102,12 +103,10 @@ fn large_values_over_many_grpc_calls_stay_under_the_limit() {
             client.clone().put(put).await.unwrap();
             for mut client in std::iter::repeat_n(client, 64) {
                 let get = GetRequest { cache: "sessions".into(), key: "read".into(), ..Default::default() };
-                calls.spawn(
-                    async move { client.get(get).await.unwrap().into_inner().value.map_or(0, |value| value.len()) },
-                );
+                calls.spawn(async move { client.get(get).await.unwrap().into_inner().value.map(|value| value.len()) });
             }
         }
-        assert!(calls.join_all().await.contains(&MIB));
+        assert_eq!(calls.join_all().await, [Some(MIB); 256]);
     });
     assert_peak_under(&dev.members(), 96);
 }

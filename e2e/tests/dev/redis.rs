@@ -71,7 +71,7 @@ fn clients_learn_what_they_ask_on_connecting_and_expired_items_go_unread() {
     }
     assert!(!members[0].cli(&["INFO", "SERVER"]).contains("role:"));
     assert_eq!(members[0].cli(&["CLIENT", "SETINFO", "LIB-NAME", "test"]), "OK");
-    assert!(members[0].cli(&["CLIENT", "TRACKING", "on"]).starts_with("ERR"));
+    assert_eq!(members[0].cli(&["CLIENT", "TRACKING", "on"]), "OK");
     assert!(
         members[0].cli(&["COMMAND", "DOCS", "get"]).starts_with("get")
             && members[0].cli(&["COMMAND", "COUNT"]).parse::<u32>().is_ok()

@@ -21,7 +21,7 @@ fn spoil_token(pod: &Pod) {
 fn bundled_members_whose_tokens_ran_out_while_the_api_server_was_away_keep_their_data() {
     let namespace = Namespace::new("expiry");
     namespace.apply(&cache("sessions", "redisDatabase: 0")).unwrap();
-    let mut load = Load::witnessed(&namespace, 6);
+    let mut load = Load::witnessed(&namespace, 6, "witness");
     // They hold both copies of some partitions, and the operator hears most other members.
     let (pods, refused) = (namespace.pods(), [&ZONES[0], &ZONES[1]].map(|zone| namespace.pod_in(zone)));
     let away = Cut::rules("control", "input", "iifname br0 tcp dport 6443 drop;");

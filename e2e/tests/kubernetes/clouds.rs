@@ -166,7 +166,10 @@ fn bundled_dedicated_members_follow_their_template_and_reach_azure_by_workload_i
     let settings = json!({
         "serviceAccountName": "members",
         "nodeSelector": {ZONE: ZONES[1]},
-        "tolerations": [{"key": "cache", "operator": "Exists"}],
+        "tolerations": [
+            {"key": "cache", "operator": "Exists"},
+            {"key": "spot", "value": "yes", "effect": "NoExecute", "tolerationSeconds": 30},
+        ],
         "affinity": {"nodeAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": [
             {"matchFields": [{"key": "metadata.name", "operator": "In", "values": [node]}]},
         ]}}},
@@ -184,6 +187,8 @@ fn bundled_dedicated_members_follow_their_template_and_reach_azure_by_workload_i
     let made = namespace.pods().remove(0).object;
     assert_eq!((&made["spec"]["priority"], &made["status"]["qosClass"]), (&json!(7), &json!("Guaranteed")));
     assert_eq!(made["spec"]["tolerations"][0]["key"], "cache");
+    let brief = json!({"key": "spot", "value": "yes", "effect": "NoExecute", "tolerationSeconds": 30});
+    assert_eq!(made["spec"]["tolerations"][1], brief);
     assert!(["nodeAffinity", "podAntiAffinity"].iter().all(|kind| made["spec"]["affinity"][kind].is_object()));
     // Without the identity, the client would turn to the cloud's metadata service.
     assert!(made["spec"]["containers"][0]["env"].to_string().contains("AZURE_FEDERATED_TOKEN_FILE"));
@@ -260,8 +265,10 @@ fn a_pod_keeps_its_quality_of_service_and_its_disk_tier_keeps_no_node() {
     namespace.kubectl(&["wait", "--for=condition=Ready", "--timeout=2m", "pod/app"]).unwrap();
     assert_eq!(namespace.get("pod/app")["status"]["qosClass"], "Guaranteed");
 
-    namespace.apply(&resource("CacheCluster", "shop", "dedicated: {replicas: 1}")).unwrap();
+    namespace.apply(&resource("CacheCluster", "shop", "cpu: 2, dedicated: {replicas: 1}")).unwrap();
     wait_until("a dedicated member", || namespace.pods().len() == 2);
-    assert_eq!(namespace.pods()[1].object["metadata"]["annotations"][EVICTABLE], "larder-disk");
+    let dedicated = namespace.pods().remove(1).object;
+    assert_eq!(dedicated["metadata"]["annotations"][EVICTABLE], "larder-disk");
+    assert_eq!(dedicated["spec"]["containers"][0]["resources"]["limits"]["cpu"], "2");
     namespace.kubectl(&["delete", "cachecluster/shop"]).unwrap();
 }

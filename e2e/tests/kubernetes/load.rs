@@ -55,8 +55,8 @@ impl<'a> Load<'a> {
         Self::deploy(namespace, None, 6, keys, &format!("work {arguments}"))
     }
 
-    /// For tests in which any node may go.
-    pub fn witnessed(namespace: &'a Namespace, pods: usize) -> Self {
+    /// For tests in which any node may go. `mode` is `witness` or `soak`.
+    pub fn witnessed(namespace: &'a Namespace, pods: usize, mode: &str) -> Self {
         let records = NamedTempFile::new().unwrap();
         let process = Command::new(program("larder-load")).arg("collect").arg(records.path()).spawn().unwrap();
         Self::deploy(
@@ -64,7 +64,7 @@ impl<'a> Load<'a> {
             Some(Outside { process, records }),
             pods,
             KEYS,
-            &format!("witness {CONTROL}:{COLLECTOR_PORT}"),
+            &format!("{mode} {CONTROL}:{COLLECTOR_PORT}"),
         )
     }
 

@@ -17,6 +17,7 @@ mod operator;
 mod outages;
 mod resources;
 mod rollouts;
+mod soak;
 mod stand_ins;
 mod story;
 mod topology;

@@ -1,5 +1,5 @@
 use larder_e2e::{
-    dev::{cache, resource},
+    dev::{cache, resource, sum_of},
     wait_until,
 };
 
@@ -24,7 +24,7 @@ fn a_gibibyte_during_a_rebalance_is_evicted_and_no_sidecar_is_killed() {
                 &format!("http://{}:7603/metrics", pods[0].object["status"]["podIP"].as_str().unwrap()),
             ],
         );
-        !metrics.unwrap().contains("larder_evicted_items_total 0\n")
+        sum_of(&metrics.unwrap(), "larder_evicted_items_total").unwrap() > 0.0
     };
     std::thread::scope(|scope| {
         pods.iter()

@@ -2,7 +2,10 @@
 
 use std::process::Command;
 
-use larder_e2e::{dev::cache, run, wait_until};
+use larder_e2e::{
+    dev::{cache, sum_of},
+    run, wait_until,
+};
 use serde_json::{Value, json};
 
 use crate::{
@@ -101,8 +104,7 @@ fn the_chart_upgrades_its_crds_keeps_to_listed_namespaces_and_leaves_cleanly() {
     let older = tempfile::tempdir().unwrap();
     run(Command::new("cp").args(["-r", &format!("{ROOT}/charts")]).arg(older.path())).unwrap();
     let definition = older.path().join("charts/larder/files/crds/namedcaches.yaml");
-    std::fs::write(&definition, std::fs::read_to_string(&definition).unwrap().replace(" nearCache:", " unused:"))
-        .unwrap();
+    std::fs::write(&definition, std::fs::read_to_string(&definition).unwrap().replace("nearCache", "unused")).unwrap();
     install(older.path().to_str().unwrap(), json!({}));
     let near = cache("sessions", "copies: 1, nearCache: {maxStaleness: 2s}");
     assert!(namespace.apply(&near).unwrap_err().contains("unknown field"));
@@ -122,7 +124,7 @@ fn the_chart_upgrades_its_crds_keeps_to_listed_namespaces_and_leaves_cleanly() {
             )
             .unwrap();
         let metrics = ["sh", "-c", "busybox wget -qO- $(busybox hostname -i):7603/metrics"];
-        !namespace.exec("deployment/app", &metrics).unwrap().contains("larder_near_hits_total 0")
+        sum_of(&namespace.exec("deployment/app", &metrics).unwrap(), "larder_near_hits_total").unwrap() > 0.0
     });
     let account = format!("--as=system:serviceaccount:{OPERATOR_NAMESPACE}:larder");
     assert!(unlisted.kubectl(&["auth", "can-i", "list", "secrets", &account]).is_err());

@@ -102,7 +102,7 @@ fn lose_zone(namespace: &Namespace, load: &mut Load, zone: &str, fault: Fault) -
 pub fn round(name: &str, faults: &[Fault], each_zone: bool) -> Vec<Outcome> {
     let namespace = Namespace::new(name);
     namespace.apply(&cache("sessions", "redisDatabase: 0")).unwrap();
-    let (mut load, mut spared) = (Load::witnessed(&namespace, PODS), ZONES.to_vec());
+    let (mut load, mut spared) = (Load::witnessed(&namespace, PODS, "witness"), ZONES.to_vec());
     wait_for_replicas();
     let outage = |fault: &Fault| {
         let zone = Some(leader_pod().zone).filter(|zone| spared.contains(zone)).unwrap_or_else(|| spared[0].clone());

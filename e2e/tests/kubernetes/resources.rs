@@ -10,6 +10,10 @@ use crate::harness::{IDLE, Namespace, pod_spec};
 fn the_api_server_refuses_a_bad_resource_and_names_the_cause() {
     let namespace = Namespace::new("validation");
     namespace.apply(include_str!("../../../examples/shop.yaml")).unwrap();
+    namespace.apply(&resource("CacheRegion", "plain", "cache: a")).unwrap();
+    for zone in ["a", "b"] {
+        namespace.apply(&resource("CacheRegion", "near", &format!("cache: a, domain: {{zone: {zone}}}"))).unwrap();
+    }
     let policy = |spec| resource("TierPolicy", "catalog-store", spec);
     let table = |more: &str| {
         resource(
@@ -30,10 +34,26 @@ fn the_api_server_refuses_a_bad_resource_and_names_the_cause() {
             resource("CacheCluster", "b", "topology: {levels: [{name: a, nodeLabel: a}, {name: a, nodeLabel: b}]}"),
             "a name of its own",
         ),
-        (resource("CacheRegion", "c", "cache: a, keyPrefix: p, domain: {zone: a}"), "needs colocate: true"),
+        (resource("CacheRegion", "plain", "cache: a, domain: {zone: a}"), "cannot be added or taken away"),
+        (cache("a", "maxStaleness: 1s"), "needs replication: Async"),
+        (cache("a", "replication: Async, maxStaleness: 1ms"), "must be from 100ms to 1h"),
         (resource("TierPolicy", "d", "tiers: [{}]"), "give exactly one of disk, postgres and objectStore"),
         (resource("TierPolicy", "d", "write: Through, tiers: [{disk: {size: 1Gi}}]"), "needs a store"),
         (resource("TierPolicy", "d", "tiers: [{disk: {size: 1Gi}}, {disk: {size: 1Gi}}]"), "only the first tier"),
+        (resource("TierPolicy", "d", "tiers: [{http: {url: 'http://a@b'}}]"), "without credentials or a query"),
+        (
+            resource("TierPolicy", "d", "tiers: [{http: {url: 'http://a'}}, {http: {url: 'http://b'}}]"),
+            "the only store",
+        ),
+        (resource("TierPolicy", "d", "tiers: [{http: {url: 'http://a'}, moveDown: {after: 1h}}]"), "is for postgres"),
+        (
+            resource("TierPolicy", "d", "tiers: [{http: {url: 'http://a'}}], classes: [{tag: a, write: Never}]"),
+            "Never is not for",
+        ),
+        (
+            resource("TierPolicy", "d", "tiers: [{disk: {size: 1Gi}}], classes: [{tag: a, write: Through}]"),
+            "need a store",
+        ),
         (table("follow: true"), "needs a mapping"),
         (table("maxConnections: 1"), "greater than or equal to 2"),
         (table("mapping: {columns: [c]}"), "give exactly one of key and keys"),
@@ -50,6 +70,46 @@ fn the_api_server_refuses_a_bad_resource_and_names_the_cause() {
     }
     namespace.wait_condition("tierpolicy/catalog-store", "Ready", "StoreNotShared");
     namespace.wait_condition("cacheregion/admins", "Ready", "Applied");
+}
+
+#[test]
+fn settings_that_do_nothing_get_a_warning_and_a_condition() {
+    let namespace = Namespace::new("idle");
+    let apply = |name: &str, spec: &str| namespace.apply_strictly(&resource("TierPolicy", name, spec));
+    let bucket = "tiers: [{objectStore: {url: 's3://a'}}]";
+    // The policy is taken without a warning until the API server trusts the webhook.
+    let mut attempts = 1..;
+    wait_until("a warning", || {
+        let spec = format!("{bucket}, mode: Hierarchical, maxDelay: {}s", attempts.next().unwrap());
+        apply("idle", &spec).is_err_and(|said| said.contains("does nothing without write: OnOffload"))
+    });
+    namespace.wait_condition("tierpolicy/idle", "Effective", "SettingsIgnored");
+    let classes = format!("{bucket}, classes: [{{region: junk, write: Never}}], warmUp: {{when: Always}}");
+    assert!(apply("idle", &classes).unwrap_err().contains("classes[0] matches nothing"));
+    namespace.apply(&resource("CacheRegion", "junk", "cache: any, keyPrefix: 'junk:'")).unwrap();
+    namespace.wait_condition("tierpolicy/idle", "Effective", "AllApply");
+
+    for (spec, words) in [
+        ("placement: {strategy: Nearest}", "copies on one host"),
+        ("placement: {weights: false}", "also stops the balancer"),
+        ("mode: Replicated, copies: 3", "copies: 3 does nothing with mode: Replicated"),
+    ] {
+        assert!(namespace.apply_strictly(&cache("odd", spec)).unwrap_err().contains(words), "{spec}");
+    }
+    namespace.wait_condition("namedcache/odd", "Effective", "SettingsSurprise");
+    namespace.apply_strictly(&cache("odd", "mode: Replicated, replication: Async, maxStaleness: 1s")).unwrap();
+    namespace.wait_condition("namedcache/odd", "Effective", "AllApply");
+
+    assert!(apply("far", "tiers: [{http: {url: 'http://store.example'}}]").unwrap_err().contains("is not allowed"));
+    namespace.wait_condition("tierpolicy/far", "Ready", "HostNotAllowed");
+    apply("far", "tiers: [{http: {url: 'http://[::1]:8080/larder'}}]").unwrap();
+    let tiers = |bounds: &str| {
+        format!(
+            "tiers: [{{postgres: {{secretRef: {{name: db}}, table: t}}, {bounds}}}, {{objectStore: {{url: 's3://a'}}}}]"
+        )
+    };
+    ["", "moveDown: {over: 1Gi}"].into_iter().for_each(|bounds| _ = apply("two", &tiers(bounds)).unwrap());
+    assert!(apply("two", &tiers("")).unwrap_err().contains("cannot be taken away"));
 }
 
 #[test]

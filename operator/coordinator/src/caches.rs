@@ -2,20 +2,23 @@
 
 use std::collections::BTreeSet;
 
-use larder_placement::{Cache, ClusterMap, Partition, PartitionId, Region};
+use larder_placement::{Cache, ClusterMap, Group, Partition, PartitionId, Region, Spread};
 
 use crate::{CacheSpec, Inputs, sessions::Sessions};
 
+/// A region that has a domain and is not co-located lies in one of this many parts of the partitions.
+const SPREADS: usize = 16;
+
 pub(crate) fn update(map: &mut ClusterMap, inputs: &Inputs, sessions: &Sessions) {
-    let mut before = std::mem::take(&mut map.caches);
+    let (mut before, may_spread) = (std::mem::take(&mut map.caches), !map.protocol.is_first());
     for spec in &inputs.caches {
         let Some(mut cache) = before.extract_if(.., |cache| cache.id == spec.id).next() else {
-            map.caches.push(new(spec));
+            map.caches.push(new(spec, may_spread));
             continue;
         };
         let was = (cache.settings.clone(), cache.regions.clone(), cache.fenced.clone());
         cache.settings = spec.settings.clone();
-        update_regions(&mut cache, spec, sessions);
+        update_regions(&mut cache, spec, sessions, may_spread);
         // Equal epochs then prove that two members route keys alike and replicate alike.
         if (&cache.settings, &cache.regions, &cache.fenced) != (&was.0, &was.1, &was.2) {
             cache.partitions.iter_mut().for_each(|partition| partition.epoch = map.epoch);
@@ -25,7 +28,7 @@ pub(crate) fn update(map: &mut ClusterMap, inputs: &Inputs, sessions: &Sessions)
     map.caches.sort_by(|a, b| a.name.cmp(&b.name));
 }
 
-pub(crate) fn new(spec: &CacheSpec) -> Cache {
+pub(crate) fn new(spec: &CacheSpec, may_spread: bool) -> Cache {
     let mut cache = Cache {
         id: spec.id,
         name: spec.name.clone(),
@@ -33,16 +36,16 @@ pub(crate) fn new(spec: &CacheSpec) -> Cache {
         partitions: vec![Partition::default(); spec.partitions],
         ..Cache::default()
     };
-    cache.regions = regions(&cache, spec);
+    cache.regions = regions(&cache, spec, may_spread);
     cache
 }
 
-/// A co-located region that comes or goes changes where its keys live. Its prefix is fenced first, and the change
+/// A region with partitions of its own that comes or goes changes where its keys live. Its prefix is fenced first, and the change
 /// is made only when no primary has such a key left, so neither a stale value nor a dirty one stays behind.
-fn update_regions(cache: &mut Cache, spec: &CacheSpec, sessions: &Sessions) {
-    let wanted = regions(cache, spec);
+fn update_regions(cache: &mut Cache, spec: &CacheSpec, sessions: &Sessions, may_spread: bool) {
+    let wanted = regions(cache, spec, may_spread);
     let next = Cache { regions: wanted, ..Cache::default() };
-    let home = |cache: &Cache, prefix: &str| cache.region(prefix.as_bytes()).and_then(|region| region.home);
+    let home = |cache: &Cache, prefix: &str| cache.region(prefix.as_bytes()).map_or(0..0, Region::partitions);
     let prefixes = cache.regions.iter().chain(&next.regions).map(|region| &region.prefix);
     let moving: BTreeSet<&String> = prefixes.filter(|prefix| home(cache, prefix) != home(&next, prefix)).collect();
     let unfenced: Vec<String> =
@@ -58,9 +61,10 @@ fn update_regions(cache: &mut Cache, spec: &CacheSpec, sessions: &Sessions) {
     }
 }
 
-/// A region keeps its home. A new one gets a partition that is no other region's home, while there is one.
-fn regions(cache: &Cache, spec: &CacheSpec) -> Vec<Region> {
-    let mut taken: BTreeSet<PartitionId> = cache.regions.iter().filter_map(|region| region.home).collect();
+/// A region keeps its home. A new one gets a partition that is no other region's, while there is one.
+fn regions(cache: &Cache, spec: &CacheSpec, may_spread: bool) -> Vec<Region> {
+    let mut taken: BTreeSet<PartitionId> =
+        cache.regions.iter().flat_map(Region::partitions).map(|number| PartitionId(number as u16)).collect();
     let count = cache.partitions.len();
     let mut home = |prefix: &str| {
         cache.regions.iter().find(|region| region.prefix == prefix).and_then(|region| region.home).unwrap_or_else(
@@ -75,11 +79,30 @@ fn regions(cache: &Cache, spec: &CacheSpec) -> Vec<Region> {
         home: spec.colocate.then(|| home(&spec.region.prefix)),
         ..spec.region.clone()
     };
-    let own = Cache { regions: spec.regions.iter().map(own).collect(), ..Cache::default() };
+    let mut own = Cache { regions: spec.regions.iter().map(own).collect(), ..Cache::default() };
+    for index in (0..own.regions.len()).filter(|_| may_spread) {
+        let has_home = own.lineage(Group(index + 1)).any(|outer| outer.home.is_some());
+        if !has_home && !own.regions[index].domain.is_empty() {
+            own.regions[index].spread = spread(cache, &own.regions, &own.regions[index].prefix);
+        }
+    }
     // One partition holds the whole of a co-located region, so the outermost decides.
     let inherited = |(group, region): (_, &Region)| Region {
         home: own.lineage(group).filter_map(|outer| outer.home).last(),
+        spread: own.lineage(group).find_map(|outer| outer.spread),
         ..region.clone()
     };
     own.groups().skip(1).zip(&own.regions).map(inherited).collect()
+}
+
+/// A region keeps its partitions. A new one gets the part of which the `others` take least.
+fn spread(cache: &Cache, others: &[Region], prefix: &str) -> Option<Spread> {
+    let (all, count) = (cache.partitions.len(), cache.partitions.len().div_ceil(SPREADS));
+    let taken = |first: &usize| {
+        let theirs = cache.regions.iter().chain(others).flat_map(Region::partitions);
+        theirs.filter(|number| (*first..first + count).contains(number)).count()
+    };
+    let new = || (0..=all - count).step_by(count).min_by_key(taken);
+    let kept = cache.regions.iter().find(|region| region.prefix == prefix).and_then(|region| region.spread);
+    kept.or_else(|| Some(Spread { first: new()? as u16, count: count as u16 }))
 }

@@ -20,7 +20,7 @@ pub struct Health {
     pub survives: Option<usize>,
     /// Partitions with copies nearer each other than `minSeparation`.
     pub too_near: usize,
-    /// Pinned regions whose primary is outside their domain.
+    /// Regions that have a primary outside their domain.
     pub unpinned: Vec<String>,
 }
 
@@ -37,8 +37,9 @@ impl Health {
                 || target.iter().any(|id| !partition.in_sync.contains(id))
         };
         let is_unpinned = |region: &&larder_placement::Region| {
-            let primary = region.home.and_then(|home| map.member(cache.partitions.get(home.index())?.primary()?));
-            !region.domain.is_empty() && !primary.is_some_and(|primary| targets::is_in(map, primary, &region.domain))
+            let primary = |number: usize| map.member(cache.partitions.get(number)?.primary()?);
+            let is_inside = |number| primary(number).is_some_and(|it| targets::is_in(map, it, &region.domain));
+            !(region.domain.is_empty() || region.is_placed() && region.partitions().all(is_inside))
         };
         let separation = cache.settings.placement.min_separation.as_ref().and_then(|name| map.topology.level(name));
         Self {

@@ -25,7 +25,7 @@ pub struct CacheSpec {
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct RegionSpec {
-    /// All but its home, which the coordinator chooses.
+    /// All but its home or spread, which the coordinator chooses.
     pub region: Region,
     pub colocate: bool,
 }

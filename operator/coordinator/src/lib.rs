@@ -7,9 +7,11 @@
 //! place of `propose`. So it knows who lives when it comes to [`Coordinator::take_over`].
 #![forbid(unsafe_code)]
 
+mod absences;
 mod caches;
 mod election;
 mod health;
+mod heat;
 mod inputs;
 mod liveness;
 mod members;
@@ -33,6 +35,7 @@ use crate::{
     members::Drains,
     relief::Balancer,
     sessions::{Session, Sessions},
+    steps::Findings,
     targets::Targets,
     testimony::Testimony,
 };
@@ -129,9 +132,10 @@ impl Coordinator {
         next.failure_timeout = self.inputs.failure_timeout;
         let testimony = Testimony::gather(&next, &self.sessions, now);
         let evidence = Evidence { inputs: &self.inputs, sessions: &self.sessions, testimony, tenure: self.tenure, now };
-        let gone = self.liveness.surely_stopped(&self.map, &evidence);
+        let stopped = self.liveness.surely_stopped(&self.map, &evidence);
         let roll_call = self.liveness.wants_roll_call(&self.map, &evidence);
         self.liveness.judge(&mut next, &evidence);
+        let findings = Findings { stopped, in_doubt: evidence.in_doubt(&next) };
         members::admit(&mut next, self.map.epoch, &self.inputs, &self.sessions, now);
         protocols::agree(&mut next, &self.map, &self.sessions);
         let prospects = self.drains.update(&next, &self.map, &self.inputs, now);
@@ -139,8 +143,9 @@ impl Coordinator {
         let loads = self.sessions.loads(&next);
         self.balancer.update(&mut next, &loads, now);
         caches::update(&mut next, &self.inputs, &self.sessions);
-        self.targets.update(&next, &self.inputs, &prospects, &loads);
-        steps::advance(&mut next, &self.targets, &self.sessions, &gone);
+        self.targets.update(&next, &self.inputs, (&prospects, &loads), &self.sessions, now);
+        self.targets.even_out(&next, &self.sessions, now);
+        steps::advance(&mut next, &self.targets, &self.sessions, &findings);
         members::forget_ended(&mut next);
         let epoch = std::mem::replace(&mut next.epoch, self.map.epoch);
         (next != *self.map || roll_call).then_some(ClusterMap { epoch, ..next })

@@ -70,6 +70,16 @@ impl Evidence<'_> {
         self.sessions.silence(id, confirmed).min(confirmed.since(since)) < OUTVOTED
     }
 
+    /// The live members that have fallen silent, and may yet be called down for it.
+    pub fn in_doubt(&self, map: &ClusterMap) -> BTreeSet<MemberId> {
+        let is_in_doubt = |id: &MemberId| {
+            let silence = self.sessions.silence(*id, self.now);
+            silence >= map.failure_timeout / 2
+                && (silence < 2 * map.failure_timeout || self.testimony.accused.contains(id))
+        };
+        map.members.iter().filter(|member| member.is_live()).map(|member| member.id).filter(is_in_doubt).collect()
+    }
+
     fn has_long_been_silent(&self, id: MemberId, map: &ClusterMap) -> bool {
         self.sessions.silence(id, self.now) >= long_silence(map)
     }
@@ -88,7 +98,8 @@ fn last_holders(map: &ClusterMap, is_safe: impl Fn(MemberId) -> bool) -> BTreeSe
 
 #[derive(Default)]
 pub(crate) struct Liveness {
-    disputed: Timers,
+    /// Since when each witness has accused each peer that we hear.
+    disputes: BTreeMap<(MemberId, MemberId), Time>,
     recovered: Timers,
     podless: Timers,
     outvoted: Timers,
@@ -127,10 +138,17 @@ impl Liveness {
 
     /// One a round: most disputes end with the member that is in most of them.
     fn loser_of_disputes(&mut self, map: &ClusterMap, evidence: &Evidence) -> Option<MemberId> {
-        let Testimony { accusations, accused, .. } = &evidence.testimony;
+        let Evidence { sessions, testimony: Testimony { accusations, accused, .. }, now, .. } = evidence;
         let disputes = accusations.iter().filter(|(_, id)| map.is_live(*id) && evidence.is_fresh(*id, map));
-        let parties: Vec<MemberId> = disputes.flat_map(|&(a, b)| [a, b]).collect();
-        self.disputed.lasted(parties.iter().copied(), DISPUTE, evidence.now).into_iter().max_by_key(|&id| {
+        self.disputes = disputes.map(|pair| (*pair, self.disputes.get(pair).copied().unwrap_or(*now))).collect();
+        // Peers may miss a member that has died before we do. It is no party unless it has spoken since.
+        let have_spoken = |pair: [MemberId; 2], since: Time| {
+            pair.iter().all(|&id| sessions.of(id).is_some_and(|session| session.heard > since))
+        };
+        let real = || self.disputes.iter().filter(|&(&(a, b), &since)| have_spoken([a, b], since));
+        let parties: Vec<MemberId> = real().flat_map(|(&(a, b), _)| [a, b]).collect();
+        let lasting = real().filter(|(_, since)| now.since(**since) >= DISPUTE).flat_map(|(&(a, b), _)| [a, b]);
+        BTreeSet::from_iter(lasting).into_iter().max_by_key(|&id| {
             let is_client = map.member(id).is_some_and(|member| !member.stores());
             (parties.iter().filter(|&&party| party == id).count(), is_client, accused.contains(&id))
         })

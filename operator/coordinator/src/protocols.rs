@@ -24,7 +24,8 @@ pub(crate) fn agree(map: &mut ClusterMap, stored: &ClusterMap, sessions: &Sessio
         let storage = present().filter(|member| member.stores() && member.is_live() && !member.protocol.is_first());
         storage.map(|member| sessions.of(member.id).map(|session| &session.report))
     };
-    let is_needed = reports().flatten().any(|report| report.outgrows_first);
+    let is_spread = map.caches.iter().flat_map(|cache| &cache.regions).any(|region| region.spread.is_some());
+    let is_needed = is_spread || reports().flatten().any(|report| report.outgrows_first);
     let is_unneeded = !is_needed && reports().all(|report| report.is_some_and(|report| report.epoch >= stored.epoch));
     let (is_any_barred, is_any_old_storing) = (old().any(|it| it.is_barred), old().any(Member::stores));
     if !is_any_old_storing && if is_any_barred { is_needed } else { old().count() == 0 && present().count() > 0 } {

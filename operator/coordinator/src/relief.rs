@@ -1,4 +1,5 @@
-//! The load balancer. It only counts steps of relief; the planner turns them into swaps, and later into moves.
+//! Relieves a member that stays hot although requests are as even as they can be made. It only counts steps; the
+//! planner turns them into swaps, and later into moves.
 
 use std::{collections::BTreeMap, time::Duration};
 

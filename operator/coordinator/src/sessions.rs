@@ -10,7 +10,7 @@ use larder_placement::{ClusterMap, LEADERLESS, Load, MemberId, Partition, Report
 /// A gap this long between two ticks means that the coordinator itself did not run.
 const PAUSE: Duration = Duration::from_millis(500);
 /// Below this many requests a second, no member is busy, however idle the others are.
-const BUSY_RATE: f64 = 1000.0;
+pub(crate) const BUSY_RATE: f64 = 1000.0;
 
 pub(crate) struct Session {
     pub uid: String,

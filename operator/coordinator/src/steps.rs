@@ -9,7 +9,14 @@ use larder_placement::{ClusterMap, MemberId, MemberState, Owners, Partition, Rep
 
 use crate::{sessions::Sessions, targets::Targets};
 
-pub(crate) fn advance(map: &mut ClusterMap, targets: &Targets, sessions: &Sessions, stopped: &BTreeSet<MemberId>) {
+/// What is known of members beyond their states in the map.
+pub(crate) struct Findings {
+    pub stopped: BTreeSet<MemberId>,
+    pub in_doubt: BTreeSet<MemberId>,
+}
+
+pub(crate) fn advance(map: &mut ClusterMap, targets: &Targets, sessions: &Sessions, findings: &Findings) {
+    let Findings { stopped, in_doubt } = findings;
     let mut caches = std::mem::take(&mut map.caches);
     let has_ended = |id: MemberId| map.member(id).is_none_or(|member| member.state == MemberState::Ended);
     let running = map.members.iter().filter(|member| member.stores() && member.state != MemberState::Ended);
@@ -23,6 +30,11 @@ pub(crate) fn advance(map: &mut ClusterMap, targets: &Targets, sessions: &Sessio
             if has_ended(id) { is_known || stopped.contains(&id) } else { stopped.contains(&id) && !target.is_empty() }
         })
     };
+    // A member that is down may come back, so its copy is not given up for one that may be dead too.
+    let must_wait = |partition: &Partition| {
+        partition.in_sync.iter().any(|&id| !map.is_live(id) && !has_ended(id))
+            && partition.in_sync.iter().all(|id| !map.is_live(*id) || in_doubt.contains(id))
+    };
     for cache in &mut caches {
         let Some(plan) = targets.plan(cache.id) else { continue };
         let is_async = cache.settings.replication == Replication::Async;
@@ -30,12 +42,16 @@ pub(crate) fn advance(map: &mut ClusterMap, targets: &Targets, sessions: &Sessio
         for ((shard, partition), target) in shards.into_iter().zip(&mut cache.partitions).zip(&plan.partitions) {
             let mut next = partition.clone();
             if partition.in_sync.iter().any(|&id| map.is_live(id)) {
+                if must_wait(partition) {
+                    continue;
+                }
                 drop_the_dead(&mut next, target, map);
                 if !target.is_empty() {
                     let settled = next == *partition && sessions.is_settled(shard, partition);
                     approach(&mut next, target, settled, is_async);
                 }
             } else if may_restart(partition, target) && partition.in_sync != *target {
+                cache.has_restarted |= !partition.in_sync.is_empty();
                 next = Partition { origin: map.epoch, in_sync: target.clone(), ..Partition::default() };
             }
             if next != *partition {

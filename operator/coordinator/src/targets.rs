@@ -1,48 +1,109 @@
 //! Where each partition should end up: the planner's answer, kept until one of its inputs changes.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use larder_placement::{
-    Cache, CacheId, ClusterMap, Member, MemberId, Owners, Partition,
+    Cache, CacheId, ClusterMap, Member, MemberId, Owners, Partition, PartitionId, Shard, Time,
     planner::{self, Candidate, Plan, Rules},
     weights::{Admission, Condition, Weights},
 };
 
 use crate::{
-    Inputs, caches,
+    Inputs,
+    absences::Absences,
+    caches,
+    heat::{Exchanger, Places},
     members::{self, Prospect, Prospects},
-    sessions::Loads,
+    sessions::{Loads, Sessions},
 };
 
 struct Target {
     candidates: Vec<Candidate>,
     rules: Rules,
+    /// The members whose partitions it has left as they were.
+    absent: Vec<MemberId>,
     plan: Plan,
 }
 
 #[derive(Default)]
-pub(crate) struct Targets(BTreeMap<CacheId, Target>);
+pub(crate) struct Targets {
+    all: BTreeMap<CacheId, Target>,
+    absences: Absences,
+    exchanger: Exchanger,
+}
 
 impl Targets {
     pub fn plan(&self, cache: CacheId) -> Option<&Plan> {
-        self.0.get(&cache).map(|target| &target.plan)
+        self.all.get(&cache).map(|target| &target.plan)
     }
 
-    pub fn update(&mut self, map: &ClusterMap, inputs: &Inputs, prospects: &Prospects, loads: &Loads) {
-        self.0.retain(|&id, _| map.cache(id).is_some());
+    pub fn update(
+        &mut self,
+        map: &ClusterMap,
+        inputs: &Inputs,
+        (prospects, loads): (&Prospects, &Loads),
+        sessions: &Sessions,
+        now: Time,
+    ) {
+        self.all.retain(|&id, _| map.cache(id).is_some());
+        let planned = |shard: Shard| self.all.get(&shard.cache)?.plan.partitions.get(shard.partition.index());
+        self.absences.note(map, planned, now);
         for cache in &map.caches {
             let candidates = candidates(map, cache, inputs, prospects, loads);
-            let rules = rules(map, cache, &candidates);
-            let old = self.0.get(&cache.id);
-            if old.is_some_and(|old| (&old.candidates, &old.rules) == (&candidates, &rules)) {
+            let (rules, absent) = (rules(map, cache, &candidates), self.absences.members());
+            let old = self.all.get(&cache.id);
+            if old.is_some_and(|old| (&old.candidates, &old.rules, &old.absent) == (&candidates, &rules, &absent)) {
                 continue;
             }
-            let previous = |(shard, partition): (larder_placement::Shard, &Partition)| {
+            let previous = |(shard, partition): (Shard, &Partition)| {
                 let intended = old.and_then(|old| old.plan.partitions.get(shard.partition.index()));
                 holders(partition, intended, rules.copies, prospects)
             };
-            let plan = planner::plan(&candidates, &rules, &cache.shards().map(previous).collect::<Vec<_>>());
-            self.0.insert(cache.id, Target { candidates, rules, plan });
+            let mut previous = Vec::from_iter(cache.shards().map(previous));
+            let busy = self.exchanger.anchored(sessions).into_iter().filter(|shard| shard.cache == cache.id);
+            let mut anchored = BTreeSet::from_iter(busy.map(|shard| shard.partition));
+            for (number, member, owners) in self.absences.of(cache) {
+                // Only the primary has the log that the member misses.
+                anchored.insert(number);
+                let is_there = |id: &MemberId| {
+                    prospects.contains_key(id) && (*id == member || cache.partitions[number.index()].has_holder(*id))
+                };
+                if prospects.contains_key(&member) && map.is_live(member) {
+                    let others = previous[number.index()].iter().filter(|id| !owners.contains(id));
+                    let all = owners.iter().filter(|id| is_there(id)).chain(others).copied();
+                    previous[number.index()] = all.take(rules.copies.unwrap_or(usize::MAX)).collect();
+                }
+            }
+            let plan = planner::plan_around(&candidates, &rules, &previous, &anchored);
+            self.all.insert(cache.id, Target { candidates, rules, absent, plan });
+        }
+        self.absences.forget_returned(map);
+    }
+
+    /// Has busy partitions change places with quiet ones, when that is due.
+    pub fn even_out(&mut self, map: &ClusterMap, sessions: &Sessions, now: Time) {
+        let with_targets = || map.caches.iter().filter_map(|cache| Some((cache, self.all.get(&cache.id)?)));
+        let is_there = |(now, meant): (&Partition, &Owners)| {
+            now.primary() == meant.first().copied() && now.holders().count() == meant.len()
+        };
+        let is_calm = |(cache, target): (&Cache, &Target)| {
+            let is_stable = target.rules.rebalance && target.absent.is_empty();
+            is_stable && cache.partitions.iter().zip(&target.plan.partitions).all(is_there)
+        };
+        if !self.exchanger.is_due(map, sessions, || with_targets().all(is_calm), now) {
+            return;
+        }
+        let mut places = Places::new();
+        for (cache, Target { rules, plan, .. }) in with_targets().filter(|(it, _)| it.settings.placement.weights) {
+            let all = cache.shards().map(|(shard, _)| shard).zip(plan.partitions.iter().cloned());
+            places.extend(all.filter(|(shard, _)| !rules.pins.contains_key(&shard.partition)));
+        }
+        for [busy, quiet] in self.exchanger.choose(map, sessions, places, now) {
+            let plans = self.all.get_mut(&busy.cache).map(|target| &mut target.plan.partitions);
+            plans.into_iter().for_each(|all| all.swap(busy.partition.index(), quiet.partition.index()));
         }
     }
 }
@@ -94,9 +155,10 @@ pub(crate) fn is_in(map: &ClusterMap, member: &Member, domain: &[(String, String
 
 fn rules(map: &ClusterMap, cache: &Cache, candidates: &[Candidate]) -> Rules {
     let (settings, placement) = (&cache.settings, &cache.settings.placement);
-    let pins = cache.regions.iter().filter(|region| !region.domain.is_empty()).filter_map(|region| {
+    let pins = cache.regions.iter().filter(|region| !region.domain.is_empty()).flat_map(|region| {
         let within = |id: &MemberId| map.member(*id).is_some_and(|member| is_in(map, member, &region.domain));
-        Some((region.home?, candidates.iter().map(|candidate| candidate.id).filter(within).collect()))
+        let allowed = Vec::from_iter(candidates.iter().map(|candidate| candidate.id).filter(within));
+        region.partitions().map(move |number| (PartitionId(number as u16), allowed.clone()))
     });
     Rules {
         cache: cache.id,
@@ -122,15 +184,15 @@ pub fn plan_offline(inputs: &Inputs, previous: &ClusterMap) -> ClusterMap {
     map.members.sort_by_key(|member| member.id);
     let prospects = map.members.iter().map(|member| (member.id, Prospect::Stays)).collect();
     members::position(&mut map, inputs, &prospects);
-    map.caches = inputs.caches.iter().map(caches::new).collect();
+    map.caches = inputs.caches.iter().map(|spec| caches::new(spec, true)).collect();
     for cache in &mut map.caches {
         if let Some(old) = previous.cache(cache.id).filter(|old| old.partitions.len() == cache.partitions.len()) {
             cache.partitions.clone_from(&old.partitions);
         }
     }
     let mut targets = Targets::default();
-    targets.update(&map, inputs, &prospects, &Loads::new());
-    for (cache, target) in map.caches.iter_mut().filter_map(|cache| targets.0.remove(&cache.id).map(|t| (cache, t))) {
+    targets.update(&map, inputs, (&prospects, &Loads::new()), &Sessions::new(Time(0)), Time(0));
+    for (cache, target) in map.caches.iter_mut().filter_map(|cache| targets.all.remove(&cache.id).map(|t| (cache, t))) {
         cache.partitions =
             target.plan.partitions.into_iter().map(|in_sync| Partition { in_sync, ..Partition::default() }).collect();
     }

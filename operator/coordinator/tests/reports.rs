@@ -9,6 +9,9 @@ struct Cluster {
     coordinator: Coordinator,
     inputs: Inputs,
     loads: BTreeMap<u64, Load>,
+    /// The members that send no reports, and the peers that each of the others does not hear.
+    frozen: Vec<u64>,
+    silent: BTreeMap<u64, Vec<MemberId>>,
     now: Time,
     /// How many copies have been begun.
     moves: usize,
@@ -31,7 +34,8 @@ impl Cluster {
             pods: BTreeMap::new(),
         };
         let coordinator = Coordinator::new(ClusterMap::default(), inputs.clone(), Time(0));
-        let mut cluster = Self { coordinator, inputs, loads: BTreeMap::new(), now: Time(0), moves: 0 };
+        let (loads, frozen, silent) = Default::default();
+        let mut cluster = Self { coordinator, inputs, loads, frozen, silent, now: Time(0), moves: 0 };
         memories.iter().for_each(|&memory| cluster.join(memory, Load::default()));
         cluster.run(2);
         cluster.moves = 0;
@@ -48,13 +52,18 @@ impl Cluster {
     }
 
     fn run(&mut self, seconds: u64) {
-        for _ in 0..4 * seconds {
+        self.rounds(4 * seconds);
+    }
+
+    fn rounds(&mut self, count: u64) {
+        for _ in 0..count {
             self.now = self.now + Duration::from_millis(250);
             let before = self.coordinator.map().clone();
-            for (&number, &load) in &self.loads {
+            for (&number, &load) in self.loads.iter().filter(|(number, _)| !self.frozen.contains(number)) {
+                let silent = self.silent.get(&number).cloned().unwrap_or_default();
                 self.coordinator.handle_report(
                     MemberId(number),
-                    Report { epoch: before.epoch, load, ..Report::default() },
+                    Report { epoch: before.epoch, load, silent, ..Report::default() },
                     self.now,
                 );
             }
@@ -66,6 +75,14 @@ impl Cluster {
             }
             self.coordinator.handle_stored(Arc::new(map));
         }
+    }
+
+    fn accuse(&mut self, witness: u64, accused: u64) {
+        self.silent.entry(witness).or_default().push(MemberId(accused));
+    }
+
+    fn down(&self) -> Vec<u64> {
+        self.loads.keys().copied().filter(|&number| !self.coordinator.map().is_live(MemberId(number))).collect()
     }
 
     /// The member's copies and primaries.
@@ -149,4 +166,55 @@ fn a_member_that_reports_more_than_a_threshold_gets_no_copy_until_it_reports_les
         cluster.run(2);
         assert_eq!(cluster.share(1), (120, 60));
     }
+}
+
+#[test]
+fn a_member_that_is_the_first_to_miss_a_frozen_zone_is_not_called_down_for_it() {
+    let mut cluster = Cluster::new(&[256; 6], Placement::default());
+    cluster.frozen.push(2);
+    cluster.rounds(1);
+    cluster.frozen.push(5);
+    cluster.rounds(2);
+    cluster.accuse(1, 2);
+    cluster.rounds(2);
+    cluster.accuse(1, 5);
+    for _ in 0..8 {
+        cluster.rounds(1);
+        assert!(!cluster.down().contains(&1));
+    }
+    assert_eq!(cluster.down(), [2, 5]);
+}
+
+#[test]
+fn of_members_that_go_on_reporting_the_one_in_most_disputes_is_called_down() {
+    let mut cluster = Cluster::new(&[256; 6], Placement::default());
+    cluster.accuse(1, 2);
+    cluster.accuse(1, 5);
+    cluster.run(1);
+    assert_eq!((cluster.down(), cluster.share(1)), (vec![1], (0, 0)));
+}
+
+#[test]
+fn a_copy_that_may_come_back_is_not_given_up_for_one_that_has_fallen_silent() {
+    let mut cluster = Cluster::new(&[256; 6], Placement::default());
+    let partitions = |cluster: &Cluster| cluster.coordinator.map().caches[0].partitions.clone();
+    let pair = partitions(&cluster)[0].in_sync.clone();
+    let (first, second) = (pair[0].0, pair[1].0);
+    let witness = (0..6).find(|number| ![first, second].contains(number)).unwrap();
+    cluster.frozen.push(first);
+    cluster.rounds(3);
+    cluster.frozen.push(second);
+    cluster.rounds(5);
+    cluster.accuse(witness, first);
+    cluster.rounds(1);
+    assert_eq!(cluster.down(), [first]);
+    cluster.accuse(witness, second);
+    cluster.rounds(3);
+    assert_eq!((cluster.down().len(), &partitions(&cluster)[0].in_sync), (2, &pair));
+
+    cluster.frozen = vec![second];
+    cluster.silent.insert(witness, vec![MemberId(second)]);
+    cluster.run(5);
+    assert_eq!(cluster.down(), [second]);
+    assert!(!cluster.coordinator.map().caches[0].has_restarted);
 }

@@ -82,6 +82,9 @@ pub struct Options {
     /// Watch only these namespaces
     #[arg(long, value_delimiter = ',')]
     pub watch_namespaces: Vec<String>,
+    /// The hosts beyond loopback that a TierPolicy may have sidecars call: HOST, HOST:PORT or *.DOMAIN
+    #[arg(long, value_delimiter = ',')]
+    pub allowed_store_hosts: Vec<String>,
     /// How long the certificates of members and of the operator last
     #[arg(long, default_value = "24h", value_parser = lifetime)]
     pub certificate_lifetime: Duration,

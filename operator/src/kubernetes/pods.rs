@@ -12,10 +12,10 @@ use k8s_openapi::{
     jiff::Timestamp,
 };
 use kube::ResourceExt;
-use larder_crds::{MEMORY_ANNOTATION, Quantity, ROLE_ANNOTATION};
+use larder_crds::{CPU_ANNOTATION, MEMORY_ANNOTATION, Quantity, ROLE_ANNOTATION};
 use larder_placement::Role;
 
-use super::inject::{CONTAINER, PROGRAM, Size};
+use super::inject::{CONTAINER, PROGRAM, Size, millis};
 use crate::resolve::Resolved;
 
 /// A pod that has not joined by this age is stuck, and no handover waits for it.
@@ -49,10 +49,12 @@ pub fn outdated(pod: &Pod, image: &str, size: &Size) -> Option<&'static str> {
     let sidecar = sidecar(pod).filter(|_| pod.metadata.deletion_timestamp.is_none() && !has_finished(pod))?;
     let (resources, memory) =
         (sidecar.resources.as_ref()?, pod.annotations().get(MEMORY_ANNOTATION).unwrap_or(&size.memory));
+    let cores = resources.limits.as_ref().and_then(|limits| millis(&limits.get("cpu")?.0)).map(|it| it.div_ceil(1000));
     let differences = [
         // Another webhook may have pointed the image at a mirror.
         ("image", sidecar.image.as_ref().and_then(|it| it.rsplit('/').next()) != image.rsplit('/').next()),
         ("memory", quantity(&resources.limits, "memory") != Quantity(memory.clone()).parse()),
+        ("cpu", !pod.annotations().contains_key(CPU_ANNOTATION) && cores.is_some_and(|it| it != u64::from(size.cpu))),
         ("disk", quantity(&resources.requests, "ephemeral-storage").unwrap_or(0) < size.disk),
     ];
     differences.into_iter().find(|it| it.1).map(|it| it.0)

@@ -16,7 +16,7 @@ use kube::{
         admission::{AdmissionRequest, AdmissionResponse, AdmissionReview, Operation},
     },
 };
-use larder_crds::CLUSTER_LABEL;
+use larder_crds::{CLUSTER_LABEL, NamedCache, TierPolicy};
 use rustls::ServerConfig;
 use serde_json::Value;
 use tokio::{
@@ -61,6 +61,7 @@ pub async fn serve(
 ) -> anyhow::Result<()> {
     let routes = Router::new()
         .route("/inject", post(review))
+        .route("/advise", post(advise))
         .route("/probe", post(allow))
         .route("/readyz", get("ok\n"))
         .layer(DefaultBodyLimit::max(MAX_REVIEW));
@@ -79,6 +80,28 @@ async fn review(
         Err(error) => AdmissionResponse::invalid(error),
     };
     Json(response.into_review())
+}
+
+/// It refuses nothing: a policy may be applied before what it names.
+async fn advise(
+    State(state): State<Arc<(Arc<Injector>, Watches)>>,
+    Json(review): Json<AdmissionReview<DynamicObject>>,
+) -> Json<AdmissionReview<DynamicObject>> {
+    let request: AdmissionRequest<_> = match review.try_into() {
+        Ok(request) => request,
+        Err(error) => return Json(AdmissionResponse::invalid(error).into_review()),
+    };
+    let (mut allowed, resources) =
+        (AdmissionResponse::from(&request), state.1.surroundings(request.namespace.as_deref().unwrap_or_default()));
+    if request.kind.kind == "NamedCache" {
+        let cache = request.object.and_then(|object| object.try_parse::<NamedCache>().ok());
+        allowed.warnings = cache.map(|cache| crate::resolve::surprises(&cache.spec));
+    } else if let Some(policy) = request.object.and_then(|object| object.try_parse::<TierPolicy>().ok()) {
+        let forbidden = resources.tiers(&policy, None).err().filter(|problem| problem.reason == "HostNotAllowed");
+        allowed.warnings =
+            Some([resources.idle_settings(&policy), Vec::from_iter(forbidden.map(|it| it.message))].concat());
+    }
+    Json(allowed.into_review())
 }
 
 async fn allow(Json(review): Json<AdmissionReview<DynamicObject>>) -> Json<AdmissionReview<DynamicObject>> {

@@ -1,5 +1,7 @@
 //! From one namespace's resources to what a cluster's coordinator and members need to know.
 
+mod hosts;
+mod idle;
 mod regions;
 mod tiers;
 
@@ -14,6 +16,8 @@ use larder_placement::{
 };
 use larder_proto::control::Store;
 
+pub use self::idle::surprises;
+
 #[derive(Clone, Default)]
 pub struct Resources {
     pub clusters: Vec<Arc<CacheCluster>>,
@@ -21,6 +25,8 @@ pub struct Resources {
     pub regions: Vec<Arc<CacheRegion>>,
     pub policies: Vec<Arc<TierPolicy>>,
     pub secrets: Vec<Arc<Secret>>,
+    /// Those beyond loopback that an `http` tier may name: `HOST`, `HOST:PORT` or `*.DOMAIN`.
+    pub store_hosts: Vec<String>,
 }
 
 /// Why a resource is not Ready.
@@ -43,6 +49,8 @@ pub struct Resolved {
     /// By the cache's name, and by the region's.
     pub cache_problems: BTreeMap<String, Problem>,
     pub region_problems: BTreeMap<String, Problem>,
+    /// By the cache's name: what its settings do that few would expect.
+    pub surprises: BTreeMap<String, Vec<String>>,
 }
 
 /// Where two resources ask for the same thing, the older has it. Those from files have no age and keep their order.
@@ -90,6 +98,7 @@ impl Resources {
         }
         for cache in caches {
             let (name, mut settings) = (cache.name_any(), settings(&cache.spec));
+            out.surprises.insert(name.clone(), surprises(&cache.spec));
             let number = cache.spec.redis_database.unwrap_or(0);
             settings.redis_database = (databases[&number] == name).then_some(number);
             if settings.redis_database.is_none() && cache.spec.redis_database.is_some() {
@@ -140,10 +149,10 @@ fn settings(spec: &crds::NamedCacheSpec) -> CacheSettings {
         }),
         replication: if spec.replication == crds::Replication::Sync { Replication::Sync } else { Replication::Async },
         read_from: if spec.read_from == crds::ReadFrom::Nearest { ReadFrom::Nearest } else { ReadFrom::Primary },
+        max_staleness: span(spec.max_staleness.as_ref()),
         ttl: span(spec.ttl.as_ref()),
         eviction: eviction(spec.eviction),
         evicts_expiring: spec.eviction == crds::Eviction::Volatile,
-
         placement: Placement {
             strategy: if placement.strategy == crds::Strategy::Farthest {
                 Strategy::Farthest

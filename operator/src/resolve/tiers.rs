@@ -4,11 +4,14 @@ use std::{collections::BTreeMap, path::Path};
 
 use k8s_openapi::api::core::v1::Secret;
 use kube::ResourceExt;
-use larder_crds::{self as crds, CREDENTIALS_LABEL, NamedCache, Span, TierMode, TierPolicy, TierPolicySpec, Write};
-use larder_placement::{CacheSettings, Offload, Rule, RuleAction, StoreWrites};
-use larder_proto::control::{Interval, ObjectStore, Postgres, Store, Tier, tier::Kind};
+use larder_crds::{
+    self as crds, CREDENTIALS_LABEL, ClassWrite, NamedCache, Span, TierMode, TierPolicy, TierPolicySpec, WarmUpWhen,
+    Write,
+};
+use larder_placement::{CacheSettings, Class, Offload, Rule, RuleAction, StoreWrites};
+use larder_proto::control::{Http, Interval, ObjectStore, Postgres, Store, Tier, Tiered, WarmUp, tier::Kind};
 
-use super::{Problem, Resources, cache_id, problem};
+use super::{Problem, Resources, cache_id, hosts, problem};
 
 type Sets = &'static [&'static [usize]];
 
@@ -65,13 +68,18 @@ fn credentials(secret: &Secret, url: &str) -> Result<BTreeMap<String, String>, P
 }
 
 fn apply(spec: &TierPolicySpec, settings: &mut CacheSettings) {
-    settings.store = spec.stores().next().map(|_| match spec.write {
-        Some(Write::Through) => StoreWrites::Through,
-        Some(Write::OnOffload) => StoreWrites::OnOffload,
-        Some(Write::Never) => StoreWrites::Never,
-        None if spec.mapping().is_some() => StoreWrites::Never,
-        Some(Write::Behind) | None => StoreWrites::Behind,
+    settings.store = spec.writes().map(|write| match write {
+        Write::Through => StoreWrites::Through,
+        Write::Behind => StoreWrites::Behind,
+        Write::OnOffload => StoreWrites::OnOffload,
+        Write::Never => StoreWrites::Never,
     });
+    let class = |crds::Class { tag, region, key_prefix, write }| {
+        let write = if write == ClassWrite::Through { StoreWrites::Through } else { StoreWrites::Never };
+        Class { tag, region, key_prefix, write }
+    };
+    settings.classes = spec.classes.iter().cloned().map(class).collect();
+    settings.external = spec.http().is_some();
     settings.columns = spec.mapping().map(|mapping| mapping.columns.clone()).unwrap_or_default();
     settings.hierarchical = spec.mode == TierMode::Hierarchical;
     let rule = |crds::Rule { tag, region, key_prefix, action }| {
@@ -113,6 +121,11 @@ impl Resources {
         let (floor_micros, ceiling_micros) = (micros(&floor), micros(&ceiling));
         store.interval = Some(Interval { floor_micros, ceiling_micros, tolerance, back_off, speed_up });
         store.writes = settings.writes_store();
+        // A row that is cached unasked would hide another program's change from a client that has never read it.
+        let usual = if settings.has_foreign_store() { WarmUpWhen::AfterLoss } else { WarmUpWhen::Always };
+        let (when, rate) = (policy.spec.warm_up.when.unwrap_or(usual), policy.spec.warm_up.rate);
+        store.warm_up =
+            (when != WarmUpWhen::Never).then_some(WarmUp { rate, only_after_loss: when == WarmUpWhen::AfterLoss });
         store.max_delay_millis = micros(&policy.spec.max_delay) / 1000;
         settings.store.map(|_| match self.tiers(policy, folder) {
             Ok(tiers) => (Store { tiers, ..store }, None),
@@ -122,20 +135,51 @@ impl Resources {
 
     /// The policy's stores. `folder` is where a relative `file://` URL lies; without one, no directory can be a store.
     pub fn tiers(&self, policy: &TierPolicy, folder: Option<&Path>) -> Result<Vec<Tier>, Problem> {
-        let tier = |tier: &crds::Tier| match (&tier.postgres, &tier.object_store) {
-            (Some(postgres), _) => {
-                let postgres = self.postgres(postgres)?;
-                Ok(Some(if postgres.more_keys.is_empty() {
-                    Kind::Postgres(postgres)
-                } else {
-                    Kind::Composite(postgres)
-                }))
-            }
-            (_, store) => {
-                store.as_ref().map(|store| self.object_store(store, folder).map(Kind::ObjectStore)).transpose()
-            }
-        };
-        policy.spec.stores().map(|it| Ok(Tier { kind: tier(it)? })).collect()
+        let kinds = policy.spec.stores().filter_map(|tier| self.kind(tier, folder).transpose());
+        let mut kinds = kinds.collect::<Result<Vec<_>, _>>()?;
+        if let (Some(bounds), [Kind::Postgres(table), Kind::ObjectStore(bucket)]) =
+            (policy.spec.move_down(), &kinds[..])
+        {
+            kinds = vec![Kind::Tiered(Tiered {
+                table: Some(table.clone()),
+                bucket: Some(bucket.clone()),
+                after_millis: bounds.after.as_ref().and_then(Span::parse).map(|after| after.as_millis() as u64),
+                over_bytes: bounds.over.as_ref().and_then(|over| over.parse()),
+            })];
+        }
+        Ok(kinds.into_iter().map(|kind| Tier { kind: Some(kind) }).collect())
+    }
+
+    fn kind(&self, tier: &crds::Tier, folder: Option<&Path>) -> Result<Option<Kind>, Problem> {
+        Ok(match (&tier.postgres, &tier.object_store, &tier.http) {
+            (Some(spec), ..) => Some(match self.postgres(spec)? {
+                postgres if postgres.more_keys.is_empty() => Kind::Postgres(postgres),
+                postgres => Kind::Composite(postgres),
+            }),
+            (_, Some(spec), _) => Some(Kind::ObjectStore(self.object_store(spec, folder)?)),
+            (.., Some(spec)) => Some(Kind::Http(self.http(spec)?)),
+            _ => None,
+        })
+    }
+
+    fn http(&self, spec: &crds::Http) -> Result<Http, Problem> {
+        let (host, port) = spec.authority().unwrap_or_default();
+        let port = port.unwrap_or(if spec.url.starts_with("https:") { "443" } else { "80" });
+        let is_loopback = hosts::is_loopback(host);
+        if !is_loopback && !hosts::is_allowed(&self.store_hosts, host, port) {
+            let message = format!(
+                "The host {host} is not allowed. An http tier may name loopback, and what is in the chart's \
+                 allowedStoreHosts or in --allowed-store-hosts."
+            );
+            return Err(problem("HostNotAllowed", message));
+        }
+        let secret = spec.secret_ref.as_ref().map(|secret| self.secret(&secret.name)).transpose()?;
+        let [token, authority] =
+            ["token", "ca.crt"].map(|key| secret.and_then(|it| value(it, key)).unwrap_or_default());
+        match secret.filter(|_| token.is_empty() && authority.is_empty()) {
+            Some(secret) => Err(incomplete(secret, "the key token or ca.crt")),
+            None => Ok(Http { url: spec.url.clone(), token, authority, is_loopback }),
+        }
     }
 
     fn postgres(&self, spec: &crds::Postgres) -> Result<Postgres, Problem> {

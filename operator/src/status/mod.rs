@@ -1,6 +1,8 @@
 //! Puts a cluster's state into words: the status of each resource.
 
+mod busiest;
 mod policy;
+mod spanning;
 mod surroundings;
 
 use std::{collections::BTreeSet, time::Duration};
@@ -13,8 +15,12 @@ use larder_coordinator::Health;
 use larder_crds::{CacheClusterStatus, CacheRegionStatus, Common, NamedCacheStatus};
 use larder_placement::{Cache, ClusterMap, Member, MemberState};
 
-pub use self::policy::{of_policy, troubles};
 pub(crate) use self::surroundings::{Surroundings, map_is_kept, of_unmapped_cache, peers_connect};
+pub use self::{
+    busiest::busiest,
+    policy::{of_policy, of_policy_with, troubles},
+    spanning::spanning,
+};
 use crate::{
     cluster::Summary,
     resolve::{Problem, Resolved, problem},
@@ -25,8 +31,9 @@ const EXCEPTION_SHARE: usize = 10;
 /// The rate that a handover is reckoned at: a quarter of what snapshots are allowed.
 const HANDOVER_RATE: f64 = (50 << 20) as f64;
 
-/// The one reason that is part of every rollout.
+/// The reasons that are part of every rollout or start.
 const COPIES_MOVING: &str = "CopiesMoving";
+const WARMING_UP: &str = "WarmingUp";
 
 pub type Verdict = Result<(), Problem>;
 
@@ -66,7 +73,8 @@ pub fn stamp(common: &mut Common, before: Option<&Common>, generation: Option<i6
 /// The conditions that held `before`, and have stopped for a reason that a person should hear of.
 pub fn alarms<'a>(now: &'a [Condition], before: &[Condition]) -> Vec<&'a Condition> {
     let held = |now: &&Condition| before.iter().any(|was| was.type_ == now.type_ && was.status == "True");
-    now.iter().filter(|now| now.status == "False" && now.reason != COPIES_MOVING).filter(held).collect()
+    let is_usual = |now: &Condition| [COPIES_MOVING, WARMING_UP].contains(&&*now.reason);
+    now.iter().filter(|now| now.status == "False" && !is_usual(now)).filter(held).collect()
 }
 
 pub fn survives<'a>(map: &'a ClusterMap, health: &Health) -> &'a str {
@@ -90,7 +98,7 @@ pub fn all_admitted(map: &ClusterMap) -> Verdict {
     unless(!barred.is_empty(), "SidecarTooOld", || {
         format!(
             "An old sidecar holds no copies. The sidecar of {} is of an earlier release, which cannot hold this \
-             cluster's lists, streams, large values or fields that expire. Finish the rollout, or delete those to go back.",
+             cluster's lists, streams, large values, fields that expire or regions with a domain. Finish the rollout, or delete those to go back.",
             barred[..barred.len().min(5)].join(", ")
         )
     })
@@ -166,16 +174,17 @@ pub fn of_cache(cluster: &str, cache: &Cache, resolved: &Resolved, summary: &Sum
         format!("Moving copies. {} of {} are in sync.", health.copies, health.wanted)
     });
     let exceptions = unless(health.exceptions * EXCEPTION_SHARE > health.wanted, "ManyExceptions", || {
-        "Over a tenth of the copies are exceptions. Their probed members are full or excluded; raise placement.probes."
-            .into()
+        "Over a tenth of the copies are exceptions. Raise placement.probes, so that more members can be found.".into()
     });
     let count = |count: usize| Some(count as u32);
+    let surprises = resolved.surprises.get(&cache.name).map_or(&[][..], Vec::as_slice);
     NamedCacheStatus {
         common: common([
             ("Ready", "Serving", ready),
             ("Settled", "AsPlanned", all_admitted(map).and(pending).and(moving)),
             ("Separated", "AsAsked", separated(map, cache, &health)),
             ("Probed", "FewExceptions", exceptions),
+            ("Effective", "AllApply", unless(!surprises.is_empty(), "SettingsSurprise", || surprises.join(" "))),
         ]),
         redis_database: cache.settings.redis_database,
         survives: Some(survives(map, &health).into()),
@@ -184,6 +193,8 @@ pub fn of_cache(cluster: &str, cache: &Cache, resolved: &Resolved, summary: &Sum
         copies_pending: count(health.pending),
         partitions_moving: count(health.moving),
         exceptions: count(health.exceptions),
+        spanning: Some(spanning(cache, summary)).filter(|all| !all.is_empty()),
+        busiest: Some(busiest(cache, summary)).filter(|all| !all.is_empty()),
     }
 }
 
@@ -255,8 +266,11 @@ pub fn of_region(name: &str, cache: Option<(&Cache, &Resolved, &Summary)>) -> Ca
             })?;
             let unpinned =
                 summary.health.get(&cache.id).is_some_and(|health| health.unpinned.iter().any(|other| other == name));
+            unless(unpinned && region.is_some_and(|region| !region.is_placed()), "SidecarTooOld", || {
+                "Its domain does not apply yet. That takes every sidecar to be of this release.".into()
+            })?;
             unless(unpinned, "OutsideDomain", || {
-                "Its primary is outside its domain. No member there can take it yet.".into()
+                "A primary is outside its domain. No member there can take it yet, or another region pins it.".into()
             })
         },
     );

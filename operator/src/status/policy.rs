@@ -3,13 +3,18 @@
 use larder_crds::TierPolicyStatus;
 use larder_placement::StoreReport;
 
-use super::{Verdict, common, unless};
+use super::{Verdict, WARMING_UP, common, unless};
 use crate::resolve::problem;
 
 const NOT_TRIED: &str = "NotTried";
 
 /// `reports` are those of the members, by name, on the caches that use the policy.
 pub fn of_policy(resolved: Verdict, reports: &[(String, StoreReport)]) -> TierPolicyStatus {
+    of_policy_with(resolved, &[], reports)
+}
+
+/// `idle` speaks of its settings that do nothing.
+pub fn of_policy_with(resolved: Verdict, idle: &[String], reports: &[(String, StoreReport)]) -> TierPolicyStatus {
     // The verdict on the first member that has something to say.
     let first = |reason: &'static str, lead: &str, says: fn(&StoreReport) -> Option<&String>| {
         let found =
@@ -39,6 +44,10 @@ pub fn of_policy(resolved: Verdict, reports: &[(String, StoreReport)]) -> TierPo
     });
     let figures =
         |figure: fn(&StoreReport) -> u64| reports.iter().map(move |(_, report)| figure(report).min(1 << 40) as i64);
+    let (warming, warmed): (i64, i64) = (figures(|it| it.warming).sum(), figures(|it| it.warmed).sum());
+    let is_warm = unless(warming > 0, WARMING_UP, || {
+        format!("Warming up. {warming} partitions are being filled from the store, and {warmed} items are loaded.")
+    });
     TierPolicyStatus {
         common: common([
             ("Ready", "Resolved", resolved.and(answers.clone())),
@@ -51,7 +60,11 @@ pub fn of_policy(resolved: Verdict, reports: &[(String, StoreReport)]) -> TierPo
                 "InOrder",
                 first("NeedsAttention", "The store needs attention", |report| Some(&report.warning)),
             ),
+            ("Effective", "AllApply", unless(!idle.is_empty(), "SettingsIgnored", || idle.join(" "))),
+            ("Warm", "NothingToLoad", is_warm),
         ]),
+        partitions_warming: Some(warming),
+        items_warmed: Some(warmed),
         backlog: Some(figures(|report| report.backlog).sum()),
         oldest_dirty_seconds: figures(|report| report.oldest.as_secs()).max().or(Some(0)),
         rejected: Some(figures(|report| report.rejected).sum()),

@@ -193,8 +193,7 @@ fn rehome(board: &mut Board) {
     for partition in 0..board.holders.len() {
         let old = board.holders[partition].clone();
         let Some(start) = board.emptiest_of_all() else { break };
-        if board.pinned[partition].is_some() || !old.iter().any(|&member| board.improves(board.fullness(member), start))
-        {
+        if board.keeps_primary(partition) || !old.iter().any(|&member| board.improves(board.fullness(member), start)) {
             continue;
         }
         let cost = |board: &Board, owners: &Holders| -> u128 {

@@ -1,5 +1,7 @@
 //! The plan in the making: who holds what, and how full that makes each member.
 
+use std::collections::BTreeSet;
+
 use smallvec::SmallVec;
 
 use super::{
@@ -39,6 +41,7 @@ pub(super) struct Board<'a> {
     pub holders: Vec<Holders>,
     /// For each pinned partition: the member that must hold and lead it.
     pub pinned: Vec<Option<usize>>,
+    anchored: &'a BTreeSet<PartitionId>,
     /// For each member and age: its partitions.
     held: Vec<[Vec<usize>; 2]>,
     /// How full each member would be with one more copy.
@@ -46,7 +49,12 @@ pub(super) struct Board<'a> {
 }
 
 impl<'a> Board<'a> {
-    pub fn new(layout: &'a Layout<'a>, rules: &'a Rules, previous: &[Owners]) -> Self {
+    pub fn new(
+        layout: &'a Layout<'a>,
+        rules: &'a Rules,
+        previous: &[Owners],
+        anchored: &'a BTreeSet<PartitionId>,
+    ) -> Self {
         let known = |owners: &Owners| owners.iter().filter_map(|id| layout.index.get(id).copied()).collect();
         let mut board = Self {
             layout,
@@ -54,6 +62,7 @@ impl<'a> Board<'a> {
             before: previous.iter().map(known).collect(),
             holders: vec![Holders::new(); previous.len()],
             pinned: vec![None; previous.len()],
+            anchored,
             held: vec![Default::default(); layout.len()],
             room: Lowest::new(std::iter::empty()),
         };
@@ -68,6 +77,15 @@ impl<'a> Board<'a> {
         }
         board.room = Lowest::new((0..layout.len()).map(|member| board.with_one_more(member)));
         board
+    }
+
+    pub fn is_anchored(&self, partition: usize) -> bool {
+        self.anchored.contains(&PartitionId(partition as u16))
+    }
+
+    /// Whether balance leaves its primary where it is.
+    pub fn keeps_primary(&self, partition: usize) -> bool {
+        self.pinned[partition].is_some() || self.is_anchored(partition)
     }
 
     pub fn count(&self, member: usize) -> usize {
@@ -136,7 +154,9 @@ impl<'a> Board<'a> {
 
     /// Where the copy on `member` could go without spreading its partition worse.
     pub fn alternatives(&self, partition: usize, member: usize) -> Cells {
-        if self.pinned[partition] == Some(member) {
+        if self.pinned[partition] == Some(member)
+            || (self.is_anchored(partition) && self.age(partition, member) == Age::Old)
+        {
             return Cells::new();
         }
         let others = self.others(partition, member);

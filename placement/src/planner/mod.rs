@@ -5,14 +5,14 @@
 
 mod balance;
 mod board;
-
 mod layout;
 mod lowest;
 mod paths;
+mod pins;
 mod primaries;
 mod spread;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::{CacheId, MemberId, Owners, PartitionId, Position, Strategy, weights::Weights};
 use board::Board;
@@ -41,7 +41,7 @@ pub struct Rules {
     pub min_separation: Option<usize>,
     pub probes: usize,
     pub domain_depth: usize,
-    /// The members among which a partition's primary must be.
+    /// The members among which a partition's primary must be. Partitions with the same ones are shared out evenly.
     pub pins: BTreeMap<PartitionId, Vec<MemberId>>,
     /// Whether a copy may be moved for balance alone. During a rollout it would soon have to move again.
     pub rebalance: bool,
@@ -56,8 +56,18 @@ pub struct Plan {
 
 /// `previous` has the present holders of each partition. Those that are not candidates lose their copy.
 pub fn plan(candidates: &[Candidate], rules: &Rules, previous: &[Owners]) -> Plan {
+    plan_around(candidates, rules, previous, &BTreeSet::new())
+}
+
+/// As [`plan`], but of the `anchored` partitions neither a copy nor the primary moves for the sake of balance.
+pub fn plan_around(
+    candidates: &[Candidate],
+    rules: &Rules,
+    previous: &[Owners],
+    anchored: &BTreeSet<PartitionId>,
+) -> Plan {
     let layout = Layout::new(candidates, rules);
-    let mut board = Board::new(&layout, rules, previous);
+    let mut board = Board::new(&layout, rules, previous, anchored);
     match rules.copies.map(|copies| copies.min(MAX_COPIES)) {
         Some(copies) => {
             spread::place(&mut board, copies);

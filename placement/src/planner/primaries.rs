@@ -87,7 +87,7 @@ impl Leads<'_> {
         let mut next = 0;
         while let Some(&from) = visited.get(next) {
             next += 1;
-            for &partition in self.led[from].iter().filter(|&&partition| self.board.pinned[partition].is_none()) {
+            for &partition in self.led[from].iter().filter(|&&partition| !self.board.keeps_primary(partition)) {
                 for &to in &self.board.holders[partition] {
                     if to == source || came_by[to].is_some() || self.room(to).is_infinite() {
                         continue;

@@ -3,6 +3,7 @@
 use super::{
     board::{Age, Board, Move},
     layout::Cost,
+    pins::pin,
 };
 use crate::weights::Admission;
 
@@ -29,20 +30,6 @@ pub(super) fn replicate(board: &mut Board) {
             }
         }
         ensure_one(board, partition);
-    }
-}
-
-fn pin(board: &mut Board) {
-    for (partition, allowed) in &board.rules.pins {
-        let partition = partition.index();
-        let allowed: Vec<usize> = allowed.iter().filter_map(|id| board.layout.index.get(id).copied()).collect();
-        let Some(holders) = board.holders.get(partition) else { continue };
-        let present = holders.iter().copied().find(|member| allowed.contains(member));
-        let open = allowed.iter().copied().filter(|&member| board.room(member).is_finite());
-        board.pinned[partition] = present.or_else(|| open.min_by(|&a, &b| board.room(a).total_cmp(&board.room(b))));
-        if let (None, Some(member)) = (present, board.pinned[partition]) {
-            board.add(partition, member);
-        }
     }
 }
 

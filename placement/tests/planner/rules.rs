@@ -96,6 +96,23 @@ fn a_pinned_partition_is_led_from_its_domain_and_still_spread() {
 }
 
 #[test]
+fn partitions_with_one_domain_are_shared_by_its_members_as_those_come() {
+    let mut cluster = Cluster::even(3, 6, 2, 256, 1);
+    let mut zone: Vec<_> = cluster.members.iter().step_by(3).map(|member| member.id).collect();
+    for expected in [&[8, 8][..], &[5, 5, 6], &[4, 4, 4, 4]] {
+        cluster.rules.pins = (0..16).map(|partition| (PartitionId(partition), zone.clone())).collect();
+        cluster.replan();
+        let led = |id| cluster.owners[..16].iter().filter(|owners| owners[0] == id).count();
+        let mut counts = Vec::from_iter(zone.iter().copied().map(led));
+        counts.sort_unstable();
+        assert_eq!(counts, expected);
+        assert!(cluster.owners.iter().all(|owners| cluster.spread(owners) == [2, 2]));
+        assert_eq!(cluster.plan().partitions, cluster.owners);
+        zone.push(cluster.join_zone(0));
+    }
+}
+
+#[test]
 fn a_replicated_cache_is_on_every_member_with_even_primaries() {
     let mut cluster = Cluster::even(2, 20, 1, 100, 1);
     cluster.rules.copies = None;

@@ -4,6 +4,7 @@
 //! no latch and never wait. What a writer unlinks is freed once every [`Guard`] of that time is gone.
 #![allow(unsafe_code)]
 
+mod allocator;
 mod era;
 mod guard;
 mod item;

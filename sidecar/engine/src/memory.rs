@@ -1,9 +1,7 @@
 //! The allocator, what it charges, and how to make it give memory back.
 
-/// A program that holds items must use this as its global allocator, or the rest of this module is wrong about it.
-pub use mimalloc::MiMalloc as Allocator;
-
-use crate::slab;
+pub use crate::allocator::{Allocator, keep_freed_blocks};
+use crate::{allocator, slab};
 
 /// What an item of `bytes` takes. Beyond the slabs, sizes come in four classes for each power of two, and large ones
 /// in pages of which only those that are written count.
@@ -18,6 +16,7 @@ pub fn release() {
     // What was retired is freed two epochs later, and each flush moves on by one at most.
     (0..4).for_each(|_| crossbeam_epoch::pin().flush());
     slab::release();
+    allocator::release();
     // SAFETY: it may be called at any time from any thread, and touches only memory that is free.
     unsafe { libmimalloc_sys::mi_collect(true) }
 }

@@ -1,4 +1,5 @@
-//! The three cleanup queues of a table: *immediate*, *priority* and *to-be-sorted*.
+//! The three cleanup queues of a table: *immediate*, *priority* and *to-be-sorted*. `Adaptive` keeps new items in a
+//! fourth, in the order in which they came, until their probation is over.
 //!
 //! A read only marks its item, so an entry's rank is a lower bound. The truth is found when it comes to the head.
 
@@ -47,6 +48,7 @@ pub struct Queues {
     priority: BinaryHeap<Run>,
     to_be_sorted: Vec<Entry>,
     lowest_unsorted: u64,
+    probation: VecDeque<Entry>,
     entries: usize,
 }
 
@@ -55,17 +57,30 @@ impl Queues {
     pub const BYTES_PER_ITEM: usize = 40;
 
     pub fn new(policy: Policy) -> Self {
-        let (immediate, priority, to_be_sorted) = Default::default();
-        Self { policy, immediate, priority, to_be_sorted, lowest_unsorted: u64::MAX, entries: 0 }
+        let (immediate, priority, to_be_sorted, probation) = Default::default();
+        Self { policy, immediate, priority, to_be_sorted, lowest_unsorted: u64::MAX, probation, entries: 0 }
     }
 
     /// Those of removed items too, which stay until they come to the head.
     pub fn entries(&self) -> usize {
-        self.entries + self.immediate.len()
+        self.entries + self.immediate.len() + self.probation.len()
     }
 
-    /// Adds an item that is new, or newly tracked. One that replaces another keeps that one's entry.
+    /// Adds an item that is new. One that replaces another keeps that one's entry.
     pub fn push(&mut self, item: ItemRef, hash: u64, ranker: &Ranker) {
+        if self.policy == Policy::Adaptive && ranker.needs_probation(item) {
+            // Doubling would take more than an item is charged.
+            if self.probation.len() == self.probation.capacity() {
+                self.probation.reserve_exact(self.probation.len() / 4 + 4);
+            }
+            self.probation.push_back((ranker.rank(Policy::Lru, item), hash));
+        } else {
+            self.push_settled(item, hash, ranker);
+        }
+    }
+
+    /// Adds an item that has been there for some time.
+    pub fn push_settled(&mut self, item: ItemRef, hash: u64, ranker: &Ranker) {
         self.push_entry((ranker.rank(self.policy, item), hash));
     }
 
@@ -93,11 +108,21 @@ impl Queues {
         }
     }
 
-    /// No item here has a lower rank. An expired one has 0.
-    pub fn head(&self) -> Option<u64> {
+    /// Of all queues, that with the lowest goes first. An expired item has 0.
+    pub fn head(&self, ranker: &Ranker) -> Option<u64> {
+        if self.immediate.is_empty() { self.next(ranker).map(|(rank, _)| rank) } else { Some(0) }
+    }
+
+    /// The lowest rank, and whether that is of a settled item.
+    fn next(&self, ranker: &Ranker) -> Option<(u64, bool)> {
+        let settled = self.lowest_settled().map(|rank| (rank + ranker.head_start(), true));
+        let start = |began: u64| if ranker.is_probation_over(began) { 0 } else { ranker.head_start() };
+        settled.into_iter().chain(self.probation.front().map(|&(began, _)| (began + start(began), false))).min()
+    }
+
+    fn lowest_settled(&self) -> Option<u64> {
         let sorted = self.priority.peek().and_then(|run| run.0.last()).map_or(u64::MAX, |entry| entry.0);
-        let lowest = if self.immediate.is_empty() { sorted.min(self.lowest_unsorted) } else { 0 };
-        (lowest != u64::MAX).then_some(lowest)
+        Some(sorted.min(self.lowest_unsorted)).filter(|&lowest| lowest != u64::MAX)
     }
 
     /// The next item of the immediate queue that is still there and still expired.
@@ -123,18 +148,25 @@ impl Queues {
         if !self.immediate.is_empty() {
             return self.next_expired(table, unix_millis, guard).map_or(Step::Again, Step::Expired);
         }
-        let Some((queued, hash)) = self.pop() else { return Step::Empty };
+        let is_settled = self.next(ranker).is_none_or(|(_, is_settled)| is_settled);
+        let entry = if is_settled { self.pop() } else { self.probation.pop_front() };
+        let Some((queued, hash)) = entry else { return Step::Empty };
+        if self.probation.len() * 2 + 8 < self.probation.capacity() {
+            self.probation.shrink_to_fit();
+        }
         let ranked = table.with_hash(hash, guard).map(|item| (ranker.rank(self.policy, item), item));
         let Some((rank, item)) = ranked.min_by_key(|(rank, _)| *rank) else { return Step::Again };
+        let has_failed = !is_settled && ranker.needs_probation(item);
         if is_pinned(item) {
-            self.push_entry((rank.max(queued + 1).max(ranker.latest()), hash));
+            let entry = (rank.max(queued + 1).max(ranker.latest()), hash);
+            if has_failed { self.probation.push_back(entry) } else { self.push_entry(entry) }
         } else if item.is_expired(unix_millis) {
             return Step::Expired(item);
-        } else if rank > queued {
+        } else if rank > queued || !(is_settled || has_failed) {
             self.push_entry((rank, hash));
         } else {
             if self.policy == Policy::Adaptive {
-                ranker.remember(item, hash);
+                ranker.remember(item, hash, is_settled);
             }
             return Step::Evict(item);
         }
@@ -142,7 +174,7 @@ impl Queues {
     }
 
     fn pop(&mut self) -> Option<Entry> {
-        if self.head() == Some(self.lowest_unsorted) {
+        if self.lowest_settled() == Some(self.lowest_unsorted) {
             self.sweep();
         }
         let mut run = self.priority.peek_mut()?;

@@ -1,6 +1,8 @@
 //! The table's own source, built with shuttle's atomics, so that shuttle chooses each interleaving of its slots.
 #![allow(unsafe_code, dead_code, unused_imports)]
 
+#[path = "../src/allocator.rs"]
+mod allocator;
 #[path = "../src/era.rs"]
 mod era;
 #[path = "../src/guard.rs"]

@@ -5,7 +5,7 @@ use larder_tiering::Fields;
 use larder_values::{Content, Seq, Value, Verb};
 use serde::{Deserialize, Serialize};
 
-use crate::{Record, Whole};
+use crate::{Record, Whole, transactions::Intent};
 
 pub struct Entry {
     pub key: Bytes,
@@ -25,6 +25,7 @@ impl Entry {
         let beside = match &self.change {
             Change::Edit(edit) => size_of::<Edit>() + edit.edits.len() + edit.swelling,
             Change::PutOpen(whole) | Change::MoveOpen(whole) => whole.open.as_ref().map_or(0, Value::size),
+            Change::Intent(intent) => intent.size(),
             _ => 0,
         };
         size_of::<Self>() + self.key.len() + self.change.content().map_or(0, Content::size) + beside + self.ballast
@@ -51,6 +52,8 @@ pub enum Change {
     /// As `Put` and `Move`, with a value that is not flat.
     PutOpen(Box<Whole>),
     MoveOpen(Box<Whole>),
+    /// It speaks of a transaction, and its entry's key is empty.
+    Intent(Box<Intent>),
 }
 
 /// A change within a value.
@@ -97,12 +100,12 @@ impl Change {
             Self::Edit(edit) => Some(edit.dirty),
             Self::PutOpen(whole) | Self::MoveOpen(whole) => Some(whole.record.dirty),
             Self::Drop => Some(Fields::NONE),
-            Self::None | Self::Stored(_) | Self::Rejected(_) => None,
+            Self::None | Self::Stored(_) | Self::Rejected(_) | Self::Intent(_) => None,
         }
     }
 
     pub fn is_classic(&self) -> bool {
-        !matches!(self, Self::Edit(_) | Self::PutOpen(_) | Self::MoveOpen(_))
+        !matches!(self, Self::Edit(_) | Self::PutOpen(_) | Self::MoveOpen(_) | Self::Intent(_))
             && self.content().is_none_or(Content::is_classic)
     }
 

@@ -7,7 +7,7 @@ use larder_placement::{Cache, CacheSettings, Eviction, Group};
 use larder_tiering::Fields;
 use larder_values::{Seq, Verb};
 
-use crate::{Change, Current, Log, Scope, Site, charge, commits::Commits, is_dirty};
+use crate::{Change, Current, Log, Scope, Site, charge, commits::Commits, contents::is_kept, is_dirty, is_unstored};
 
 pub struct Cleanup {
     /// By group.
@@ -28,7 +28,8 @@ fn policy(cache: &Cache, group: Group) -> Option<Policy> {
 }
 
 fn is_evictable(cache: &Cache, group: Group, item: ItemRef) -> bool {
-    cache.eviction(group) != Eviction::None || (cache.evicts_expiring(group) && item.meta().expires_at != 0)
+    let is_expiring = || cache.evicts_expiring(group) && item.meta().expires_at != 0;
+    (cache.eviction(group) != Eviction::None || is_expiring()) && !is_kept(cache, item)
 }
 
 fn queues(cache: &Cache) -> Vec<Queues> {
@@ -54,8 +55,10 @@ fn remove(site: &mut Site, item: ItemRef) {
     let (settings, now) = (&site.scope.cache.settings, site.now.unix_millis);
     let (change, verb) = match settings.owns_store() {
         _ if item.is_expired(now) => expiry(settings, site.log.contents.dirt(item)),
-        true => (Change::Drop, Verb::None),
-        false => (Change::Drop, Verb::Evicted),
+        true if !Current::of(item).is_some_and(|it| is_unstored(site.scope.cache, item.key(), it)) => {
+            (Change::Drop, Verb::None)
+        }
+        _ => (Change::Drop, Verb::Evicted),
     };
     match change {
         Change::None => site.log.contents.tracker.call(item.key(), now),
@@ -94,15 +97,15 @@ impl Cleanup {
         for item in table.iter(Cursor::default(), &pin()) {
             let group = cache.group(item.key());
             if is_evictable(cache, group, item) {
-                self.queues[group.0].push(item, cache.hash(item.key()), &site.room.ranker);
+                self.queues[group.0].push_settled(item, cache.hash(item.key()), &site.room.ranker);
             }
         }
         table.len()
     }
 
     /// No item of the group has a lower rank.
-    pub fn head(&self, group: Group) -> Option<u64> {
-        self.queues[group.0].head()
+    pub fn head(&self, group: Group, ranker: &Ranker) -> Option<u64> {
+        self.queues[group.0].head(ranker)
     }
 
     /// Deals with the head of the group's queues, and returns the bytes that this will free.
@@ -111,12 +114,12 @@ impl Cleanup {
         let owed = std::cell::Cell::new(None);
         let is_pinned = |item| {
             owed.set(Some(item).filter(|&item| is_owed(site.scope, item)));
-            owed.get().is_some() || site.log.is_staged(ItemRef::key(item))
+            owed.get().is_some() || site.log.is_pinned(ItemRef::key(item))
         };
         match self.queues[group.0].step(&items.table, &mut site.room.ranker, now, is_pinned, &guard) {
             // It has lost its TTL, and is queued again if it gets another.
             Step::Evict(item) if !is_evictable(site.scope.cache, group, item) => 0,
-            Step::Evict(item) | Step::Expired(item) if !site.log.is_staged(item.key()) => {
+            Step::Evict(item) | Step::Expired(item) if !site.log.is_pinned(item.key()) => {
                 site.room.evicted += u64::from(!item.is_expired(now));
                 remove(site, item);
                 charge(item)
@@ -150,7 +153,7 @@ impl Cleanup {
             while !site.is_full()
                 && let Some(item) = queues.next_expired(&items.table, now, &guard)
             {
-                if !site.log.is_staged(item.key()) {
+                if !site.log.is_pinned(item.key()) {
                     remove(site, item);
                 }
             }
@@ -161,7 +164,8 @@ impl Cleanup {
     /// Drops the keys under the cache's fenced prefixes, each once the store has it. Every copy has the log up to
     /// `commit`. Returns whether none is left.
     pub fn purge(&mut self, site: &mut Site, commit: Seq) -> bool {
-        if commit.min(site.log.applied) < self.purged_to {
+        let mut locks = site.log.intents.prepared.values().flat_map(|prepared| &prepared.locks);
+        if commit.min(site.log.applied) < self.purged_to || locks.any(|(key, _)| site.scope.cache.is_fenced(key)) {
             return false;
         }
         let (scope, items, guard) = (site.scope, site.log.contents.items.clone(), pin());

@@ -59,7 +59,10 @@ impl Command {
             | Self::ExpiresAt
             | Self::Kind
             | Self::Version
+            | Self::Watch
             | Self::String(StringCommand::Length) => Need::Head,
+            // Each of its operations has its own.
+            Self::Step(_) => Need::Nothing,
             Self::Delete | Self::DeleteIf(..) | Self::Clear(_) | Self::Restore(..) => Need::Head,
             _ => Need::Value,
         }
@@ -116,10 +119,7 @@ impl Command {
                 check_length(item, setting)?;
                 only(Reply::Item(Some(Box::new((item.to_content(), item.version)))))
             }
-            (Self::Borrow, Some(item)) => only(match item.to_parts() {
-                (content, Some(open)) => Reply::Whole(Box::new((content, item.version, open))),
-                (content, None) => Reply::Item(Some(Box::new((content, item.version)))),
-            }),
+            (Self::Borrow, Some(item)) => only(item.borrowed()),
             (Self::Describe, _) => only(Reply::Facts(current.map(|item| Box::new(describe(item, setting))))),
             (Self::Serialize, None) => only(Reply::Value(None)),
             (Self::Serialize, Some(item)) => {
@@ -137,7 +137,7 @@ impl Command {
             (Self::Place(placed), _) => put_if(&placed.condition, place(placed, current, setting)),
             (Self::Exists, _) => only(Reply::Flag(current.is_some())),
             (Self::Kind, _) => only(Reply::Kind(current.map(|item| item.kind))),
-            (Self::Version, _) => only(Reply::Version(current.map(|item| item.version))),
+            (Self::Version | Self::Watch, _) => only(Reply::Version(current.map(|item| item.version))),
             (Self::Ttl, _) => time(setting.now),
             (Self::ExpiresAt, _) => time(0),
             (Self::Set { value, condition, expiry, get }, _) => {

@@ -9,7 +9,7 @@ use larder_tiering::Fields;
 use larder_values::{Seq, Value};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::{Change, Current, Entry, Limits, Record, Site, Tier, Whole, is_dirty, rows::Rows};
+use crate::{Change, Current, Entry, Limits, Record, Site, Tier, Whole, is_dirty, is_unstored, rows::Rows};
 
 /// A flush may begin a page of a scan, which lists the store. Nothing moves out of the store for this long.
 const SCAN_LASTS: Duration = Duration::from_secs(30);
@@ -70,7 +70,7 @@ impl Commits {
                 now >= self.scanned_until
             }
             Some(dirty) => dirty.any(),
-            None => entry.change != Change::None,
+            None => matches!(entry.change, Change::Stored(_) | Change::Rejected(_)),
         }
     }
 
@@ -94,6 +94,10 @@ impl Commits {
     /// The bytes that commits under way will free.
     pub fn offloading(&self) -> usize {
         self.offloading.values().sum()
+    }
+
+    pub fn is_offloading(&self) -> bool {
+        !self.offloading.is_empty()
     }
 
     /// How many keys are to be removed from the store.
@@ -152,7 +156,8 @@ impl Commits {
             _ if commit.is_move => None,
             Committed::Failed => None,
             Committed::Stored | Committed::Row(_) => {
-                let leaves = self.offloading.remove(key).and(latest).and_then(Current::of);
+                let leaves = self.offloading.remove(key).and(latest).filter(|_| !site.log.is_locked(key));
+                let leaves = leaves.and_then(Current::of).filter(|&item| !is_unstored(site.scope.cache, key, item));
                 Some(leaves.map_or(Change::Stored(*version), |item| offloaded(site.room.limits, key, item)))
             }
             Committed::Rejected(reason) => {
@@ -166,8 +171,12 @@ impl Commits {
 }
 
 fn hand_out(site: &Site, rows: &mut Rows, item: ItemRef) -> Commit {
-    let Whole { record, open } = Whole::of(item, site.log.contents.dirt(item));
-    if !site.scope.cache.settings.columns.is_empty() {
+    let (cache, Whole { mut record, mut open }) = (site.scope.cache, Whole::of(item, site.log.contents.dirt(item)));
+    // The store may have what the key held before the item came into its class.
+    if cache.settings.owns_store() && Current::of(item).is_some_and(|it| is_unstored(cache, item.key(), it)) {
+        (record.content, open) = (None, None);
+    }
+    if !cache.settings.columns.is_empty() {
         rows.handle_sent(&record.key);
     }
     Commit { shard: site.scope.shard, epoch: site.scope.partition.epoch, record, open, is_move: false }

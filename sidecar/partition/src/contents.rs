@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use larder_engine::{Cursor, Guard, Item, ItemRef, Queues, TagIndex, Update, pin};
-use larder_placement::{Cache, Eviction, Group, StoreWrites};
+use larder_placement::{Cache, Eviction, Group, RuntimeRegion, StoreWrites};
 use larder_tiering::{Fields, Space, Tracker};
 use larder_values::{Kind, Seq, Value};
 use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::{Current, Items, Refusal, Room, Tier, Tiers, is_dirty, item::tombstone};
+use crate::{Current, Items, Refusal, Room, Tier, Tiers, is_dirty, is_through, item::tombstone};
 
 /// The memory of the items of one group.
 #[derive(Clone, Copy, Default)]
@@ -19,19 +19,26 @@ pub struct Usage {
     lasting: usize,
     expiring: usize,
     pub dirty: usize,
+    kept: usize,
+}
+
+/// Whether the item is never evicted, whatever the policy. A region's marker is not, unless the store has it.
+pub(crate) fn is_kept(cache: &Cache, item: ItemRef) -> bool {
+    RuntimeRegion::is_marker(item.key()) && !cache.settings.owns_store()
 }
 
 impl Usage {
-    fn of(&mut self, item: ItemRef) -> &mut usize {
+    fn of(&mut self, cache: &Cache, item: ItemRef) -> &mut usize {
         match item.meta().expires_at {
             _ if is_dirty(item) => &mut self.dirty,
+            _ if is_kept(cache, item) => &mut self.kept,
             0 => &mut self.lasting,
             _ => &mut self.expiring,
         }
     }
 
     pub fn total(self) -> usize {
-        self.lasting + self.expiring + self.dirty
+        self.lasting + self.expiring + self.dirty + self.kept
     }
 
     /// `None` for a group that is never evicted.
@@ -75,6 +82,8 @@ pub struct Contents {
     pub with_deadlines: usize,
     pub beyond_classic: usize,
     pub tombstones: usize,
+    /// How many are those of run-time regions.
+    pub markers: usize,
     /// Bytes by which open values have grown since this was last taken.
     pub swollen: usize,
     /// Bytes that have been freed since this was last taken.
@@ -105,6 +114,7 @@ impl Contents {
             with_deadlines: 0,
             beyond_classic: 0,
             tombstones: 0,
+            markers: 0,
             swollen: 0,
             dropped: 0,
             item_bytes: 0,
@@ -125,9 +135,10 @@ impl Contents {
         if is_dirty(item) { self.tracker.fields(item.key()) } else { Fields::NONE }
     }
 
-    /// The version of the item, if the store does not have it yet.
-    pub fn dirty_version(&self, cache: &Cache, key: &[u8]) -> Option<Seq> {
-        self.get(cache, key, &pin()).filter(|&item| is_dirty(item)).map(|item| Seq(item.meta().version))
+    /// The version of the item, if it is written through and the store does not have it yet.
+    pub fn awaited_version(&self, cache: &Cache, key: &[u8]) -> Option<Seq> {
+        let is_awaited = |item: &ItemRef| is_dirty(*item) && is_through(cache, key, Current::of(*item));
+        self.get(cache, key, &pin()).filter(is_awaited).map(|item| Seq(item.meta().version))
     }
 
     /// Counts afresh, after the cache's regions or settings have changed.
@@ -139,10 +150,11 @@ impl Contents {
         self.usage.resize(cache.groups().count(), Usage::default());
         self.tiers.reset();
         for item in self.items.table.iter(Cursor::default(), &pin()) {
-            *self.usage[cache.group(item.key()).0].of(item) += charge(item);
+            *self.usage[cache.group(item.key()).0].of(cache, item) += charge(item);
             self.tiers.count(cache, item, usize::wrapping_add);
         }
-        if cache.settings.store != Some(StoreWrites::OnOffload) {
+        // A class may have made some of them items that reads wait for.
+        if cache.settings.store != Some(StoreWrites::OnOffload) || cache.may_write_through() {
             self.tracker.call_all(now);
         }
     }
@@ -169,7 +181,8 @@ impl Contents {
         };
         if dirty.any() {
             let size = key.len() + content.map_or(0, Current::length);
-            self.tracker.handle_change(key, at.position.0, dirty, size, due(at, content.is_none()));
+            let is_awaited = content.is_none() || is_through(at.cache, key, content);
+            self.tracker.handle_change(key, at.position.0, dirty, size, due(at, is_awaited));
         } else if self.tracker.dirty() > 0 {
             self.tracker.forget(key);
         }
@@ -185,7 +198,7 @@ impl Contents {
         if item.meta().version == version.0 {
             self.put(at, key, Current::of(item), version, Fields::NONE);
         } else if item.meta().version > version.0 {
-            let is_awaited = Current::of(item).is_none() || version < self.flushed_to;
+            let is_awaited = Current::of(item).is_none() || version < self.flushed_to || at.cache.may_write_through();
             self.tracker.handle_overtaken(key, version.0, due(at, is_awaited));
             self.tracker.handle_answered(key);
         }
@@ -207,6 +220,7 @@ impl Contents {
                 let Some(item) = item.map(Current::of) else { continue };
                 count(&mut self.tombstones, item.is_none());
                 let Some(item) = item else { continue };
+                count(&mut self.markers, RuntimeRegion::is_marker(key));
                 count(&mut self.expiring, item.expires_at.is_some());
                 count(&mut self.with_deadlines, item.next_deadline().is_some());
                 count(&mut self.beyond_classic, is_beyond_classic(item, max_value));
@@ -216,7 +230,7 @@ impl Contents {
                 self.tags.remove(old, hash);
                 self.tiers.count(cache, old, usize::wrapping_sub);
                 self.item_bytes -= old.size();
-                *usage.of(old) -= charge(old);
+                *usage.of(cache, old) -= charge(old);
                 if new.is_none_or(|new| new.meta().version == old.meta().version) {
                     self.dropped += old.size().saturating_sub(new.map_or(0, ItemRef::size));
                     self.dropped += if new.is_none() { charge(old) - old.size() } else { 0 };
@@ -237,7 +251,7 @@ impl Contents {
                 self.swollen += item.as_ref().size().saturating_sub(old.map_or(0, ItemRef::size));
             }
             self.item_bytes += item.as_ref().size();
-            *usage.of(item.as_ref()) += charge(item.as_ref());
+            *usage.of(cache, item.as_ref()) += charge(item.as_ref());
             Update::Put(item)
         });
     }

@@ -22,7 +22,7 @@ pub struct History {
     /// The last event, kept or not.
     pub last: Seq,
     /// Someone listened when the primary last spoke.
-    pub is_wanted: bool,
+    is_wanted: bool,
     wanted_at: u64,
 }
 
@@ -33,10 +33,43 @@ impl History {
     }
 
     #[inline]
+    pub fn is_wanted(&self) -> bool {
+        self.is_wanted
+    }
+
+    #[inline]
+    pub fn set_wanted(&mut self, is_wanted: bool, now: u64) {
+        if std::mem::replace(&mut self.is_wanted, is_wanted) {
+            self.wanted_at = now;
+        }
+    }
+
+    /// It goes on for a while after the last listener, which may come back.
+    #[inline]
+    fn is_recording(&self, now: u64) -> bool {
+        self.is_wanted || (self.wanted_at > 0 && now < self.wanted_at + KEEP)
+    }
+
+    /// While it records: the events that it keeps, and the position that they follow.
+    pub fn all(&self, now: u64) -> Option<(Seq, Vec<Event>)> {
+        let events = self.events.iter().map(|(_, event)| event.clone());
+        self.is_recording(now).then(|| (self.complete_after, events.collect()))
+    }
+
+    /// Takes in what [`History::all`] gave at the copy that this one begins from.
+    pub fn inherit(&mut self, after: Seq, events: Vec<Event>, now: u64) {
+        (self.complete_after, self.wanted_at, self.bytes) = (after, now, events.iter().map(Event::size).sum());
+        self.events = events.into_iter().map(|event| (now, event)).collect();
+    }
+
+    #[inline]
     pub fn record(&mut self, key: &[u8], version: Seq, verb: Verb, removed: bool, now: u64) {
-        self.wanted_at = if self.is_wanted { now } else { self.wanted_at };
+        // A copy that is being filled applies again what it has inherited.
+        if self.events.back().is_some_and(|(_, event)| event.version >= version) {
+            return;
+        }
         self.last = self.last.max(version);
-        if self.is_wanted || !self.events.is_empty() && now < self.wanted_at + KEEP {
+        if self.is_recording(now) {
             let event = Event { key: Bytes::copy_from_slice(key), version, verb, removed };
             self.bytes += event.size();
             self.events.push_back((now, event));

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use larder_engine::{Item, ItemRef, Meta, is_beneath, unpack_tags};
 use larder_placement::Cache;
 use larder_tiering::{Extent, Fields};
-use larder_values::{Content, Failure, Held, Kind, MAX_KEY, Seq, Tags, Value};
+use larder_values::{Content, Failure, Held, Kind, MAX_KEY, Reply, Seq, Tags, Value};
 use serde::{Deserialize, Serialize};
 
 /// The low bits of an item's flags are its kind.
@@ -131,6 +131,14 @@ impl<'a> Current<'a> {
         match self.open().filter(|value| !value.is_small()) {
             Some(value) => (self.with_value(Bytes::new()), Some(value.clone())),
             None => (self.to_content(), None),
+        }
+    }
+
+    /// The reply to [`crate::Command::Borrow`].
+    pub fn borrowed(self) -> Reply {
+        match self.to_parts() {
+            (content, Some(open)) => Reply::Whole(Box::new((content, self.version, open))),
+            (content, None) => Reply::Item(Some(Box::new((content, self.version)))),
         }
     }
 

@@ -9,13 +9,14 @@ use std::sync::{
 };
 
 use larder_engine::{Clock, Guard, Item, ItemRef, MOST_ROOT_BITS, Table, pin};
-use larder_placement::{Cache, Epoch, Eviction, Route, StoreWrites, Time};
+use larder_placement::{Cache, Epoch, Eviction, Route, Time};
 use larder_tiering::{Heat, Moment};
 use larder_values::{Content, Failure, Reply, Seq};
 use parking_lot::Mutex;
 
 use crate::{
-    Command, Current, Form, Limits, Need, Now, Operation, Setting, Terms, Tier, is_dirty, loans::Loans, trust::Trust,
+    Command, Current, Form, Limits, Need, Now, Operation, Setting, Terms, Tier, is_dirty, is_through, loans::Loans,
+    trust::Trust,
 };
 
 /// The most reads of one secondary that are reported at a time. Of more, these are a sample.
@@ -67,6 +68,10 @@ impl Items {
         self.open_until(Time::default());
     }
 
+    pub fn is_shut(&self, now: Time) -> bool {
+        now.0 >= self.open_until.load(SeqCst)
+    }
+
     pub fn enter(&self, epoch: Epoch, is_secondary: bool) {
         self.shut();
         self.is_secondary.store(is_secondary, SeqCst);
@@ -78,8 +83,11 @@ impl Items {
         self.staged.store(self.staged.load(SeqCst) | class(hash), Release);
     }
 
-    pub fn unstage_all(&self) {
-        self.staged.store(0, Release);
+    /// Opens the gate to all keys but those with these hashes.
+    #[inline]
+    pub fn unstage_all_but(&self, mut hashes: impl Iterator<Item = u64>) {
+        let classes = hashes.try_fold(0, |all, hash| Some(all | class(hash)).filter(|&all| all != u64::MAX));
+        self.staged.store(classes.unwrap_or(u64::MAX), Release);
     }
 
     /// Ask this before the lookup: a change that is staged after it cannot have been acknowledged before the read
@@ -124,12 +132,12 @@ impl Items {
         guard: &'g Guard,
     ) -> Option<Option<Current<'g>>> {
         let Some(item) = self.table.get(hash, key, guard) else {
-            return cache.settings.store.is_none().then_some(None);
+            return cache.skips_store(key).then_some(None);
         };
         let (settings, content) = (&cache.settings, Current::of(item));
         let stub_will_do =
             |tier| command.need(settings) != Need::Value && (matches!(tier, Tier::Disk(_)) || settings.owns_store());
-        if (is_dirty(item) && settings.store == Some(StoreWrites::Through))
+        if (is_dirty(item) && is_through(cache, key, content))
             || content.is_some_and(|it| it.is_expired(unix_millis) || it.has_expired_fields(unix_millis))
             || content.is_some_and(|it| it.tier != Tier::Memory && !stub_will_do(it.tier))
             || (!settings.columns.is_empty() && content.is_some_and(|it| self.trust.doubts(it.created_at, time)))
@@ -153,6 +161,9 @@ impl Items {
     /// The reply to a read, if [`Items::find`] finds its item.
     pub fn read(&self, cache: &Cache, hash: u64, operation: &Operation, terms: Terms, now: Now) -> Option<Reply> {
         let (guard, Operation { key, command }) = (pin(), operation);
+        if cache.settings.max_staleness.is_some() && command.needs_latest() && self.is_secondary.load(SeqCst) {
+            return None;
+        }
         let current = self.find(cache, (hash, key), command, now, &guard)?;
         let mut reply = command.run(current, Setting::of_read(key, now.unix_millis, &self.limits, terms)).0;
         if let Reply::Facts(Some(facts)) = &mut reply
@@ -175,7 +186,7 @@ impl Items {
         terms: Terms,
         now: Now,
     ) -> Option<Reply> {
-        if !operation.command.is_read() || operation.command.needs_primary() {
+        if !operation.command.is_read() || operation.command.needs_primary() || terms.in_region {
             return None;
         }
         let anew =

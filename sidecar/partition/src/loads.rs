@@ -2,16 +2,17 @@
 
 use bytes::Bytes;
 use larder_engine::{Guard, pin};
-use larder_placement::{Replication, StoreWrites, Time};
+use larder_placement::{Replication, RuleAction, StoreWrites, Time};
 use larder_tiering::Fields;
 use larder_values::{Content, Seq, Value, Verb};
 use rustc_hash::FxHashMap;
 
 use crate::{
-    Change, Current, Need, Record, STALEST, Scope, Site, Tier, Whole,
+    Change, Current, Need, Now, Record, STALEST, Scope, Site, Tier, Whole, is_through,
     lessons::{Lesson, Lessons},
     log::Latest,
     rows::{are_alike, merge, put_row},
+    rule,
 };
 
 /// What has to be asked before a request can run.
@@ -19,10 +20,14 @@ use crate::{
 pub enum Source {
     Disk,
     Store,
+    /// A transaction has the key.
+    Lock,
 }
 
 pub struct Load {
     source: Source,
+    /// Some request has waited for it, so it is no mere prefetch.
+    is_wanted: bool,
     /// The rest is for a followed table, whose row may change while it is read.
     began: Time,
     /// The listener's session when it began, or 0 once the row is known to have changed.
@@ -76,12 +81,23 @@ impl Loads {
 
     /// What the copy knows of a key, if that is enough for a command with this need.
     pub fn look_up<'a>(&self, site: &'a Site, key: &[u8], need: Need, guard: &'a Guard) -> Result<Latest<'a>, Source> {
-        let Site { scope, now, .. } = *site;
-        let log = &*site.log;
+        self.look_up_at(site, key, need, site.now.unix_millis, guard)
+    }
+
+    /// The same, where items expire as of that time.
+    pub fn look_up_at<'a>(
+        &self,
+        site: &'a Site,
+        key: &[u8],
+        need: Need,
+        unix_millis: u64,
+        guard: &'a Guard,
+    ) -> Result<Latest<'a>, Source> {
+        let (scope, now, log) = (site.scope, Now { unix_millis, ..site.now }, &*site.log);
         let (settings, latest) = (&scope.cache.settings, log.latest(scope.cache, key, guard));
         let ask_store = || {
             let is_absent = || self.lessons.lesson(key, now.time).is_some_and(|lesson| lesson.is_absent);
-            if settings.store.is_none() || need == Need::Nothing || is_absent() {
+            if scope.cache.skips_store(key) || need == Need::Nothing || is_absent() {
                 Ok(latest.unwrap_or_default())
             } else {
                 Err(Source::Store)
@@ -122,8 +138,10 @@ impl Loads {
                 site.room.disk.recall(scope.shard, &mut site.log.contents, stub);
             }
             asks_store = source == Source::Store;
-            Load { source, began: now.time, session: items.trust.session(), early: 0, has_changed: false }
+            let session = items.trust.session();
+            Load { source, is_wanted: false, began: now.time, session, early: 0, has_changed: false }
         });
+        load.is_wanted |= waiters > 0;
         if !load.has_changed && now.time < load.began + STALEST {
             load.early = waiters;
         }
@@ -149,7 +167,7 @@ impl Loads {
         }
         let (is_absent, follows) = (found.is_none(), trust.follows());
         let found = found.map(|row| Content { created_at: if follows { load.session } else { row.created_at }, ..row });
-        let record = self.keep(site, key, (found, open), load.session, is_admitted);
+        let record = self.keep(site, key, (found, open), &load, is_admitted);
         let lesson = || Lesson { key: key.clone(), is_absent, fault: fault.map(Into::into) };
         if (is_absent || follows) && !load.has_changed {
             self.lessons.remember(lesson(), now.time, follows.then_some(load.began));
@@ -165,7 +183,7 @@ impl Loads {
         site: &mut Site,
         key: &Bytes,
         (found, open): (Option<Content>, Option<Value>),
-        session: u64,
+        &Load { session, is_wanted, .. }: &Load,
         is_admitted: bool,
     ) -> Option<Whole> {
         let (scope, guard, holds) = (site.scope, pin(), self.lessons.holds(site.now.time));
@@ -203,8 +221,12 @@ impl Loads {
         }
         let has_room = holds || (is_admitted && !site.room.are_all_full() && !site.shortage.refuses(scope, key));
         let has_room = has_room && (!site.room.is_classic || (open.is_none() && content.is_classic()));
-        // Only where the store promises nothing may it give the item up.
+        let item = Current::of_content(&content, Seq::default());
+        let has_room = has_room && (is_wanted || holds || rule(scope.cache, key, item) != Some(RuleAction::Archive));
+        // Only where the store promises nothing may it give the item up, and only to a client.
         let moves = has_room
+            && is_wanted
+            && !is_through(scope.cache, key, Some(item))
             && settings.hierarchical
             && (settings.store, settings.replication) == (Some(StoreWrites::OnOffload), Replication::Sync);
         let record = Record {
@@ -224,8 +246,8 @@ impl Loads {
     }
 }
 
-/// Whether it counts as expired. A change to a mapped row outlives the TTL, since the row will.
+/// Whether it counts as expired. A change to a foreign store outlives the TTL, since it will do so there.
 pub fn is_gone(scope: Scope, latest: Latest, now: u64) -> bool {
     latest.item.is_some_and(|item| item.is_expired(now))
-        && (scope.cache.settings.columns.is_empty() || !latest.dirty.any())
+        && (!scope.cache.settings.has_foreign_store() || !latest.dirty.any())
 }

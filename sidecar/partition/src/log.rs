@@ -2,12 +2,21 @@
 
 use std::collections::VecDeque;
 
+use bytes::Bytes;
 use larder_engine::{Guard, ItemRef, pin, preload_at, preload_value};
-use larder_placement::{Cache, StoreWrites, Time};
+use larder_placement::{Cache, Time};
 use larder_tiering::Fields;
 use larder_values::{Editor, Seq, Verb};
+use rustc_hash::FxHashSet;
 
-use crate::{Change, Contents, Current, Edit, Entry, History, Room, Scope, Tier, Whole, contents::At, staged::Staged};
+use crate::{
+    Change, Contents, Current, Edit, Entry, Event, History, Room, Scope, Tier, Whole,
+    contents::At,
+    is_through,
+    removals::Removals,
+    staged::Staged,
+    transactions::{Intent, Intents},
+};
 
 /// A key as it will be once the whole log is applied. A tombstone has no item.
 #[derive(Clone, Copy, Default)]
@@ -21,6 +30,10 @@ pub struct Log {
     /// Bytes that have come in since this was last taken.
     pub grown: usize,
     pub history: History,
+    pub intents: Intents,
+    pub removals: Removals,
+    /// In a primary: the keys that transactions have locked.
+    pub locked: FxHashSet<Bytes>,
     /// The contents have every entry up to here.
     pub applied: Seq,
     /// `entries` begins right after this.
@@ -36,6 +49,9 @@ impl Log {
             contents: Contents::new(cache, room),
             grown: 0,
             history: History::default(),
+            intents: Intents::default(),
+            removals: Removals::after(start),
+            locked: FxHashSet::default(),
             applied: start,
             trimmed: start,
             entries: VecDeque::new(),
@@ -73,8 +89,23 @@ impl Log {
         self.entries.range((seq.0.saturating_sub(self.trimmed.0) as usize).min(self.entries.len())..)
     }
 
+    /// The events after that position. `None` if it has lost some, or has not come so far.
+    pub fn events_after(&self, seq: Seq) -> Option<Vec<Event>> {
+        self.history.since(seq).filter(|_| seq <= self.applied)
+    }
+
     pub fn is_staged(&self, key: &[u8]) -> bool {
         self.last_change(key).is_some()
+    }
+
+    #[inline]
+    pub fn is_locked(&self, key: &[u8]) -> bool {
+        !self.locked.is_empty() && self.locked.contains(key)
+    }
+
+    /// Whether the item must stay where it is for now.
+    pub fn is_pinned(&self, key: &[u8]) -> bool {
+        self.is_staged(key) || self.is_locked(key)
     }
 
     /// The last unapplied entry that puts or drops the key.
@@ -114,23 +145,52 @@ impl Log {
             let hash = cache.hash(&entry.key);
             self.contents.items.stage(hash);
             self.staged.insert(hash, self.last().next());
+            if is_removal(&entry) {
+                self.removals.note(|| hash, self.last().next());
+            }
+        } else if let Change::Intent(intent) = &entry.change {
+            self.guard(cache, intent);
         }
         let size = entry.size();
         (self.bytes, self.grown) = (self.bytes + size, self.grown + size);
         self.entries.push_back(entry);
     }
 
+    fn guard(&mut self, cache: &Cache, intent: &Intent) {
+        if let Intent::Prepare(prepared) = intent {
+            prepared.amendments.iter().for_each(|amendment| self.contents.items.stage(cache.hash(&amendment.key)));
+            self.intents.guard(cache, prepared);
+        }
+    }
+
+    /// Takes in one of a snapshot.
+    pub fn put_intent(&mut self, cache: &Cache, intent: &Intent) {
+        self.guard(cache, intent);
+        self.intents.apply(cache, intent);
+    }
+
+    fn open_gate(&self) {
+        if self.staged.is_empty() {
+            self.contents.items.unstage_all_but(self.intents.guarded());
+        }
+    }
+
     /// Forgets the unapplied entries after `seq`.
     pub fn truncate(&mut self, cache: &Cache, seq: Seq) {
         let unapplied = self.entries.split_off((self.applied.0 - self.trimmed.0) as usize);
         self.bytes -= unapplied.iter().map(Entry::size).sum::<usize>();
+        for entry in &unapplied {
+            if let Change::Intent(intent) = &entry.change
+                && let Intent::Prepare(prepared) = &**intent
+            {
+                self.intents.unguard(cache, prepared);
+            }
+        }
         self.staged = Staged::default();
         self.contents.items.call_in_loans(Time::default(), seq.max(self.applied));
         let kept = seq.0.saturating_sub(self.applied.0) as usize;
         unapplied.into_iter().take(kept).for_each(|entry| self.push(cache, entry));
-        if self.staged.is_empty() {
-            self.contents.items.unstage_all();
-        }
+        self.open_gate();
     }
 
     /// The item that the next entry edits, if that is on the disk.
@@ -161,9 +221,14 @@ impl Log {
         }
         self.applied = self.applied.next();
         let at = At { cache, position: self.applied, now };
+        if let Change::Intent(intent) = &entry.change {
+            self.intents.apply(cache, intent);
+            self.open_gate();
+            return Some(false);
+        }
         let is_new = apply(&mut self.contents, &mut self.history, at, entry);
-        if self.staged.remove(cache.hash(&entry.key), self.applied) && self.staged.is_empty() {
-            self.contents.items.unstage_all();
+        if self.staged.remove(cache.hash(&entry.key), self.applied) {
+            self.open_gate();
         }
         Some(is_new)
     }
@@ -177,6 +242,9 @@ impl Log {
     pub fn pass(&mut self, cache: &Cache, entry: &Entry, now: u64) -> bool {
         (self.applied, self.trimmed) = (self.applied.next(), self.trimmed.next());
         self.grown += entry.size();
+        if is_removal(entry) {
+            self.removals.note(|| cache.hash(&entry.key), self.applied);
+        }
         apply(&mut self.contents, &mut self.history, At { cache, position: self.applied, now }, entry)
     }
 
@@ -210,6 +278,8 @@ impl Log {
     /// Gives back what a burst of writes made the buffers grow to.
     pub fn shrink(&mut self) {
         self.contents.tracker.shrink();
+        self.intents.shrink();
+        self.locked.shrink_to(2 * self.locked.len());
         if self.entries.is_empty() {
             self.entries.shrink_to_fit();
             self.staged = Staged::default();
@@ -218,7 +288,11 @@ impl Log {
 }
 
 fn is_staged(change: &Change) -> bool {
-    !matches!(change, Change::None | Change::Stored(_))
+    !matches!(change, Change::None | Change::Stored(_) | Change::Intent(_))
+}
+
+fn is_removal(entry: &Entry) -> bool {
+    entry.verb != Verb::None && entry.change.content().is_none()
 }
 
 fn apply_edit(contents: &mut Contents, at: At, key: &[u8], edit: &Edit) {
@@ -242,7 +316,7 @@ fn apply(contents: &mut Contents, history: &mut History, at: At, entry: &Entry) 
     let (key, change, verb) = (&*entry.key, &entry.change, entry.verb);
     let (version, count, expiring) = (at.position, contents.items.table.len(), contents.expiring);
     match change {
-        Change::None => {}
+        Change::None | Change::Intent(_) => {}
         Change::Put { content, dirty } => {
             contents.put(
                 at,
@@ -260,10 +334,11 @@ fn apply(contents: &mut Contents, history: &mut History, at: At, entry: &Entry) 
         }
         Change::Edit(edit) => apply_edit(contents, at, key, edit),
         Change::Rejected(reason) => {
+            let was_through = is_through(at.cache, key, contents.get(at.cache, key, &pin()).and_then(Current::of));
             contents.put(at, key, None, version, Fields::NONE);
             contents.rejected.insert(at.cache.hash(key), (at.now, reason.to_string()));
             // Under `Through` it was never acknowledged.
-            if at.cache.settings.store != Some(StoreWrites::Through) {
+            if !was_through {
                 contents.refusal.get_or_insert_default().note(version, at.now, key, reason);
             }
         }

@@ -3,7 +3,8 @@
 //! These types cross peer links, where a variant is known by its position: add new ones at the end.
 
 use bytes::Bytes;
-use larder_placement::{Cache, PartitionId};
+use larder_engine::is_beneath;
+use larder_placement::{Cache, PartitionId, RuntimeRegion};
 use larder_values::{
     Content, ExpireIf, Expiry, Failure, HashCommand, Kind, MAX_KEY, MAX_VALUE, Meaning, Seq, SortedCommand,
     StringCommand, Tags, Value, Verb,
@@ -14,6 +15,8 @@ use larder_values::{
     string::{bits::BitCommand, sketch::SketchCommand},
 };
 use serde::{Deserialize, Serialize};
+
+use crate::{MAX_PROGRAM_BYTES, transactions::Step};
 
 /// The most items that one scan of a partition looks at.
 pub const MAX_PAGE: usize = 1000;
@@ -32,7 +35,12 @@ impl Operation {
 
     /// `max_value` is what the member's memory allows.
     pub fn check_limits(&self, max_value: usize) -> Result<(), Failure> {
-        if self.key.len() > MAX_KEY {
+        if let Command::Step(step) = &self.command {
+            let too_large = || Failure::PastLimit(format!("send {MAX_PROGRAM_BYTES} bytes to one partition").into());
+            let operations = step.work().map_or(&[][..], |work| &work.operations);
+            operations.iter().try_for_each(|operation| operation.check_limits(max_value))?;
+            (step.fits() && self.key.is_empty() && step.size() <= MAX_PROGRAM_BYTES).then_some(()).ok_or_else(too_large)
+        } else if self.key.len() > MAX_KEY {
             Err(Failure::KeyTooLarge(self.key.len()))
         } else if self.value_len() > MAX_VALUE {
             Err(Failure::ValueTooLarge(self.value_len()))
@@ -51,6 +59,7 @@ impl Operation {
             Command::Restore(content, ..) => content.value.len(),
             Command::Deserialize { payload, .. } => payload.len(),
             Command::Atomic(atomic) => atomic.program.len(),
+            Command::Step(step) => step.size(),
             command => command.meaning().map_or(0, |(_, meaning)| meaning.size()),
         }
     }
@@ -59,7 +68,9 @@ impl Operation {
     pub fn addressed(&self) -> Option<PartitionId> {
         match &self.command {
             Command::Scan(scan) => Some(scan.partition),
+            Command::Step(step) => Some(step.partition),
             Command::Flush(partition) | Command::Count(partition) | Command::Progress(partition) => Some(*partition),
+            Command::Replay(partition, _) => Some(*partition),
             _ => None,
         }
     }
@@ -160,6 +171,15 @@ pub enum Command {
     },
     /// Replies with two tokens: how far the partition's log is applied, and how far every copy has it.
     Progress(PartitionId),
+    /// Of a transaction that spans partitions. The operation's key is empty.
+    Step(Box<Step>),
+    /// As `Version`. For an absent key the primary gives a mark, by which it can tell later whether that came and went.
+    Watch,
+    /// On a run-time region's marker: removes as many of its items as one program may, and the marker with the last.
+    /// Replies with two tokens: how many, and 1 if the region is gone.
+    DropRegion,
+    /// Replies with the partition's events after that position, as a value, or with none if it has lost some.
+    Replay(PartitionId, Seq),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -176,7 +196,7 @@ pub struct Placed {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Atomic {
     pub keys: Vec<Bytes>,
-    /// It runs only if each of these has that version, or with `None` is absent.
+    /// It runs only if each of these has that version, or with `None` is absent, or fits the mark of [`Command::Watch`].
     pub watched: Vec<(Bytes, Option<Seq>)>,
     /// For the primary's [`crate::Interpreter`].
     pub program: Bytes,
@@ -195,7 +215,7 @@ pub struct Scan {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Filter {
-    /// With the regions nested in it.
+    /// With the regions nested in it. A run-time region is given by its prefix, which is no resource's name.
     pub region: Option<String>,
     /// An item must have a tag at or beneath any of these, or each with `all_tags`.
     pub tags: Vec<String>,
@@ -212,13 +232,40 @@ impl Filter {
         self.region.as_deref() == Some("")
     }
 
+    /// With [`Command::Scan`]: only the items that their class keeps out of the store. No region has this name.
+    pub fn unstored(&self) -> Self {
+        Self { region: Some("/".into()), ..self.clone() }
+    }
+
+    pub fn is_unstored(&self) -> bool {
+        self.region.as_deref() == Some("/")
+    }
+
+    /// The markers of the run-time regions, which no other filter takes. No region has this name.
+    pub fn markers() -> Self {
+        Self { region: Some("*".into()), tags: vec![RuntimeRegion::TAG.into()], all_tags: false }
+    }
+
+    pub fn runtime_region(&self) -> Option<RuntimeRegion<'_>> {
+        RuntimeRegion::of_key(self.region.as_ref()?.as_bytes())
+    }
+
     /// `has` says whether the item has a tag at or beneath the one given.
     pub fn takes_tags(&self, has: impl Fn(&String) -> bool) -> bool {
         if self.all_tags || self.tags.is_empty() { self.tags.iter().all(has) } else { self.tags.iter().any(has) }
     }
 
+    /// As [`Filter::takes_tags`], for an item that has these.
+    pub fn takes_tag_list(&self, tags: &[String]) -> bool {
+        self.takes_tags(|query| tags.iter().any(|tag| is_beneath(tag.as_bytes(), query.as_bytes())))
+    }
+
     pub fn takes_key(&self, cache: &Cache, key: &[u8]) -> bool {
-        self.region.as_ref().is_none_or(|region| cache.is_within(cache.group(key), region))
+        match self.region.as_deref() {
+            region if RuntimeRegion::is_marker(key) => region == Some("*"),
+            Some(prefix) if prefix.starts_with('{') => key.starts_with(prefix.as_bytes()),
+            region => region.is_none_or(|region| cache.is_within(cache.group(key), region)),
+        }
     }
 }
 
@@ -238,8 +285,8 @@ impl Command {
             | Self::Dump
             | Self::Kind
             | Self::Version => true,
-            Self::Scan(_) | Self::Flush(_) | Self::Count(_) | Self::Progress(_) => true,
-            Self::Borrow | Self::Describe | Self::Serialize => true,
+            Self::Scan(_) | Self::Flush(_) | Self::Count(_) | Self::Progress(_) | Self::Replay(..) => true,
+            Self::Borrow | Self::Describe | Self::Serialize | Self::Watch => true,
             Self::Atomic(atomic) => atomic.is_read,
             _ => self.meaning().is_some_and(|(_, meaning)| meaning.is_read()),
         }
@@ -268,7 +315,7 @@ impl Command {
     pub fn is_classic(&self) -> bool {
         match self {
             Self::Borrow | Self::Place(_) | Self::Describe | Self::Serialize | Self::Deserialize { .. } => false,
-            Self::Progress(_) => false,
+            Self::Progress(_) | Self::Step(_) | Self::Watch | Self::DropRegion | Self::Replay(..) => false,
             Self::Restore(content, _, verb) => content.is_classic() && verb.classic(false) == *verb,
             _ => self.meaning().is_none_or(|(_, meaning)| meaning.is_classic()),
         }
@@ -276,7 +323,28 @@ impl Command {
 
     /// Whether no secondary can answer it, though it is a read.
     pub fn needs_primary(&self) -> bool {
-        matches!(self, Self::Scan(_) | Self::Flush(_) | Self::Count(_) | Self::Progress(_) | Self::Atomic(_))
+        matches!(self, Self::Scan(_) | Self::Flush(_) | Self::Count(_) | Self::Progress(_))
+            || matches!(self, Self::Atomic(_) | Self::Step(_) | Self::Watch | Self::DropRegion | Self::Replay(..))
+    }
+
+    /// Whether it is a read that a write may be built on, which neither a near cache nor a copy that lags answers.
+    pub fn needs_latest(&self) -> bool {
+        matches!(self, Self::Version | Self::Dump | Self::Borrow | Self::Describe)
+    }
+
+    /// Whether it is let in while memory is short, since it is part of taking things out.
+    pub fn drains(&self) -> bool {
+        self.meaning().is_some_and(|(_, meaning)| meaning.drains())
+    }
+
+    /// Whether a client that is blocked on the key may be woken by it.
+    pub fn may_wake(&self) -> bool {
+        match self {
+            Self::List(command) => matches!(command, ListCommand::Push { .. }),
+            Self::Sorted(command) => matches!(**command, SortedCommand::Add { .. } | SortedCommand::Increment(..)),
+            Self::Stream(command) => matches!(**command, StreamCommand::Add { .. }),
+            _ => false,
+        }
     }
 
     /// Whether its reply may come in parts, to one who takes those.

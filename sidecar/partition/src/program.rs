@@ -2,14 +2,13 @@
 
 use bytes::Bytes;
 use larder_engine::pin;
-use larder_placement::StoreWrites;
-use larder_values::{Failure, Reply};
+use larder_values::{Failure, Reply, Seq};
 use rustc_hash::FxHashSet;
 
-use crate::{Atomic, Change, Command, Need, Operation, Site, Source, Terms, Writer};
+use crate::{Atomic, Change, Command, Need, Operation, Site, Source, Terms, Writer, removals::absent_at};
 
 /// The most that one program may read, and the most that it may write, whatever the member's memory.
-const MAX_PROGRAM_BYTES: usize = 16 << 20;
+pub const MAX_PROGRAM_BYTES: usize = 16 << 20;
 
 /// Runs transactions and scripts, whose form only a front end knows.
 pub trait Interpreter: std::fmt::Debug + Send + Sync {
@@ -26,8 +25,18 @@ pub struct Ran {
     pub keys: Option<FxHashSet<Bytes>>,
 }
 
+/// Whether a watched key is as it was. `version` is what [`Command::Version`] says of it now.
+pub fn is_unchanged(site: &Site, key: &[u8], mark: Option<Seq>, version: &Reply) -> bool {
+    match mark.and_then(absent_at) {
+        Some(position) => {
+            *version == Reply::Version(None) && !site.log.removals.any_after(site.scope.cache.hash(key), position)
+        }
+        None => *version == Reply::Version(mark),
+    }
+}
+
 /// One attempt at a program.
-struct Attempt<'a, 'b> {
+pub(crate) struct Attempt<'a, 'b> {
     writer: &'a mut Writer,
     site: &'a mut Site<'b>,
     is_read: bool,
@@ -40,7 +49,7 @@ struct Attempt<'a, 'b> {
 }
 
 impl Attempt<'_, '_> {
-    fn run(&mut self, operation: Operation) -> Reply {
+    pub fn run(&mut self, operation: Operation) -> Reply {
         self.keys.iter_mut().for_each(|keys| _ = keys.insert(operation.key.clone()));
         self.try_run(operation).unwrap_or_else(Reply::Failed)
     }
@@ -52,7 +61,7 @@ impl Attempt<'_, '_> {
         }
         operation.check_limits(max_value)?;
         if !self.site.scope.owns(&operation) || (self.is_read && !operation.command.is_read()) {
-            return Err(Failure::Apart);
+            return Err(self.failure.insert(Failure::Apart).clone());
         }
         let (reply, entry) = self.writer.execute(self.site, &operation, Terms::NONE, None).map_err(|source| {
             self.missing.push((operation.key, source));
@@ -64,7 +73,7 @@ impl Attempt<'_, '_> {
             self.bytes_written += if matches!(entry.change, Change::PutOpen(_)) { 0 } else { entry.size() };
             self.site.append(entry);
         }
-        let limit = MAX_PROGRAM_BYTES.min(4 * max_value);
+        let limit = self.site.room.limits.program();
         if self.bytes_read.max(self.bytes_written) > limit {
             self.failure = Some(Failure::Program(format!("a transaction or script may read and write {limit} bytes")));
         }
@@ -77,8 +86,9 @@ impl Attempt<'_, '_> {
 
     /// What the interpreter gives, or `None` if a watched key has changed.
     fn interpret(&mut self, interpreter: Option<&dyn Interpreter>, atomic: &Atomic) -> Result<Option<Bytes>, Failure> {
-        for (key, version) in &atomic.watched {
-            if self.run(Operation { key: key.clone(), command: Command::Version }) != Reply::Version(*version) {
+        for (key, mark) in &atomic.watched {
+            let version = self.run(Operation { key: key.clone(), command: Command::Version });
+            if !is_unchanged(self.site, key, *mark, &version) {
                 return Ok(None);
             }
         }
@@ -88,27 +98,38 @@ impl Attempt<'_, '_> {
     }
 }
 
-/// Runs a program's commands straight into the log, and takes them out again if it cannot finish. They go to the
-/// other copies in one message, so each has all of them or none.
+/// Runs a program. `interpreter` knows its form.
 pub fn run_program(
     writer: &mut Writer,
     site: &mut Site,
     interpreter: Option<&dyn Interpreter>,
     atomic: &Atomic,
 ) -> Result<Ran, Missing> {
+    let interpret = |attempt: &mut Attempt| attempt.interpret(interpreter, atomic).map(Reply::Program);
+    run_as_one(writer, site, (&atomic.keys, atomic.is_read), interpret)
+}
+
+/// Runs commands straight into the log, and takes them out again if they cannot finish. They go to the other copies
+/// in one message, so each has all of them or none. `named` are keys that they are likely to use.
+pub(crate) fn run_as_one(
+    writer: &mut Writer,
+    site: &mut Site,
+    (named, is_read): (&[Bytes], bool),
+    commands: impl FnOnce(&mut Attempt) -> Result<Reply, Failure>,
+) -> Result<Ran, Missing> {
     let (start, scope) = (site.log.last(), site.scope);
     writer.loads.program_from = Some(start);
     let mut attempt = Attempt {
         writer,
         site,
-        is_read: atomic.is_read,
+        is_read,
         bytes_read: 0,
         bytes_written: 0,
-        keys: (scope.cache.settings.store == Some(StoreWrites::Through)).then(FxHashSet::default),
+        keys: scope.cache.may_write_through().then(FxHashSet::default),
         missing: Missing::new(),
         failure: None,
     };
-    let outcome = attempt.interpret(interpreter, atomic);
+    let outcome = commands(&mut attempt);
     let Attempt { keys, mut missing, failure, .. } = attempt;
     let outcome = failure.map_or(outcome, Err);
     if outcome.is_err() || !missing.is_empty() {
@@ -117,11 +138,11 @@ pub fn run_program(
     }
     writer.loads.program_from = None;
     if missing.is_empty() {
-        return Ok(Ran { reply: outcome.map_or_else(Reply::Failed, Reply::Program), keys });
+        return Ok(Ran { reply: outcome.unwrap_or_else(Reply::Failed), keys });
     }
     // It is likely to want the others that it names, and they can be loaded together.
     let guard = pin();
-    let named = atomic.keys.iter().filter(|key| scope.cache.route(key).partition == scope.shard.partition);
+    let named = named.iter().filter(|key| scope.cache.route(key).partition == scope.shard.partition);
     let also = |key: &Bytes| Some((key.clone(), writer.loads.look_up(site, key, Need::Head, &guard).err()?));
     missing.extend(named.filter_map(also));
     writer.loads.lessons.hold(site.now.time);

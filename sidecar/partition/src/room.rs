@@ -6,7 +6,7 @@ use larder_engine::Ranker;
 use larder_placement::{CacheId, Time};
 use rustc_hash::FxHashMap;
 
-use crate::{Log, disk::Disk, trust::Trust};
+use crate::{Log, MAX_PROGRAM_BYTES, disk::Disk, trust::Trust};
 
 /// How many partitions' worth of log all of a member's logs may hold together.
 const LOGS: usize = 8;
@@ -35,6 +35,11 @@ impl Limits {
     /// For a reply that does not come in parts.
     pub fn reply(&self) -> usize {
         4 * self.value
+    }
+
+    /// For what a transaction or script reads in one partition, and for what it writes there.
+    pub fn program(&self) -> usize {
+        MAX_PROGRAM_BYTES.min(self.reply())
     }
 }
 

@@ -1,10 +1,10 @@
 //! One page of a partition's keys.
 
 use larder_engine::{Cursor, ItemRef, pin};
-use larder_placement::{Cache, POSITION_BITS};
+use larder_placement::{Cache, POSITION_BITS, RuntimeRegion};
 use larder_values::{Listed, Reply, Seq, Token};
 
-use crate::{Command, Current, Log, MAX_PAGE, Scan};
+use crate::{Command, Current, Event, Log, MAX_PAGE, Scan, is_unstored};
 
 const PAGE_BYTES: usize = 64 << 10;
 
@@ -16,8 +16,22 @@ pub fn survey(cache: &Cache, log: &Log, commit: Seq, command: &Command, unix_mil
         Command::Progress(_) => {
             Some(Reply::Tokens([log.applied, commit].map(|seq| Token::Integer(seq.0 as i64)).into()))
         }
+        Command::Replay(_, after) => {
+            let events = log.events_after(*after);
+            Some(Reply::Value(events.and_then(|events| postcard::to_allocvec(&events).ok()).map(Into::into)))
+        }
         _ => None,
     }
+}
+
+/// The events in a reply to [`Command::Replay`].
+pub fn replayed(reply: &Reply) -> Option<Vec<Event>> {
+    if let Reply::Value(Some(bytes)) = reply { postcard::from_bytes(bytes).ok() } else { None }
+}
+
+/// Where a key with this hash comes in a scan of its partition.
+pub fn position_of(hash: u64) -> u64 {
+    Cursor::of(hash).0 >> (64 - POSITION_BITS)
 }
 
 fn scan(cache: &Cache, log: &Log, scan: &Scan, unix_millis: u64) -> Reply {
@@ -31,11 +45,12 @@ fn scan(cache: &Cache, log: &Log, scan: &Scan, unix_millis: u64) -> Reply {
         Box::new(positions.flat_map(|position| table.with_hash(position.hash(), &guard)))
     };
     let is_wanted = |key: &[u8], item: &Current| {
-        filter.takes_tags(|tag| item.has_tag(tag)) && filter.takes_key(cache, key) && !item.is_expired(unix_millis)
+        let is_in = if filter.is_unstored() { is_unstored(cache, key, *item) } else { filter.takes_key(cache, key) };
+        is_in && filter.takes_tags(|tag| item.has_tag(tag)) && !item.is_expired(unix_millis)
     };
     let (mut keys, mut bytes, mut last) = (Vec::new(), 0, None);
     for (looked_at, item) in items.enumerate() {
-        let position = Cursor::of(table.hash(item)).0 >> (64 - POSITION_BITS);
+        let position = position_of(table.hash(item));
         let is_full = keys.len() >= scan.count.max(1) as usize || looked_at >= MAX_PAGE || bytes >= PAGE_BYTES;
         // A cursor cannot point between two items of one position.
         if last.replace(position) != Some(position) && is_full {
@@ -53,10 +68,10 @@ fn scan(cache: &Cache, log: &Log, scan: &Scan, unix_millis: u64) -> Reply {
 fn count(log: &Log, unix_millis: u64) -> Reply {
     let (contents, table) = (&log.contents, &log.contents.items.table);
     if contents.tracker.dirty() == 0 && (contents.expiring == 0 || table.len() > 64) {
-        return Reply::Integer(table.len() as i64);
+        return Reply::Integer((table.len() - contents.markers) as i64);
     }
     let guard = pin();
-    let live =
-        table.iter(Cursor::default(), &guard).filter_map(Current::of).filter(|item| !item.is_expired(unix_millis));
+    let items = table.iter(Cursor::default(), &guard).filter(|item| !RuntimeRegion::is_marker(item.key()));
+    let live = items.filter_map(Current::of).filter(|item| !item.is_expired(unix_millis));
     Reply::Integer(live.count() as i64)
 }

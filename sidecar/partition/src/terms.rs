@@ -12,6 +12,8 @@ pub struct Terms {
     pub wants_item: bool,
     /// The blocked client that has been woken to do this.
     pub turn: Option<WaitId>,
+    /// The key is in a region that a client has made, and the operation runs only if that exists.
+    pub in_region: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -28,7 +30,7 @@ pub enum Form {
 pub struct WaitId(pub u64);
 
 impl Terms {
-    pub const NONE: Self = Self { room: u32::MAX, form: Form::Whole, wants_item: false, turn: None };
+    pub const NONE: Self = Self { room: u32::MAX, form: Form::Whole, wants_item: false, turn: None, in_region: false };
 
     #[inline]
     pub fn has_room_for(self, reply: &Reply) -> bool {

@@ -1,22 +1,38 @@
-//! Which of a copy's items may leave memory, and how many bytes lie in each tier.
+//! Which of a copy's items are stored and may leave memory, and how many bytes lie in each tier.
 
 use larder_engine::ItemRef;
-use larder_placement::{Cache, RuleAction, StoreWrites};
+use larder_placement::{Cache, Eviction, RuleAction, StoreWrites};
 
 use crate::{Current, Tier, charge, is_dirty};
 
 pub fn rule(cache: &Cache, key: &[u8], item: Current) -> Option<RuleAction> {
     let rule = cache.settings.offload.as_ref()?.rules.iter().find(|rule| {
         rule.tag.as_ref().is_none_or(|tag| item.has_tag(tag))
-            && rule.key_prefix.as_ref().is_none_or(|prefix| key.starts_with(prefix.as_bytes()))
-            && rule.region.as_ref().is_none_or(|region| cache.is_within(cache.group(key), region))
+            && cache.is_under(key, rule.key_prefix.as_deref(), rule.region.as_deref())
     });
     rule.map(|rule| rule.action)
 }
 
-/// A dirty item that is due stays until it is stored, which is soon.
+/// Whether its class keeps the item out of the store.
+#[inline]
+pub fn is_unstored(cache: &Cache, key: &[u8], item: Current) -> bool {
+    cache.class(key, |_, tag| item.has_tag(tag)) == Some(StoreWrites::Never)
+}
+
+/// Whether no client may hear of a change until it is stored. `item` is what the change has left. A delete no longer
+/// has tags, so it is taken to have had any that would ask for this.
+#[inline]
+pub fn is_through(cache: &Cache, key: &[u8], item: Option<Current>) -> bool {
+    let class = cache.class(key, |class, tag| item.map_or(class.write == StoreWrites::Through, |it| it.has_tag(tag)));
+    class.or(cache.settings.store) == Some(StoreWrites::Through)
+}
+
+/// A dirty item that is due stays until it is stored, which is soon. For one that is never stored, to leave is to be evicted.
 pub fn can_leave(cache: &Cache, item: ItemRef, rule: Option<RuleAction>) -> bool {
-    rule != Some(RuleAction::Pin) && (!is_dirty(item) || cache.settings.store == Some(StoreWrites::OnOffload))
+    let is_kept = |it| is_unstored(cache, item.key(), it) && cache.eviction(cache.group(item.key())) == Eviction::None;
+    rule != Some(RuleAction::Pin)
+        && (!is_dirty(item) || cache.settings.store == Some(StoreWrites::OnOffload))
+        && !Current::of(item).is_some_and(is_kept)
 }
 
 /// The bytes of a copy's items, by what the offloader can do with them.

@@ -15,6 +15,7 @@ use crate::{
     loads::{Loads, is_gone},
     log::Latest,
     rows::{Rows, Step, put_row, take_row},
+    transactions::Write,
 };
 
 /// A change that adds more than this beyond its own bytes must find the room there at once.
@@ -72,6 +73,11 @@ impl Writer {
         loop {
             let Attempt { reply, change, swelling, was_put_off } = self.attempt(site, key, command, terms, loaded)?;
             site.room.spare = site.room.spare.saturating_sub(swelling);
+            if *command == Command::Watch && reply == Reply::Version(None) {
+                let (hash, position) = (site.scope.cache.hash(key), site.log.last().next());
+                let mark = site.log.removals.watch(hash, position, site.now.unix_millis);
+                return Ok((Reply::Version(Some(mark)), entry(change)));
+            }
             if !was_put_off || change.0 == Change::None {
                 return Ok((reply, entry(change)));
             }
@@ -90,8 +96,8 @@ impl Writer {
     ) -> Result<Attempt, Source> {
         let (scope, guard, now) = (site.scope, pin(), site.now.unix_millis);
         let (settings, position) = (&scope.cache.settings, site.log.last().next());
-        let found =
-            self.loads.source(key).map_or_else(|| self.loads.look_up(site, key, command.need(settings), &guard), Err);
+        let obstacle = self.loads.source(key).or_else(|| site.log.is_locked(key).then_some(Source::Lock));
+        let found = obstacle.map_or_else(|| self.loads.look_up(site, key, command.need(settings), &guard), Err);
         let (latest, is_shared) = match (found, loaded) {
             (Err(Source::Store), Some(whole)) => {
                 (Latest { item: whole.and_then(Whole::as_current), dirty: Fields::NONE }, false)
@@ -116,7 +122,8 @@ impl Writer {
                 return Ok((expiry(settings, latest.dirty), 0));
             }
             let base = Base { latest, version: current.map(|item| item.version), is_shared, swelling };
-            let (change, verb, step) = change(site, key, command, effect, base)?;
+            let (change, verb, step) =
+                change(site, key, |content| command.columns(&settings.columns, content), effect, base)?;
             let is_for_store = change.dirty().is_some_and(Fields::any);
             if let Some(reason) = is_for_store.then(|| self.hindrance(site, key)).flatten() {
                 return Err(Failure::Rejected(reason));
@@ -135,8 +142,23 @@ impl Writer {
         Ok(Attempt { reply, change, swelling, was_put_off })
     }
 
+    /// Appends one write of a transaction that has committed.
+    pub(crate) fn make(&mut self, site: &mut Site, key: &Bytes, write: &Write) {
+        let (guard, position) = (pin(), site.log.last().next());
+        let latest = site.log.latest(site.scope.cache, key, &guard).unwrap_or_default();
+        let current = latest.item.filter(|item| write.is_edit() && item.tier == Tier::Memory);
+        let base = Base { latest, version: current.map(|item| item.version), is_shared: true, swelling: 0 };
+        if let Ok((change, verb, step)) = change(site, key, |_| Ok(write.columns), write.effect(current), base)
+            && change != Change::None
+        {
+            step.into_iter().for_each(|step| self.rows.handle_step(position, key, step));
+            self.loads.lessons.handle_write(key);
+            site.append(Entry::new(key.clone(), change, verb));
+        }
+    }
+
     /// Whether there is room for the draft. Returns the bytes that it adds which are yet to be counted anywhere.
-    fn admit(
+    pub(crate) fn admit(
         &self,
         site: &Site,
         key: &[u8],
@@ -145,7 +167,7 @@ impl Writer {
         current: Option<Current>,
     ) -> Result<usize, Failure> {
         let (limits, size) = (site.room.limits, draft.length());
-        let drains = command.meaning().is_some_and(|(_, meaning)| meaning.drains()) && site.room.spare > 0;
+        let drains = command.drains() && site.room.spare > 0;
         if draft.has_grown && !drains && site.shortage.refuses(site.scope, key) {
             return Err(Failure::OutOfMemory);
         }
@@ -187,7 +209,7 @@ impl Writer {
     }
 
     /// Why a change to the key could never be stored.
-    fn hindrance(&self, site: &Site, key: &[u8]) -> Option<String> {
+    pub(crate) fn hindrance(&self, site: &Site, key: &[u8]) -> Option<String> {
         let of_store = site.room.unwritable.get(&site.scope.cache.id);
         let of_store = of_store.map(|why| format!("nothing can be stored, since {why}"));
         of_store.or_else(|| self.loads.lessons.fault_of(key, site.now.time).map(Into::into))
@@ -238,12 +260,12 @@ impl Writer {
 fn change(
     site: &Site,
     key: &Bytes,
-    command: &Command,
+    columns: impl FnOnce(Option<&Content>) -> Result<Fields, Failure>,
     effect: Effect,
     base: Base,
 ) -> Result<(Change, Verb, Option<Step>), Failure> {
     let (settings, Latest { item, dirty: owed }) = (&site.scope.cache.settings, base.latest);
-    let is_mapped = settings.writes_store() && !settings.columns.is_empty();
+    let is_mapped = settings.is_mapped();
     let (mut draft, verb) = match effect {
         Effect::None => return Ok((Change::None, Verb::None, None)),
         _ if settings.store == Some(StoreWrites::Unknown) => return Err(Failure::NoPolicy),
@@ -251,7 +273,9 @@ fn change(
             return Ok((if owed.any() { Change::None } else { Change::Drop }, Verb::Delete, None));
         }
         Effect::Put(draft, verb)
-            if is_mapped || draft.content.expires_at.is_none_or(|at| at > site.now.unix_millis) =>
+            if is_mapped
+                || settings.external
+                || draft.content.expires_at.is_none_or(|at| at > site.now.unix_millis) =>
         {
             (Some(draft), verb)
         }
@@ -263,10 +287,11 @@ fn change(
         draft.content = content.map_err(|failure| if is_mapped { Failure::NotARow } else { failure })?;
     }
     let content = draft.as_ref().map(|draft| &draft.content);
-    let names = is_mapped.then(|| command.columns(&settings.columns, content)).transpose()?;
+    let names = is_mapped.then(|| columns(content)).transpose()?;
     let step = names.filter(|names| names.any());
     let step = step.map(|names| Step::new(&settings.columns, names, item.is_some(), content));
     let dirty = match settings.writes_store() {
+        true if site.scope.cache.skips_store(key) => Fields::NONE,
         true if is_mapped => step.map_or(owed, |step| step.after(owed)),
         true => Fields::WHOLE,
         false if settings.store.is_some() => owed,

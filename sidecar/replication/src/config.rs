@@ -31,6 +31,8 @@ pub struct Config {
     pub stub_from: usize,
     /// The bytes of events that all copies together keep for listeners.
     pub history: usize,
+    /// The bytes of log that all primaries together keep for members that are down.
+    pub backlog: usize,
     pub interpreter: Option<Arc<dyn Interpreter>>,
 }
 
@@ -49,13 +51,14 @@ impl Default for Config {
             disk: 0,
             stub_from: 128,
             history: 2 << 20,
+            backlog: 8 << 20,
             interpreter: None,
         }
     }
 }
 
 impl Config {
-    pub(crate) fn limits(&self) -> Limits {
+    pub fn limits(&self) -> Limits {
         Limits {
             value: self.max_value,
             collection: self.max_collection,

@@ -2,7 +2,7 @@
 
 use larder_placement::{Cache, Protocol, Report};
 
-use crate::protocol::{copies::Copies, post::Post};
+use crate::protocol::{copies::Copies, post::Post, primary::Primary};
 
 /// Sums over the copies of one cache.
 #[derive(Clone, Copy, Debug, Default)]
@@ -27,6 +27,8 @@ pub struct Totals {
     /// As primary: items, and those with a TTL.
     pub led_items: usize,
     pub led_expiring: usize,
+    /// Transactions that hold locks, have prepared or are decided, and have not ended.
+    pub unfinished: usize,
 }
 
 impl Totals {
@@ -36,6 +38,8 @@ impl Totals {
         let stored = cache.settings.store.is_some();
         for (_, copy) in copies.of_cache(cache.id) {
             let contents = &copy.ledger.log.contents;
+            let (intents, holders) = (&copy.ledger.log.intents, |it: &Primary| it.participant.locks.holders.len());
+            totals.unfinished += intents.decisions.len() + copy.primary().map_or(intents.prepared.len(), holders);
             totals.copies += 1;
             for (usage, group) in contents.usage.iter().zip(cache.groups()) {
                 totals.lasting_bytes += usage.total() - usage.evictable(cache, group).unwrap_or(0);
@@ -48,7 +52,7 @@ impl Totals {
             totals.bytes += contents.memory();
             if let Some(primary) = copy.primary() {
                 totals.primaries += 1;
-                totals.led_items += contents.items.table.len().saturating_sub(contents.tombstones);
+                totals.led_items += contents.items.table.len().saturating_sub(contents.tombstones + contents.markers);
                 totals.led_expiring += contents.expiring;
                 totals.load_waiters += primary.load_waiters();
                 totals.dirty += if stored { contents.tracker.dirty() } else { 0 };
@@ -72,7 +76,7 @@ pub fn report(post: &Post, copies: &Copies) -> Report {
         protocol: Protocol::LATEST,
         outgrows_first: copies.all.values().map(|copy| &copy.ledger.log).any(|log| {
             let is_in_log = || log.after(log.trimmed()).any(|entry| !entry.change.is_classic());
-            log.contents.beyond_classic > 0 || (map.protocol.is_first() && is_in_log())
+            log.contents.beyond_classic > 0 || !log.intents.is_empty() || (map.protocol.is_first() && is_in_log())
         }),
         ..Report::default()
     };

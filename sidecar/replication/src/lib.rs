@@ -11,6 +11,7 @@ mod offload;
 mod protocol;
 mod routing;
 mod stores;
+mod transactions;
 mod upkeep;
 mod v1;
 
@@ -22,14 +23,20 @@ pub use larder_partition::{
     Assurance, Atomic, COMMIT_BYTES, Command, Commit, Committed, Condition, DiskTicket, Event, Filter, Form,
     Interpreter, MAX_PAGE, Now, Operation, Placed, Record, Refusal, STALEST, Scan, Terms, WaitId, classic,
 };
+pub use larder_partition::{
+    Limits,
+    scan::{position_of, replayed},
+    transactions::{Age, AttemptId},
+};
 pub use larder_values::{
     Content, ExpireIf, Expiry, Failure, HashCommand, Kind, Listed, MAX_KEY, MAX_VALUE, Reply, Select, Seq,
     SortedCommand, SortedIf, StringCommand, Tags, Ttl, Verb, fields, float, integer, pack,
 };
-pub use member::Member;
+pub use member::{Member, Warming};
 pub use protocol::{
     message::{Body, Message, PROTOCOL, Request, RequestId},
     output::{LoadTicket, Output},
 };
 pub use routing::view::{Local, Put, View};
 pub use stores::{Backlog, Retaken};
+pub use transactions::coordinator::{End, Name, Reach, Transaction, Watched, out_of_time};

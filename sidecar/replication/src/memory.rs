@@ -34,6 +34,8 @@ const TRACKED: usize = 32_768;
 
 /// A large value may take the member this part of its budget beyond that, until eviction has caught up.
 const OVERDRAFT: usize = 8;
+/// If it has not after this long, the entries that would evict or delete are waiting behind one of those values.
+const STARVED: Duration = Duration::from_secs(1);
 
 /// This member's own standing against one limit.
 #[derive(Default)]
@@ -51,8 +53,12 @@ pub struct Memory {
     pub stride: usize,
     /// Some limit is nearly reached.
     pub is_tight: bool,
+    /// Over half of some limit is used.
+    pub is_near: bool,
     /// It can take no more of the large values that are on their way.
     pub is_overdrawn: bool,
+    /// Its level, once it must take them all the same, one at a time.
+    pub starved: Option<Level>,
 }
 
 /// What counts against one limit.
@@ -101,10 +107,12 @@ impl Memory {
                 .filter_map(|region| Some((Limit::Region(cache.id, region.name.clone()), region.max_memory? as usize)))
         });
         let (mut gauges, dropped) = (std::mem::take(&mut self.gauges), std::mem::take(&mut copies.dropped));
-        (self.stride, self.is_tight, copies.grown) = (usize::MAX, false, 0);
+        (self.stride, self.is_tight, self.is_near, copies.grown) = (usize::MAX, false, false, 0);
         copies.shared.room.log_bytes = copies.all.values().map(|copy| copy.ledger.log.bytes).sum();
-        let others = others + post.freight.bytes() + copies.all.values().map(Copy::overhead).sum::<usize>();
         trim_histories(copies, post.now.unix_millis);
+        trim_backlogs(copies);
+        let aside = copies.aside.values().map(|copy| copy.ledger.log.contents.memory()).sum::<usize>();
+        let others = others + aside + post.freight.bytes() + copies.all.values().map(Copy::overhead).sum::<usize>();
         let residents = copies.contents().map(|contents| contents.items.table.len()).sum();
         copies.shared.room.ranker.set_residents(residents);
         for (limit, max) in regions.chain([(Limit::Member, copies.shared.config.budget)]) {
@@ -127,6 +135,9 @@ impl Memory {
                 Some(since) if total + dirty + relief > used - max && now.since(since) < WAIT_FOR_STORE => Level::Wait,
                 Some(_) => Level::Refuse,
             };
+            if limit == Limit::Member {
+                self.starved = gauge.full_since.filter(|&since| now.since(since) >= STARVED).map(|_| level);
+            }
             // What can be offloaded goes before anything is evicted.
             let relief =
                 if gauge.full_since.is_none_or(|since| now.since(since) < WAIT_FOR_STORE) { relief } else { 0 };
@@ -138,6 +149,7 @@ impl Memory {
                     post.send(primary, Message::Pressure { limit: limit.clone(), level, evict });
                 }
             }
+            self.is_near |= used > max / 2;
             self.is_tight |= level == Level::Wait || (excess > 0 && total > 0);
             self.stride = self.stride.min(batch.max(max.saturating_sub(used + 4 * batch).min(headroom) / 4));
             self.gauges.insert(limit, gauge);
@@ -152,6 +164,19 @@ fn trim_histories(copies: &mut Copies, now: u64) {
     let share = if total > limit { limit / copies.all.len() } else { limit };
     if total > 0 {
         copies.all.values_mut().for_each(|copy| copy.ledger.log.history.trim(share, now));
+    }
+}
+
+/// While they take too much together, the largest is given up.
+fn trim_backlogs(copies: &mut Copies) {
+    let mut backlogs = Vec::from_iter(copies.all.values_mut().filter_map(Copy::backlog).filter(|it| it.bytes() > 0));
+    backlogs.sort_by_key(|backlog| backlog.bytes());
+    let mut room = copies.shared.config.backlog;
+    for backlog in backlogs {
+        match room.checked_sub(backlog.bytes()) {
+            Some(left) => room = left,
+            None => backlog.give_up(),
+        }
     }
 }
 
@@ -197,5 +222,6 @@ pub fn pay_debts(post: &mut Post, copies: &mut Copies) {
 /// The place of the group's next item among those to be evicted, if one can be now.
 fn head(primary: &Primary, lead: &Lead, group: Group) -> Option<Reverse<(u64, Shard, Group)>> {
     let has_room = primary.is_current() && lead.ledger.log.bytes <= lead.shared.config.log_limit;
-    primary.writer.cleanup.head(group).filter(|_| has_room).map(|rank| Reverse((rank, lead.scope.shard, group)))
+    let rank = primary.writer.cleanup.head(group, &lead.shared.room.ranker);
+    rank.filter(|_| has_room).map(|rank| Reverse((rank, lead.scope.shard, group)))
 }

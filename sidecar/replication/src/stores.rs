@@ -28,15 +28,18 @@ pub struct Backlog {
     pub since: Option<u64>,
     /// Someone is waiting: a writer, a flush, a handover, a region that is moving, or eviction.
     pub is_awaited: bool,
+    /// That is not a writer, or else memory is full.
+    pub is_urgent: bool,
+    /// Some of it is to leave memory once it is stored.
+    pub makes_room: bool,
 }
 
 pub fn backlog(post: &Post, copies: &Copies, cache: CacheId) -> Backlog {
     let map = &post.map;
     let Some(cache) = map.cache(cache) else { return Backlog::default() };
     let mut backlog = Backlog {
-        is_awaited: cache.settings.store == Some(StoreWrites::Through)
-            || !cache.fenced.is_empty()
-            || map.member(post.me).is_none_or(|me| me.state != MemberState::Up),
+        is_awaited: cache.settings.store == Some(StoreWrites::Through),
+        is_urgent: !cache.fenced.is_empty() || map.member(post.me).is_none_or(|me| me.state != MemberState::Up),
         ..Backlog::default()
     };
     for shard in copies.owing.iter().filter(|shard| shard.cache == cache.id) {
@@ -48,9 +51,11 @@ pub fn backlog(post: &Post, copies: &Copies, cache: CacheId) -> Backlog {
         backlog.since = backlog.since.into_iter().chain(tracker.oldest()).min();
         let is_short =
             [Level::Wait, Level::Refuse].into_iter().any(|level| copies.shared.pressures.any(scope, None, level));
-        backlog.is_awaited |= primary.replies.is_flushing() || is_short;
+        backlog.is_urgent |= primary.replies.is_flushing() || is_short;
+        backlog.is_awaited |= primary.replies.is_waiting();
+        backlog.makes_room |= primary.writer.commits.is_offloading();
     }
-    backlog
+    Backlog { is_awaited: backlog.is_awaited || backlog.is_urgent, ..backlog }
 }
 
 pub fn take_commits(post: &mut Post, copies: &mut Copies, cache: CacheId, mut room: usize) -> Vec<Commit> {

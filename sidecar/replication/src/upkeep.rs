@@ -7,6 +7,8 @@ use std::{
 
 use larder_engine::Cursor;
 use larder_placement::{CacheId, ClusterMap, MemberId, Shard, Time};
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 
 use crate::protocol::{
     copies::Copies,
@@ -24,8 +26,12 @@ const ASK_FOR_MAP: Duration = Duration::from_millis(50);
 /// How many items one round looks at for expiry, and how many tables it searches for fenced keys.
 const EXPIRY_ROUND: usize = 5_000;
 const PURGE_ROUND: usize = 64;
+/// In a cluster of more members than the first, each is watched by only so many of those that it shares a partition with.
+const WATCHERS: (usize, usize) = (8, 3);
 /// An origin that the map does not have is either gone or newer than the map. After this long, it is gone.
 const STRANGER: Duration = Duration::from_secs(120);
+/// One that has been seen to leave the map is gone once it can no longer be retrying anything.
+const LEFT: Duration = Duration::from_secs(20);
 
 pub struct Upkeep {
     last_tick: Time,
@@ -35,6 +41,7 @@ pub struct Upkeep {
     ask_for_map: Option<Time>,
     /// The members that this one watches.
     neighbours: BTreeSet<MemberId>,
+    /// When each origin of kept answers that the map lacks is to be taken for gone.
     strangers: BTreeMap<MemberId, Time>,
     was_silent: Vec<MemberId>,
     /// Partitions that this member leads and that may hold fenced keys.
@@ -61,18 +68,20 @@ impl Upkeep {
         }
     }
 
-    pub fn handle_map(&mut self, map: &ClusterMap, before: &ClusterMap, me: MemberId) {
+    pub fn handle_map(&mut self, map: &ClusterMap, before: &ClusterMap, me: MemberId, now: Time) {
+        let left = before.members.iter().filter(|member| map.member(member.id).is_none());
+        self.strangers.extend(left.map(|member| (member.id, now + LEFT)));
         self.neighbours.clear();
         // The next in a ring, so that a member is watched even if it shares no partition.
         let storage = || map.members.iter().filter(|member| member.stores() && member.is_live()).map(|it| it.id);
         self.neighbours.extend(storage().find(|&id| id > me).or(storage().next()));
-        self.unpurged.retain(|&shard| map.partition(shard).is_some_and(|(_, now)| now.primary() == Some(me)));
+        self.unpurged.retain(|&shard| map.partition(shard).is_some_and(|(_, it)| it.primary() == Some(me)));
+        self.neighbours.extend(watched(map, me));
         for cache in &map.caches {
             // Whether a partition without a live copy starts over depends on who still hears its holders.
             let stranded = cache.partitions.iter().filter(|it| it.primary().is_some_and(|id| !map.is_live(id)));
             self.neighbours.extend(stranded.flat_map(|partition| &partition.in_sync));
             for (shard, partition) in cache.shards().filter(|(_, partition)| partition.has_holder(me)) {
-                self.neighbours.extend(partition.holders());
                 let changed = before.partition(shard).is_none_or(|(_, before)| before.epoch != partition.epoch);
                 if changed && !cache.fenced.is_empty() && partition.primary() == Some(me) {
                     self.unpurged.insert(shard);
@@ -106,15 +115,26 @@ impl Upkeep {
         now >= self.next_round
     }
 
-    pub fn round(&mut self, post: &mut Post, copies: &mut Copies) {
+    /// Whether this round is the one of its second in which every copy is looked at, changed or not.
+    pub fn is_thorough(&self, now: Time) -> bool {
+        now >= self.next_chime
+    }
+
+    /// With `is_choosing`, items are being evicted or offloaded, so primaries must soon know which are in use.
+    pub fn round(&mut self, post: &mut Post, copies: &mut Copies, is_choosing: bool) {
         let (map, now) = (post.map.clone(), post.now.time);
         self.next_round = now + IDLE_TICK.min(map.heartbeat());
         self.watch_peers(post, &map, !copies.all.is_empty());
-        copies.shared.waiting_bytes = copies.all.values().filter_map(Copy::primary).map(Primary::waiting_bytes).sum();
-        report_reads(post, copies, &map);
+        if copies.shared.waiting_bytes > 0 || self.is_thorough(now) {
+            copies.shared.waiting_bytes =
+                copies.all.values().filter_map(Copy::primary).map(Primary::waiting_bytes).sum();
+        }
+        if is_choosing || self.is_thorough(now) {
+            report_reads(post, copies, &map);
+        }
         self.expire(post, copies, &map);
         self.purge(post, copies, &map);
-        if now >= self.next_chime {
+        if self.is_thorough(now) {
             self.next_chime = now + Duration::from_secs(1);
             copies.shared.room.ranker.clock.chime(post.now.unix_millis);
         }
@@ -190,25 +210,45 @@ impl Upkeep {
         for copy in copies.all.values_mut() {
             copy.ledger.answers.sweep(|origin| match strangers.get(&origin) {
                 _ if origin == post.me => post.floor,
-                Some(&since) if now.since(since) > STRANGER && map.member(origin).is_none() => RequestId(u64::MAX),
+                Some(&gone_at) if now > gone_at && map.member(origin).is_none() => RequestId(u64::MAX),
                 _ => post.peers.floor(origin),
             });
             copy.tidy(post);
             copy.ledger.shrink();
-            copy.ledger.log.history.is_wanted &= copy.primary().is_none_or(|primary| primary.listeners.any());
             let oldest = post.now.unix_millis.saturating_sub(2 * copies.shared.config.deadline.as_millis() as u64);
             copy.ledger.log.contents.rejected.retain(|_, (at, _)| *at > oldest);
             origins.extend(copy.ledger.answers.all().iter().map(|answer| answer.origin));
         }
-        strangers.retain(|origin, _| origins.contains(origin));
+        strangers.retain(|origin, _| origins.contains(origin) && map.member(*origin).is_none());
         for origin in origins {
             if map.member(origin).is_none() {
-                strangers.entry(origin).or_insert(now);
+                strangers.entry(origin).or_insert(now + STRANGER);
             } else if origin != post.me {
                 post.ping(origin, false);
             }
         }
     }
+}
+
+/// The members that have `me` among their watchers. Copies lie far apart, so a watcher seldom fails with its member.
+fn watched(map: &ClusterMap, me: MemberId) -> impl Iterator<Item = MemberId> {
+    let most = if map.members.len() > WATCHERS.0 { WATCHERS.1 } else { usize::MAX };
+    let mut watchers = FxHashMap::<MemberId, SmallVec<[MemberId; 8]>>::default();
+    for partition in map.caches.iter().flat_map(|cache| &cache.partitions) {
+        for holder in partition.holders() {
+            let chosen = watchers.entry(holder).or_default();
+            // Starting after it spreads the work where every member holds every partition.
+            let after = partition.holders().skip_while(|&other| other != holder).skip(1);
+            for other in after.chain(partition.holders().take_while(|&other| other != holder)) {
+                if chosen.len() >= most {
+                    break;
+                } else if !chosen.contains(&other) {
+                    chosen.push(other);
+                }
+            }
+        }
+    }
+    watchers.into_iter().filter(move |(_, chosen)| chosen.contains(&me)).map(|(member, _)| member)
 }
 
 fn report_reads(post: &mut Post, copies: &Copies, map: &ClusterMap) {

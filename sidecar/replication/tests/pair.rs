@@ -36,10 +36,12 @@ impl Pair {
     }
 
     fn map_with(&mut self, settings: CacheSettings, partition: &Partition) {
+        let mut members = IDS.map(|id| placement::Member { id, ..Default::default() });
+        placement::Topology::default().assign(members.iter_mut().map(|member| &mut member.position));
         let map = Arc::new(ClusterMap {
             epoch: partition.epoch,
             failure_timeout: Duration::from_secs(2),
-            members: IDS.map(|id| placement::Member { id, ..Default::default() }).into(),
+            members: members.into(),
             caches: vec![Cache { id: CACHE, settings, partitions: vec![partition.clone(); 32], ..Cache::default() }],
             ..ClusterMap::default()
         });
@@ -212,4 +214,38 @@ fn protocol_one_reads_as_it_always_has() {
         get: false,
     };
     assert_eq!(request.operation, Operation { key: "k".into(), command: set });
+}
+
+#[test]
+fn small_partitions_are_filled_in_one_round_trip() {
+    let mut pair = Pair::new(&Config::default());
+    let alone = Partition { epoch: Epoch(1), in_sync: IDS[..1].into(), ..Partition::default() };
+    pair.map(Replication::Sync, &alone);
+    pair.write(32);
+    pair.run(50, |_| true);
+    pair.map(Replication::Sync, &Partition { epoch: Epoch(2), filling: IDS[1..].into(), ..alone });
+    pair.run(50, heartbeats);
+    pair.run(1, |_| true);
+    assert_eq!(pair.members[1].totals(CACHE).items, 32);
+}
+
+#[test]
+fn a_write_that_the_secondary_has_shown_is_not_hidden_by_the_primary() {
+    let mut pair = Pair::new(&Config::default());
+    pair.map(Replication::Sync, &Partition { epoch: Epoch(1), in_sync: IDS[..].into(), ..Partition::default() });
+    let (key, new) = (|command| Operation { key: "key".into(), command }, Reply::Value(Some("new".into())));
+    (0..2).for_each(|member| _ = pair.members[member].submit(CACHE, key(Command::Get)));
+    pair.run(20, |_| true);
+    pair.replies.clear();
+    pair.members[0].submit(CACHE, key(Command::put("new".into(), Expiry::Never)));
+    pair.run(1, |_| true);
+    let acknowledgement = std::mem::take(&mut pair.inboxes[0]);
+    for member in [1, 0] {
+        pair.members[member].submit(CACHE, key(Command::Get));
+        pair.run(3, |_| true);
+        assert_eq!(pair.replies, std::slice::from_ref(&new));
+    }
+    pair.inboxes[0].extend(acknowledgement);
+    pair.run(3, |_| true);
+    assert_eq!(pair.replies[1..], [Reply::Flag(true), new]);
 }

@@ -62,9 +62,9 @@ pub fn write_bulk(bytes: &[u8], out: &mut Vec<u8>) {
     out.extend_from_slice(b"\r\n");
 }
 
-/// As C's `%.17g` writes it.
-pub(crate) fn double(number: f64) -> String {
-    let scientific = format!("{number:.16e}");
+/// As C's `%g` writes it, with that many digits.
+pub(crate) fn general(number: f64, precision: i32) -> String {
+    let scientific = format!("{number:.*e}", precision as usize - 1);
     let Some((digits, Ok(power))) = scientific.split_once('e').map(|(digits, power)| (digits, power.parse::<i32>()))
     else {
         return scientific;
@@ -73,7 +73,7 @@ pub(crate) fn double(number: f64) -> String {
         if text.contains('.') { text.trim_end_matches('0').trim_end_matches('.').to_owned() } else { text.into() }
     };
     match power {
-        -4..17 => trim(&format!("{number:.*}", (16 - power) as usize)),
+        -4.. if power < precision => trim(&format!("{number:.*}", (precision - 1 - power) as usize)),
         _ => format!("{}e{power:+03}", trim(digits)),
     }
 }

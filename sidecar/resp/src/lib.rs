@@ -19,6 +19,6 @@ pub use commands::{Access, COMMANDS, Group, Spec, lookup};
 pub use frame::{Frame, OK, Protocol, write_bulk};
 pub use plain::{NotPlain, Plain};
 pub use plan::{Gather, Keys, Plan};
-pub use program::{Interpreter, Outcome, Program};
+pub use program::{Halt, Interpreter, Outcome, Program, Run};
 pub use shape::{Fact, Shape, failed};
 pub use steps::{Derive, Sort, Take};

@@ -1,11 +1,11 @@
 //! What a command comes to, and how one of several steps is carried out.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use larder_replication::{Command, Condition, Expiry, Failure, MAX_VALUE, Operation, Placed, Reply, Seq, Verb};
 
-use crate::{Derive, Frame, OK, Shape, Sort, Take, failed};
+use crate::{Derive, Frame, OK, Shape, Sort, Spec, Take, failed, script::Script};
 
 #[derive(Debug)]
 pub enum Plan {
@@ -24,7 +24,7 @@ pub enum Plan {
     },
     SetAllNew(Vec<(Bytes, Bytes)>),
     Script {
-        source: Bytes,
+        source: Arc<Script>,
         keys: Vec<Bytes>,
         args: Vec<Bytes>,
         read_only: bool,
@@ -43,6 +43,20 @@ pub enum Gather {
     Ok,
 }
 
+impl Gather {
+    /// Unless it is of values, that is the first error if there is one.
+    pub fn frame(self, replies: impl IntoIterator<Item = Reply>) -> Frame {
+        if self == Self::Values {
+            return Frame::Array(replies.into_iter().map(|reply| Shape::Lenient.frame(reply)).collect());
+        }
+        let flags = replies.into_iter().map(|reply| checked(reply).map(|reply| i64::from(reply == Reply::Flag(true))));
+        match Vec::from_iter(flags).into_iter().sum() {
+            Ok(count) if self == Self::Count => Frame::Integer(count),
+            counted => counted.err().unwrap_or(OK),
+        }
+    }
+}
+
 /// Where a plan's operations run.
 pub trait Keys {
     /// `database` is `None` for the cache that the command was given to.
@@ -51,6 +65,21 @@ pub trait Keys {
     /// The bytes that a value which is worked out from others may take.
     fn limit(&self) -> usize {
         MAX_VALUE
+    }
+
+    /// These keys are about to be used.
+    fn expect(&mut self, _keys: &[&Bytes]) -> impl Future<Output = ()> {
+        async {}
+    }
+
+    /// For a command of a script that is not on keys which it names, such as `KEYS` or `SELECT`.
+    fn beyond(&mut self, _spec: Spec, _words: &[Bytes]) -> impl Future<Output = Result<Frame, Frame>> {
+        async { Err(failed(&Failure::Apart)) }
+    }
+
+    /// Whether all that has run will be undone, so that there is no point in going on.
+    fn is_halted(&self) -> bool {
+        false
     }
 }
 
@@ -69,6 +98,25 @@ impl Plan {
         }
     }
 
+    /// Those that are known beforehand.
+    pub fn operations(&self) -> &[Operation] {
+        match self {
+            Self::One(operation, _) => std::slice::from_ref(operation),
+            Self::Each(operations, _) => operations,
+            _ => &[],
+        }
+    }
+
+    /// For a plan that has no other operations: its reply, from the next of `replies`.
+    pub fn frame(self, replies: &mut impl Iterator<Item = Reply>) -> Frame {
+        match self {
+            Self::Say(frame) => frame,
+            Self::One(_, shape) if let Some(reply) = replies.next() => shape.frame(reply),
+            Self::Each(operations, gather) => gather.frame(replies.take(operations.len())),
+            _ => failed(&Failure::Apart),
+        }
+    }
+
     pub fn is_read(&self) -> bool {
         match self {
             Self::Say(_) => true,
@@ -82,7 +130,7 @@ impl Plan {
         }
     }
 
-    /// Whether it would be wrong, and not merely less safe, to run its steps apart.
+    /// Whether it would be wrong, and not merely less safe, to run its steps apart, as old sidecars have to.
     pub fn needs_isolation(&self) -> bool {
         matches!(self, Self::SetAllNew(_) | Self::Script { .. })
     }
@@ -98,35 +146,34 @@ impl Plan {
 
     /// Whether it is atomic anywhere, since it only looks at one key.
     pub fn takes_one_step(&self) -> bool {
-        self.keys().len() == 1 && matches!(self, Self::Take(..) | Self::Derive(_) | Self::Sort(_)) && self.is_read()
+        let is_on_one_key = self.keys().len() == 1 && !self.roams();
+        is_on_one_key && matches!(self, Self::Take(..) | Self::Derive(_) | Self::Sort(_)) && self.is_read()
     }
 
     /// Whether a primary of the first release could run it.
     pub fn is_classic(&self) -> bool {
         match self {
             Self::One(operation, _) => operation.command.is_classic(),
+            Self::Script { source, .. } => source.flags.is_none(),
             _ => !matches!(self, Self::Take(..) | Self::Derive(_) | Self::Sort(_)),
         }
     }
 
     /// Runs the steps in turn, and never waits for something to take. A script is its caller's to run.
     pub async fn evaluate(self, keys: &mut impl Keys) -> Result<Frame, Frame> {
+        if !matches!(self, Self::One(..)) {
+            keys.expect(&self.keys()).await;
+        }
         match self {
             Self::Say(frame) => Ok(frame),
             Self::One(operation, shape) => Ok(shape.frame(keys.run(None, operation).await?)),
             Self::Each(operations, gather) => {
-                let (mut values, mut count) = (Vec::new(), 0);
+                let mut replies = Vec::with_capacity(operations.len());
                 for operation in operations {
-                    match keys.run(None, operation).await? {
-                        reply if gather == Gather::Values => values.push(Shape::Lenient.frame(reply)),
-                        reply => count += i64::from(checked(reply)? == Reply::Flag(true)),
-                    }
+                    let reply = keys.run(None, operation).await?;
+                    replies.push(if gather == Gather::Values { reply } else { checked(reply)? });
                 }
-                Ok(match gather {
-                    Gather::Values => Frame::Array(values),
-                    Gather::Count => Frame::Integer(count),
-                    Gather::Ok => OK,
-                })
+                Ok(gather.frame(replies))
             }
             Self::SetAllNew(pairs) => {
                 for (key, _) in &pairs {

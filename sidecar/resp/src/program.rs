@@ -1,58 +1,163 @@
-//! Commands that a partition's primary runs as one: a transaction, a script, or one command with several keys.
+//! Commands that run as one: a transaction, a script, or one command with several keys.
+
+use std::time::Duration;
 
 use bytes::Bytes;
-use futures::FutureExt;
-use larder_replication::{Operation, Reply};
+use larder_placement::PartitionId;
+use larder_replication::{Command, Failure, Operation, Reply};
 use serde::{Deserialize, Serialize};
 
-use crate::{Frame, Keys, Plan, Protocol, lookup, script};
+use crate::{
+    Frame, Group, Keys, Plan, Protocol, Spec, failed, lookup,
+    script::{self, Work, block_on},
+};
 
-/// It crosses peer links in postcard, as [`Outcome`] does, so neither may change.
+/// What scripts may do on the thread of their partition's primary: those that can begin again as a transaction, and
+/// those that cannot, since some sidecar is of the first release.
+const BEFORE_LEAVING: Duration = Duration::from_millis(10);
+const WITHOUT_LEAVING: Duration = Duration::from_millis(100);
+
+/// For a partition's primary. It crosses peer links in postcard, as [`Outcome`] does. The first release reads the
+/// start of each and ignores the rest, so they can only grow at the end.
 #[derive(Serialize, Deserialize)]
 pub struct Program {
     pub protocol: Protocol,
     pub commands: Vec<Vec<Bytes>>,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+/// Channels, each with a message.
+type Messages = Vec<(Bytes, Bytes)>;
+
+#[derive(Clone, Default)]
 pub struct Outcome {
     /// One for each command, as the client is to get it.
     pub replies: Vec<Bytes>,
-    /// The channels and messages that scripts have published, which go out once the changes are committed.
-    pub published: Vec<(Bytes, Bytes)>,
+    /// What scripts have published, which goes out once the changes are committed.
+    pub published: Messages,
+    pub published_to_shards: Messages,
+}
+
+fn encode(value: &impl Serialize) -> Bytes {
+    postcard::to_stdvec(value).expect("plain data always encodes").into()
 }
 
 impl Program {
     pub fn encode(&self) -> Bytes {
-        postcard::to_stdvec(self).expect("plain data always encodes").into()
+        encode(self)
+    }
+
+    /// For a sender that runs it as a transaction if the primary fails it with [`Failure::Apart`].
+    pub fn encode_leaving(&self) -> Bytes {
+        encode(&(self, true))
     }
 }
 
 impl Outcome {
     pub fn decode(bytes: &[u8]) -> Option<Self> {
-        postcard::from_bytes(bytes).ok()
+        let ((replies, published), rest) = postcard::take_from_bytes(bytes).ok()?;
+        Some(Self { replies, published, published_to_shards: postcard::from_bytes(rest).unwrap_or_default() })
     }
 }
 
-/// The keys of one partition, which answer at once, and [`Keys::limit`].
-pub(crate) struct Partition<'a>(pub &'a mut dyn FnMut(Operation) -> Reply, pub usize);
+/// Why a program is undone.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Halt {
+    #[error("the script ran for over {0:?}, and none of its changes were made")]
+    Work(Duration),
+    #[error("the script took over {0} bytes, and none of its changes were made")]
+    Memory(usize),
+    #[error("the replies of a transaction or script may take {0} bytes; nothing was changed")]
+    Replies(usize),
+    #[error("the script failed ({0}), and none of its changes were made")]
+    Broken(String),
+    /// Its [`Keys`] know why.
+    #[error("the program was undone")]
+    Elsewhere,
+}
 
-impl Keys for Partition<'_> {
-    async fn run(&mut self, database: Option<i64>, operation: Operation) -> Result<Reply, Frame> {
-        match database {
-            None => Ok(self.0(operation)),
-            Some(_) => Err(Frame::error("ERR a transaction or script cannot reach another database")),
-        }
+/// One attempt at a program.
+pub struct Run {
+    pub(crate) protocol: Protocol,
+    /// Unix milliseconds.
+    pub(crate) now: u64,
+    pub(crate) memory: usize,
+    pub(crate) work: Work,
+    pub(crate) published: Messages,
+    pub(crate) published_to_shards: Messages,
+    replies: Vec<Bytes>,
+    reply_bytes: usize,
+}
+
+impl Run {
+    /// `work` is what all its scripts may do.
+    pub fn new(Interpreter { memory }: Interpreter, protocol: Protocol, now: u64, work: Duration) -> Self {
+        let (work, (published, published_to_shards, replies)) = (Work::new(work), Default::default());
+        Self { protocol, now, memory, work, published, published_to_shards, replies, reply_bytes: 0 }
     }
 
-    fn limit(&self) -> usize {
-        self.1
+    pub fn plan(&self, words: &[Bytes]) -> Result<Plan, Frame> {
+        lookup(words)?.plan(&words[1..], self.now)
     }
+
+    /// A script blocks the thread for as long as `keys` makes it wait.
+    pub async fn command(&mut self, plan: Result<Plan, Frame>, keys: &mut impl Keys) -> Result<(), Halt> {
+        let frame = match plan {
+            Ok(Plan::Script { source, keys: names, args, read_only }) => {
+                script::run((&source, [names, args]), read_only, self, keys)?
+            }
+            Ok(plan) => plan.evaluate(keys).await.unwrap_or_else(|error| error),
+            Err(error) => error,
+        };
+        if keys.is_halted() { Err(Halt::Elsewhere) } else { self.say(&frame) }
+    }
+
+    /// Adds the reply to the next command.
+    pub fn say(&mut self, frame: &Frame) -> Result<(), Halt> {
+        let mut written = Vec::new();
+        frame.write(self.protocol, &mut written);
+        self.reply_bytes += written.len();
+        self.replies.push(written.into());
+        if self.reply_bytes > 4 * self.memory { Err(Halt::Replies(4 * self.memory)) } else { Ok(()) }
+    }
+
+    pub fn finish(self) -> Outcome {
+        Outcome { replies: self.replies, published: self.published, published_to_shards: self.published_to_shards }
+    }
+}
+
+/// The keys of one partition, which answer at once.
+struct Partition<'a> {
+    run: &'a mut dyn FnMut(Operation) -> Reply,
+    limit: usize,
+    is_halted: bool,
 }
 
 impl Partition<'_> {
-    pub fn evaluate(&mut self, plan: Plan) -> Frame {
-        plan.evaluate(self).now_or_never().expect("nothing here waits").unwrap_or_else(|error| error)
+    /// Has the program fail as one that has reached outside, by asking for a partition that no cache has.
+    fn leave(&mut self) -> Frame {
+        (self.run)(Operation { key: Bytes::new(), command: Command::Count(PartitionId(u16::MAX)) });
+        self.is_halted = true;
+        failed(&Failure::Apart)
+    }
+}
+
+impl Keys for Partition<'_> {
+    async fn run(&mut self, database: Option<i64>, operation: Operation) -> Result<Reply, Frame> {
+        let reply = if database.is_some() { return Err(self.leave()) } else { (self.run)(operation) };
+        self.is_halted |= matches!(reply, Reply::Failed(Failure::Apart | Failure::Busy));
+        Ok(reply)
+    }
+
+    fn limit(&self) -> usize {
+        self.limit
+    }
+
+    async fn beyond(&mut self, _: Spec, _: &[Bytes]) -> Result<Frame, Frame> {
+        Err(self.leave())
+    }
+
+    fn is_halted(&self) -> bool {
+        self.is_halted
     }
 }
 
@@ -64,25 +169,24 @@ pub struct Interpreter {
 
 impl larder_replication::Interpreter for Interpreter {
     fn run(&self, program: &[u8], now: u64, keys: &mut dyn FnMut(Operation) -> Reply) -> Result<Bytes, String> {
-        let program: Program =
-            postcard::from_bytes(program).map_err(|_| "the key's primary cannot read the program")?;
-        let (mut outcome, mut keys, began) =
-            (Outcome::default(), Partition(keys, 8 * self.memory), std::time::Instant::now());
-        let mut room = 4 * self.memory;
+        let (program, rest): (Program, _) =
+            postcard::take_from_bytes(program).map_err(|_| "the key's primary cannot read the program")?;
+        let (may_leave, mut keys) = (rest == [1], Partition { run: keys, limit: 8 * self.memory, is_halted: false });
+        let mut run = Run::new(*self, program.protocol, now, if may_leave { BEFORE_LEAVING } else { WITHOUT_LEAVING });
         for words in program.commands.iter().filter(|words| !words.is_empty()) {
-            let frame = match lookup(words).and_then(|spec| spec.plan(&words[1..], now)) {
-                Ok(Plan::Script { source, keys: names, args, read_only }) => {
-                    let limits = script::Limits { memory: self.memory, began, read_only, now };
-                    script::run(&source, [names, args], limits, &mut keys, &mut outcome.published)?
+            let plan = run.plan(words);
+            // The sender has found the script, which is yet to reach this member.
+            let is_unknown = plan.is_err() && lookup(words).is_ok_and(|spec| spec.group == Group::Script);
+            let done =
+                if is_unknown && may_leave { Err(Halt::Elsewhere) } else { block_on(run.command(plan, &mut keys)) };
+            if let Err(halt) = done {
+                if may_leave && (is_unknown || matches!(halt, Halt::Work(_))) {
+                    keys.leave();
                 }
-                plan => plan.map_or_else(|error| error, |plan| keys.evaluate(plan)),
-            };
-            let mut written = Vec::new();
-            frame.write(program.protocol, &mut written);
-            let too_long = || format!("the replies of a transaction or script may take {} bytes", 4 * self.memory);
-            room = room.checked_sub(written.len()).ok_or_else(too_long)?;
-            outcome.replies.push(written.into());
+                return Err(halt.to_string());
+            }
         }
-        Ok(postcard::to_stdvec(&outcome).expect("plain data always encodes").into())
+        let Outcome { replies, published, published_to_shards } = run.finish();
+        Ok(encode(&(replies, published, published_to_shards)))
     }
 }

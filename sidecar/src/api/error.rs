@@ -17,12 +17,18 @@ pub enum ApiError {
     Failed(#[from] Failure),
 }
 
+impl From<ApiError> for larder_proto::cache::Error {
+    fn from(error: ApiError) -> Self {
+        Self { code: error.codes().0 as i32, message: error.to_string() }
+    }
+}
+
 impl ApiError {
     /// gRPC's code for it, and HTTP's.
     pub fn codes(&self) -> (Code, u16) {
         use Failure::*;
         match self {
-            Self::Unknown(_) | Self::Failed(CacheDeleted) => (Code::NotFound, 404),
+            Self::Unknown(_) | Self::Failed(CacheDeleted | NoRegion) => (Code::NotFound, 404),
             Self::Invalid(_) | Self::Failed(BadTags | BadCursor | Apart) => (Code::InvalidArgument, 400),
             Self::Exists => (Code::AlreadyExists, 412),
             Self::Changed => (Code::Aborted, 412),
@@ -34,7 +40,15 @@ impl ApiError {
                 (Code::ResourceExhausted, 507)
             }
             Self::Failed(TimedOut) => (Code::DeadlineExceeded, 504),
-            Self::Failed(Busy | Store(_) | Unlent) => (Code::Unavailable, 503),
+            Self::Failed(
+                Busy
+                | Store(_)
+                | Unlent
+                | Failure::Contended(_)
+                | Failure::Unlocked
+                | Failure::PastLimit(_)
+                | Failure::Unreadable,
+            ) => (Code::Unavailable, 503),
             Self::Failed(
                 NotAnInteger
                 | FieldNotAnInteger

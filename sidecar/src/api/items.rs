@@ -10,12 +10,11 @@ use larder_proto::cache::{
     outcome::Response,
 };
 use larder_replication::{
-    Command, Condition, Content, ExpireIf, Expiry, Kind, Operation, Reply, Seq, Tags, Verb, fields, pack,
+    Command, Condition, Content, ExpireIf, Expiry, Kind, Operation, Reply, Seq, Tags, Terms, Verb, fields, pack,
 };
-
 use larder_values::Held;
 
-use super::{Api, ApiError, prefix};
+use super::{Api, ApiError, regions::Within};
 
 const MAX_BATCH: usize = 1000;
 const AT_ONCE: usize = 16;
@@ -25,7 +24,7 @@ fn after(millis: u64, otherwise: Expiry) -> Result<Expiry, ApiError> {
     Ok(if millis == 0 { otherwise } else { Expiry::After(millis) })
 }
 
-fn fields_of(item: &Content) -> Vec<proto::Field> {
+pub fn fields_of(item: &Content) -> Vec<proto::Field> {
     let field = |(name, value): (&[u8], &[u8])| proto::Field {
         name: item.value.slice_ref(name),
         value: match value.try_into() {
@@ -46,28 +45,33 @@ fn fields_of(item: &Content) -> Vec<proto::Field> {
     all
 }
 
+pub(super) fn whole((item, Seq(version)): (Content, Seq)) -> GetResponse {
+    GetResponse {
+        value: (item.kind == Kind::String).then(|| item.value.clone()),
+        fields: fields_of(&item),
+        version,
+        tags: item.tags.to_vec(),
+        created_at_millis: item.created_at,
+        expires_at_millis: item.expires_at.unwrap_or(0),
+        kind: item.kind.name().into(),
+    }
+}
+
 impl Api {
     async fn run(&self, cache: &str, region: &str, key: Bytes, command: Command) -> Result<Reply, ApiError> {
         let map = self.0.map();
         let cache = self.cache(&map, cache)?;
-        let key = [prefix(cache, region)?.as_bytes(), &key].concat().into();
-        Ok(self.0.run(cache.id, Operation { key, command }).await?)
+        let within = Within::named(cache, region)?;
+        let terms = Terms { in_region: within.at_run_time.is_some(), ..Terms::NONE };
+        let reply = self.0.run_on(cache.id, Operation { key: within.key(&key), command }, terms).await;
+        reply.map_err(|failure| within.explain(failure))
     }
 
     pub async fn get(&self, GetRequest { cache, key, region }: GetRequest) -> Result<GetResponse, ApiError> {
         let Reply::Item(Some(found)) = self.run(&cache, &region, key, Command::Fetch).await? else {
             return Ok(GetResponse::default());
         };
-        let (item, Seq(version)) = *found;
-        Ok(GetResponse {
-            value: (item.kind == Kind::String).then(|| item.value.clone()),
-            fields: fields_of(&item),
-            version,
-            tags: item.tags.to_vec(),
-            created_at_millis: item.created_at,
-            expires_at_millis: item.expires_at.unwrap_or(0),
-            kind: item.kind.name().into(),
-        })
+        Ok(whole(*found))
     }
 
     pub async fn put(&self, request: PutRequest) -> Result<PutResponse, ApiError> {
@@ -160,10 +164,7 @@ impl Api {
                 result = if bytes > limit { Err(ApiError::BatchFull(limit)) } else { result };
                 bytes += size;
             }
-            let failed = |error: ApiError| {
-                Response::Error(proto::Error { code: error.codes().0 as i32, message: error.to_string() })
-            };
-            proto::Outcome { response: Some(result.unwrap_or_else(failed)) }
+            proto::Outcome { response: Some(result.unwrap_or_else(|error| Response::Error(error.into()))) }
         };
         let outcomes = stream::iter(calls).buffered(if are_apart { AT_ONCE } else { 1 }).map(outcome).collect().await;
         self.0.memory.note_size(bytes);

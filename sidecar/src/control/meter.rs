@@ -4,6 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use larder_placement::Time;
 use larder_proto::control::Report;
+use tokio::runtime::Handle;
 
 use crate::{
     clock,
@@ -27,15 +28,22 @@ impl Meter {
         let (mut report, served) = driver.turn(|State { member, .. }| {
             let stores = driver.stores.reports(member, &driver.disk).into_iter().map(|(report, _)| report).collect();
             (
-                larder_placement::Report { stores, leader_silence: Some(leader_silence), ..member.report() },
+                larder_placement::Report {
+                    stores,
+                    spans: driver.spans.report(),
+                    leader_silence: Some(leader_silence),
+                    ..member.report()
+                },
                 member.served(),
             )
         });
         let served = served + driver.metrics.local_reads.get();
+        report.heat = Some(driver.heat.report(&driver.map(), served, now));
         let seconds = now.since(self.last.0).as_secs_f64();
         if seconds >= 1.0 {
             let weight = (seconds / 10.0).min(1.0);
-            self.cpu += weight * (cpu.saturating_sub(self.last.1).as_secs_f64() / seconds - self.cpu);
+            let cores = cpu.saturating_sub(self.last.1).as_secs_f64() / seconds;
+            self.cpu += weight * (cores / Handle::current().metrics().num_workers() as f64 - self.cpu);
             self.rate += weight * ((served - self.last.2) as f64 / seconds - self.rate);
             self.last = (now, cpu, served);
         }

@@ -95,5 +95,8 @@ calls! {
     count CountRequest CountResponse,
     clear ClearRequest ClearResponse,
     flush FlushRequest FlushResponse,
+    create_region CreateRegionRequest CreateRegionResponse,
+    list_regions ListRegionsRequest ListRegionsResponse,
+    drop_region DropRegionRequest DropRegionResponse,
     list_caches ListCachesRequest ListCachesResponse,
 }

@@ -4,20 +4,25 @@ use std::convert::Infallible;
 
 use axum::{
     Json,
-    http::StatusCode,
+    http::{HeaderMap, StatusCode},
     response::{
         IntoResponse, Response, Sse,
         sse::{Event, KeepAlive},
     },
 };
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use bytes::Bytes;
 use futures::StreamExt;
 use larder_proto::cache::{
-    CacheInfo, ClearRequest, CountRequest, FlushRequest, ListCachesRequest, Notification, ScanRequest, WatchRequest,
+    CacheInfo, ClearRequest, CountRequest, CreateRegionRequest, DropRegionRequest, FlushRequest, ListCachesRequest,
+    ListRegionsRequest, Notification, ScanRequest, WatchRequest,
 };
 use serde_json::{Value, json};
 
-use super::{Query, Refusal, bad_request, json::data};
+use super::{
+    Query, Refusal, bad_request,
+    json::{data, item},
+};
 use crate::api::Api;
 
 fn info(cache: &CacheInfo) -> Value {
@@ -43,19 +48,51 @@ pub async fn describe(api: &Api, cache: String) -> Result<Response, Refusal> {
     Ok(Json(found).into_response())
 }
 
+fn opaque(text: Option<Bytes>, name: &str) -> Result<Bytes, Refusal> {
+    URL_SAFE_NO_PAD
+        .decode(text.unwrap_or_default())
+        .map(Bytes::from)
+        .map_err(|_| bad_request(format!("invalid {name}")))
+}
+
+fn next(cursor: &[u8]) -> Option<String> {
+    Some(URL_SAFE_NO_PAD.encode(cursor)).filter(|cursor| !cursor.is_empty())
+}
+
 pub async fn scan(api: &Api, cache: String, mut query: Query) -> Result<Response, Refusal> {
-    let cursor =
-        URL_SAFE_NO_PAD.decode(query.bytes("cursor").unwrap_or_default()).map_err(|_| bad_request("invalid cursor"))?;
-    let request =
-        ScanRequest { cache, filter: query.filter()?, cursor: cursor.into(), count: query.take("count")?.unwrap_or(0) };
+    let request = ScanRequest {
+        cache,
+        cursor: opaque(query.bytes("cursor"), "cursor")?,
+        filter: query.filter()?,
+        count: query.take("count")?.unwrap_or(0),
+        with_items: query.take("items")?.unwrap_or_default(),
+        max_bytes: query.take("maxBytes")?.unwrap_or(0),
+    };
     query.finish()?;
     let page = api.scan(request).await?;
-    let keys = page
-        .keys
-        .iter()
-        .map(|key| json!({"region": key.region, "key": data(&key.key), "version": key.version.to_string()}));
-    let cursor = Some(URL_SAFE_NO_PAD.encode(&page.cursor)).filter(|cursor| !cursor.is_empty());
-    Ok(Json(json!({"keys": Value::from_iter(keys), "cursor": cursor})).into_response())
+    let keys = page.keys.iter().map(|key| {
+        let mut json = json!({"region": key.region, "key": data(&key.key), "version": key.version.to_string()});
+        key.item.iter().for_each(|found| json["item"] = item(found));
+        key.error.iter().for_each(|error| json["error"] = error.message.clone().into());
+        json
+    });
+    Ok(Json(json!({"keys": Value::from_iter(keys), "cursor": next(&page.cursor)})).into_response())
+}
+
+pub async fn list_regions(api: &Api, cache: String, mut query: Query) -> Result<Response, Refusal> {
+    let (cursor, count) = (opaque(query.bytes("cursor"), "cursor")?, query.take("count")?.unwrap_or(0));
+    query.finish()?;
+    let page = api.list_regions(ListRegionsRequest { cache, cursor, count }).await?;
+    Ok(Json(json!({"regions": page.regions, "cursor": next(&page.cursor)})).into_response())
+}
+
+pub async fn create_region(api: &Api, cache: String, region: String) -> Result<Response, Refusal> {
+    let is_new = api.create_region(CreateRegionRequest { cache, region }).await?.created;
+    Ok(if is_new { StatusCode::CREATED } else { StatusCode::NO_CONTENT }.into_response())
+}
+
+pub async fn drop_region(api: &Api, cache: String, region: String) -> Result<Response, Refusal> {
+    Ok(Json(json!({"removed": api.drop_region(DropRegionRequest { cache, region }).await?.removed})).into_response())
 }
 
 pub async fn clear(api: &Api, cache: String, mut query: Query) -> Result<Response, Refusal> {
@@ -69,15 +106,24 @@ pub async fn flush(api: &Api, cache: String) -> Result<Response, Refusal> {
     Ok(StatusCode::NO_CONTENT.into_response())
 }
 
-pub async fn events(api: &Api, cache: String, mut query: Query) -> Result<Response, Refusal> {
-    let request = WatchRequest { cache, region: query.take("region")?.unwrap_or_default(), key: query.bytes("key") };
+pub async fn events(api: &Api, cache: String, mut query: Query, headers: &HeaderMap) -> Result<Response, Refusal> {
+    // A client of server-sent events sends this by itself when it reconnects.
+    let last = headers.get("last-event-id").map(|id| Bytes::copy_from_slice(id.as_bytes()));
+    let request = WatchRequest {
+        cache,
+        region: query.take("region")?.unwrap_or_default(),
+        key: query.bytes("key"),
+        resumable: query.take("resumable")?.unwrap_or_default(),
+        resume_from: opaque(last.or(query.bytes("resumeFrom")), "position")?,
+    };
     query.finish()?;
     let event = |it: Notification| {
         let data = match it.version {
             0 => json!({}),
             version => json!({"region": it.region, "key": data(&it.key), "version": version.to_string()}),
         };
-        Ok::<_, Infallible>(Event::default().event(it.kind().as_str_name().to_lowercase()).data(data.to_string()))
+        let event = Event::default().event(it.kind().as_str_name().to_lowercase()).data(data.to_string());
+        Ok::<_, Infallible>(next(&it.position).into_iter().fold(event, Event::id))
     };
     Ok(Sse::new(api.watch(request).await?.map(event)).keep_alive(KeepAlive::default()).into_response())
 }

@@ -123,16 +123,26 @@ async fn handle(State(api): State<Api>, request: Request) -> Result<Response, Re
         ("GET", ["v1", "caches", _]) => caches::describe(&api, cache).await,
         ("GET", ["v1", "caches", _, "keys"]) => caches::scan(&api, cache, query).await,
         ("DELETE", ["v1", "caches", _, "keys"]) => caches::clear(&api, cache, query).await,
-        ("GET", ["v1", "caches", _, "events"]) => caches::events(&api, cache, query).await,
+        ("GET", ["v1", "caches", _, "events"]) => caches::events(&api, cache, query, &head.headers).await,
+        ("GET", ["v1", "caches", _, "regions"]) => caches::list_regions(&api, cache, query).await,
+        ("PUT" | "DELETE", ["v1", "caches", _, "regions", region]) => {
+            let region = percent_decode_str(region).decode_utf8_lossy().into_owned();
+            query.finish()?;
+            match method {
+                "PUT" => caches::create_region(&api, cache, region).await,
+                _ => caches::drop_region(&api, cache, region).await,
+            }
+        }
         ("POST", ["v1", "caches", _, "flush"]) => caches::flush(&api, cache).await,
         ("POST", ["v1", "caches", _, "batch"]) => items::batch(&api, cache, body).await,
         ("GET" | "PUT" | "DELETE" | "POST" | "PATCH", ["v1", "caches", _, "keys", key]) => {
             items::handle(&api, method, (cache, percent_decode_str(key).collect()), query, &head.headers, body).await
         }
-        (_, ["v1", "openapi.json" | "caches"] | ["v1", "caches", _] | ["v1", "caches", _, "events"]) => {
+        (_, ["v1", "openapi.json" | "caches"] | ["v1", "caches", _] | ["v1", "caches", _, "events" | "regions"]) => {
             allow("GET, HEAD")
         }
         (_, ["v1", "caches", _, "keys"]) => allow("GET, HEAD, DELETE"),
+        (_, ["v1", "caches", _, "regions", _]) => allow("PUT, DELETE"),
         (_, ["v1", "caches", _, "flush" | "batch"]) => allow("POST"),
         (_, ["v1", "caches", _, "keys", _]) => allow("GET, HEAD, PUT, DELETE, POST, PATCH"),
         _ => Err(Refusal(StatusCode::NOT_FOUND, "there is no such path; see /v1/openapi.json".into())),

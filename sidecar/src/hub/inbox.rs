@@ -27,6 +27,12 @@ pub enum Notice {
         payload: Bytes,
     },
     Event(Event),
+    /// The client is to drop these keys from its own cache, or with `None` all.
+    Invalidate(Option<Vec<Bytes>>),
+    /// The client that its invalidations went to has gone.
+    BrokenRedirect(usize),
+    /// A position that a watch can be taken up again from.
+    Checkpoint(Bytes),
     /// Some were missed.
     Gap,
 }
@@ -38,6 +44,11 @@ impl Notice {
                 size_of::<Self>() + channel.len() + payload.len()
             }
             Self::Event(event) => event.size(),
+            Self::Invalidate(keys) => {
+                size_of::<Self>() + keys.iter().flatten().map(|key| size_of::<Bytes>() + key.len()).sum::<usize>()
+            }
+            Self::BrokenRedirect(_) => size_of::<Self>(),
+            Self::Checkpoint(position) => size_of::<Self>() + position.len(),
             Self::Gap => 0,
         }
     }
@@ -58,7 +69,7 @@ impl Inbox {
     }
 
     /// With no room, all that waits gives way to a gap.
-    pub(super) fn push(&self, notice: Notice) {
+    pub fn push(&self, notice: Notice) {
         let (notices, bytes) = &mut *self.notices.lock();
         if *bytes > LITTLE && self.all.load(Relaxed) > self.limit {
             self.all.fetch_sub(std::mem::take(bytes), Relaxed);

@@ -2,6 +2,7 @@
 
 mod inbox;
 mod keyspace;
+mod tracking;
 
 use std::{
     collections::HashMap,
@@ -12,10 +13,12 @@ use std::{
 use bytes::Bytes;
 pub use inbox::{Inbox, Notice};
 pub use keyspace::Classes;
-use larder_placement::{Cache, CacheId, ClusterMap};
+use larder_placement::{Cache, CacheId, ClusterMap, RuntimeRegion};
 use larder_replication::{Event, Failure, Filter};
 use larder_resp::glob;
 use parking_lot::Mutex;
+use tracking::Tracking;
+pub use tracking::{Tracker, set_tracker};
 
 use crate::driver::Driver;
 
@@ -62,10 +65,17 @@ impl Topic {
 }
 
 /// Some of a cache's events.
+#[derive(Clone)]
 pub struct Watch {
     pub cache: CacheId,
     pub filter: Filter,
     pub key: Option<Bytes>,
+}
+
+impl Watch {
+    pub fn takes(&self, cache: &Cache, key: &Bytes) -> bool {
+        self.key.as_ref().is_none_or(|own| own == key) && self.filter.takes_key(cache, key)
+    }
 }
 
 #[derive(Default)]
@@ -83,8 +93,9 @@ struct Subscribers {
 
 pub struct Hub {
     subscribers: Mutex<Subscribers>,
+    tracking: Mutex<Tracking>,
     waiting: Arc<AtomicUsize>,
-    /// For all that waits in inboxes, and again for the subscriptions themselves.
+    /// For all that waits in inboxes, again for the subscriptions themselves, and twice for tracked keys.
     limit: usize,
 }
 
@@ -116,7 +127,11 @@ impl Subscribers {
 
 impl Hub {
     pub fn new(limit: usize) -> Self {
-        Self { subscribers: Mutex::default(), waiting: Arc::default(), limit }
+        Self { subscribers: Mutex::default(), tracking: Mutex::default(), waiting: Arc::default(), limit }
+    }
+
+    pub fn inbox(&self) -> Arc<Inbox> {
+        Inbox::new(self.waiting.clone(), self.limit)
     }
 
     /// Returns how many subscribers have been given it.
@@ -148,16 +163,25 @@ impl Hub {
 
     /// The caches whose events someone wants.
     pub fn wanted(&self, map: &ClusterMap) -> Vec<CacheId> {
-        let subscribers = self.subscribers.lock();
+        let (is_tracked, subscribers) = (self.tracking.lock().is_wanted(), self.subscribers.lock());
         let is_wanted = |cache: &&Cache| {
-            subscribers.watches.iter().any(|(watch, _)| watch.cache == cache.id)
+            (is_tracked && cache.settings.redis_database.is_some())
+                || subscribers.watches.iter().any(|(watch, _)| watch.cache == cache.id)
                 || subscribers.of_keyspace(cache).next().is_some()
         };
         map.caches.iter().filter(is_wanted).map(|cache| cache.id).collect()
     }
 
     /// `None` is a gap.
-    pub fn handle_events(&self, cache: &Cache, events: Option<Vec<Event>>) {
+    pub fn handle_events(&self, cache: &Cache, mut events: Option<Vec<Event>>) {
+        events.iter_mut().for_each(|events| events.retain(|event| !RuntimeRegion::is_marker(&event.key)));
+        let mut tracking = self.tracking.lock();
+        match &events {
+            _ if !tracking.is_wanted() || cache.settings.redis_database.is_none() => {}
+            Some(events) => events.iter().for_each(|event| tracking.handle_change(&event.key)),
+            None => tracking.invalidate_all(),
+        }
+        drop(tracking);
         let subscribers = self.subscribers.lock();
         let watches = || subscribers.watches.iter().filter(|(watch, _)| watch.cache == cache.id);
         let Some(events) = events else {
@@ -167,10 +191,9 @@ impl Hub {
                 .for_each(|inbox| inbox.push(Notice::Gap));
         };
         for event in events {
-            let is_wanted = |watch: &Watch| {
-                watch.key.as_ref().is_none_or(|key| *key == event.key) && watch.filter.takes_key(cache, &event.key)
-            };
-            watches().filter(|it| is_wanted(&it.0)).for_each(|(_, inbox)| inbox.push(Notice::Event(event.clone())));
+            watches()
+                .filter(|it| it.0.takes(cache, &event.key))
+                .for_each(|(_, inbox)| inbox.push(Notice::Event(event.clone())));
             if let Some(database) = cache.settings.redis_database.filter(|_| !subscribers.keyspace.is_empty()) {
                 for (channel, payload) in subscribers.classes.messages(database, &event) {
                     subscribers.publish(&channel, &payload, |pattern| subscribers.gets_events(pattern));
@@ -206,7 +229,10 @@ pub struct Subscriber {
 
 impl Subscriber {
     pub fn new(driver: &Arc<Driver>) -> Self {
-        let inbox = Inbox::new(driver.hub.waiting.clone(), driver.hub.limit);
+        Self::with_inbox(driver, driver.hub.inbox())
+    }
+
+    pub fn with_inbox(driver: &Arc<Driver>, inbox: Arc<Inbox>) -> Self {
         Self { driver: driver.clone(), inbox, topics: Vec::new(), watches: false }
     }
 

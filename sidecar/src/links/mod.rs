@@ -1,48 +1,114 @@
-//! Peer links: one long-lived stream in each direction, carrying many messages a batch.
+//! Peer links: one connection for each pair of members, which carries all that a turn has for the peer in one frame.
 
-mod inbound;
-mod outbound;
+mod frames;
+mod keeper;
+mod outbox;
+mod v1;
 
 use std::sync::Arc;
 
-pub use inbound::serve;
+use futures::StreamExt;
+use keeper::Link;
 use larder_placement::{ClusterMap, MemberId};
+use larder_proto::tls;
 use larder_replication::Message;
-use outbound::Outbound;
 use rustc_hash::FxHashMap;
+use tokio::net::TcpListener;
 
-use crate::driver::Driver;
+use crate::driver::{Driver, State};
 
 /// The largest batch: a full log and its largest entry fit with room to spare.
 const MAX_BATCH: usize = 48 << 20;
+/// How many messages are decoded before they are handled.
+const TOGETHER: usize = 32;
 
 #[derive(Default)]
 pub struct Links {
-    outbound: FxHashMap<MemberId, Outbound>,
-    /// For each peer: the number of the one link from it that is listened to.
-    inbound: FxHashMap<MemberId, u64>,
+    all: FxHashMap<MemberId, Link>,
+    /// For each sidecar of the first release: the number of the one stream from it that is listened to.
+    streams: FxHashMap<MemberId, u64>,
+    /// The peers to which something has been sent in this turn.
+    addressed: Vec<MemberId>,
+    /// Kept for its room.
+    decoded: Vec<Message>,
 }
 
 impl Links {
+    fn to(&mut self, driver: &Arc<Driver>, peer: MemberId) -> &mut Link {
+        self.all.entry(peer).or_insert_with(|| Link::open(driver, peer))
+    }
+
     /// A message to a member that the map does not have is dropped. It can only be an answer to a ping.
     pub fn send(&mut self, driver: &Arc<Driver>, map: &ClusterMap, to: MemberId, message: &Message) {
-        let Some(peer) = map.member(to) else { return };
-        let link = self.outbound.entry(to).or_insert_with(|| Outbound::open(driver, to, peer.address.clone()));
-        let traffic = link.traffic.get_or_insert_with(|| {
-            let shared = map.member(driver.id()).map_or(0, |me| me.position.unit.shared(&peer.position.unit));
-            driver.metrics.traffic(map.topology.name(shared))
-        });
-        traffic.bytes.inc_by(link.outbox.push(message, driver.memory.max_queued()) as u64);
-        if matches!(message, Message::Partition { body, .. } if body.request().is_some()) {
-            traffic.requests.inc();
+        let link = match self.all.get_mut(&to) {
+            Some(link) if link.traffic.is_some() => link,
+            _ => {
+                let Some(peer) = map.member(to) else { return };
+                let shared = map.member(driver.id()).map_or(0, |me| me.position.unit.shared(&peer.position.unit));
+                let link = self.to(driver, to);
+                link.traffic = Some(driver.metrics.traffic(map.topology.name(shared)));
+                link
+            }
+        };
+        if link.push(message) {
+            self.addressed.push(to);
+        }
+    }
+
+    /// Hands what has been sent in this turn to the connections.
+    pub fn post(&mut self, driver: &Driver) {
+        for peer in self.addressed.drain(..) {
+            self.all.entry(peer).and_modify(|link| link.post(driver.memory.max_queued()));
         }
     }
 
     pub fn handle_map(&mut self, map: &ClusterMap, before: &ClusterMap) {
         // A peer that neither map has may be newer than both.
-        self.inbound.retain(|&peer, _| map.member(peer).is_some() || before.member(peer).is_none());
-        self.outbound.retain(|&peer, _| map.member(peer).is_some());
+        let is_newer = |peer| before.member(peer).is_none();
+        self.streams.retain(|&peer, _| map.member(peer).is_some() || is_newer(peer));
+        self.all.retain(|&peer, link| map.member(peer).is_some() || (is_newer(peer) && link.is_connected()));
         // Labels may have changed.
-        self.outbound.values_mut().for_each(|link| link.traffic = None);
+        self.all.values_mut().for_each(|link| link.traffic = None);
+    }
+}
+
+/// Gives the member a batch of messages. After an error, the link must be reset.
+fn deliver(driver: &Driver, state: &mut State, peer: MemberId, mut batch: &[u8]) -> Result<(), postcard::Error> {
+    driver.memory.note_size(batch.len());
+    let messages = &mut state.links.decoded;
+    while !batch.is_empty() {
+        let message;
+        (message, batch) = Message::decode(batch).inspect_err(|error| {
+            messages.clear();
+            tracing::error!(%peer, %error, "a peer sent a message that cannot be read");
+        })?;
+        messages.push(message);
+        if batch.is_empty() || messages.len() == TOGETHER {
+            state.member.handle_messages(peer, messages);
+        }
+    }
+    Ok(())
+}
+
+/// The peer that an already verified certificate names.
+fn named(driver: &Driver, chain: Option<&[rustls::pki_types::CertificateDer]>) -> Option<MemberId> {
+    tls::member_named(chain?.first()?, &driver.identity.cluster).filter(|&peer| peer != driver.id())
+}
+
+pub async fn serve(listener: TcpListener, driver: Arc<Driver>) {
+    let (identity, member) = (driver.clone(), driver.clone());
+    let of_first_release = tls::accept(listener, move || identity.identity.server()).filter_map(move |accepted| {
+        std::future::ready(match accepted {
+            Ok(stream) if stream.get_ref().1.alpn_protocol() == Some(tls::FRAMES) => {
+                if let Some(peer) = named(&member, stream.get_ref().1.peer_certificates()) {
+                    member.turn(|state| state.links.to(&member, peer).offer(stream.into()));
+                }
+                None
+            }
+            other => Some(other),
+        })
+    });
+    if let Err(error) = tls::server().serve_with_incoming(v1::service(driver), of_first_release).await {
+        tracing::error!(%error, "the peer server stopped");
     }
 }

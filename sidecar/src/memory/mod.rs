@@ -117,6 +117,11 @@ impl Memory {
         Interpreter { memory: (self.limit / 32).min(64 << 20) }
     }
 
+    /// For scripts, and again for libraries.
+    pub fn shelf(&self) -> usize {
+        self.limit / 128
+    }
+
     pub fn max_batch(&self) -> usize {
         self.limit / 64
     }
@@ -160,6 +165,7 @@ impl Memory {
             max_value: self.max_value(),
             max_collection: self.max_collection(),
             history: share(128, 16 << 20),
+            backlog: share(32, 256 << 20),
             interpreter: Some(Arc::new(self.interpreter())),
             chunk: share(2048, 128 << 10),
             window: share(128, 2 << 20),
@@ -198,7 +204,7 @@ pub async fn watch(driver: Arc<Driver>) {
         });
         last = (held, resident);
         let pause = if calm {
-            250
+            500
         } else if resident > memory.limit / 2 {
             20
         } else {

@@ -12,6 +12,7 @@ use super::{
     clients::Order,
     connection::{Connection, Stop},
     data::{Anywhere, share_a_partition},
+    transactions,
 };
 use crate::{
     memory::{ReplyRoom, Share},
@@ -28,11 +29,25 @@ const FREE: usize = 2 << 10;
 enum Event {
     Woken(Bytes),
     Time,
+    Notice,
     Order(Order),
     HungUp,
 }
 
 impl Connection<'_> {
+    /// For a take that is atomic as it is, since it has one key.
+    async fn attempt_plainly(
+        &mut self,
+        cache: CacheId,
+        take: &mut Take,
+        turn: Option<WaitId>,
+    ) -> Result<Option<Frame>, Stop> {
+        let mut anywhere = Anywhere::new(self.driver, cache, turn);
+        let (outcome, room) = ReplyRoom::run(&self.driver.memory, take.attempt(&mut anywhere)).await;
+        self.reply_room = Some(room);
+        Ok(outcome?)
+    }
+
     /// `words` are the command that `take` was planned from.
     async fn attempt(
         &mut self,
@@ -41,18 +56,31 @@ impl Connection<'_> {
         words: &[Bytes],
         turn: Option<WaitId>,
     ) -> Result<Option<Frame>, Stop> {
-        if !take.is_move() || !self.driver.map().cache(cache).is_some_and(|cache| share_a_partition(cache, take.keys()))
-        {
-            let mut anywhere = Anywhere::new(self.driver, cache, turn);
-            let (outcome, room) = ReplyRoom::run(&self.driver.memory, take.attempt(&mut anywhere)).await;
-            self.reply_room = Some(room);
-            return Ok(outcome?);
+        let keys = take.keys();
+        if keys.len() == 1 {
+            return self.attempt_plainly(cache, take, turn).await;
         }
-        let keys = take.keys().into_iter().cloned().collect();
-        let mut replies = self.run_program(cache, (keys, Vec::new()), vec![words.into()], (false, turn)).await?;
-        let mut nothing = Vec::new();
-        take.nothing().write(self.wire.protocol, &mut nothing);
-        Ok(replies.as_mut().and_then(Vec::pop).filter(|reply| *reply != Frame::Written(nothing.into())))
+        if !take.is_on_streams() && self.driver.map().cache(cache).is_some_and(|cache| share_a_partition(cache, keys)) {
+            let reply =
+                self.run_job(self.job_of(cache, words.into()), turn).await?.and_then(|mut replies| replies.pop());
+            let is = |frame: Frame| {
+                let mut written = Vec::new();
+                frame.write(self.wire.protocol, &mut written);
+                reply == Some(Frame::Written(written.into()))
+            };
+            return if is(failed(&Failure::WrongKind)) {
+                Err(Failure::WrongKind.into())
+            } else {
+                Ok(reply.clone().filter(|_| !is(take.nothing())))
+            };
+        }
+        // What the first key has is the reply whatever the others have.
+        if let Some(mut first) = take.at_first()
+            && let Some(frame) = self.attempt_plainly(cache, &mut first, turn).await?
+        {
+            return Ok(Some(frame));
+        }
+        Ok(transactions::take(self.server, cache, take).await??)
     }
 
     async fn next_event(&mut self, wait: &Wait<'_>, until: Instant) -> Event {
@@ -62,6 +90,7 @@ impl Connection<'_> {
             () = self.wire.ended() => return Event::HungUp,
             order = self.client.order() => Event::Order(order),
             key = wait.woken() => Event::Woken(key),
+            () = self.client.inbox.filled() => Event::Notice,
             () = sleep_until(until) => Event::Time,
         };
         self.wire.resume().await;
@@ -98,21 +127,38 @@ impl Connection<'_> {
         let frame = loop {
             wait.for_all(awaited);
             let retry_at = Instant::now() + pause.mul_f64(1.0 - fastrand::f64() / 4.0);
-            let mut next = match self.next_event(&wait, deadline.map_or(retry_at, |at| at.min(retry_at))).await {
-                Event::Woken(key) => take.at(&key),
-                Event::Time if deadline.is_none_or(|at| Instant::now() < at) => take.clone(),
+            let woken_at = match self.next_event(&wait, deadline.map_or(retry_at, |at| at.min(retry_at))).await {
+                Event::Woken(key) => Some(key),
+                Event::Notice => {
+                    self.deliver().await?;
+                    self.wire.flush(false).await?;
+                    awaited = Vec::new();
+                    continue;
+                }
+                Event::Time if deadline.is_none_or(|at| Instant::now() < at) => None,
                 Event::Time | Event::Order(Order::TimeOut) => break Frame::NullArray,
                 Event::Order(Order::Fail) => break Frame::error("UNBLOCKED client unblocked via CLIENT UNBLOCK"),
                 Event::Order(Order::Close) | Event::HungUp => {
                     return Err(Stop::Broken(std::io::ErrorKind::ConnectionReset.into()));
                 }
             };
-            match Box::pin(self.attempt(cache, &mut next, words, Some(wait.id))).await {
-                Ok(Some(frame)) => break frame,
-                Ok(None) => {}
-                // A key that has become of another kind meanwhile does not end the wait.
-                Err(Stop::Refused(error)) if next.outlasts_other_kinds() && error == failed(&Failure::WrongKind) => {}
-                Err(stop) => return Err(stop),
+            let mut at_key = woken_at.map(|key| take.at(&key));
+            // A pop takes from the first key that has something, whichever has woken it.
+            let mut next = at_key.take_if(|_| take.is_on_streams()).unwrap_or_else(|| take.clone());
+            let taken = loop {
+                match Box::pin(self.attempt(cache, &mut next, words, Some(wait.id))).await {
+                    // A key that has become of another kind meanwhile does not end the wait.
+                    Err(Stop::Refused(error))
+                        if next.outlasts_other_kinds() && error == failed(&Failure::WrongKind) =>
+                    {
+                        let Some(narrower) = at_key.take() else { break None };
+                        next = narrower;
+                    }
+                    taken => break taken?,
+                }
+            };
+            if let Some(frame) = taken {
+                break frame;
             }
             (awaited, self.reply_room) = (next.awaited(), None);
         };

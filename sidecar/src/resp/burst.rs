@@ -10,7 +10,7 @@ use larder_resp::{Frame, NotPlain, OK, Plain, Shape, write_bulk};
 use smallvec::SmallVec;
 
 use super::{connection::Connection, session::database, wire::FLUSH};
-use crate::clock;
+use crate::{clock, heat::Request};
 
 const BURST: usize = 32;
 
@@ -81,6 +81,10 @@ impl Connection<'_> {
                 break;
             }
         }
+        driver.heat.note(done, |at| {
+            let (key, needs_primary) = (&input[commands[at].key.clone()], commands[at].put.is_some());
+            Some(Request { shard: places[at].shard(), key, needs_primary })
+        });
         driver.metrics.count_operations(done, hits + misses);
         driver.metrics.count_reads(hits, misses);
         done

@@ -10,6 +10,8 @@ use larder_resp::{
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use crate::hub::Inbox;
+
 const MAX_NAME: usize = 1024;
 
 /// What a connection says of itself.
@@ -21,6 +23,8 @@ pub struct Status {
     /// To channels, patterns and shards.
     pub subscriptions: [usize; 3],
     pub queued: Option<usize>,
+    /// If it tracks keys: the client that is told of them, or 0 for itself.
+    pub redirect: Option<i64>,
 }
 
 /// From another connection.
@@ -44,6 +48,8 @@ struct State {
 
 pub struct Client {
     pub id: usize,
+    /// Its messages and invalidations.
+    pub inbox: Arc<Inbox>,
     /// The client's, and this end's.
     addresses: [Option<SocketAddr>; 2],
     opened_at: Instant,
@@ -145,15 +151,21 @@ impl Client {
     /// Clients expect every field. Those that describe Redis's own buffers are 0.
     fn line(&self) -> String {
         let state = self.state.lock();
-        let Status { database, command, protocol, subscriptions: [channels, patterns, shards], queued } = state.status;
-        let flags = [(channels + patterns + shards > 0, 'P'), (queued.is_some(), 'x'), (state.is_blocked, 'b')];
+        let Status { database, command, protocol, subscriptions: [channels, patterns, shards], queued, redirect } =
+            state.status;
+        let flags = [
+            (channels + patterns + shards > 0, 'P'),
+            (queued.is_some(), 'x'),
+            (state.is_blocked, 'b'),
+            (redirect.is_some(), 't'),
+        ];
         let flags = String::from_iter(flags.into_iter().filter_map(|(holds, flag)| holds.then_some(flag)));
         let [name, library, version] =
             [&state.name, &state.library[0], &state.library[1]].map(|it| String::from_utf8_lossy(it));
         format!(
             "id={} addr={} laddr={} fd=0 name={name} age={} idle={} flags={} db={database} sub={channels} \
              psub={patterns} ssub={shards} multi={} qbuf=0 qbuf-free=0 argv-mem=0 multi-mem=0 rbs=0 rbp=0 obl=0 oll=0 \
-             omem=0 tot-mem=0 events=r cmd={command} user=default redir=-1 resp={} lib-name={library} lib-ver={version}\n",
+             omem=0 tot-mem=0 events=r cmd={command} user=default redir={} resp={} lib-name={library} lib-ver={version}\n",
             self.id,
             self.address(false),
             self.address(true),
@@ -161,6 +173,7 @@ impl Client {
             state.active_at.elapsed().as_secs(),
             if flags.is_empty() { "N" } else { &flags },
             queued.map_or(-1, |count| count as i64),
+            redirect.unwrap_or(-1),
             if protocol == Protocol::Resp3 { 3 } else { 2 },
         )
     }
@@ -170,13 +183,17 @@ impl Client {
 pub struct Clients(Mutex<BTreeMap<usize, Arc<Client>>>);
 
 impl Clients {
-    pub fn add(&self, id: usize, addresses: [Option<SocketAddr>; 2]) -> Arc<Client> {
+    pub fn add(&self, id: usize, inbox: Arc<Inbox>, addresses: [Option<SocketAddr>; 2]) -> Arc<Client> {
         let (now, status, (name, library)) =
             (Instant::now(), Status { command: "NULL", ..Status::default() }, Default::default());
         let state = Mutex::new(State { status, active_at: now, name, library, is_blocked: false, order: None });
-        let client = Arc::new(Client { id, addresses, opened_at: now, state, ordered: Notify::new() });
+        let client = Arc::new(Client { id, inbox, addresses, opened_at: now, state, ordered: Notify::new() });
         self.0.lock().insert(id, client.clone());
         client
+    }
+
+    pub fn find(&self, id: usize) -> Option<Arc<Client>> {
+        self.0.lock().get(&id).cloned()
     }
 
     pub fn remove(&self, id: usize) {
@@ -249,10 +266,10 @@ impl Clients {
             (b"unblock", [id, how @ ..]) if how.len() < 2 => self.unblock(id, how.first())?,
             // No client is ever evicted.
             (b"no-evict", [how]) => matches!(&*lower(how), b"on" | b"off").then_some(OK).ok_or_else(syntax_error)?,
-            (b"getredir", []) => Frame::Integer(-1),
             (b"help", []) => Frame::help(
                 "CLIENT",
                 &[
+                    "CACHING YES|NO",
                     "GETNAME",
                     "GETREDIR",
                     "ID",
@@ -263,6 +280,8 @@ impl Clients {
                     "REPLY ON|OFF|SKIP",
                     "SETINFO LIB-NAME|LIB-VER <value>",
                     "SETNAME <name>",
+                    "TRACKING ON|OFF [REDIRECT <id>] [BCAST] [PREFIX <prefix> ...] [OPTIN|OPTOUT] [NOLOOP]",
+                    "TRACKINGINFO",
                     "UNBLOCK <id> [TIMEOUT|ERROR]",
                 ],
             ),

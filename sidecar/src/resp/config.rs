@@ -53,6 +53,8 @@ async fn set(server: &Server, name: &str, value: &Bytes) -> Result<(), Frame> {
                 length.ok_or_else(|| failed(&format!("argument must be between 0 and {MAX_ENTRIES} inclusive")))?;
             server.slow.length.store(length, Relaxed);
         }
+        // Test harnesses turn these off, as they always are.
+        _ if matches!((name, &**value), ("save", b"") | ("appendonly", b"no")) => {}
         _ if encodings::setting(name).is_some() => {
             _ = ask_all(&server.driver, Question::Encoding(name.into(), number()?)).await
         }

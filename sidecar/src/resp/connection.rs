@@ -12,13 +12,16 @@ use larder_resp::{Frame, Group, NotPlain, Protocol, Spec, lookup, parser::Parser
 use tokio::net::TcpStream;
 
 use super::{
-    Server,
+    Server, channels,
     clients::{Blocked, Client, Order, Status},
     command, config, info,
+    multi::Multi,
     pipeline::{MAX_WINDOW, Pipeline},
+    scripts,
     session::Session,
     slowlog::Timing,
-    transaction::Transaction,
+    tracking::Tracking,
+    transactions::Job,
     wire::{FLUSH, Wire},
 };
 use crate::{
@@ -52,12 +55,15 @@ impl From<larder_replication::Failure> for Stop {
 }
 
 pub struct Connection<'a> {
-    pub(super) server: &'a Server,
+    pub(super) server: &'a Arc<Server>,
     pub(super) driver: &'a Arc<Driver>,
     pub(super) wire: Wire<'a>,
     pub(super) pipeline: Pipeline,
     pub(super) session: Session,
-    pub(super) transaction: Transaction,
+    pub(super) transaction: Multi,
+    /// Scripts of a pipeline, which come before all that is in `pipeline`. Several jobs share no key, and none strays.
+    pub(super) scripts: Vec<Job>,
+    pub(super) tracking: Option<Box<Tracking>>,
     pub(super) subscriber: Option<Subscriber>,
     pub(super) is_closing: bool,
     /// What other connections know of it.
@@ -74,21 +80,25 @@ pub struct Connection<'a> {
 
 impl Drop for Connection<'_> {
     fn drop(&mut self) {
+        self.stop_tracking();
         self.server.clients.remove(self.client.id);
     }
 }
 
 impl<'a> Connection<'a> {
-    pub(super) fn new(server: &'a Server, stream: TcpStream) -> Self {
+    pub(super) fn new(server: &'a Arc<Server>, stream: TcpStream) -> Self {
         let wire = Wire::new(stream, &server.driver.memory);
-        let client = server.clients.add(server.driver.counts.connections.fetch_add(1, Relaxed) + 1, wire.addresses());
+        let id = server.driver.counts.connections.fetch_add(1, Relaxed) + 1;
+        let client = server.clients.add(id, server.driver.hub.inbox(), wire.addresses());
         Self {
             server,
             driver: &server.driver,
             wire,
             pipeline: Pipeline::default(),
             session: Session::default(),
-            transaction: Transaction::default(),
+            transaction: Multi::default(),
+            scripts: Vec::new(),
+            tracking: None,
             subscriber: None,
             is_closing: false,
             client,
@@ -152,16 +162,10 @@ impl<'a> Connection<'a> {
             if self.wire.input.len() > unparsed {
                 continue;
             }
-            let filled = async {
-                match &self.subscriber {
-                    Some(subscriber) => subscriber.inbox.filled().await,
-                    None => std::future::pending().await,
-                }
-            };
             let is_open = tokio::select! {
                 biased;
                 order = self.client.order() => order != Order::Close,
-                () = filled => true,
+                () = self.client.inbox.filled() => true,
                 read = self.wire.receive(parser.needs(unparsed)) => read?,
             };
             if !is_open {
@@ -172,15 +176,19 @@ impl<'a> Connection<'a> {
 
     /// Finishes the commands so far, and sends their replies if those are many.
     pub(super) async fn drain(&mut self) -> io::Result<()> {
+        if !self.scripts.is_empty() {
+            let jobs = std::mem::take(&mut self.scripts);
+            Box::pin(self.run_scripts(jobs)).await?;
+        }
         if self.pipeline.steps() > 0 {
-            self.pipeline.run(self.driver, &mut self.wire).await?;
+            self.pipeline.run(self.server, &mut self.wire).await?;
         }
         self.release_room().await?;
         if self.wire.out.len() >= FLUSH { self.wire.flush(false).await } else { Ok(()) }
     }
 
     /// Waiting for more memory while holding some could be for ever.
-    async fn release_room(&mut self) -> io::Result<()> {
+    pub(super) async fn release_room(&mut self) -> io::Result<()> {
         if self.reply_room.is_some() && self.wire.out.len() >= FLUSH {
             self.wire.flush(true).await?;
         }
@@ -189,7 +197,8 @@ impl<'a> Connection<'a> {
     }
 
     fn takes_bursts(&self) -> bool {
-        !self.transaction.is_open() && !self.is_listening() && self.muted_for == 0 && !self.server.slow.times_each()
+        let is_special = self.transaction.is_open() || self.is_listening() || self.tracking.is_some();
+        !is_special && self.scripts.is_empty() && self.muted_for == 0 && !self.server.slow.times_each()
     }
 
     /// For a client whose commands have to be told apart.
@@ -212,6 +221,7 @@ impl<'a> Connection<'a> {
             protocol: self.wire.protocol,
             subscriptions: [Realm::Channels, Realm::Patterns, Realm::Shards].map(count),
             queued: self.transaction.length(),
+            redirect: self.tracking.as_deref().map(Tracking::redirect),
         });
     }
 
@@ -224,7 +234,11 @@ impl<'a> Connection<'a> {
     }
 
     pub(super) fn is_listening(&self) -> bool {
-        self.wire.protocol == Protocol::Resp2 && self.subscriber.as_ref().is_some_and(|it| !it.topics.is_empty())
+        self.wire.protocol == Protocol::Resp2 && self.is_subscribed()
+    }
+
+    pub(super) fn is_subscribed(&self) -> bool {
+        self.subscriber.as_ref().is_some_and(|it| !it.topics.is_empty())
     }
 
     async fn handle(&mut self, words: Vec<Bytes>) -> io::Result<()> {
@@ -244,6 +258,9 @@ impl<'a> Connection<'a> {
             Ok(spec) if spec.group == Group::Transaction => Box::pin(self.transact(spec, &words[1..])).await,
             Ok(spec) => self.run(spec, words).await,
         };
+        if let Some(tracking) = &mut self.tracking {
+            tracking.has_opted &= self.transaction.is_open() || self.last_command == "client";
+        }
         self.finish(done).await
     }
 
@@ -258,7 +275,7 @@ impl<'a> Connection<'a> {
 
     /// Any command but those of transactions.
     pub(super) async fn run(&mut self, spec: Spec, words: Vec<Bytes>) -> Result<(), Stop> {
-        if spec.is_planned() || spec.name.starts_with("eval") {
+        if spec.is_planned() {
             self.release_room().await?;
             return self.run_on_keys(spec, words).await;
         }
@@ -273,9 +290,9 @@ impl<'a> Connection<'a> {
         let frame = match spec.group {
             Group::Cache if name == "wait" => Box::pin(self.wait_for_copies(args)).await?,
             Group::Cache => Box::pin(self.walk(name, args)).await?,
-            Group::Script => Box::pin(self.script(args)).await?,
+            Group::Script => Box::pin(scripts::run(self.driver, name, args)).await?,
             Group::Channel if name.ends_with("subscribe") => return Box::pin(self.subscribe(name, args)).await,
-            Group::Channel => Box::pin(self.channel(name, args)).await?,
+            Group::Channel => Box::pin(channels::ask(self.driver, name, args)).await?,
             Group::Server if name == "command" => command::run(args)?,
             Group::Server if name == "config" => {
                 Box::pin(config::run(self.server, self.session.database, args)).await?
@@ -285,6 +302,10 @@ impl<'a> Connection<'a> {
             _ if name == "client" && args[0].eq_ignore_ascii_case(b"reply") => {
                 return Box::pin(self.mute(&args[1..])).await;
             }
+            _ if name == "client" => match Box::pin(self.on_tracking(&args[0], &args[1..])).await? {
+                Some(frame) => frame,
+                None => self.on_session(name, args)?,
+            },
             Group::Transaction => larder_resp::OK,
             _ => self.on_session(name, args)?,
         };

@@ -1,29 +1,22 @@
-//! Commands on keys. One whose keys share a partition runs there as a program, and so atomically.
+//! Commands on keys, and the way that each takes.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 use larder_placement::{Cache, CacheId};
-use larder_replication::{Atomic, Command, Failure, Interpreter, Operation, Reply, Seq, WaitId};
-use larder_resp::{
-    Frame, Keys, OK, Outcome, Plan, Program, Spec, failed, lookup,
-    script::{self, sha1},
-    words::{lower, quoted, unknown_subcommand, wrong_arity},
-};
+use larder_replication::{Command, Failure, Operation, Reply, WaitId};
+use larder_resp::{Frame, Group, Keys, Plan, Spec, failed};
 
 use super::{
     connection::{Connection, Stop},
+    scripts,
     session::database,
 };
 use crate::{
-    broadcast::{Question, ask_all},
     clock,
     driver::Driver,
     memory::{ReplyRoom, Reservation},
 };
-
-/// Keys, each with the version that it is to have.
-type Watched = Vec<(Bytes, Option<Seq>)>;
 
 /// The whole cluster, one operation at a time.
 pub struct Anywhere<'a> {
@@ -66,21 +59,25 @@ pub fn share_a_partition<'a>(cache: &Cache, keys: impl IntoIterator<Item = &'a B
 }
 
 impl Connection<'_> {
-    /// Makes an EVALSHA an EVAL, since a key's primary may not know the script, and remembers that of an EVAL.
-    pub(super) async fn plan(&self, mut spec: Spec, words: &mut [Bytes]) -> Result<Plan, Frame> {
-        if let Some(rest) = spec.name.strip_prefix("evalsha") {
-            let unknown = || Frame::error("NOSCRIPT No matching script. Please use EVAL.");
-            (words[0], words[1]) =
-                (format!("eval{rest}").into(), self.driver.broadcast.script(&words[1]).ok_or_else(unknown)?);
-            spec = lookup(words)?;
-        } else if spec.name.starts_with("eval") {
-            Box::pin(self.load_script(&words[1])).await?;
+    /// It has all members remember the script of an `EVAL`.
+    pub(super) async fn plan(&self, spec: Spec, words: &[Bytes]) -> Result<Plan, Frame> {
+        let mut plan = spec.plan(&words[1..], clock::unix_millis());
+        if plan.is_err() && spec.group == Group::Script {
+            Box::pin(self.driver.shelf.caught_up()).await;
+            plan = spec.plan(&words[1..], clock::unix_millis());
         }
-        match spec.plan(&words[1..], clock::unix_millis())? {
+        match plan? {
             Plan::Transfer { from, to, database, .. } if from == to && database == Some(self.session.database) => {
                 Err(Frame::error("ERR source and destination objects are the same"))
             }
-            plan => Ok(plan),
+            plan => {
+                if let Plan::Script { source, .. } = &plan
+                    && matches!(spec.name, "eval" | "eval_ro")
+                {
+                    Box::pin(scripts::remember(self.driver, source)).await?;
+                }
+                Ok(plan)
+            }
         }
     }
 
@@ -89,102 +86,53 @@ impl Connection<'_> {
             // They would keep the whole buffer of input for as long as it waits.
             words = words.iter().map(|word| Bytes::copy_from_slice(word)).collect();
         }
-        let (plan, map) = (self.plan(spec, &mut words).await?, self.driver.map());
-        let cache = database(&map, self.session.database)?;
-        let (id, is_known) = (cache.id, !map.protocol.is_first() || plan.is_classic());
+        let (plan, map) = (self.plan(spec, &words).await?, self.driver.map());
+        let (cache, is_first) = (database(&map, self.session.database)?, map.protocol.is_first());
+        let (id, is_known) = (cache.id, !is_first || plan.is_classic());
+        let mut is_spared = false;
+        if let Some(tracking) = &self.tracking {
+            is_spared = tracking.spares_own && !is_first && !plan.is_read();
+            if tracking.tracks_reads() && (plan.is_read() || (is_first && spec.group == Group::Script)) {
+                self.driver.hub.track(self.client.id, plan.keys());
+            }
+        }
         match plan {
             Plan::Say(frame) => self.pipeline.say(frame),
-            Plan::One(operation, shape) => self.pipeline.push(id, operation, shape),
+            Plan::One(operation, shape) if !is_spared => self.pipeline.push(id, operation, shape),
             Plan::Each(operations, gather)
-                if operations.len() == 1 || !share_a_partition(cache, operations.iter().map(|it| &it.key)) =>
+                if !is_spared
+                    && (operations.len() == 1 || !share_a_partition(cache, operations.iter().map(|it| &it.key))) =>
             {
                 self.pipeline.push_each(id, operations, gather);
             }
-            plan if !is_known && (!plan.is_read() || matches!(plan, Plan::Take(_, Some(_)))) => {
+            plan if !is_known && (!plan.is_read() || matches!(plan, Plan::Take(_, Some(_)) | Plan::Script { .. })) => {
                 return Err(Failure::OldSidecars.into());
             }
             Plan::Take(take, Some(patience)) if self.may_block => {
                 drop(map);
                 return Box::pin(self.block(id, *take, &words, patience)).await;
             }
-            plan if is_known && !plan.roams() && !plan.takes_one_step() && share_a_partition(cache, plan.keys()) => {
-                let (keys, is_read) = (plan.keys().into_iter().cloned().collect(), plan.is_read());
-                let replies = Box::pin(self.run_program(id, (keys, Vec::new()), vec![words], (is_read, None))).await?;
-                replies.into_iter().flatten().for_each(|reply| self.wire.say(&reply));
+            plan if plan.takes_one_step() => Box::pin(self.run_apart(id, plan)).await?,
+            plan if is_first && (!is_known || plan.roams() || !share_a_partition(cache, plan.keys())) => {
+                if plan.needs_isolation() {
+                    return Err(Failure::OldSidecars.into());
+                }
+                Box::pin(self.run_apart(id, plan)).await?;
             }
-            plan if plan.needs_isolation() => return Err(Failure::Apart.into()),
             plan => {
-                self.drain().await?;
-                let mut anywhere = Anywhere::new(self.driver, id, None);
-                let (frame, room) = Box::pin(ReplyRoom::run(&self.driver.memory, plan.evaluate(&mut anywhere))).await;
-                self.wire.say(&frame?);
-                self.reply_room = Some(room);
+                drop(map);
+                Box::pin(self.run_as_one(id, words, plan)).await?;
             }
         }
         Ok(())
     }
 
-    /// Each command's reply, or `None` if a watched key had changed. `keys` has the watched ones too.
-    pub(super) async fn run_program(
-        &mut self,
-        cache: CacheId,
-        (keys, watched): (Vec<Bytes>, Watched),
-        commands: Vec<Vec<Bytes>>,
-        (is_read, turn): (bool, Option<WaitId>),
-    ) -> Result<Option<Vec<Frame>>, Stop> {
+    async fn run_apart(&mut self, cache: CacheId, plan: Plan) -> Result<(), Stop> {
         self.drain().await?;
-        let (count, program) = (commands.len(), Program { protocol: self.wire.protocol, commands }.encode());
-        let outcome = match keys.first().cloned() {
-            Some(key) => {
-                let command = Command::Atomic(Box::new(Atomic { keys, watched, program, is_read }));
-                let run = self.driver.run_in_turn(cache, Operation { key, command }, turn);
-                let (reply, room) = ReplyRoom::run(&self.driver.memory, run).await;
-                self.reply_room = Some(room);
-                let Reply::Program(Some(outcome)) = reply? else { return Ok(None) };
-                outcome
-            }
-            None => {
-                let no_keys = &mut |_| Reply::Failed(Failure::Apart);
-                self.driver
-                    .memory
-                    .interpreter()
-                    .run(&program, clock::unix_millis(), no_keys)
-                    .map_err(Failure::Program)?
-            }
-        };
-        let outcome = Outcome::decode(&outcome).filter(|outcome| outcome.replies.len() == count);
-        let Outcome { replies, published } =
-            outcome.ok_or_else(|| Frame::error("ERR the primary's reply cannot be read"))?;
-        for (channel, message) in published {
-            ask_all(self.driver, Question::Publish(channel, message)).await;
-        }
-        Ok(Some(replies.into_iter().map(Frame::Written).collect()))
-    }
-
-    async fn load_script(&self, source: &Bytes) -> Result<String, Frame> {
-        let sha = sha1(source);
-        if self.driver.broadcast.script(sha.as_bytes()).is_none() {
-            script::check(source)?;
-            ask_all(self.driver, Question::LoadScript(source.clone())).await;
-        }
-        Ok(sha)
-    }
-
-    pub(super) async fn script(&mut self, args: &[Bytes]) -> Result<Frame, Frame> {
-        Ok(match (&*lower(&args[0]), &args[1..]) {
-            (b"load", [source]) => Frame::bulk(self.load_script(source).await?),
-            (b"exists", shas @ [_, ..]) => Frame::Array(
-                shas.iter().map(|sha| Frame::Integer(self.driver.broadcast.script(sha).is_some().into())).collect(),
-            ),
-            (b"flush", [] | [_]) => {
-                ask_all(self.driver, Question::FlushScripts).await;
-                OK
-            }
-            (b"kill", []) => Frame::error("NOTBUSY No scripts in execution right now."),
-            (known @ (b"load" | b"exists" | b"flush" | b"kill"), _) => {
-                wrong_arity(&format!("script|{}", quoted(known)))
-            }
-            _ => unknown_subcommand("SCRIPT", &args[0]),
-        })
+        let mut anywhere = Anywhere::new(self.driver, cache, None);
+        let (frame, room) = ReplyRoom::run(&self.driver.memory, plan.evaluate(&mut anywhere)).await;
+        self.wire.say(&frame?);
+        self.reply_room = Some(room);
+        Ok(())
     }
 }

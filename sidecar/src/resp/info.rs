@@ -18,7 +18,7 @@ use crate::{
 };
 
 /// The release whose replies and errors ours follow. Clients choose their commands by it.
-pub const REDIS_VERSION: &str = "7.2.4";
+pub const REDIS_VERSION: &str = "7.4.0";
 
 /// What this member's Redis clients have done.
 #[derive(Default)]

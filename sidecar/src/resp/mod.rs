@@ -9,10 +9,14 @@ mod config;
 mod connection;
 mod data;
 mod info;
+mod multi;
 mod pipeline;
+mod programs;
+mod scripts;
 mod session;
 mod slowlog;
-mod transaction;
+mod tracking;
+mod transactions;
 mod walks;
 mod wire;
 
@@ -38,6 +42,7 @@ struct Server {
     started: Instant,
     clients: Clients,
     slow: SlowLog,
+    transactions: transactions::Transactions,
     /// What the counts of `INFO` were when they were last reset.
     baseline: Mutex<info::Figures>,
 }
@@ -50,8 +55,8 @@ pub fn allow_many_sockets() {
 
 pub async fn serve(listener: TcpListener, driver: Arc<Driver>) {
     let port = listener.local_addr().map_or(0, |address| address.port());
-    let (clients, slow, baseline) = Default::default();
-    let server = Arc::new(Server { driver, port, started: Instant::now(), clients, slow, baseline });
+    let (clients, slow, transactions, baseline) = Default::default();
+    let server = Arc::new(Server { driver, port, started: Instant::now(), clients, slow, transactions, baseline });
     loop {
         let memory = &server.driver.memory;
         match listener.accept().await {

@@ -12,8 +12,14 @@ use larder_resp::{Frame, Gather, OK, Shape};
 use larder_values::Part;
 use rustc_hash::FxHashMap;
 
-use super::wire::{FLUSH, Wire};
-use crate::{driver::Driver, memory::Share};
+use super::{
+    Server, transactions,
+    wire::{FLUSH, Wire},
+};
+use crate::{
+    driver::{Answer, Driver},
+    memory::Share,
+};
 
 /// The most operations that one connection has under way. Large replies narrow that, to keep them within
 /// `REPLY_BYTES`, and it widens only by doubling.
@@ -23,6 +29,8 @@ const REPLY_BYTES: usize = 256 << 10;
 const LEAST_ROOM: usize = 512;
 /// With more connections than this, none keeps the queues that a pipeline has needed.
 const FEW_CONNECTIONS: usize = 128;
+/// Writes that would have to go in more turns than this, to keep their order, go as one transaction.
+const FEW_TURNS: usize = 3;
 
 enum Step {
     Say(Frame),
@@ -76,20 +84,49 @@ impl Pipeline {
     }
 
     /// The last replies may be left in the wire's buffer.
-    pub async fn run(&mut self, driver: &Arc<Driver>, wire: &mut Wire<'_>) -> io::Result<()> {
+    pub async fn run(&mut self, server: &Server, wire: &mut Wire<'_>) -> io::Result<()> {
+        let (driver, mut may_join) = (&server.driver, true);
         while !self.steps.is_empty() {
-            self.run_group(driver, wire).await?;
+            self.run_group(server, wire, &mut may_join).await?;
             self.window = MAX_WINDOW.min(2 * self.window);
         }
         self.shrink(driver.memory.connections.load(Relaxed) <= FEW_CONNECTIONS);
         Ok(())
     }
 
-    async fn run_group(&mut self, driver: &Arc<Driver>, wire: &mut Wire<'_>) -> io::Result<()> {
-        let usual = &driver.memory.usual_reply;
+    /// How many operations are to run next, and their answers if they have had to run as a transaction.
+    async fn keep_order(
+        &mut self,
+        server: &Server,
+        length: usize,
+        may_join: &mut bool,
+    ) -> (usize, Option<Vec<Answer>>) {
+        let group = &self.operations.make_contiguous()[..length];
+        let first = turns(group).next().unwrap_or(length);
+        if first == length {
+            return (length, None);
+        }
+        let map = server.driver.map();
+        let is_plain = |cache: CacheId| map.cache(cache).is_some_and(|it| !it.may_write_through());
+        let joined =
+            &group[..group.iter().take_while(|(cache, it)| !it.command.may_be_long() && is_plain(*cache)).count()];
+        if !*may_join || map.protocol.is_first() || turns(joined).count() < FEW_TURNS {
+            return (first, None);
+        }
+        drop(map);
+        let replies = transactions::run_all(server, joined).await;
+        *may_join = replies.is_some();
+        replies.map_or((first, None), |replies| (joined.len(), Some(replies.into_iter().map(Answer::Ready).collect())))
+    }
+
+    async fn run_group(&mut self, server: &Server, wire: &mut Wire<'_>, may_join: &mut bool) -> io::Result<()> {
+        let (driver, usual) = (&server.driver, &server.driver.memory.usual_reply);
         let expected = self.expected.unwrap_or_else(|| usual.load(Relaxed));
         let each = LEAST_ROOM.max(expected + expected / 4);
         let length = self.next_group(self.window.min(REPLY_BYTES / each).max(1));
+        let may_wake = self.operations.iter().take(length).skip(1).any(|(_, operation)| operation.command.may_wake());
+        let (length, joined) =
+            if may_wake { Box::pin(self.keep_order(server, length, may_join)).await } else { (length, None) };
         let operations = Vec::from_iter(self.operations.drain(..length));
         let fetching = operations.iter().filter(|(_, operation)| fetches(operation)).count();
         let is_large = fetching * each > FLUSH;
@@ -101,7 +138,8 @@ impl Pipeline {
             _ if fetches(operation) => Terms { form: Form::Whole, ..terms },
             _ => Terms::NONE,
         };
-        let (mut answers, mut largest) = (driver.start_all(operations, terms_of).await.into_iter().zip(long), 0);
+        let answers = if let Some(answers) = joined { answers } else { driver.start_all(operations, terms_of).await };
+        let (mut answers, mut largest) = (answers.into_iter().zip(long), 0);
         while let Some(step) = self.steps.pop_front_if(|step| answers.len() > 0 || !matches!(step, Step::Run(_))) {
             let mut holds_memory = is_large;
             match step {
@@ -162,6 +200,21 @@ impl Pipeline {
         }
         length
     }
+}
+
+/// Where the operations must be cut, so that none which can wake another client is seen before an earlier write. Only
+/// those on one key keep their order by themselves.
+fn turns(operations: &[(CacheId, Operation)]) -> impl Iterator<Item = usize> {
+    let (mut first, mut are_apart) = (None, false);
+    let writes = operations.iter().enumerate().filter(|(_, (_, operation))| !operation.command.is_read());
+    writes.filter_map(move |(at, (cache, Operation { key, command }))| {
+        are_apart |= *first.get_or_insert((cache, key)) != (cache, key);
+        let is_cut = are_apart && command.may_wake();
+        if is_cut {
+            (first, are_apart) = (Some((cache, key)), false);
+        }
+        is_cut.then_some(at)
+    })
 }
 
 /// Whether its reply may have values in it.

@@ -66,6 +66,8 @@ impl Connection<'_> {
             }
             ("reset", _) => {
                 (self.wire.protocol, self.transaction, self.subscriber) = Default::default();
+                self.stop_tracking();
+                while self.client.inbox.pop().is_some() {}
                 (self.session, self.wire.is_muted, self.muted_for) = Default::default();
                 self.client.set_name(b"")?;
                 Frame::simple("RESET")

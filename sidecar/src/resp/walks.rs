@@ -1,10 +1,11 @@
 //! The commands that speak of a whole cache.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use larder_placement::{Cache, Partition, Replication};
-use larder_replication::{Filter, Listed, Tags};
+use larder_placement::{Cache, ClusterMap, Partition, Replication, RuntimeRegion};
+use larder_proto::cache::Field;
+use larder_replication::{Failure, Filter, Kind, Listed, Tags};
 use larder_resp::{
     Frame, OK, failed, glob,
     words::{cursor, lower, number, pattern, scan_count, syntax_error, texts, timeout},
@@ -16,24 +17,66 @@ use super::{
     session::database,
 };
 use crate::{
+    api::fields_of,
+    broadcast::{Question, ask_all},
     clock,
-    walk::{self, LONG_PAGE},
+    driver::Driver,
+    regions,
+    walk::{self, LONG_PAGE, items::Found},
 };
 
 /// What a key takes in a reply that is being gathered, besides its bytes.
-const LISTED: usize = 96;
+pub const LISTED: usize = 96;
 
 #[derive(Default)]
-struct Wanted {
-    pattern: Option<Bytes>,
-    kind: Option<Vec<u8>>,
-    count: usize,
-    filter: Filter,
+pub struct Wanted {
+    pub pattern: Option<Bytes>,
+    pub kind: Option<Vec<u8>>,
+    pub count: usize,
+    pub filter: Filter,
+    /// Whole items are wanted, up to this many bytes of them.
+    pub item_bytes: Option<usize>,
+}
+
+/// `args` are those of `FLUSHDB` or `FLUSHALL`.
+pub fn check_flush(args: &[Bytes]) -> Result<(), Frame> {
+    let option = Vec::from_iter(args.iter().take(2).map(|word| lower(word))).join(&b' ');
+    matches!(&*option, b"" | b"sync" | b"async").then_some(()).ok_or_else(syntax_error)
+}
+
+/// How many living copies every partition has besides its primary.
+pub fn other_copies(map: &ClusterMap, cache: &Cache) -> i64 {
+    let live = |partition: &Partition| partition.in_sync.iter().filter(|&&id| map.is_live(id)).count();
+    cache.partitions.iter().map(live).min().unwrap_or(0).saturating_sub(1) as i64
+}
+
+fn page(next: u64, entries: impl Iterator<Item = Frame>) -> Frame {
+    Frame::Array(vec![Frame::bulk(next.to_string()), Frame::Array(entries.collect())])
+}
+
+/// Its key, type, value, milliseconds to live and tags.
+fn item((key, found): Found) -> Frame {
+    let item = match found {
+        Ok((item, _)) => item,
+        Err(failure) => return Frame::Array(vec![Frame::Bulk(key), failed(&failure)]),
+    };
+    let parts = |field: Field| match item.kind {
+        Kind::List => vec![field.value],
+        Kind::Set => vec![field.name],
+        _ => vec![field.name, field.value],
+    };
+    let value = match item.kind {
+        Kind::String => Frame::Bulk(item.value.clone()),
+        _ => Frame::Array(fields_of(&item).into_iter().flat_map(parts).map(Frame::Bulk).collect()),
+    };
+    let ttl = item.expires_at.map_or(-1, |at| at.saturating_sub(clock::unix_millis()) as i64);
+    let tags = Frame::Array(item.tags.to_vec().into_iter().map(Frame::bulk).collect());
+    Frame::Array(vec![Frame::Bulk(key), Frame::bulk(item.kind.name()), value, Frame::Integer(ttl), tags])
 }
 
 impl Wanted {
     /// `is_ours` is for the commands that know regions and tags.
-    fn parse(cache: &Cache, args: &[Bytes], is_ours: bool) -> Result<Self, Frame> {
+    pub fn parse(cache: &Cache, args: &[Bytes], is_ours: bool) -> Result<Self, Frame> {
         let (mut wanted, (options, [])) = (Self { count: 10, ..Self::default() }, args.as_chunks()) else {
             return Err(syntax_error());
         };
@@ -48,15 +91,27 @@ impl Wanted {
                 }
                 b"region" if is_ours => {
                     let region = cache.regions.iter().find(|region| region.name.as_bytes() == value);
-                    wanted.filter.region = Some(region.ok_or_else(|| Frame::error("ERR no such region"))?.name.clone());
+                    let at_run_time = || regions::named(cache, value).ok().map(RuntimeRegion::prefix);
+                    let region = region.map(|region| region.name.clone()).or_else(at_run_time);
+                    wanted.filter.region = Some(region.ok_or_else(|| failed(&Failure::NoRegion))?);
                 }
+                b"items" if is_ours => wanted.item_bytes = Some(number(value)?.try_into().map_err(|_| syntax_error())?),
                 _ => return Err(syntax_error()),
             }
         }
         Tags::new(&wanted.filter.tags).map(|_| wanted).map_err(|failure| failed(&failure))
     }
 
-    fn keys(&self, listed: Vec<Listed>) -> impl Iterator<Item = Bytes> {
+    /// As [`Wanted::parse`] for the commands that know regions, which must exist.
+    async fn of_ours(driver: &Arc<Driver>, cache: &Cache, args: &[Bytes]) -> Result<Self, Stop> {
+        let wanted = Self::parse(cache, args, true)?;
+        if let Some(region) = wanted.filter.runtime_region() {
+            regions::find(driver, cache, region).await?;
+        }
+        Ok(wanted)
+    }
+
+    pub fn keys(&self, listed: Vec<Listed>) -> impl Iterator<Item = Bytes> {
         let is_wanted = |listed: &Listed| {
             self.pattern.as_ref().is_none_or(|pattern| glob::matches(pattern, &listed.key))
                 && self.kind.as_ref().is_none_or(|kind| kind == listed.kind.name().as_bytes())
@@ -68,33 +123,55 @@ impl Wanted {
 impl Connection<'_> {
     pub(super) async fn walk(&mut self, name: &str, args: &[Bytes]) -> Result<Frame, Stop> {
         let (driver, map) = (self.driver, self.driver.map());
-        if name.starts_with("flush")
-            && !matches!(&*Vec::from_iter(args.iter().map(|word| lower(word))).join(&b' '), b"" | b"sync" | b"async")
-        {
-            return Err(syntax_error().into());
+        if name.starts_with("flush") {
+            check_flush(args)?;
         }
         if name == "flushall" {
             for cache in map.caches.iter().filter(|cache| cache.settings.redis_database.is_some()) {
                 walk::clear(driver, cache.id, &Filter::default()).await?;
             }
+            ask_all(driver, Question::Flushed).await;
             return Ok(OK);
         }
         let cache = database(&map, self.session.database)?;
         Ok(match name {
             "scan" | "larder.scan" => {
-                let (from, wanted) = (cursor(&args[0])?, Wanted::parse(cache, &args[1..], name != "scan")?);
+                let from = cursor(&args[0])?;
+                let wanted = match name {
+                    "scan" => Wanted::parse(cache, &args[1..], false)?,
+                    _ => Wanted::of_ours(driver, cache, &args[1..]).await?,
+                };
                 let (listed, next) = walk::page(driver, cache.id, from, wanted.count, &wanted.filter).await?;
-                Frame::Array(vec![
-                    Frame::bulk(next.to_string()),
-                    Frame::Array(wanted.keys(listed).map(Frame::Bulk).collect()),
-                ])
+                let Some(bytes) = wanted.item_bytes else {
+                    return Ok(page(next, wanted.keys(listed).map(Frame::Bulk)));
+                };
+                let keys = (from, wanted.keys(listed).collect());
+                let (found, rest) = walk::items::read(driver, cache, keys, &wanted.filter, bytes).await?;
+                page(rest.unwrap_or(next), found.into_iter().map(item))
+            }
+            "larder.createregion" | "larder.dropregion" => {
+                let region = regions::named(cache, &args[0]).map_err(|why| Frame::error(format_args!("ERR {why}")))?;
+                Frame::Integer(match name {
+                    "larder.createregion" => regions::create(driver, cache, region).await?.into(),
+                    _ => regions::drop(driver, cache, region).await? as i64,
+                })
+            }
+            "larder.scanregions" => {
+                let (from, wanted) = (cursor(&args[0])?, Wanted::parse(cache, &args[1..], false)?);
+                let (mut names, next) = regions::page(driver, cache, from, wanted.count).await?;
+                names.retain(|name| wanted.pattern.as_ref().is_none_or(|it| glob::matches(it, name.as_bytes())));
+                if wanted.kind.is_some() { syntax_error() } else { page(next, names.into_iter().map(Frame::bulk)) }
             }
             "keys" => self.keys(cache, &Wanted { pattern: Some(pattern(&args[0])?), ..Wanted::default() }).await?,
             "randomkey" => walk::any(driver, cache).await?.map_or(Frame::Null, Frame::Bulk),
             "dbsize" => Frame::Integer(walk::count(driver, cache.id).await? as i64),
-            "flushdb" => walk::clear(driver, cache.id, &Filter::default()).await.map(|_| OK)?,
-            "larder.clear" => match Wanted::parse(cache, args, true)? {
-                Wanted { pattern: None, kind: None, filter, .. }
+            "flushdb" => {
+                walk::clear(driver, cache.id, &Filter::default()).await?;
+                ask_all(driver, Question::Flushed).await;
+                OK
+            }
+            "larder.clear" => match Wanted::of_ours(driver, cache, args).await? {
+                Wanted { pattern: None, kind: None, item_bytes: None, filter, .. }
                     if filter.region.is_some() || !filter.tags.is_empty() =>
                 {
                     Frame::Integer(walk::clear(driver, cache.id, &filter).await? as i64)
@@ -115,8 +192,7 @@ impl Connection<'_> {
         loop {
             let map = self.driver.map();
             let cache = database(&map, self.session.database)?;
-            let live = |partition: &Partition| partition.in_sync.iter().filter(|&&id| map.is_live(id)).count();
-            let mut copies = cache.partitions.iter().map(live).min().unwrap_or(0).saturating_sub(1) as i64;
+            let mut copies = other_copies(&map, cache);
             if cache.settings.replication == Replication::Async {
                 let progress = walk::progress(self.driver, cache).await?;
                 let written = written.get_or_insert_with(|| progress.clone());

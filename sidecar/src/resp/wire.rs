@@ -62,6 +62,18 @@ impl<'a> Wire<'a> {
         frame.write(self.protocol, &mut self.out);
     }
 
+    /// For messages and invalidations, which even a client that wants no replies gets.
+    pub async fn push(&mut self, frame: &Frame) -> io::Result<()> {
+        if !self.is_muted {
+            self.say(frame);
+            return Ok(());
+        }
+        self.out.clear();
+        self.say(frame);
+        self.is_muted = false;
+        self.flush(false).await.map(|()| self.is_muted = true)
+    }
+
     /// A command has arrived whole. The result is to be kept until it is done.
     pub fn take_share(&mut self) -> Option<Share> {
         self.large.take().map(|(share, _)| share)

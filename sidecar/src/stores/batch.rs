@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use larder_replication::{Commit, Committed};
+use larder_replication::{COMMIT_BYTES, Commit, Committed};
 use larder_stores::{Stamp, StoreError, Verdict};
 
 use super::{
@@ -25,6 +25,10 @@ impl Drop for Batch {
 }
 
 impl Batch {
+    pub fn bytes(&self) -> usize {
+        self.commits.iter().map(bytes).sum()
+    }
+
     /// `None` if the store has failed as a whole.
     pub async fn send(&self, stamp: Stamp, foreign: &[u64]) -> Option<Vec<Verdict>> {
         let metrics = &self.link.driver.metrics;
@@ -55,6 +59,12 @@ impl Batch {
         refused.into_iter().for_each(|(index, verdict)| verdicts.insert(index.min(verdicts.len()), verdict));
         Ok(verdicts)
     }
+}
+
+/// What it counts for in a batch.
+pub fn bytes(Commit { record, open, .. }: &Commit) -> usize {
+    let flat = record.content.as_ref().map_or(0, |content| content.value.len());
+    COMMIT_BYTES + record.key.len() + flat + open.as_ref().map_or(0, |open| open.size())
 }
 
 /// A key as it can go in a log.

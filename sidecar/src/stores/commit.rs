@@ -25,6 +25,31 @@ const TICK: Duration = Duration::from_millis(1);
 /// How often changes that are gathering are looked at, and how often an empty backlog is.
 const LOOK_AGAIN: (Duration, Duration) = (Duration::from_millis(10), Duration::from_secs(1));
 
+/// The longest that a commit is held back for writers who have just been answered.
+const RETURN: Duration = Duration::from_millis(5);
+
+/// The writers that have lately been waiting together. Most of a small commit's cost is fixed, so it pays to let those
+/// who have just been answered come back. A lone writer is a whole crowd, and never waits for it.
+#[derive(Default)]
+struct Crowd {
+    /// Both in the bytes of changes.
+    usual: usize,
+    in_flight: usize,
+    patience: Duration,
+}
+
+impl Crowd {
+    fn is_here(&mut self, ready: usize) -> bool {
+        self.usual = self.usual.max(ready + self.in_flight);
+        4 * ready >= 3 * self.usual
+    }
+
+    fn handle_answered(&mut self, bytes: usize, latency: Duration) {
+        (self.usual, self.in_flight) = (self.usual - self.usual / 8, self.in_flight - bytes);
+        self.patience = latency.min(RETURN);
+    }
+}
+
 /// A batch that the store has answered.
 struct Sent {
     batch: Batch,
@@ -56,28 +81,32 @@ fn tuning(config: &control::Store) -> Tuning {
 pub(super) async fn run(link: Arc<Link>, config: control::Store) {
     let driver = &link.driver;
     let Ok(room) = link.opened.as_ref().map(|it| it.store.batch_bytes().min(driver.memory.max_batch())) else { return };
-    let mut waiting = Waiting::new(link.clone(), Duration::from_millis(config.max_delay_millis));
+    let max_delay = Duration::from_millis(config.max_delay_millis);
+    let mut waiting = Waiting::new(link.clone(), max_delay);
     // A large value goes by itself, since the time that it takes says nothing of the store's load.
     let (mut retrying, mut large) = (FuturesUnordered::new(), FuturesUnordered::new());
     let (origin, mut in_flight) = (Instant::now(), FuturesUnordered::new());
-    let mut interval = Interval::new(tuning(&config), Duration::ZERO);
-    // Where no one waits, changes gather for half of the delay, and the other half is left for the commit.
-    let half_delay = Duration::from_millis(config.max_delay_millis / 2);
+    let tuning = tuning(&config);
+    let (mut interval, mut crowd) = (Interval::new(tuning, Duration::ZERO), Crowd::default());
     // When the last commit began, and after a failure how long it is until the next.
     let (mut last, mut retry) = (None::<Instant>, None::<Duration>);
     loop {
-        let Backlog { items, ready_bytes, since, is_awaited, .. } =
+        let Backlog { items, ready_bytes, since, is_awaited, is_urgent, makes_room } =
             driver.turn(|state| state.member.backlog(link.cache));
         let age = Duration::from_millis(since.map_or(u64::MAX, |since| clock::unix_millis().saturating_sub(since)));
         let after = |gap: Duration| last.map_or(Duration::ZERO, |last| gap.saturating_sub(last.elapsed()));
-        let gathering = half_delay.saturating_sub(age);
+        // One large value is no batch, and is worth gathering changes to.
+        let is_full = ready_bytes >= room && (items > 1 || is_awaited);
+        let (is_urgent, is_alone) = (is_urgent || driver.is_leaving(), in_flight.is_empty() && large.is_empty());
+        let awaits_crowd = is_awaited && !is_urgent && !is_full && !crowd.is_here(ready_bytes);
         let wait = match retry {
             Some(retry) => after(retry),
-            // Nothing more could join a full batch. One large value is no batch, and is worth gathering changes to.
-            None if ready_bytes >= room && (items > 1 || is_awaited) => Duration::ZERO,
+            None if (is_urgent && (is_full || is_alone)) || (makes_room && is_full) => Duration::ZERO,
+            None if awaits_crowd => after(interval.get().max(interval.spacing() + crowd.patience).min(tuning.ceiling)),
             None if is_awaited && in_flight.is_empty() && after(interval.get()) < TICK => Duration::ZERO,
-            None if is_awaited || driver.is_leaving() => after(interval.get()),
-            None => gathering.max(after(interval.get().min(half_delay))),
+            None if is_awaited || is_urgent => after(interval.get()),
+            None if is_full => after(interval.spacing().min(max_delay)),
+            None => interval.gathering(max_delay).saturating_sub(age).max(after(interval.spacing().min(max_delay))),
         };
         let has_slot = in_flight.len() < if retry.is_some() { 1 } else { IN_FLIGHT };
         let mut is_idle = ready_bytes == 0;
@@ -91,7 +120,9 @@ pub(super) async fn run(link: Arc<Link>, config: control::Store) {
                 last = Some(Instant::now());
             }
             if !commits.is_empty() {
-                in_flight.push(send(first_attempt(Batch { link: link.clone(), commits }, stamp), share));
+                let batch = Batch { link: link.clone(), commits };
+                crowd.in_flight += batch.bytes();
+                in_flight.push(send(first_attempt(batch, stamp), share));
                 last = Some(Instant::now());
                 continue;
             }
@@ -112,13 +143,15 @@ pub(super) async fn run(link: Arc<Link>, config: control::Store) {
         };
         tokio::select! {
             Some(Sent { batch, pasts, verdicts, latency }) = in_flight.next() => {
+                let bytes = batch.bytes();
+                crowd.handle_answered(bytes, latency);
                 // The time that it takes to single a change out says nothing of the store's load.
                 if verdicts.as_ref().is_some_and(|verdicts| verdicts.iter().all(Verdict::is_stored)) {
-                    interval.handle_latency(latency, origin.elapsed());
+                    interval.handle_commit(latency, bytes, origin.elapsed());
                 }
                 retry = verdicts.is_none().then(|| retry.map_or(*RETRY.start(), |retry| (2 * retry).min(*RETRY.end())));
                 last = retry.map(|_| Instant::now()).or(last);
-                link.health.lock().interval = interval.get();
+                link.health.lock().interval = if is_awaited { interval.get() } else { interval.spacing() };
                 if let Some(verdicts) = verdicts {
                     waiting.handle_verdicts(batch, pasts, verdicts, is_awaited);
                 }
@@ -134,7 +167,7 @@ pub(super) async fn run(link: Arc<Link>, config: control::Store) {
                 }
                 None => (retry, last) = (Some(*RETRY.end()), Some(Instant::now())),
             },
-            () = link.due.notified(), if is_idle => {}
+            () = link.due.notified(), if is_idle || awaits_crowd => {}
             () = sleep(pause.min(until_retry)) => {}
         }
     }

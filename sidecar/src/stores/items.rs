@@ -16,7 +16,7 @@ use crate::{driver::Driver, memory::Reservation};
 
 /// It follows the name of a kind that has a classic form, if the value is in the general one.
 const GENERAL: &str = "/2";
-/// A larger value that has no classic form is stored in pieces.
+/// A larger value that changes in place is stored in pieces, unless the store or a member cannot take those.
 const LARGEST_GENERAL: usize = 256 << 10;
 
 /// That of a stored item, however it is stored.
@@ -39,12 +39,12 @@ fn flat(content: &Content) -> Stored {
 
 fn pieces(link: &Link) -> Result<&Pieces, StoreError> {
     let opened = link.opened.as_ref().map_err(|why| StoreError::Configure(why.clone()))?;
-    opened.pieces.as_deref().ok_or_else(|| StoreError::Rejected("a mapped table takes no value in pieces".into()))
+    opened.pieces.as_deref().ok_or_else(|| StoreError::Rejected("this store takes no value in pieces".into()))
 }
 
 async fn upload(link: &Link, commit: &Commit, value: &Value) -> Result<(Bytes, Vec<Bytes>), StoreError> {
     let stamps = || link.driver.turn(|state| state.member.next_stamp());
-    let mut upload = pieces(link)?.upload(&commit.record.key, commit.epoch.0, stamps).await?;
+    let mut upload = pieces(link)?.upload(&commit.record.key, commit.epoch.0, stamps).await?.of_size(value.size());
     let (mut leaves, mut run) = (Leaves::new(value.clone()), Vec::new());
     while leaves.write_next(&mut run) {
         upload.add(&run).await?;
@@ -61,8 +61,9 @@ pub fn is_large(commit: &Commit) -> bool {
 /// The commit as a change, whose pieces are stored already, and the pieces to delete once it is stored too.
 pub async fn change(link: &Link, commit: &Commit) -> Result<(Change, Vec<Bytes>), StoreError> {
     let (record, limit, mut obsolete) = (&commit.record, link.driver.memory.max_value(), Vec::new());
+    let largest_flat = if pieces(link).is_ok() { LARGEST_GENERAL } else { limit };
     // The first release must be able to load whatever it could have stored.
-    let largest_classic = if link.driver.map().protocol.is_first() { usize::MAX } else { limit };
+    let largest_classic = if link.driver.map().protocol.is_first() { usize::MAX } else { largest_flat };
     let item = match (&record.content, &commit.open) {
         (None, _) => None,
         (Some(content), None) => Some(flat(content)),
@@ -71,7 +72,7 @@ pub async fn change(link: &Link, commit: &Commit) -> Result<(Change, Vec<Bytes>)
                 content.kind.is_classic() && value.next_deadline().is_none() && value.size() <= largest_classic;
             Some(match may_be_classic.then(|| classic(content, Some(value), limit).ok()).flatten() {
                 Some(content) => flat(&content),
-                None if value.size() <= LARGEST_GENERAL => flat(&Content {
+                None if value.size() <= largest_flat => flat(&Content {
                     value: Held::Open(value).exact(content.kind).into_owned().into(),
                     ..content.clone()
                 }),

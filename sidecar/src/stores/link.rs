@@ -47,12 +47,13 @@ pub enum Use {
     Commit,
     Read,
     Tidy,
+    Warm,
 }
 
 #[derive(Clone, Default)]
 pub struct Health {
     /// By [`Use`].
-    errors: [Option<String>; 4],
+    errors: [Option<String>; 5],
     is_set_up_wrong: bool,
     pub rejected: u64,
     pub rejection: String,
@@ -91,6 +92,9 @@ impl Link {
     ) -> Result<T, StoreError> {
         let attempt = async {
             let opened = self.opened.as_ref().map_err(|why| StoreError::Configure(why.clone()))?;
+            if let Some(cache) = self.driver.map().cache(self.cache).filter(|_| purpose != Use::Read) {
+                opened.store.set_prefixes(&Vec::from_iter(cache.regions.iter().map(|region| region.prefix.clone())));
+            }
             let mut seats = Vec::new();
             for database in &opened.databases {
                 seats.push(database.enter(&self.driver).await);
@@ -125,6 +129,10 @@ impl Link {
     /// Returns once the store has been looked at, so that a write which follows a load meets what was found.
     pub async fn tried(&self) {
         _ = self.is_tried.subscribe().wait_for(|is_tried| *is_tried).await;
+    }
+
+    pub fn is_failing(&self) -> bool {
+        self.health.lock().failure().is_some()
     }
 
     pub fn note_resolved(&self, after: Duration) {
@@ -180,7 +188,6 @@ impl Link {
     pub async fn tend(self: Arc<Self>, writes: bool) {
         let (mut verified_at, mut warning) = (None::<Instant>, None);
         let mut collected_at = Instant::now();
-        let is_failing = || self.health.lock().failure().is_some();
         self.driver.in_map().await;
         loop {
             let is_steward = self
@@ -189,12 +196,12 @@ impl Link {
                 .cache(self.cache)
                 .is_some_and(|cache| cache.partitions[0].primary() == Some(self.driver.id()));
             let is_due = verified_at.is_none_or(|at| (is_steward || warning.is_some()) && at.elapsed() >= VERIFY_EVERY);
-            if is_due || is_failing() {
+            if is_due || self.is_failing() {
                 self.verify(writes).await;
                 verified_at = Some(Instant::now());
             }
             let mut has_more = false;
-            if is_steward && writes && !is_failing() {
+            if is_steward && writes && !self.is_failing() {
                 has_more =
                     self.call(Use::Tidy, TIDY_TIMEOUT, |store| store.tidy(clock::unix_millis())).await.unwrap_or(false);
                 if collected_at.elapsed() >= COLLECT_EVERY && self.collect_pieces().await {
@@ -212,7 +219,7 @@ impl Link {
             sleep(WHILE_BUSY).await;
             if !has_more {
                 _ = timeout(
-                    if is_failing() { WHILE_FAILING } else { WHILE_WELL } - WHILE_BUSY,
+                    if self.is_failing() { WHILE_FAILING } else { WHILE_WELL } - WHILE_BUSY,
                     self.has_failed.notified(),
                 )
                 .await;

@@ -1,6 +1,7 @@
-//! Connects each cache to its tiers: a task that commits, one that tends the store, and one for each load.
+//! Connects each cache to its tiers: a task that commits, one that tends the store, one that warms up, and one for each load.
 
 mod batch;
+mod chills;
 mod commit;
 mod databases;
 pub mod disk;
@@ -10,14 +11,16 @@ mod link;
 mod note;
 mod open;
 mod refusals;
+mod relay;
 mod waiting;
+mod warm;
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use larder_placement::{CacheId, StoreReport};
 use larder_proto::control;
 use larder_replication::{LoadTicket, Member};
-use larder_stores::{Found, StoreError};
+use larder_stores::{Found, StoreError, Wanted};
 use parking_lot::Mutex;
 use tokio::{task::JoinSet, time::timeout};
 
@@ -33,6 +36,8 @@ pub struct Stores {
     connected: Mutex<HashMap<CacheId, Connected>>,
     databases: databases::Databases,
     followers: follow::Followers,
+    relays: relay::Relays,
+    chills: chills::Chills,
     pub refusals: refusals::Refusals,
 }
 
@@ -58,6 +63,7 @@ impl Connected {
         let (link, mut tasks) = (Arc::new(link), JoinSet::new());
         tasks.spawn(link.clone().tend(config.writes));
         tasks.spawn(commit::run(link.clone(), config.clone()));
+        tasks.spawn(warm::run(link.clone(), config.warm_up));
         Self { config, link, _tasks: tasks }
     }
 }
@@ -81,6 +87,7 @@ impl Stores {
         }
         let caches = Vec::from_iter(connected.keys().copied());
         drop(connected);
+        self.chills.keep_only(&caches);
         self.databases.set_budgets(&Vec::from_iter(tables.iter().map(|(_, table)| table)));
         tables.retain(|(_, table)| table.follow);
         tables.sort_by_key(|(cache, _)| *cache);
@@ -111,7 +118,11 @@ impl Stores {
                 let (link, _room) = (link?, driver.memory.room_for_load().await);
                 // A store that does not answer must leave the load time to say so itself.
                 _ = timeout(READ_TIMEOUT / 4, link.tried()).await;
-                let found = link.call(Use::Read, READ_TIMEOUT, |store| store.fetch(&ticket.key, ticket.epoch.0)).await;
+                let (key, epoch, is_prefetch) = (&ticket.key, ticket.epoch.0, ticket.is_prefetch());
+                let found = link.call(Use::Read, READ_TIMEOUT, |store| {
+                    if is_prefetch { store.fetch(key, epoch) } else { store.recall(key, epoch) }
+                });
+                let found = found.await;
                 found.map(|found| (link.clone(), found)).map_err(|error| error.to_string())
             };
             let limit = READ_TIMEOUT + Duration::from_millis(500);
@@ -140,9 +151,15 @@ impl Stores {
         });
     }
 
-    pub async fn list(&self, cache: CacheId, from: u64, count: usize) -> Result<larder_stores::Page, String> {
+    pub async fn list(
+        &self,
+        cache: CacheId,
+        wanted: &Wanted,
+        from: u64,
+        count: usize,
+    ) -> Result<larder_stores::Page, String> {
         self.link(cache)?
-            .call(Use::Read, READ_TIMEOUT, |store| store.list(from, count))
+            .call(Use::Read, READ_TIMEOUT, |store| store.find(wanted, from, count))
             .await
             .map_err(|error| error.to_string())
     }
@@ -170,7 +187,10 @@ impl Stores {
                 (disk, store) => disk.or(store),
             };
             let oldest = backlog.since.map_or(0, |since| clock::unix_millis().saturating_sub(since));
+            let (warming, warmed) = self.chills.progress(cache.id);
             let report = StoreReport {
+                warming,
+                warmed,
                 cache: cache.id,
                 outcome,
                 backlog: backlog.items as u64,

@@ -2,10 +2,15 @@
 
 use std::{sync::Arc, time::Duration};
 
-use larder_placement::{CacheId, MemberId, Time};
+use bytes::Bytes;
+use larder_placement::{CacheId, Epoch, MemberId, PartitionId, Time};
+use larder_stores::http::{Answer, Route};
 use serde::{Deserialize, Serialize};
 
-use super::databases::DatabaseId;
+use super::{
+    databases::DatabaseId,
+    relay::{self, Unanswered},
+};
 use crate::{broadcast, driver::Driver};
 
 /// In postcard, so new variants go at the end. A member ignores what it cannot read.
@@ -36,6 +41,23 @@ pub enum Note {
         cache: CacheId,
         after: Duration,
     },
+    /// The receiver holds these partitions in the map of that epoch, and they are being warmed up. Without one, that is over.
+    Chill {
+        cache: CacheId,
+        partitions: Vec<PartitionId>,
+        cold_in: Option<Epoch>,
+    },
+    /// A call for the receiver's application, since the sender's is not there.
+    Relay {
+        id: u64,
+        cache: CacheId,
+        route: Route,
+        body: Bytes,
+    },
+    Relayed {
+        id: u64,
+        result: Result<Answer, Unanswered>,
+    },
 }
 
 impl Note {
@@ -58,6 +80,11 @@ impl Note {
                     link.note_resolved(after);
                 }
             }
+            Self::Chill { cache, partitions, cold_in } => stores.chills.handle_note(cache, partitions, cold_in),
+            Self::Relay { id, cache, route, body } => {
+                Self::Relayed { id, result: relay::serve(&driver, cache, route, body).await }.send(&driver, from);
+            }
+            Self::Relayed { id, result } => stores.relays.handle_result(id, result),
             Self::SeatIsFree { database, since } => {
                 stores.databases.get(database).into_iter().for_each(|shared| shared.handle_free(since));
             }

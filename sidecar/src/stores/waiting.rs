@@ -3,13 +3,13 @@
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use larder_placement::StoreWrites;
-use larder_replication::{COMMIT_BYTES, Commit, Committed, Retaken};
+use larder_replication::{Commit, Committed, Retaken};
 use larder_stores::{Stamp, Verdict};
 use tokio::time::Instant;
 
 use super::{
     Note,
-    batch::{Batch, answer, shown},
+    batch::{Batch, answer, bytes, shown},
     link::Link,
 };
 
@@ -168,9 +168,7 @@ impl Waiting {
                     Some(Retaken::Later) => self.changes.push_back(PutOff { due: now + 2 * FIRST_PAUSE, ..change }),
                     Some(Retaken::Never) => gone.push((change.commit, Committed::Failed)),
                     Some(Retaken::Now(commit)) => {
-                        let value = commit.record.content.as_ref().map_or(0, |content| content.value.len());
-                        let value = value + commit.open.as_ref().map_or(0, |open| open.size());
-                        room = room.saturating_sub(COMMIT_BYTES + commit.record.key.len() + value);
+                        room = room.saturating_sub(bytes(&commit));
                         batch.commits.push(commit);
                         pasts.push(change.past);
                     }

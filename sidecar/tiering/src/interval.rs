@@ -13,6 +13,8 @@ const QUEUEING: f64 = 2.0;
 const JITTER: Duration = Duration::from_millis(3);
 /// The interval shrinks when it has stood for this many times the best latency.
 const PATIENCE: u32 = 4;
+/// Up to this size, a commit's bytes have no bearing on its latency.
+const SMALL_COMMIT: usize = 64 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Tuning {
@@ -45,13 +47,41 @@ pub struct Interval {
     /// The lowest latency ever, and a moving mean. What lies between is taken to be queueing.
     lowest: Duration,
     recent: Duration,
+    /// For each doubling of size: the commit that was quickest for its bytes.
+    quickest: [Option<(Duration, usize)>; 8],
+    /// A moving mean of the latency as it was measured.
+    usual: Duration,
 }
 
 impl Interval {
     pub fn new(tuning: Tuning, now: Duration) -> Self {
         let interval = START.min(tuning.ceiling).max(tuning.floor);
         let (period, lowest, recent) = ((now, Duration::ZERO, 0), Duration::MAX, Duration::ZERO);
-        Self { tuning, interval, best: None, changed_at: now, period, lowest, recent }
+        let (quickest, usual) = Default::default();
+        Self { tuning, interval, best: None, changed_at: now, period, lowest, recent, quickest, usual }
+    }
+
+    /// The time between commits that no one waits for. It leaves out what [`Interval::get`] takes for queueing: a member
+    /// that has never found the store idle sees none, and would keep a larger share for good.
+    pub fn spacing(&self) -> Duration {
+        self.interval.max(self.usual).min(self.tuning.ceiling)
+    }
+
+    /// How long a change gathers where no one waits for it. That is half of `max_delay`, and more as the store slows, as
+    /// far as that leaves the commit its time.
+    pub fn gathering(&self, max_delay: Duration) -> Duration {
+        (max_delay / 2 + 2 * self.spacing()).min(max_delay.saturating_sub(self.usual * 3 / 2)).max(max_delay / 2)
+    }
+
+    /// As [`Interval::handle_latency`], less the time that the commit's size accounts for.
+    pub fn handle_commit(&mut self, latency: Duration, bytes: usize, now: Duration) {
+        let bytes = bytes.max(SMALL_COMMIT);
+        let scaled = |(latency, of): (Duration, usize)| latency.mul_f64(bytes as f64 / of as f64);
+        let slot = &mut self.quickest[(bytes / SMALL_COMMIT).ilog2().min(7) as usize];
+        *slot = slot.filter(|&known| scaled(known) <= latency).or(Some((latency, bytes)));
+        let due = self.quickest.iter().flatten().map(|&known| scaled(known).max(known.0)).min().unwrap_or(latency);
+        self.usual = (3 * self.usual + latency) / 4;
+        self.handle_latency(self.lowest.min(latency) + latency.saturating_sub(due), now);
     }
 
     /// The periods see only latency that is rising. Writers that wait for their commits send no more, so their queue
@@ -114,6 +144,20 @@ mod tests {
         let mut controller = Interval::new(Tuning::default(), Duration::ZERO);
         (0..1000).for_each(|turn| controller.handle_latency(if turn < 5 { 10 } else { 60 } * MILLI, turn * 60 * MILLI));
         assert_eq!((controller.interval, controller.get().as_millis()), (MILLI, 93));
+    }
+
+    #[test]
+    fn large_commits_are_no_sign_of_a_slow_store_until_they_take_longer_than_they_did() {
+        let mut controller = Interval::new(Tuning::default(), Duration::ZERO);
+        let mut run = |phase: u32, millis: u32, bytes: usize| {
+            (100 * phase..100 * (phase + 1))
+                .for_each(|at| controller.handle_commit(millis * MILLI, bytes, at * 500 * MILLI));
+            [controller.get(), controller.spacing(), controller.gathering(2000 * MILLI)]
+                .map(|it| (it + MILLI / 2).as_millis())
+        };
+        assert_eq!([run(0, 8, 1000), run(1, 100, 1 << 20)], [[1, 8, 1016], [1, 100, 1200]]);
+        assert_eq!(run(2, 250, 1 << 20), [294, 250, 1500]);
+        assert_eq!(run(3, 400, 1 << 20)[2], 1400, "the commit has to fit in too");
     }
 
     #[test]

@@ -41,6 +41,8 @@ pub enum Reply {
     Facts(Option<Box<Facts>>),
     /// The reply has this many bytes, which is more than the caller has room for. The request is still open.
     TooLong(u64),
+    /// To a step of a transaction.
+    Many(#[serde(deserialize_with = "crate::unnested")] Vec<Reply>),
 }
 
 /// An array or a map is followed by the tokens of its elements. A map's number is that of its pairs.
@@ -108,6 +110,7 @@ impl Reply {
                 Piece::Tokens(tokens) => tokens.iter().map(Token::size).sum(),
             },
             Self::Whole(whole) => whole.0.size() + whole.2.size(),
+            Self::Many(replies) => replies.iter().map(Self::size).sum(),
             _ => 0,
         }
     }
@@ -188,9 +191,25 @@ pub enum Failure {
     OldSidecars,
     #[error("the value has changed, and the copy that had begun the reply is gone")]
     Unlent,
+    /// These two end one attempt at a transaction, which is then made again.
+    #[error("an older transaction has the key")]
+    Contended(Bytes),
+    #[error("the transaction has lost its locks")]
+    Unlocked,
+    #[error("a transaction or script may {0}; nothing was changed")]
+    PastLimit(Box<str>),
+    #[error("the primary's reply cannot be read; a write may or may not have been applied")]
+    Unreadable,
+    #[error("no such region")]
+    NoRegion,
 }
 
 impl Failure {
+    /// Whether a write that ends in it may have been made all the same, in whole or in part.
+    pub fn leaves_doubt(&self) -> bool {
+        matches!(self, Self::Busy | Self::TimedOut | Self::Rejected(_) | Self::Unreadable)
+    }
+
     pub fn worded(text: impl std::fmt::Display) -> Self {
         Self::Worded(text.to_string().into())
     }

@@ -37,6 +37,15 @@ spec:
             default: {}
             description: Settings for the pods that carry the label `larder.dev/cluster` with this name.
             properties:
+              cpu:
+                default: 1
+                description: >-
+                  The CPU limit of each sidecar in cores, and so its number of threads. A change
+                  reaches new pods.
+                format: int32
+                maximum: 64.0
+                minimum: 1.0
+                type: integer
               dedicated:
                 default:
                   replicas: 0

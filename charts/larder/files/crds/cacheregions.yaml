@@ -57,7 +57,10 @@ spec:
               domain:
                 additionalProperties:
                   type: string
-                description: "Pins the primary of a co-located region to nodes with these labels, given by level: `{zone: eu-west-1a}`."
+                description: |-
+                  Pins its primaries to nodes with these labels, given by level: `{zone: eu-west-1a}`. Without `colocate`, it lies
+                  in a sixteenth of the partitions, which the members there share. Creating or deleting such a region drops its
+                  keys as with `colocate`, and its domain can be changed but not added or taken away.
                 type: object
               eviction:
                 description: Which of its items make room. Without it, as in the parent or the cache.
@@ -120,8 +123,12 @@ spec:
               message: must be at least 64Ki
               rule: "!has(self.maxMemory) || !isQuantity(self.maxMemory) || !quantity(self.maxMemory).isLessThan(quantity('64Ki'))"
             - fieldPath: .domain
-              message: "needs colocate: true, since other keys lie in every partition"
-              rule: "!has(self.domain) || size(self.domain) == 0 || self.colocate"
+              message: >-
+                cannot be added or taken away without colocate, since the keys would change
+                partition
+              rule: >-
+                self.colocate || (has(self.domain) && size(self.domain) > 0) ==
+                (has(oldSelf.domain) && size(oldSelf.domain) > 0)
           status:
             description: What the operator sees.
             nullable: true

@@ -55,7 +55,9 @@ spec:
                   rule: self == oldSelf
               copies:
                 default: 2
-                description: How many members hold each partition, the primary included.
+                description: >-
+                  How many members hold each partition, the primary included. Only for
+                  `Partitioned`.
                 format: int32
                 maximum: 16.0
                 minimum: 1.0
@@ -72,6 +74,14 @@ spec:
                 - None
                 - Volatile
                 type: string
+              maxStaleness:
+                description: "With `Async`: reads go to the nearest copy, and never miss a write that was acknowledged longer ago than this."
+                maxLength: 32
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration such as 500ms, 2s or 1h30m
+                  rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$')
               mode:
                 default: Partitioned
                 description: |-
@@ -182,23 +192,23 @@ spec:
                     default: Farthest
                     description: |-
                       `Farthest` puts a partition's copies as far apart as the topology allows. `Nearest` puts them as close
-                      together as `minSeparation` allows.
+                      together as `minSeparation` allows, and without that on one host.
                     enum:
                     - Farthest
                     - Nearest
                     type: string
                   weights:
                     default: true
-                    description: >-
-                      Whether load, latency and failure probability lower a member's share of copies
-                      and primaries.
+                    description: |-
+                      Whether load, latency and failure probability lower a member's share of copies and primaries. Without them, the
+                      balancer leaves the cache alone too.
                     type: boolean
                 type: object
               readFrom:
                 default: Nearest
                 description: |-
                   `Nearest` reads from the closest copy that is in sync, and `Primary` always from the primary. Both are
-                  linearizable. The secondaries of an `Async` cache lag, so it is always read from the primary.
+                  linearizable. The secondaries of an `Async` cache lag, so they are read only with `maxStaleness`.
                 enum:
                 - Nearest
                 - Primary
@@ -242,6 +252,12 @@ spec:
             - fieldPath: .ttl
               message: must be at least 1ms
               rule: "!has(self.ttl) || duration(self.ttl) >= duration('1ms')"
+            - fieldPath: .maxStaleness
+              message: must be from 100ms to 1h
+              rule: "!has(self.maxStaleness) || (duration(self.maxStaleness) >= duration('100ms') && duration(self.maxStaleness) <= duration('1h'))"
+            - fieldPath: .maxStaleness
+              message: "needs replication: Async and readFrom: Nearest, and no near cache"
+              rule: "!has(self.maxStaleness) || (self.replication == 'Async' && self.readFrom == 'Nearest' && self.mode != 'Local' && !has(self.nearCache))"
             - fieldPath: .tierPolicy
               message: "cannot be changed: what is cached would not match the new store"
               rule: "has(self.tierPolicy) ? has(oldSelf.tierPolicy) && self.tierPolicy == oldSelf.tierPolicy : !has(oldSelf.tierPolicy)"
@@ -249,6 +265,36 @@ spec:
             description: What the operator sees.
             nullable: true
             properties:
+              busiest:
+                description: >-
+                  The partitions and keys that have had far more than their share of requests in
+                  the last seconds.
+                items:
+                  properties:
+                    keys:
+                      description: >-
+                        Its busiest keys. A part of one that could be a token or an address is cut
+                        short.
+                      items:
+                        type: string
+                      type: array
+                    partition:
+                      description: The partition's number.
+                      format: int32
+                      minimum: 0.0
+                      type: integer
+                    perSecond:
+                      description: Its requests in a second, rounded down to two digits.
+                      format: int32
+                      minimum: 0.0
+                      type: integer
+                  required:
+                  - keys
+                  - partition
+                  - perSecond
+                  type: object
+                nullable: true
+                type: array
               conditions:
                 description: "`Ready`, and others that say what falls short and why."
                 items:
@@ -345,6 +391,34 @@ spec:
                 minimum: 0.0
                 nullable: true
                 type: integer
+              spanning:
+                description: >-
+                  The keys whose transactions and scripts have spanned partitions most in the
+                  last minute or two.
+                items:
+                  properties:
+                    advice:
+                      description: The CacheRegion that would keep them in one partition, if one could.
+                      type: string
+                    perMinute:
+                      description: How many there are in a minute, rounded down to one digit.
+                      format: int32
+                      minimum: 0.0
+                      type: integer
+                    prefixes:
+                      description: >-
+                        The prefix that all keys of these transactions have, or else some of their own.
+                        A key without one has "".
+                      items:
+                        type: string
+                      type: array
+                  required:
+                  - advice
+                  - perMinute
+                  - prefixes
+                  type: object
+                nullable: true
+                type: array
               survives:
                 description: >-
                   The widest level of which one unit can be lost right now without losing data;

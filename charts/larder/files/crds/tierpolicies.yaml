@@ -36,6 +36,45 @@ spec:
           spec:
             description: The tiers below memory, and when items go to them.
             properties:
+              classes:
+                description: |-
+                  Items that are written otherwise than `write` says. The first that matches an item decides for it, and those
+                  without a tag are looked at first.
+                items:
+                  description: It matches the items that have all it names.
+                  properties:
+                    keyPrefix:
+                      description: The start of the key.
+                      maxLength: 256
+                      minLength: 1
+                      nullable: true
+                      type: string
+                    region:
+                      description: A CacheRegion's name, with those nested in it.
+                      maxLength: 253
+                      minLength: 1
+                      nullable: true
+                      type: string
+                    tag:
+                      description: A tag, with those beneath it.
+                      maxLength: 255
+                      minLength: 1
+                      nullable: true
+                      type: string
+                    write:
+                      description: "`Through` acknowledges a write when the store has it. With `Never` the item lasts while it is cached."
+                      enum:
+                      - Through
+                      - Never
+                      type: string
+                  required:
+                  - write
+                  type: object
+                  x-kubernetes-validations:
+                  - message: give a tag, a region or a keyPrefix
+                    rule: has(self.tag) || has(self.region) || has(self.keyPrefix)
+                maxItems: 32
+                type: array
               interval:
                 default:
                   backOff: 0.4
@@ -199,6 +238,70 @@ spec:
                       - fieldPath: .size
                         message: must be at least 1Mi
                         rule: "!isQuantity(self.size) || !quantity(self.size).isLessThan(quantity('1Mi'))"
+                    http:
+                      description: An application that loads and commits items itself.
+                      nullable: true
+                      properties:
+                        secretRef:
+                          description: |-
+                            A Secret in this namespace with the label `larder.dev/credentials`. Its `token` is sent as a bearer token, and
+                            its `ca.crt` is what an https:// server is verified by.
+                          nullable: true
+                          properties:
+                            name:
+                              description: The Secret's name.
+                              maxLength: 253
+                              minLength: 1
+                              type: string
+                          required:
+                          - name
+                          type: object
+                        url:
+                          description: |-
+                            Calls go to `/load`, `/commit` and `/recent` beneath it. The host is `localhost`, a loopback address, or one of
+                            the chart's `allowedStoreHosts`.
+                          maxLength: 1024
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be an http:// or https:// address, without credentials or a query
+                            rule: >-
+                              self.matches('^https?://([-a-z0-9.]+|\\[[0-9a-f:]+\\])(:[0-9]{1,5})?(/[-a-zA-Z0-9._~/]*)?$')
+                      required:
+                      - url
+                      type: object
+                    moveDown:
+                      description: |-
+                        For `postgres` before `objectStore`: writes go to the table alone, and old rows move to the bucket. Without
+                        it, each store is given every change. It can be added and changed, but not taken away.
+                      nullable: true
+                      properties:
+                        after:
+                          description: >-
+                            A row moves when it has not been written, or brought back by a read, for this
+                            long.
+                          maxLength: 32
+                          nullable: true
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be a duration such as 500ms, 2s or 1h30m
+                            rule: self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$')
+                        over:
+                          description: >-
+                            The oldest rows move while a cache's keys and values, with 100 bytes a row,
+                            come to more than this.
+                          maxLength: 32
+                          nullable: true
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be a size such as 256Mi or 1Gi
+                            rule: self.matches('^[0-9]+([.][0-9]+)?([KMGT]i|[kMGT])?$')
+                      type: object
+                      x-kubernetes-validations:
+                      - message: give after, over or both
+                        rule: has(self.after) || has(self.over)
+                      - fieldPath: .after
+                        message: must be at least 1s
+                        rule: "!has(self.after) || duration(self.after) >= duration('1s')"
                     objectStore:
                       description: Items packed into archives.
                       nullable: true
@@ -374,8 +477,11 @@ spec:
                         rule: "!has(self.follow) || !self.follow || has(self.mapping)"
                   type: object
                   x-kubernetes-validations:
-                  - message: give exactly one of disk, postgres and objectStore
-                    rule: "[has(self.disk), has(self.postgres), has(self.objectStore)].exists_one(given, given)"
+                  - message: give exactly one of disk, postgres and objectStore, or else http
+                    rule: "[has(self.disk), has(self.postgres), has(self.objectStore), has(self.http)].exists_one(given, given)"
+                  - fieldPath: .moveDown
+                    message: is for postgres
+                    rule: "!has(self.moveDown) || has(self.postgres)"
                 maxItems: 4
                 minItems: 1
                 type: array
@@ -383,7 +489,33 @@ spec:
                 - message: only the first tier can be a disk
                   rule: "self.filter(tier, has(tier.disk)).size() == (has(self[0].disk) ? 1 : 0)"
                 - message: "cannot be changed: what is cached would not match the new store"
-                  rule: "self.size() == oldSelf.size() && [0, 1, 2, 3].all(i, i >= self.size() || (has(self[i].disk) && has(oldSelf[i].disk)) || (has(self[i].objectStore) && has(oldSelf[i].objectStore) && self[i].objectStore.url == oldSelf[i].objectStore.url) || (has(self[i].postgres) && has(oldSelf[i].postgres) && self[i].postgres.table == oldSelf[i].postgres.table && (has(self[i].postgres.schema) ? self[i].postgres.schema : '') == (has(oldSelf[i].postgres.schema) ? oldSelf[i].postgres.schema : '') && (has(self[i].postgres.mapping) ? has(oldSelf[i].postgres.mapping) && self[i].postgres.mapping == oldSelf[i].postgres.mapping : !has(oldSelf[i].postgres.mapping))))"
+                  rule: "self.size() == oldSelf.size() && [0, 1, 2, 3].all(i, i >= self.size() || (has(self[i].disk) && has(oldSelf[i].disk)) || (has(self[i].http) && has(oldSelf[i].http)) || (has(self[i].objectStore) && has(oldSelf[i].objectStore) && self[i].objectStore.url == oldSelf[i].objectStore.url) || (has(self[i].postgres) && has(oldSelf[i].postgres) && self[i].postgres.table == oldSelf[i].postgres.table && (has(self[i].postgres.schema) ? self[i].postgres.schema : '') == (has(oldSelf[i].postgres.schema) ? oldSelf[i].postgres.schema : '') && (has(self[i].postgres.mapping) ? has(oldSelf[i].postgres.mapping) && self[i].postgres.mapping == oldSelf[i].postgres.mapping : !has(oldSelf[i].postgres.mapping))))"
+                - message: "moveDown cannot be taken away: as a mirror, the bucket would bring deleted items back"
+                  rule: "!oldSelf.exists(tier, has(tier.moveDown)) || self.exists(tier, has(tier.moveDown))"
+              warmUp:
+                default:
+                  rate: 50000
+                description: How a partition that starts empty is filled from the store, in the background.
+                properties:
+                  rate:
+                    default: 50000
+                    description: How many items all members of a cache together load in a second.
+                    format: int32
+                    maximum: 10000000.0
+                    minimum: 1.0
+                    type: integer
+                  when:
+                    description: |-
+                      `AfterLoss` leaves a new cache cold, until it has once lost every copy of a partition. That is the default for
+                      a mapped table and an application, and `Always` for other stores.
+                    enum:
+                    - Always
+                    - AfterLoss
+                    - Never
+                    - null
+                    nullable: true
+                    type: string
+                type: object
               write:
                 description: |-
                   `Through` acknowledges a write when the store has it. `Behind` does so when every copy has it, and commits it
@@ -410,13 +542,23 @@ spec:
               message: needs a store; a disk is written only on offload
               rule: "!has(self.write) || self.write == 'OnOffload' || self.tiers.exists(tier, !has(tier.disk))"
             - fieldPath: .mode
-              message: >-
-                Hierarchical takes one store, since a store never fills and nothing would move
-                on
+              message: Hierarchical takes one store; to have items move between two, give moveDown
               rule: self.mode == 'Cache' || self.tiers.filter(tier, !has(tier.disk)).size() <= 1
             - fieldPath: .tiers
               message: a mapped table must be the only store, in mode Cache
               rule: "!self.tiers.exists(tier, has(tier.postgres) && has(tier.postgres.mapping)) || (self.mode == 'Cache' && self.tiers.filter(tier, !has(tier.disk)).size() == 1)"
+            - fieldPath: .tiers
+              message: an application must be the only store, in mode Cache
+              rule: "!self.tiers.exists(tier, has(tier.http)) || (self.mode == 'Cache' && self.tiers.filter(tier, !has(tier.disk)).size() == 1)"
+            - fieldPath: .tiers
+              message: "moveDown takes two stores: postgres, and then objectStore"
+              rule: "!self.tiers.exists(tier, has(tier.moveDown)) || (self.tiers.filter(tier, !has(tier.disk)).size() == 2 && has(self.tiers[self.tiers.size() - 1].objectStore))"
+            - fieldPath: .classes
+              message: need a store that is written
+              rule: "!has(self.classes) || self.classes.size() == 0 || (self.tiers.exists(tier, !has(tier.disk)) && (has(self.write) ? self.write != 'Never' : !self.tiers.exists(tier, has(tier.postgres) && has(tier.postgres.mapping))))"
+            - fieldPath: .classes
+              message: Never is not for a mapped table, nor with a tag for an application
+              rule: "!has(self.classes) || self.classes.all(it, it.write != 'Never' || !self.tiers.exists(tier, (has(tier.postgres) && has(tier.postgres.mapping)) || (has(tier.http) && has(it.tag))))"
           status:
             description: What the operator sees.
             nullable: true
@@ -479,6 +621,11 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              itemsWarmed:
+                description: Items that the members which are running have loaded for that.
+                format: int64
+                nullable: true
+                type: integer
               observedGeneration:
                 description: The generation of the spec that this status speaks of.
                 format: int64
@@ -486,6 +633,11 @@ spec:
                 type: integer
               oldestDirtySeconds:
                 description: How long the oldest of them has been due.
+                format: int64
+                nullable: true
+                type: integer
+              partitionsWarming:
+                description: Partitions that have started empty and are being filled from the store.
                 format: int64
                 nullable: true
                 type: integer

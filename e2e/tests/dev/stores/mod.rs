@@ -1,25 +1,30 @@
 //! The tiers below memory.
 
+mod application;
 mod archives;
+mod classes;
 mod conformance;
 mod connections;
 mod follow;
+mod indexes;
 mod mapped;
 mod model;
+mod moving;
 mod neighbours;
 mod offload;
+mod pacing;
 mod pieces;
 mod policies;
 mod scenarios;
 mod services;
 mod setups;
+mod warm;
 
 use larder_e2e::{
     dev::{Dev, cache, resource, secret},
     servers::Postgres,
     wait_until,
 };
-use rustix::process::Signal;
 
 /// The cache `catalog`, with the TierPolicy `store`.
 fn catalog(policy: &str) -> String {
@@ -67,7 +72,23 @@ fn total(dev: &Dev, metric: &str) -> f64 {
 
 /// Kills every member at once, and starts new ones.
 fn replace_all(dev: &Dev) {
-    dev.members().iter().for_each(|member| member.signal(Signal::KILL));
-    wait_until("the members to be gone", || dev.members().is_empty());
-    dev.ask(&["dev", "scale", "2"]).unwrap();
+    dev.replace_all(2);
+}
+
+/// How many items all members have loaded, committed or warmed.
+fn done(dev: &Dev, action: &str) -> usize {
+    total(dev, &format!("larder_store_items_total{{action=\"{action}\",result=\"ok\"")) as usize
+}
+
+fn flush(dev: &Dev) {
+    assert_eq!(dev.members()[0].say("LARDER.FLUSH"), "OK");
+}
+
+/// Applies an edit that changes the map, and waits until every member has that.
+fn edit_everywhere(dev: &Dev, resources: &str) {
+    let epochs = || Vec::from_iter(dev.members().iter().map(|member| member.metric("larder_map_epoch")));
+    dev.wait_healed(dev.members().len());
+    let before = epochs().into_iter().fold(0.0, f64::max);
+    assert!(dev.edit(resources).contains("Applied"));
+    wait_until("the members to have the edit", || epochs().iter().all(|&epoch| epoch > before));
 }

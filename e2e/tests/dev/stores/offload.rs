@@ -1,6 +1,6 @@
 //! More data than memory.
 
-use std::ops::Range;
+use std::{ops::Range, time::Instant};
 
 use larder_e2e::{
     dev::{Dev, Member, resource},
@@ -92,6 +92,30 @@ fn what_is_used_stays_in_memory_while_a_scan_passes_through() {
     let before = loads();
     values.assert_intact(&dev.members()[1], 0..50);
     assert!(loads() - before < 10.0 && total(&dev, "larder_offloaded_bytes") > 0.0, "{} loads", loads() - before);
+}
+
+#[test]
+fn what_is_used_leaves_all_the_same_if_only_its_size_counts_or_uses_are_soon_forgotten() {
+    for (offload, leaves) in [("sizeWeight: 0", false), ("sizeWeight: 1", true), ("sizeWeight: 0, halfLife: 1s", true)]
+    {
+        let policy = format!("offload: {{{offload}}}, tiers: [{{objectStore: {{url: 'file://items'}}}}]");
+        let (dev, values) = (start(&policy, "1"), Values::new());
+        let (member, mut written) = (dev.members().remove(0), 0);
+        let loads = || member.metric(r#"larder_store_items_total{action="load""#);
+        let mut connection = member.connect();
+        redis::cmd("SET").arg("large").arg(&values.0[..400_000]).exec(&mut connection).unwrap();
+        (0..4).for_each(|_| redis::cmd("GET").arg("large").exec(&mut connection).unwrap());
+        let began = Instant::now();
+        // Newer items pass through for some half-lives.
+        while written < 3000 || (offload.contains("halfLife") && began.elapsed().as_secs() < 5) {
+            values.write(&member, written..written + 100);
+            written += 100;
+        }
+        assert_settles(&dev, 70.0);
+        let before = loads();
+        redis::cmd("GET").arg("large").exec(&mut connection).unwrap();
+        assert_eq!(loads() > before, leaves, "{offload}");
+    }
 }
 
 #[test]

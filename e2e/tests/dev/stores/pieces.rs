@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::TryStreamExt;
-use larder_e2e::{block_on, servers::Postgres};
+use larder_e2e::{block_on, dev::Dev, kinds, resp::Raw, servers::Postgres};
 use larder_stores::{
     Head, Stamp, Store, Stored,
     archives::Address,
@@ -12,7 +12,11 @@ use larder_stores::{
     postgres::{Owned, table_name},
 };
 
-use super::conformance::{archives, change, database, keys, unix_millis};
+use super::{
+    catalog,
+    conformance::{archives, change, database, keys, unix_millis},
+    flush, replace_all,
+};
 
 const MINUTE: u64 = 60_000;
 
@@ -77,4 +81,28 @@ fn in_archives() {
     let folder = tempfile::tempdir().unwrap();
     let address = Address { url: format!("file://{}", folder.path().display()), ..Address::default() };
     block_on(keeps_what_is_named_and_collects_the_rest(|cache| archives(&address, cache)));
+}
+
+#[test]
+fn one_more_element_writes_a_small_part_of_a_collection() {
+    let postgres = Postgres::start();
+    let dev = Dev::start(&catalog(&postgres.policy("")), &[]);
+    let mut connection = Raw::connect(&dev.members()[0].redis);
+    let number = |sql: &str| postgres.sql(sql).parse::<usize>().unwrap();
+    let written_after =
+        |writer: usize| number(&format!("SELECT sum(length(value)) FROM items WHERE xmin::text::int8 > {writer}"));
+    for kind in ["hash", "zset", "list"] {
+        let last_writer = || number("SELECT txid_current()");
+        let before = last_writer();
+        let element = |number: usize| kinds::adding(kind, kind, number).replace("element:", &"long".repeat(25));
+        kinds::send_all(&mut connection, (0..15_000).map(element));
+        flush(&dev);
+        let (whole, before) = (written_after(before), last_writer());
+        kinds::send_all(&mut connection, [element(15_000)]);
+        flush(&dev);
+        // A piece ends where its bytes say, so one may be four times as long as most.
+        assert!(whole > 1_500_000 && written_after(before) < 300_000, "{kind}: {} of {whole}", written_after(before));
+    }
+    replace_all(&dev);
+    assert_eq!(["HLEN hash", "ZCARD zset", "LLEN list"].map(|read| dev.members()[0].say(read)), ["15001"; 3]);
 }

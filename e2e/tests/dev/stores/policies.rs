@@ -10,10 +10,10 @@ use larder_e2e::{
 use larder_proto::cache::{ClearRequest, Filter, GetRequest, PutRequest, cache_client::CacheClient};
 use redis::TypedCommands;
 
-use super::{catalog, replace_all, total};
+use super::{catalog, done, edit_everywhere, flush, replace_all, total};
 
 fn survives_the_loss_of_every_member(policy: &str) {
-    let dev = Dev::start(&catalog(policy), &["--members", "3"]);
+    let dev = Dev::start(&catalog(&policy.replace("write:", "warmUp: {when: Never}, write:")), &["--members", "3"]);
     let grpc = async || CacheClient::connect(format!("http://{}", dev.members()[0].grpc)).await.unwrap();
     let mut connection = dev.members()[0].connect();
     keys::write(&mut connection, 1000..1500);
@@ -96,17 +96,52 @@ fn on_offload_stores_only_what_leaves_memory_and_hierarchical_takes_it_back() {
     wait_until("what is not pinned to leave", || total(&dev, "larder_items") == 22.0);
     assert_eq!(stored(), "89");
     // A row whose item is read back just as the map changes stays in the store.
-    let epochs = || Vec::from_iter(dev.members().iter().map(|member| member.metric("larder_map_epoch")));
-    dev.wait_healed(3);
-    let before = epochs().into_iter().fold(0.0, f64::max);
-    dev.edit(&policy(""));
-    wait_until("the members to have the new policy", || epochs().iter().all(|&epoch| epoch > before));
+    edit_everywhere(&dev, &policy(""));
     wait_until("what is read to leave the store", || {
         keys::assert_intact(&mut connection, 0..100);
         stored() == "0"
     });
     assert!(dev.interrupt().success());
     assert_eq!(stored(), "100", "the last members to leave store everything");
+}
+
+#[test]
+fn what_only_a_prefetch_or_a_warm_up_has_read_stays_in_a_hierarchical_store() {
+    let postgres = Postgres::start();
+    let policy =
+        |rules: &str| {
+            catalog(&postgres.policy(&format!(
+                "write: OnOffload, mode: Hierarchical, maxDelay: 10ms, offload: {{rules: [{rules}]}}"
+            )))
+        };
+    let dev = Dev::start(&policy("{keyPrefix: 'key:', action: Archive}"), &[]);
+    let (mut connection, value) = (dev.members()[0].connect(), "v".repeat(1000));
+    (0..100).for_each(|number| connection.set(keys::name(number), &value).unwrap());
+    wait_until("stubs to be left", || total(&dev, "larder_offloaded_bytes") == 200_000.0);
+    edit_everywhere(&dev, &policy(""));
+    wait_until("the prefetch", || total(&dev, "larder_offloaded_bytes") == 0.0 && done(&dev, "load") >= 100);
+    assert_eq!(total(&dev, "larder_dirty_items"), 0.0);
+    replace_all(&dev);
+    wait_until("the warm-up", || total(&dev, "larder_items") == 200.0);
+    assert_eq!(total(&dev, "larder_dirty_items"), 0.0);
+    flush(&dev);
+    assert_eq!((done(&dev, "commit"), &*postgres.sql("SELECT count(value) FROM items")), (0, "100"));
+}
+
+#[test]
+fn settings_that_do_nothing_are_accepted_with_a_warning() {
+    let policy =
+        |spec: &str| resource("TierPolicy", "store", &format!("tiers: [{{objectStore: {{url: 'file://a'}}}}], {spec}"));
+    let rules = "offload: {rules: [{region: here, action: Pin}, {region: gone, action: Pin}]}";
+    let region = resource("CacheRegion", "here", "cache: catalog, keyPrefix: 'a:'");
+    let dev = Dev::start(&(catalog(&policy(&format!("mode: Hierarchical, {rules}"))) + &region), &["--members", "1"]);
+    let said = dev.output();
+    assert!(
+        said.contains("does nothing without write: OnOffload") && said.contains("rules[1] matches nothing"),
+        "{said}"
+    );
+    assert_eq!(said.matches("warning").count(), 2, "{said}");
+    assert!(!dev.edit(&catalog(&policy("mode: Hierarchical, write: OnOffload"))).contains("warning"));
 }
 
 #[test]

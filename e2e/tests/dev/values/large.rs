@@ -9,7 +9,6 @@ use larder_e2e::{
     servers::Postgres,
     wait_until,
 };
-use rustix::process::Signal;
 
 use super::{MIB, assert_peak_under, to, with_memory};
 
@@ -38,9 +37,7 @@ fn a_list_of_50_mib_is_moved_stored_loaded_and_deleted_within_the_default_limit(
     dev.members().iter().for_each(|member| assert_whole(&mut to(member), ELEMENTS));
     assert_peak_under(&dev.members(), 256);
 
-    dev.members().iter().for_each(|member| member.signal(Signal::KILL));
-    wait_until("the members to be gone", || dev.members().is_empty());
-    dev.ask(&["dev", "scale", "3"]).unwrap();
+    dev.replace_all(3);
     let members = dev.members();
     assert_whole(&mut to(&members[0]), ELEMENTS);
     assert_eq!(members[1].say("DEL large"), "1");
@@ -74,6 +71,35 @@ fn a_sorted_set_grows_to_200_000() {
             break assert_eq!(seen.len(), 200_100);
         }
     }
+}
+
+#[test]
+fn a_small_collection_is_scanned_in_pages_where_redis_would_do_that() {
+    let dev = with_memory(256, "", "1");
+    let mut connection = to(&dev.members()[0]);
+    for (width, pages) in [(64, vec![72]), (65, vec![50, 22]), (8, vec![50, 50, 29])] {
+        let members = String::from_iter((0..pages.iter().sum::<usize>()).map(|number| format!(" {number:m>width$}")));
+        connection.say(&format!("SADD {width}{members}"));
+        let mut cursor = "0".to_owned();
+        for count in pages {
+            let page = connection.ask(&["SSCAN", &width.to_string(), &cursor, "COUNT", "50"]);
+            cursor = page.1[0].0.trim_matches('\'').into();
+            assert_eq!(page.1[1].1.len(), count);
+        }
+        assert_eq!(cursor, "0");
+    }
+}
+
+#[test]
+fn a_rough_trim_keeps_few_further_entries_if_they_are_large() {
+    let dev = with_memory(256, "", "1");
+    let mut connection = to(&dev.members()[0]);
+    for (size, length) in [(1, ":50"), (5000, ":10")] {
+        send_all(&mut connection, (0..50).map(|_| format!("XADD {size} MAXLEN ~ 10 * field {}", "v".repeat(size))));
+        assert_eq!(connection.say(&format!("XLEN {size}")), length);
+    }
+    send_all(&mut connection, (0..200).map(|_| "XADD 1 * field v".into()));
+    assert_eq!(["XTRIM 1 MAXLEN 220", "XTRIM 1 MAXLEN ~ 100"].map(|trim| connection.say(trim)), [":30", ":70"]);
 }
 
 #[test]

@@ -5,9 +5,7 @@ use larder_e2e::{
     kinds::{self, KINDS, adding, send_all},
     resp::Reply,
     servers::{Postgres, S3},
-    wait_until,
 };
-use rustix::process::Signal;
 
 use super::{info, ordinary, to, with_memory};
 
@@ -49,9 +47,7 @@ fn comes_back_from(policy: &str) {
     let dev = Dev::start(&(cache("zero", "tierPolicy: store, partitions: 16") + policy), &["--members", "3"]);
     let expected = write(&dev);
     assert_eq!(dev.members()[0].say("LARDER.FLUSH"), "OK");
-    dev.members().iter().for_each(|member| member.signal(Signal::KILL));
-    wait_until("the members to be gone", || dev.members().is_empty());
-    dev.ask(&["dev", "scale", "2"]).unwrap();
+    dev.replace_all(2);
     // A change must load the value first.
     let mut connection = to(&dev.members()[0]);
     assert_eq!([connection.say("RPUSH large:list last"), connection.say("RPOP large:list")], [":3001", "'last'"]);

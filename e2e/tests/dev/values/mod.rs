@@ -15,16 +15,16 @@ use larder_e2e::{
 use crate::memory::{MIB, assert_peak_under};
 
 /// Six members with the default settings.
-fn ordinary() -> Dev {
+pub fn ordinary() -> Dev {
     Dev::start(&cache("zero", "redisDatabase: 0"), &[])
 }
 
-fn with_memory(mebibytes: usize, spec: &str, members: &str) -> Dev {
+pub fn with_memory(mebibytes: usize, spec: &str, members: &str) -> Dev {
     let cluster = resource("CacheCluster", "shop", &format!("memory: {mebibytes}Mi"));
     Dev::start(&(cluster + &cache("zero", spec)), &["--members", members])
 }
 
-fn to(member: &Member) -> Raw {
+pub fn to(member: &Member) -> Raw {
     Raw::connect(&member.redis)
 }
 
@@ -34,7 +34,7 @@ fn info(member: &Member, field: &str) -> String {
     value.unwrap_or_else(|| panic!("no {field} in {all}")).trim().into()
 }
 
-fn wait_blocked(member: &Member, clients: usize) {
+pub fn wait_blocked(member: &Member, clients: usize) {
     let blocked = || member.cli(&["CLIENT", "LIST"]).matches(" flags=b ").count();
     wait_until("the clients to block", || blocked() == clients);
 }

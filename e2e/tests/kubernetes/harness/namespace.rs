@@ -55,6 +55,11 @@ impl Namespace {
         serde_json::from_str(&run(Command::new(program("larder")).args(args).args(flags)).unwrap()).unwrap()
     }
 
+    /// A warning counts as an error, though the manifest is applied.
+    pub fn apply_strictly(&self, manifest: &str) -> Result<String, String> {
+        feed(&mut command(&self.0, &["apply", "--warnings-as-errors", "-f", "-"]), manifest)
+    }
+
     pub fn apply(&self, manifest: &str) -> Result<String, String> {
         feed(&mut command(&self.0, &["apply", "-f", "-"]), manifest)
     }

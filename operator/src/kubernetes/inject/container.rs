@@ -33,6 +33,7 @@ pub struct Injector {
 #[derive(Clone)]
 pub struct Size {
     pub memory: String,
+    pub cpu: u32,
     pub disk: u64,
 }
 
@@ -50,7 +51,7 @@ impl Injector {
     /// The container, and its volumes. `log_level` is the pod's own.
     pub fn container(
         &self,
-        Size { memory, disk }: &Size,
+        Size { memory, cpu, disk }: &Size,
         [redis, grpc, http, peer, admin]: [u16; 5],
         log_level: Option<&str>,
     ) -> (Value, Vec<Value>) {
@@ -83,10 +84,11 @@ impl Injector {
                 {"name": "LARDER_ADDRESS", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}},
                 // For sandboxes that show no cgroup.
                 {"name": "LARDER_MEMORY", "valueFrom": {"resourceFieldRef": {"resource": "limits.memory"}}},
+                {"name": "LARDER_THREADS", "valueFrom": {"resourceFieldRef": {"resource": "limits.cpu"}}},
             ],
             "ports": [{"name": "larder-peer", "containerPort": peer}, {"name": "larder-admin", "containerPort": admin}],
-            // One thread does nearly all the work, so this limit satisfies a quota and seldom throttles.
-            "resources": {"requests": requests, "limits": {"cpu": "1", "memory": memory}},
+            // There is a thread for each core, so this limit satisfies a quota and seldom throttles.
+            "resources": {"requests": requests, "limits": {"cpu": cpu.to_string(), "memory": memory}},
             "securityContext": {
                 "runAsNonRoot": true,
                 "runAsUser": 65532,

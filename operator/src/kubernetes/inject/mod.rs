@@ -8,6 +8,7 @@ mod resources;
 
 pub use container::{AUDIENCE, AUTHORITY_VARIABLE, CONTAINER, Injector, LOG_LEVELS, OPERATOR_VARIABLE, PROGRAM, Size};
 use larder_crds::{CLUSTER_LABEL, CPU_ANNOTATION, LOG_LEVEL_ANNOTATION, MEMORY_ANNOTATION, Quantity, ROLE_ANNOTATION};
+pub use resources::millis;
 use serde_json::{Value, json};
 
 use self::{
@@ -165,7 +166,7 @@ mod tests {
     use super::*;
 
     fn injected(mut pod: Value) -> Result<Value, Refusal> {
-        let patch = Injector::default().patch(&pod, Size { memory: "64Mi".into(), disk: 1 << 30 })?;
+        let patch = Injector::default().patch(&pod, Size { memory: "64Mi".into(), cpu: 1, disk: 1 << 30 })?;
         assert!(patch.iter().all(|operation| operation["op"] == "add"));
         json_patch::patch(&mut pod, &serde_json::from_value::<json_patch::Patch>(patch.into()).unwrap()).unwrap();
         Ok(pod)

@@ -5,7 +5,7 @@ use serde_json::Value;
 
 use super::edit::{Edit, containers};
 
-/// The sidecar's request and limit in a Guaranteed pod. A whole core would be pinned by the static CPU manager.
+/// The sidecar's request and limit in a Guaranteed pod, in place of one core, which the static CPU manager would pin.
 const GUARANTEED_CPU: &str = "500m";
 const KINDS: [&str; 2] = ["cpu", "memory"];
 
@@ -42,7 +42,12 @@ pub fn fit(edit: &mut Edit, sidecar: &mut Value, cpu: Option<&str>) {
     } else {
         containers(edit.pod).map(|(_, it)| is_guaranteed(&it["resources"])).min() == Some(true)
     };
-    if let Some(cpu) = cpu.or(guaranteed.then_some(GUARANTEED_CPU)) {
+    let limit = sidecar["resources"]["limits"]["cpu"]
+        .as_str()
+        .filter(|&cores| cores != "1")
+        .unwrap_or(GUARANTEED_CPU)
+        .to_owned();
+    if let Some(cpu) = cpu.or(guaranteed.then_some(&limit)) {
         sidecar["resources"]["requests"]["cpu"] = cpu.into();
         sidecar["resources"]["limits"]["cpu"] = cpu.into();
     }

@@ -98,7 +98,7 @@ impl<'a> Reporter<'a> {
             for ((_, name), summary) in summaries.iter().filter(|((other, _), _)| other == namespace) {
                 let pods = pods.get(name).map_or(&[][..], Vec::as_slice);
                 let subject = Subject { namespace, name, resources, pods, summary };
-                self.cluster(&subject).await;
+                self.cluster(&subject, figures_due).await;
                 self.warn_of_no_cache(&subject, &warned).await;
                 for cache in resources.caches.iter().filter(|cache| cache.spec.cluster == *name) {
                     self.announce_losses(cache, &summary.map, announced.get(&cache_id(cache))).await;
@@ -115,7 +115,7 @@ impl<'a> Reporter<'a> {
         }
     }
 
-    async fn cluster(&self, subject: &Subject<'_>) {
+    async fn cluster(&self, subject: &Subject<'_>, figures_due: bool) {
         let &Subject { namespace, name, resources, pods, summary } = subject;
         let ensure = default_cluster::ensure(&self.writer.client, namespace, name, resources);
         self.writer.attempt("a default CacheCluster", ensure).await;
@@ -139,6 +139,9 @@ impl<'a> Reporter<'a> {
                 (None, Ok(())) => continue,
             };
             surroundings.add_to(&mut status.common);
+            if !figures_due {
+                status.busiest = cache.status.as_ref().and_then(|old| old.busiest.clone());
+            }
             self.writer.status(&**cache, cache.status.clone(), status, |status| &mut status.common).await;
             let Some(found) = found else { continue };
             for region in resources.regions.iter().filter(|region| region.spec.cache == found.name) {
@@ -187,7 +190,8 @@ impl<'a> Reporter<'a> {
         let reports = users.filter_map(|cache| {
             Some(summaries.get(&(cache.namespace()?, cache.spec.cluster.clone()))?.store_reports(cache_id(cache)))
         });
-        let status = status::of_policy(resources.tiers(policy, None).map(drop), &Vec::from_iter(reports.flatten()));
+        let (resolved, idle) = (resources.tiers(policy, None).map(drop), resources.idle_settings(policy));
+        let status = status::of_policy_with(resolved, &idle, &Vec::from_iter(reports.flatten()));
         // A busy store's figures never rest.
         let is_much_the_same = policy.status.as_ref().is_some_and(|old| {
             (&old.common.phase, old.common.observed_generation) == (&status.common.phase, policy.metadata.generation)

@@ -40,6 +40,7 @@ pub struct Watches {
     endpoints: Store<EndpointSlice>,
     pub changed: Arc<Notify>,
     watcher: Arc<Watcher>,
+    store_hosts: Vec<String>,
 }
 
 /// What one namespace has.
@@ -75,6 +76,7 @@ impl Watches {
             endpoints: watcher.start(own, &format!("kubernetes.io/service-name={}", options.name), trim::annotations),
             changed: watcher.changed.clone(),
             watcher: Arc::new(watcher),
+            store_hosts: options.allowed_store_hosts.clone(),
         };
         while !watches.are_current() {
             tokio::time::sleep(Duration::from_millis(20)).await;
@@ -127,12 +129,25 @@ impl Watches {
         !caches.is_empty() && policies.all(|name| self.policies.get(namespace, name).is_some())
     }
 
+    /// What the namespace's policies are judged by.
+    pub fn surroundings(&self, namespace: &str) -> Resources {
+        fn of<K: Watched>(store: &Store<K>, namespace: &str) -> Vec<Arc<K>> {
+            store.state().into_iter().filter(|it| it.meta().namespace.as_deref() == Some(namespace)).collect()
+        }
+        let (caches, regions) = (of(&self.caches, namespace), of(&self.regions, namespace));
+        Resources { caches, regions, store_hosts: self.store_hosts.clone(), ..Resources::default() }
+    }
+
     pub fn size(&self, namespace: &str, cluster: &str) -> Size {
         let disk = |cache: &Arc<NamedCache>| {
             self.policies.get(namespace, cache.spec.tier_policy.as_ref()?)?.spec.disk()?.size.parse()
         };
-        let memory = self.clusters.get(namespace, cluster).map(|found| found.spec.clone()).unwrap_or_default().memory.0;
-        Size { memory, disk: self.caches(namespace, cluster).iter().filter_map(disk).fold(0, u64::saturating_add) }
+        let spec = self.clusters.get(namespace, cluster).map(|found| found.spec.clone()).unwrap_or_default();
+        Size {
+            memory: spec.memory.0,
+            cpu: spec.cpu,
+            disk: self.caches(namespace, cluster).iter().filter_map(disk).fold(0, u64::saturating_add),
+        }
     }
 
     /// Those that are served, and the names of those that are [`Watches::unserved`].
@@ -155,6 +170,7 @@ impl Watches {
             into.pods.entry(pod.labels().get(CLUSTER_LABEL).cloned().unwrap_or_default()).or_default().push(pod);
         });
         all.retain(|name, _| !unserved.contains(name));
+        all.values_mut().for_each(|namespace| namespace.resources.store_hosts.clone_from(&self.store_hosts));
         (all, unserved)
     }
 }

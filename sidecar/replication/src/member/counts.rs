@@ -12,6 +12,11 @@ impl Member {
         self.copies.served
     }
 
+    /// How many copies it has been given whole, and how many it has had back by the log that it had missed.
+    pub fn copies_received(&self) -> [u64; 2] {
+        [self.copies.shared.filled, self.copies.shared.resumed]
+    }
+
     /// How many items it has evicted as primary.
     pub fn evicted(&self) -> u64 {
         self.copies.shared.room.evicted

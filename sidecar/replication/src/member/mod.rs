@@ -3,15 +3,17 @@
 mod counts;
 mod peers;
 mod tiers;
+mod warming;
 
 use std::sync::Arc;
 
 use bytes::Bytes;
-use larder_partition::{Command, DiskJob, Now, Operation, Scope, Terms, WaitId};
+use larder_partition::{Command, DiskJob, Now, Operation, Scope, Terms, WaitId, transactions::AttemptId};
 use larder_placement::{Cache, CacheId, ClusterMap, MemberId, Shard, Time};
 use larder_values::{Reply, Seq, Wanted};
 use smallvec::SmallVec;
 
+pub use self::warming::Warming;
 use crate::{
     config::Config,
     memory::{self, Memory},
@@ -23,13 +25,14 @@ use crate::{
         post::Post,
     },
     routing::{
-        listen::Listening,
+        listen::{self, Listening},
         near::Near,
         router::{self, Router},
         view::{Put, View},
         waits::Waits,
     },
     stores::{self},
+    transactions::recovery::Recovery,
     upkeep::Upkeep,
     v1::stand_ins::{self, StandIns},
 };
@@ -43,6 +46,7 @@ pub struct Member {
     near: Near,
     waits: Waits,
     stand_ins: StandIns,
+    recovery: Recovery,
     copies: Copies,
     upkeep: Upkeep,
     memory: Memory,
@@ -63,6 +67,7 @@ impl Member {
             near: Near::new(config.budget, config.limits()),
             waits: Waits::default(),
             stand_ins: StandIns::default(),
+            recovery: Recovery::default(),
             copies: Copies::new(config),
             upkeep: Upkeep::new(now.time),
             memory: Memory::default(),
@@ -87,10 +92,12 @@ impl Member {
 
     /// As [`Member::submit`], but [`Reply::TooLong`] may come first. Answer that with [`Member::grant`].
     pub fn submit_on(&mut self, cache: CacheId, operation: Operation, terms: Terms) -> RequestId {
-        if !self.post.map.protocol.is_first() || operation.command.is_classic() {
+        let is_step = matches!(operation.command, Command::Step(_));
+        // A transaction that has begun must be able to end.
+        if !self.post.map.protocol.is_first() || (operation.command.is_classic() && !terms.in_region) || is_step {
             return self.route(cache, operation, terms);
         }
-        match stand_ins::of(&operation, &self.copies.shared.room.limits) {
+        match stand_ins::of(&operation, terms, &self.copies.shared.room.limits) {
             Ok(stand_in) => {
                 let id = self.route(cache, stand_in, Terms { room: terms.room, ..Terms::NONE });
                 if operation.command.is_read() {
@@ -109,6 +116,11 @@ impl Member {
     /// There is room for this many bytes of the reply now. With `None` it is no longer wanted.
     pub fn grant(&mut self, id: RequestId, room: Option<u32>) {
         self.router.grant(&self.post, id, room);
+    }
+
+    /// Every partition has made the attempt's writes, so its decision is no longer needed.
+    pub fn forget(&mut self, decider: Shard, attempt: AttemptId) {
+        self.recovery.forgettable.push((decider, attempt));
     }
 
     /// A client waits at the key, anew if it has been woken there. [`Member::poll_woken`] says when to try again.
@@ -170,8 +182,9 @@ impl Member {
 
     /// [`Output::Events`] follow for these caches, and no others.
     pub fn listen_to(&mut self, caches: Vec<CacheId>) {
-        if std::mem::replace(&mut self.listening.wanted, caches) != self.listening.wanted {
+        if std::mem::replace(&mut self.post.listened, caches) != self.post.listened {
             let map = self.post.map.clone();
+            self.copies.shut_lagging(&map);
             self.listening.update_lines(&mut self.post, &map);
         }
     }
@@ -181,6 +194,21 @@ impl Member {
         self.listening.is_listening(cache)
     }
 
+    /// For each of the cache's partitions: the position up to which its events, or a gap, have been given out.
+    pub fn heard(&self, cache: CacheId) -> Option<Vec<Seq>> {
+        self.listening.lines.get(&cache)?.iter().map(|line| line.heard).collect()
+    }
+
+    /// Asks the cache's primaries to vouch that they have sent every event, which moves [`Member::heard_until`] on.
+    pub fn ask_to_vouch(&mut self, cache: CacheId) {
+        listen::ask_to_vouch(&mut self.post, cache);
+    }
+
+    /// Every change that was acknowledged before this time has been heard of, or a gap in its place.
+    pub fn heard_until(&self, cache: CacheId) -> Option<Time> {
+        self.listening.lines.get(&cache)?.iter().map(|line| line.complete_at).min()
+    }
+
     pub fn handle_map(&mut self, map: Arc<ClusterMap>) {
         let post = &mut self.post;
         if map.epoch <= post.map.epoch {
@@ -188,9 +216,10 @@ impl Member {
         }
         let before = std::mem::replace(&mut post.map, map.clone());
         self.copies.handle_map(post, &before);
+        post.asked.clear();
         post.peers.forget(&map, post.now.time);
         post.peers.count_majority(post.me, &map, post.now.time);
-        self.upkeep.handle_map(&map, &before, post.me);
+        self.upkeep.handle_map(&map, &before, post.me, post.now.time);
         self.router.handle_map(post);
         self.waits.handle_map(&map);
         post.freight.tidy(&map, post.now.time);
@@ -233,13 +262,17 @@ impl Member {
     pub fn handle_tick(&mut self) {
         let is_round = self.upkeep.tick(&mut self.post, &mut self.copies);
         self.debts_due = self.copies.shared.pressures.has_debts();
-        if self.memory.is_tight || self.offloader.is_busy || is_round {
+        let offloads = self.post.map.caches.iter().any(|cache| cache.settings.offload.is_some());
+        let has_changed = self.copies.grown + self.copies.dropped + self.copies.shared.room.log_bytes > 0;
+        let is_due = has_changed || offloads || self.memory.is_near || self.upkeep.is_thorough(self.post.now.time);
+        if self.memory.is_tight || self.offloader.is_busy || (is_round && is_due) {
             self.assess();
             self.offloader.offload(&mut self.post, &mut self.copies, true);
         }
         if is_round {
             self.router.expire(&mut self.post);
-            self.upkeep.round(&mut self.post, &mut self.copies);
+            self.upkeep.round(&mut self.post, &mut self.copies, offloads || self.memory.is_near);
+            self.recovery.round(&mut self.post, &mut self.router, &mut self.copies);
             stores::call_stranded(&self.post, &mut self.copies);
             self.near.tend(&mut self.post, &mut self.listening);
             let stuck = self.post.freight.tidy(&self.post.map, self.post.now.time);
@@ -249,18 +282,21 @@ impl Member {
     }
 
     pub fn poll(&mut self) -> Option<Output> {
-        while self.post.out.is_empty() && self.step() {}
-        match self.post.out.pop_front() {
-            Some(Output::Reply(id, reply)) if !matches!(reply, Reply::TooLong(_)) => {
-                let (now, limits) = (self.post.now.unix_millis, &self.copies.shared.room.limits);
-                let reply = self.near.pass(&self.post, &mut self.listening, id, reply);
-                Some(Output::Reply(id, self.stand_ins.pass(id, reply, now, limits)))
-            }
-            None => self.copies.shared.room.disk.jobs.pop_front().map(|job| match job {
-                DiskJob::Write(ticket, value) => Output::WriteDisk(ticket, value),
-                DiskJob::Read(ticket) => Output::ReadDisk(ticket),
-            }),
-            output => output,
+        loop {
+            while self.post.out.is_empty() && self.step() {}
+            return match self.post.out.pop_front() {
+                Some(Output::Reply(id, reply)) if !matches!(reply, Reply::TooLong(_)) => {
+                    let Some(reply) = self.recovery.pass(&mut self.post, &mut self.router, id, reply) else { continue };
+                    let (now, limits) = (self.post.now.unix_millis, &self.copies.shared.room.limits);
+                    let reply = self.near.pass(&self.post, &mut self.listening, id, reply);
+                    Some(Output::Reply(id, self.stand_ins.pass(id, reply, now, limits)))
+                }
+                None => self.copies.shared.room.disk.jobs.pop_front().map(|job| match job {
+                    DiskJob::Write(ticket, value) => Output::WriteDisk(ticket, value),
+                    DiskJob::Read(ticket) => Output::ReadDisk(ticket),
+                }),
+                output => output,
+            };
         }
     }
 
@@ -295,6 +331,8 @@ impl Member {
         }
         if !self.memory.is_overdrawn {
             self.post.answer_loads();
+        } else if let Some(level) = self.memory.starved {
+            self.post.answer_one_load(level);
         }
         self.router.flush(&mut self.post);
         self.copies.send_chunks(&mut self.post) || !self.post.loopback.is_empty() || self.offloader.is_due

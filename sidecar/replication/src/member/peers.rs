@@ -22,15 +22,20 @@ impl Member {
         while messages.len() > 0 {
             self.preload_for(&messages.as_slice()[..messages.len().min(TOGETHER)]);
             for mut message in messages.by_ref().take(TOGETHER) {
-                match self.complete(from, &mut message).then_some(message) {
-                    None => {}
+                guard.renew();
+                if !self.complete(from, &mut message) {
+                    continue;
+                }
+                match message {
                     // Counting one more owner of the map would wait for every store to memory that is under way.
-                    Some(Message::Partition { shard, epoch, body }) if Arc::ptr_eq(&map, &self.post.map) => {
+                    Message::Partition { shard, epoch, body } if Arc::ptr_eq(&map, &self.post.map) => {
                         self.copies.handle(&mut self.post, &map, from, (shard, epoch), body);
                     }
-                    Some(message) => self.handle_whole(from, message),
+                    Message::Response { shard, epoch, id, outcome } => {
+                        self.router.handle_response(&mut self.post, shard, epoch, id, outcome);
+                    }
+                    message => self.handle_whole(from, message),
                 }
-                guard.renew();
             }
         }
     }
@@ -87,6 +92,10 @@ impl Member {
                 self.listening.handle_vouched(&post.map, from, cache, sent.min(now))
             }
             Message::Vouched { .. } => {}
+            Message::Reached { cache, epoch, sent, applied } if epoch == post.map.epoch => {
+                self.copies.handle_reached(&post.map, from, cache, &applied, sent.min(now))
+            }
+            Message::Reached { .. } => {}
             Message::Aside(bytes) => post.out.push_back(Output::Aside(from, bytes)),
             Message::WantMap => post.send(from, Message::Map(stored::encode(&post.map).into())),
             Message::Load(load) => post.freight.handle_load(from, load, now),

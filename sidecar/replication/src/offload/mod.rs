@@ -39,6 +39,8 @@ struct Tiered {
     /// What the last assessment found: bytes to spill, and room to prefetch into.
     spill: usize,
     room: usize,
+    /// How far it is below its target.
+    below: usize,
     /// All its copies here, and those that it leads.
     held: Tiers,
     led: Tiers,
@@ -70,6 +72,11 @@ impl Offloader {
         if !succeeded {
             self.rests_until = now + REST;
         }
+    }
+
+    /// The bytes that could be loaded before this member, or one that holds its copies, has to offload.
+    pub fn room(&self, cache: CacheId) -> usize {
+        self.caches.get(&cache).filter(|it| it.debts.is_empty()).map_or(0, |it| it.below)
     }
 
     /// Compares the `used` bytes with each cache's target. Returns how many of them offloading could free, and how
@@ -127,6 +134,7 @@ impl Offloader {
         let spills = disk_room > 0 && (!has_store || (2 * held.spillable > held.resident && 4 * held.stubs < bytes));
         it.spill = if spills && excess > 0 { (excess + batch).saturating_sub(disk.writing).min(disk_room) } else { 0 };
         let slack = (budget * SLACK) as usize;
+        it.below = target.saturating_sub(used + slack / 2);
         it.room = if used + slack < target && held.stubs > 0 { target - slack / 2 - used } else { 0 };
 
         let off_disk = std::mem::replace(&mut it.on_disk, held.on_disk).saturating_sub(held.on_disk);

@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 
 use larder_engine::{Cursor, ItemRef, pin};
-use larder_partition::{Change, Current, Scope, Source, Tier, can_leave, charge, is_dirty, offloaded, rule};
+use larder_partition::{
+    Change, Current, Scope, Source, Tier, can_leave, charge, is_dirty, is_unstored, offloaded, rule,
+};
 use larder_placement::{Cache, CacheId, Eviction, MemberId, PartitionId, RuleAction, Shard};
 use larder_tiering::{Heat, Moment, Window, fair_value};
 use larder_values::Verb;
@@ -97,7 +99,7 @@ impl Sweep<'_> {
     ) -> Option<bool> {
         let (key, content, disk, window) =
             (item.key(), Current::of(item)?, &mut shared.room.disk, shared.config.window);
-        if copy.ledger.log.is_staged(key) {
+        if copy.ledger.log.is_pinned(key) {
             return Some(false);
         }
         match self.goal {
@@ -120,7 +122,7 @@ impl Sweep<'_> {
                 primary.load(&mut lead, key.to_vec().into(), Source::Store, None);
                 return Some(is_new);
             }
-            _ if self.cache.settings.store.is_none() => {
+            _ if self.cache.settings.store.is_none() || (!is_dirty(item) && is_unstored(self.cache, key, content)) => {
                 if self.cache.eviction(self.cache.group(key)) == Eviction::None {
                     return Some(false);
                 }

@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 
 use larder_engine::{pin, preload, preload_value};
-use larder_partition::{Contents, DiskTicket, Operation, Scope, Terms};
-use larder_placement::{CacheId, ClusterMap, Epoch, MemberId, MemberState, Shard};
-use larder_values::{MAX_VALUE, Reply};
+use larder_partition::{Contents, DiskTicket, Operation, Scope, Source, Terms};
+use larder_placement::{CacheId, ClusterMap, Epoch, MemberId, MemberState, PartitionId, Shard, Time};
+use larder_values::{MAX_VALUE, Reply, Seq};
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
@@ -24,6 +24,8 @@ pub const TOGETHER: usize = 16;
 
 pub struct Copies {
     pub all: FxHashMap<Shard, Copy>,
+    /// Those that it has lost by being down, for as long as it is.
+    pub aside: FxHashMap<Shard, Copy>,
     pub shared: Shared,
     /// Those that have had input, and those that wait for a heartbeat or for time to pass.
     pub touched: Vec<Shard>,
@@ -36,6 +38,8 @@ pub struct Copies {
     pub allowance: Allowance,
     /// Those that it leads and that have something for a store.
     pub owing: BTreeSet<Shard>,
+    /// Those with a store that have begun here from nothing, since these were last taken.
+    pub started: BTreeSet<Shard>,
     /// Bytes that have come in, and been dropped, since these were last taken.
     pub grown: usize,
     pub dropped: usize,
@@ -47,6 +51,7 @@ impl Copies {
     pub fn new(config: Config) -> Self {
         Self {
             all: FxHashMap::default(),
+            aside: FxHashMap::default(),
             shared: Shared::new(config),
             touched: Vec::new(),
             stalled: FxHashSet::default(),
@@ -55,6 +60,7 @@ impl Copies {
             chunks_due: false,
             allowance: Allowance::default(),
             owing: BTreeSet::new(),
+            started: BTreeSet::new(),
             grown: 0,
             dropped: 0,
             served: 0,
@@ -100,10 +106,18 @@ impl Copies {
     pub fn handle_map(&mut self, post: &Post, before: &ClusterMap) {
         let (map, me, room) = (&post.map, post.me, &mut self.shared.room);
         room.is_classic = map.protocol.is_first();
-        self.all.retain(|&shard, copy| {
-            map.partition(shard)
-                .is_some_and(|(_, partition)| partition.has_holder(me) && partition.origin == copy.origin)
-        });
+        let same = |shard: Shard, copy: &Copy| Some(map.partition(shard)?.1).filter(|it| it.origin == copy.origin);
+        let is_down = map.member(me).is_some_and(|me| matches!(me.state, MemberState::Down { .. }));
+        for (shard, mut copy) in self.all.extract_if(|&shard, it| same(shard, it).is_none_or(|it| !it.has_holder(me))) {
+            if let Some((_, left)) = before.partition(shard).filter(|(_, left)| left.in_sync.contains(&me))
+                && is_down
+                && copy.is_in_step()
+            {
+                copy.set_aside(left.epoch);
+                self.aside.insert(shard, copy);
+            }
+        }
+        self.aside.retain(|&shard, copy| same(shard, copy).is_some_and(|it| is_down || it.filling.contains(&me)));
         // A cache's store may be known before the cache is.
         room.trust.retain(|&id, _| map.cache(id).is_some() || before.cache(id).is_none());
         for cache in &map.caches {
@@ -111,13 +125,20 @@ impl Copies {
             for (shard, partition) in cache.shards().filter(|(_, partition)| partition.has_holder(me)) {
                 let before = before.partition(shard);
                 if before.is_none_or(|(_, before)| before.epoch != partition.epoch) {
-                    let copy = self.all.entry(shard).or_insert_with(|| Copy::new(room, cache, partition.origin));
+                    let is_first = partition.primary() == Some(me) && !self.all.contains_key(&shard);
+                    self.started.extend((is_first && cache.settings.store.is_some()).then_some(shard));
+                    let copy = self.all.entry(shard).or_insert_with(|| {
+                        let mut kept = self.aside.remove(&shard);
+                        kept.iter_mut().for_each(|it| it.ledger.log.contents.recount(cache, post.now.unix_millis));
+                        kept.unwrap_or_else(|| Copy::new(room, cache, partition.origin))
+                    });
                     copy.enter_epoch(post, Scope { shard, cache, partition }, before);
                     self.touched.push(shard);
                 }
             }
         }
         self.owing.retain(|shard| self.all.contains_key(shard));
+        self.started.retain(|shard| map.cache(shard.cache).is_some());
         self.shared.view_due = true;
     }
 
@@ -155,7 +176,10 @@ impl Copies {
     /// answer, unless something stands before it. After `None` nothing has changed.
     pub fn write_alone(&mut self, post: &mut Post, scope: Scope, operation: &Operation, terms: Terms) -> Option<Reply> {
         let settings = &scope.cache.settings;
-        let is_plain = scope.partition.has_one_holder() && settings.store.is_none() && settings.near_cache.is_none();
+        let is_plain = scope.partition.has_one_holder()
+            && !terms.in_region
+            && settings.store.is_none()
+            && settings.near_cache.is_none();
         let copy =
             self.all.get_mut(&scope.shard).filter(|copy| is_plain && !copy.is_fenced() && post.has_standing())?;
         operation.check_limits(self.shared.config.max_value).ok()?;
@@ -163,10 +187,32 @@ impl Copies {
         let reply = primary.write_alone(&mut lead, operation, terms)?;
         count_memory(copy, &mut self.grown, &mut self.dropped);
         self.served += 1;
-        if copy.ledger.log.history.is_wanted {
+        if copy.ledger.log.history.is_wanted() {
             self.touch(scope.shard);
         }
         Some(reply)
+    }
+
+    pub fn handle_reached(
+        &mut self,
+        map: &ClusterMap,
+        from: MemberId,
+        cache: CacheId,
+        applied: &[(PartitionId, Seq)],
+        sent: Time,
+    ) {
+        for &(partition, applied) in applied {
+            let shard = Shard { cache, partition };
+            let is_led = map.partition(shard).is_some_and(|(_, partition)| partition.primary() == Some(from));
+            self.all.get_mut(&shard).filter(|_| is_led).into_iter().for_each(|it| it.handle_reached(applied, sent));
+        }
+    }
+
+    /// The next read of a copy that lags has to come this way.
+    pub fn shut_lagging(&self, map: &ClusterMap) {
+        for cache in map.caches.iter().filter(|cache| cache.settings.max_staleness.is_some()) {
+            self.of_cache(cache.id).for_each(|(_, copy)| copy.ledger.log.contents.items.shut());
+        }
     }
 
     pub fn handle_link_reset(&mut self, map: &ClusterMap, peer: MemberId) {
@@ -187,7 +233,7 @@ impl Copies {
             copy.handle_recalled(post, &mut self.shared, scope);
         }
         if let Some((primary, mut lead)) = self.lead(post, &map, ticket.shard) {
-            primary.handle_recalled(&mut lead, &ticket.key);
+            primary.end_load(&mut lead, &ticket.key, Source::Disk);
             // At once, before the offloader can take the chunk's items away again.
             if primary.followers.is_filling() && lead.ledger.log.contents.recalling.is_empty() {
                 self.chunks_due = true;
@@ -269,26 +315,40 @@ impl Copies {
 
     /// Tells the processor what is about to be needed. Neighbouring operations are seldom in one partition, so a
     /// copy's own state is as likely to be out of its cache as an item is.
-    fn preload(&self, shards: impl Iterator<Item = Shard>) -> SmallVec<[&Copy; TOGETHER]> {
+    fn preload(&self, shards: impl Iterator<Item = Shard>) {
         let copies = SmallVec::<[&Copy; TOGETHER]>::from_iter(shards.filter_map(|shard| self.all.get(&shard)));
         // Each pass follows pointers that the one before asked for.
         copies.iter().for_each(|&copy| preload_value(copy));
         copies.iter().for_each(|copy| copy.preload());
-        copies
     }
 
     /// The copies and the items that the bodies speak of.
     pub fn preload_for<'a>(&self, bodies: impl Iterator<Item = (Shard, &'a Body)>) {
-        let bodies = SmallVec::<[_; TOGETHER]>::from_iter(bodies.filter(|(shard, _)| self.all.contains_key(shard)));
-        let copies = self.preload(bodies.iter().map(|&(shard, _)| shard));
+        let found = bodies.filter_map(|(shard, body)| Some((self.all.get(&shard)?, body)));
+        let found = SmallVec::<[_; TOGETHER]>::from_iter(found);
+        // A read needs only the table.
+        let is_read = |body: &Body| body.request().is_some_and(|request| request.operation.command.is_read());
+        for &(copy, body) in &found {
+            if is_read(body) { preload_value(&copy.ledger.log.contents.items) } else { preload_value(copy) }
+        }
+        for &(copy, body) in &found {
+            if is_read(body) { preload_value(&*copy.ledger.log.contents.items) } else { copy.preload() }
+        }
         let mut lookups = SmallVec::<[_; 2 * TOGETHER]>::new();
-        for ((_, body), copy) in bodies.iter().zip(copies) {
-            let table = &copy.ledger.log.contents.items.table;
-            copy.primary().into_iter().for_each(|primary| primary.followers.preload());
-            match body.request() {
-                Some(request) => lookups.push((table, table.hash_key(&request.operation.key))),
+        for &(copy, body) in &found {
+            let (log, table) = (&copy.ledger.log, &copy.ledger.log.contents.items.table);
+            if !is_read(body) {
+                copy.primary().into_iter().for_each(|primary| primary.followers.preload());
+            }
+            match body {
+                _ if let Some(request) = body.request() => {
+                    lookups.push((table, table.hash_key(&request.operation.key)))
+                }
+                Body::Append { entries, .. } if !entries.is_empty() => {
+                    lookups.extend(entries.iter().take(4).map(|entry| (table, table.hash_key(&entry.key))))
+                }
                 // Anything else may commit what is staged.
-                None => lookups.extend(copy.ledger.log.staged().take(4).map(|hash| (table, hash))),
+                _ => lookups.extend(log.staged().take(4).map(|hash| (table, hash))),
             }
         }
         preload(lookups.iter().copied(), &pin());

@@ -1,19 +1,26 @@
 //! One copy of one partition, in whichever role the map gives it.
 
+use std::time::Duration;
+
+use bytes::Bytes;
 use larder_engine::{pin, preload_value};
-use larder_partition::{Operation, Room, Scope, Terms, scan};
-use larder_placement::{Cache, Epoch, MemberId, Partition, Time};
+use larder_partition::{Command, Operation, Room, Scope, Terms, scan};
+use larder_placement::{Cache, Epoch, MemberId, MemberState, Partition, Replication, RuntimeRegion, Time};
 use larder_values::{Reply, Seq};
 
 use super::{
+    backlog::Backlog,
     follower::Follower,
     lead::{Lead, Shared},
     ledger::Ledger,
-    message::{Body, Call, Outcome, Request},
+    message::{Body, Call, Message, Outcome, Request},
     post::Post,
     primary::Primary,
     waiting::Waiting,
 };
+
+/// A copy that lags asks its primary again how far that has come, if it has had no answer in this time.
+const ASK_AGAIN: Duration = Duration::from_millis(100);
 
 /// A dropped copy that may still answer reads under a lease from this member.
 struct Fence {
@@ -35,6 +42,8 @@ pub struct Copy {
     fences: Vec<Fence>,
     /// Reads that wait for a lease.
     reads: Waiting,
+    /// Reads at the primary that wait for it to apply what a secondary may have shown already, up to that position.
+    behind: Option<Box<(Seq, Waiting)>>,
 }
 
 impl Copy {
@@ -42,23 +51,61 @@ impl Copy {
     pub fn new(room: &Room, cache: &Cache, origin: Epoch) -> Self {
         let (ledger, role) =
             (Ledger::starting_at(Seq(origin.0 << 20), cache, room), Role::Follower(Follower::default()));
-        Self { ledger, origin, role, fences: Vec::new(), reads: Waiting::default() }
+        Self { ledger, origin, role, fences: Vec::new(), reads: Waiting::default(), behind: None }
     }
 
     pub fn primary(&self) -> Option<&Primary> {
         if let Role::Primary(primary) = &self.role { Some(primary) } else { None }
     }
 
-    pub fn tidy(&mut self, post: &Post) {
-        self.ledger.log.contents.items.call_in_loans(post.now.time, Seq(u64::MAX));
-        if let Role::Primary(primary) = &mut self.role {
-            primary.waiters.tidy(&post.map);
+    pub fn backlog(&mut self) -> Option<&mut Backlog> {
+        if let Role::Primary(primary) = &mut self.role { primary.followers.backlog.as_deref_mut() } else { None }
+    }
+
+    /// Whether its log is a beginning of the one that the primary of its epoch has.
+    pub fn is_in_step(&self) -> bool {
+        if let Role::Follower(follower) = &self.role { follower.is_following() } else { true }
+    }
+
+    /// It was in step and in sync in `epoch`, and has been dropped because its member is down.
+    pub fn set_aside(&mut self, epoch: Epoch) {
+        let contents = &mut self.ledger.log.contents;
+        contents.items.shut();
+        contents.recalling.clear();
+        self.role = Role::Follower(Follower::default().dropped_after(epoch));
+        (self.reads, self.behind) = Default::default();
+    }
+
+    /// At `sent`, the primary had acknowledged nothing beyond `applied`.
+    pub fn handle_reached(&mut self, applied: Seq, sent: Time) {
+        if let Role::Follower(follower) = &mut self.role
+            && follower.is_following()
+            && applied <= self.ledger.log.last()
+        {
+            follower.complete_at = follower.complete_at.max(Some(sent));
         }
     }
 
-    /// The bytes of the replies that it keeps, and of its blocked clients.
+    pub fn tidy(&mut self, post: &Post) {
+        self.ledger.log.contents.items.call_in_loans(post.now.time, Seq(u64::MAX));
+        self.ledger.log.removals.tidy(post.now.unix_millis);
+        if let Role::Primary(primary) = &mut self.role {
+            primary.waiters.tidy(&post.map);
+            primary.participant.locks.shrink();
+            self.ledger.log.history.set_wanted(primary.listeners.any(), post.now.unix_millis);
+            primary.followers.backlog.iter_mut().for_each(|backlog| backlog.tidy(&post.map, post.now.time));
+        }
+    }
+
+    /// The bytes of the replies that it keeps, of its blocked clients, of its transactions and of its backlog.
     pub fn overhead(&self) -> usize {
-        self.ledger.answers.bytes() + self.primary().map_or(0, |primary| primary.waiters.bytes())
+        let log = &self.ledger.log;
+        let of_primary = |it: &Primary| {
+            it.waiters.bytes()
+                + it.participant.locks.bytes()
+                + it.followers.backlog.as_deref().map_or(0, Backlog::bytes)
+        };
+        self.ledger.answers.bytes() + log.intents.bytes() + log.removals.bytes() + self.primary().map_or(0, of_primary)
     }
 
     /// An item has come back from the disk.
@@ -92,13 +139,15 @@ impl Copy {
         self.ledger.log.contents.items.enter(partition.epoch, partition.primary() != Some(post.me));
         if before.is_some_and(|(cache, _)| {
             let counted = |it: &'_ Cache| {
-                (it.regions.clone(), it.settings.store, it.settings.offload.as_ref().map(|it| it.rules.clone()))
+                let (settings, rules) = (&it.settings, it.settings.offload.as_ref().map(|it| it.rules.clone()));
+                (it.regions.clone(), settings.store, rules, settings.classes.clone(), settings.eviction)
             };
             counted(cache) != counted(scope.cache)
         }) {
             self.ledger.log.contents.recount(scope.cache, post.now.unix_millis);
         }
-        self.reads = Waiting::default();
+        (self.reads, self.behind) = Default::default();
+        self.ledger.log.locked.clear();
         let dropped =
             before.into_iter().flat_map(|(_, before)| &before.in_sync).filter(|&&id| !partition.has_voter(id));
         self.fences.retain(|fence| post.now.time < fence.until);
@@ -107,6 +156,7 @@ impl Copy {
             until: post.peers.granted_until(member),
             dropped_in: partition.epoch,
         }));
+        let left = before.map(|(_, before)| before).filter(|it| it.in_sync.contains(&post.me) && self.is_in_step());
         let old = std::mem::replace(&mut self.role, Role::Follower(Follower::default()));
         self.role = match (old, partition.primary() == Some(post.me)) {
             (Role::Primary(old), true) => {
@@ -119,6 +169,26 @@ impl Copy {
             (Role::Follower(old), false) => Role::Follower(old.in_new_epoch()),
             (Role::Primary(_), false) => Role::Follower(Follower::default()),
         };
+        left.into_iter().for_each(|left| self.note_absences(post, partition, left));
+    }
+
+    /// Readies it for the return of the members that were in sync in the partition as it was `before`.
+    fn note_absences(&mut self, post: &Post, partition: &Partition, before: &Partition) {
+        let is_down = |id: MemberId| post.map.member(id).is_some_and(|it| matches!(it.state, MemberState::Down { .. }));
+        // The map in which one was down may have been skipped.
+        let is_away = |id: &MemberId| !partition.in_sync.contains(id) && (is_down(*id) || partition.has_holder(*id));
+        match &mut self.role {
+            Role::Primary(primary) if !post.map.protocol.is_first() => {
+                for member in before.in_sync.iter().copied().filter(is_away) {
+                    let backlog = primary.followers.backlog.get_or_insert_default();
+                    backlog.keep_for(member, before.epoch, &self.ledger, post.now.time);
+                }
+            }
+            Role::Follower(follower) if is_away(&post.me) => {
+                *follower = std::mem::take(follower).dropped_after(before.epoch);
+            }
+            _ => {}
+        }
     }
 
     pub fn handle(&mut self, post: &mut Post, shared: &mut Shared, scope: Scope, from: MemberId, body: Body) {
@@ -140,11 +210,11 @@ impl Copy {
             }
             (Role::Primary(primary), Body::Listen(heard)) => {
                 primary.listeners.add(from, heard);
-                ledger.log.history.is_wanted = true;
+                ledger.log.history.set_wanted(true, post.now.unix_millis);
             }
             (Role::Primary(primary), Body::Unlisten) => {
                 primary.listeners.remove(from);
-                ledger.log.history.is_wanted = primary.listeners.any();
+                ledger.log.history.set_wanted(primary.listeners.any(), post.now.unix_millis);
             }
             (Role::Primary(primary), body) => primary.followers.handle(&ledger.log, scope, from, &body),
             (Role::Follower(follower), body) if scope.partition.primary() == Some(from) => {
@@ -155,11 +225,14 @@ impl Copy {
     }
 
     /// Answers a read as this member's own clients are answered.
-    pub fn read_now(&self, post: &Post, scope: Scope, operation: &Operation, terms: Terms) -> Option<Reply> {
+    pub fn read_now(&self, post: &mut Post, scope: Scope, operation: &Operation, terms: Terms) -> Option<Reply> {
         let route = operation.command.is_read().then(|| scope.cache.route(&operation.key));
         let route =
             route.filter(|it| it.partition == scope.shard.partition && !scope.cache.is_fenced(&operation.key))?;
-        self.ledger.log.contents.items.read_if_open(scope.cache, route, operation, terms, post.now)
+        let (items, now) = (&self.ledger.log.contents.items, post.now);
+        let read = || items.read_if_open(scope.cache, route, operation, terms, now);
+        // A partition that is read less often than leases are renewed finds its gate shut every time.
+        read().or_else(|| (items.is_shut(now.time) && self.open_gate(post, scope)).then(read)?)
     }
 
     /// What lies outside the copy's own bytes.
@@ -178,11 +251,11 @@ impl Copy {
     pub fn advance(&mut self, post: &mut Post, shared: &mut Shared, scope: Scope) -> bool {
         self.fences.retain(|fence| post.now.time < fence.until && post.peers.epoch(fence.member) < fence.dropped_in);
         let mut stalled = self.advance_primary(post, shared, scope);
-        if !self.reads.is_empty() {
+        if !self.reads.is_empty() || self.behind.is_some() {
             self.serve_reads(post, shared, scope);
             stalled = self.advance_primary(post, shared, scope);
         }
-        stalled || !self.reads.is_empty()
+        stalled || !self.reads.is_empty() || self.behind.is_some()
     }
 
     fn advance_primary(&mut self, post: &mut Post, shared: &mut Shared, scope: Scope) -> bool {
@@ -190,30 +263,89 @@ impl Copy {
         self.lead(post, shared, scope).is_some_and(|(primary, mut lead)| primary.advance(&mut lead, fenced))
     }
 
-    fn serve_reads(&mut self, post: &mut Post, shared: &mut Shared, scope: Scope) {
+    fn lags(&self, scope: Scope) -> bool {
+        scope.cache.settings.replication == Replication::Async && self.primary().is_none()
+    }
+
+    /// Returns whether the copy is current and has its leases, or else lags by no more than it may.
+    fn open_gate(&self, post: &mut Post, scope: Scope) -> bool {
         let current = match &self.role {
             Role::Primary(primary) => primary.is_current(),
+            Role::Follower(follower) if self.lags(scope) => {
+                return self.open_lagging(post, scope, follower.complete_at);
+            }
             Role::Follower(follower) => follower.is_following() && scope.partition.in_sync.contains(&post.me),
         };
-        let Some(fresh_until) = post.leased(scope.partition).filter(|_| current) else { return };
+        let Some(fresh_until) = post.leased(scope.partition).filter(|_| current) else { return false };
         if self.primary().is_some() || scope.cache.settings.reads_from_secondaries() {
             self.ledger.log.contents.items.open_until(fresh_until);
         }
-        while let Some(call) = self.reads.pop() {
-            let (from, terms, Request { id, operation, .. }) = (call.from, call.terms, &call.request);
-            if !scope.owns(operation) {
-                post.respond(scope, from, *id, Outcome::Moved);
-            } else if let Some(reply) = self.read(post, scope, operation, terms) {
-                post.respond(scope, from, *id, Outcome::Reply(terms.fit(reply)));
-            } else if let Some((primary, mut lead)) = self.lead(post, shared, scope) {
-                match operation.addressed() {
-                    Some(_) => primary.flush(&mut lead, &call),
-                    None => primary.admit(&mut lead, call),
-                }
-            } else {
-                post.respond(scope, from, *id, Outcome::AskPrimary);
-                self.recall(post, shared, scope, &operation.key);
+        true
+    }
+
+    /// It asks again when half of the bound has passed, and counts on nine tenths, as with a lease.
+    fn open_lagging(&self, post: &mut Post, scope: Scope, complete_at: Option<Time>) -> bool {
+        let Some((bound, primary)) = post.max_staleness(scope.cache).zip(scope.partition.primary()) else {
+            return false;
+        };
+        let (now, cache) = (post.now.time, scope.cache.id);
+        if complete_at.is_none_or(|at| now >= at + bound / 2)
+            && post.asked.get(&(primary, cache)).is_none_or(|&at| now >= at + (bound / 8).min(ASK_AGAIN))
+        {
+            post.asked.insert((primary, cache), now);
+            post.send(primary, Message::Vouch { cache, sent: now });
+        }
+        let Some(at) = complete_at.filter(|&at| now < at + bound * 9 / 10 && post.has_standing()) else { return false };
+        self.ledger.log.contents.items.open_until((at + bound / 2).min(post.peers.standing()));
+        true
+    }
+
+    fn serve_reads(&mut self, post: &mut Post, shared: &mut Shared, scope: Scope) {
+        if !self.open_gate(post, scope) {
+            while let Some(call) = self.lags(scope).then(|| self.reads.pop()).flatten() {
+                post.respond(scope, call.from, call.request.id, Outcome::AskPrimary);
             }
+            return;
+        }
+        let applied = self.ledger.log.applied;
+        if let Some(mut due) = self.behind.take_if(|behind| behind.0 <= applied) {
+            std::iter::from_fn(|| due.1.pop()).for_each(|call| self.serve_read(post, shared, scope, call));
+        }
+        // Those behind an earlier wait must not make that longer, or a busy key would never be read.
+        let is_waiting = self.behind.is_some();
+        for _ in 0..self.reads.len() {
+            let Some(call) = self.reads.pop() else { break };
+            match self.shown_ahead(scope, &call.request.operation) {
+                None => self.serve_read(post, shared, scope, call),
+                Some(_) if is_waiting => self.reads.push(post, scope, call),
+                Some(until) => {
+                    self.behind.get_or_insert_with(|| Box::new((until, Waiting::default()))).1.push(post, scope, call)
+                }
+            }
+        }
+    }
+
+    /// In a primary: how far a secondary may be ahead of it, if that could show in the key.
+    fn shown_ahead(&self, scope: Scope, operation: &Operation) -> Option<Seq> {
+        let (log, promised) = (&self.ledger.log, self.primary()?.followers.promised);
+        let may_show = scope.cache.settings.reads_from_secondaries() && !operation.command.needs_primary();
+        (may_show && promised > log.applied && log.is_staged(&operation.key)).then_some(promised)
+    }
+
+    fn serve_read(&mut self, post: &mut Post, shared: &mut Shared, scope: Scope, call: Call) {
+        let (from, terms, Request { id, operation, .. }) = (call.from, call.terms, &call.request);
+        if !scope.owns(operation) {
+            post.respond(scope, from, *id, Outcome::Moved);
+        } else if let Some(reply) = self.read(post, scope, operation, terms) {
+            post.respond(scope, from, *id, Outcome::Reply(terms.fit(reply)));
+        } else if let Some((primary, mut lead)) = self.lead(post, shared, scope) {
+            match operation.addressed() {
+                Some(_) => primary.flush(&mut lead, &call),
+                None => primary.admit(&mut lead, call),
+            }
+        } else {
+            post.respond(scope, from, *id, Outcome::AskPrimary);
+            self.recall(post, shared, scope, &operation.key);
         }
     }
 
@@ -224,9 +356,15 @@ impl Copy {
             let commit = self.primary()?.followers.commit;
             return scan::survey(scope.cache, log, commit, &operation.command, post.now.unix_millis);
         }
-        // What the primary has staged is not committed. What a secondary has staged may be.
-        let is_settled = leads || !log.is_staged(key);
-        is_settled.then(|| log.contents.items.read(scope.cache, scope.cache.hash(key), operation, terms, post.now))?
+        if terms.in_region {
+            let key = Bytes::from(RuntimeRegion::of_key(key).filter(|_| leads)?.marker());
+            let exists = self.read(post, scope, &Operation { key, command: Command::Exists }, Terms::NONE);
+            exists.filter(|exists| *exists == Reply::Flag(true))?;
+        }
+        // No one had seen what the primary has staged when the read came. What a secondary has staged may be committed.
+        let hash = scope.cache.hash(key);
+        let is_settled = (leads || !log.is_staged(key)) && !log.intents.guards(hash);
+        is_settled.then(|| log.contents.items.read(scope.cache, hash, operation, terms, post.now))?
     }
 
     /// If the key is on the disk, the next read should find it in memory.

@@ -1,13 +1,13 @@
 //! A copy that takes its changes from the primary.
 
 use larder_partition::{self as partition, History, Room, Scope, Whole, fits};
-use larder_placement::MemberId;
+use larder_placement::{Epoch, MemberId, Time};
 use larder_values::Seq;
 
 use super::{
     lead::Shared,
     ledger::Ledger,
-    message::{Body, Entry},
+    message::{Body, Entry, Missed},
     post::Post,
 };
 use crate::v1;
@@ -22,11 +22,20 @@ pub struct Follower {
     expects: (u64, u64),
     /// The last commit point that it has been told.
     commit: Seq,
+    /// The epoch in which it was last in sync, while its log is still that of then.
+    left_in: Option<Epoch>,
+    /// It has every write that was acknowledged before this time. Only for a copy that lags and is read.
+    pub complete_at: Option<Time>,
 }
 
 impl Follower {
     pub fn in_new_epoch(self) -> Self {
-        Self { source: self.source, ..Self::default() }
+        Self { source: self.source, left_in: self.left_in, ..Self::default() }
+    }
+
+    /// A copy that has been dropped, and may be asked to go on from where it is.
+    pub fn dropped_after(self, epoch: Epoch) -> Self {
+        Self { left_in: Some(epoch), ..self.in_new_epoch() }
     }
 
     pub fn is_following(&self) -> bool {
@@ -40,8 +49,8 @@ impl Follower {
         let reply = match body {
             Body::Append { .. } if !in_sync && self.source != Some(primary) => Some(Body::Gap { lost: true }),
             Body::Append { first, entries, commit, whole, is_heard } => {
-                ledger.log.history.is_wanted = is_heard;
-                self.source = Some(primary);
+                ledger.log.history.set_wanted(is_heard, now);
+                (self.source, self.left_in) = (Some(primary), None);
                 let reply = self.append(scope, ledger, first, entries, whole);
                 self.commit = commit;
                 self.catch_up(scope, ledger, &mut shared.room, now);
@@ -54,8 +63,30 @@ impl Follower {
                 ledger.log.contents.refusal = v1::refusal::take_from(&mut done);
                 ledger.answers.extend(done);
                 ledger.log.history = History::after(last_event);
-                *self = Self { source: Some(primary), following: true, expects: (attempt, 0), commit: start };
-                shared.view_due = true;
+                *self = Self {
+                    source: Some(primary),
+                    following: true,
+                    expects: (attempt, 0),
+                    commit: start,
+                    ..Self::default()
+                };
+                (shared.view_due, shared.filled) = (true, shared.filled + 1);
+                None
+            }
+            Body::Resume { attempt, missed } if !in_sync => Some(match self.resume(scope, ledger, &missed) {
+                Some(()) => {
+                    (self.source, shared.resumed) = (Some(primary), shared.resumed + 1);
+                    self.catch_up(scope, ledger, &mut shared.room, now);
+                    Body::ChunkAck { attempt }
+                }
+                None => Body::Gap { lost: true },
+            }),
+            Body::History { attempt, after, events } if !in_sync && self.expects == (attempt, 0) => {
+                ledger.log.history.inherit(after, events, now);
+                None
+            }
+            Body::Intents { attempt, intents } if !in_sync && self.expects == (attempt, 0) => {
+                intents.iter().for_each(|intent| ledger.log.put_intent(scope.cache, intent));
                 None
             }
             Body::Chunk { attempt, index, items } => {
@@ -81,6 +112,24 @@ impl Follower {
         while self.following && ledger.apply_next(scope.cache, self.commit, now).is_some() {}
         ledger.log.recall_next(scope, room);
         ledger.trim(self.commit);
+    }
+
+    /// Goes on from the log that it had when it was dropped, if that is a beginning of the primary's.
+    fn resume(&mut self, scope: Scope, ledger: &mut Ledger, missed: &Missed) -> Option<()> {
+        let (log, mut rest, mut entries) = (&ledger.log, &missed.entries[..], Vec::<Entry>::new());
+        // An `Async` primary may have applied more than its successor had.
+        let end = log.last().min(missed.agreed);
+        if self.left_in.take() != Some(missed.left_in) || end < log.applied || end.next() < missed.first {
+            return None;
+        }
+        while !rest.is_empty() {
+            let (entry, after) = postcard::take_from_bytes(rest).ok()?;
+            entries.push(entry);
+            rest = after;
+        }
+        ledger.truncate(scope.cache, end);
+        (self.following, self.commit) = (true, Seq((missed.first.0 + entries.len() as u64).saturating_sub(1)));
+        self.append(scope, ledger, missed.first, entries, true).map(drop)
     }
 
     fn append(

@@ -8,6 +8,7 @@ use larder_placement::{MemberId, Time};
 use larder_values::Seq;
 
 use super::{
+    backlog::Backlog,
     lead::Lead,
     ledger::Ledger,
     message::{Body, Lane, Traffic},
@@ -34,6 +35,8 @@ struct Progress {
     /// The commit point that it was last told, and when.
     told: (Seq, Time),
     hauled_at: Option<Time>,
+    /// It has been told that someone listens. It must know before the next write, which it may be the one to take.
+    is_heard: bool,
 }
 
 impl Progress {
@@ -46,12 +49,16 @@ pub struct Followers {
     all: Vec<Progress>,
     /// Every voter has the log up to here.
     pub commit: Seq,
+    /// A follower may have applied the log up to here.
+    pub promised: Seq,
+    pub backlog: Option<Box<Backlog>>,
 }
 
 impl Followers {
     /// `before` is from the last epoch, if this member led in that too.
     pub fn new(post: &Post, scope: Scope, log: &Log, before: Option<Self>) -> Self {
-        let (commit, before) = before.map_or((log.applied, Vec::new()), |before| (before.commit, before.all));
+        let (commit, before, backlog) =
+            before.map_or((log.applied, Vec::new(), None), |before| (before.commit, before.all, before.backlog));
         let progress = |member: MemberId| {
             let filled = before.iter().find(|old| old.member == member && old.fill == Fill::Done);
             let in_sync = scope.partition.in_sync.contains(&member);
@@ -65,9 +72,15 @@ impl Followers {
                 sent: None,
                 told: (commit, post.now.time),
                 hauled_at: None,
+                is_heard: false,
             }
         };
-        Self { all: scope.partition.holders().filter(|&member| member != post.me).map(progress).collect(), commit }
+        Self {
+            all: scope.partition.holders().filter(|&member| member != post.me).map(progress).collect(),
+            commit,
+            promised: commit,
+            backlog,
+        }
     }
 
     pub fn preload(&self) {
@@ -89,6 +102,11 @@ impl Followers {
             }
             _ => {}
         }
+        if let Some(backlog) = &mut self.backlog
+            && (follower.fill == Fill::Done || *body == Body::Gap { lost: true })
+        {
+            backlog.forget(from);
+        }
     }
 
     /// Moves the commit point on. Returns how far every voter has confirmed the log in this epoch, if all have.
@@ -106,7 +124,7 @@ impl Followers {
     /// Writes never wait for a copy that is being filled: one that holds up a full log starts over. But while
     /// it is sent a large value, the log waits behind that, and a busy key would have it start over for ever.
     pub fn trim(&mut self, post: &Post, scope: Scope, ledger: &mut Ledger, limit: usize) {
-        ledger.trim(self.least_needed());
+        self.trim_unneeded(ledger, limit);
         if ledger.log.bytes > limit {
             let lane = Lane { shard: scope.shard, epoch: scope.partition.epoch, traffic: Traffic::Log };
             for follower in
@@ -117,21 +135,27 @@ impl Followers {
                     follower.start_over();
                 }
             }
-            ledger.trim(self.least_needed());
+            self.trim_unneeded(ledger, limit);
         }
     }
 
-    fn least_needed(&self) -> Seq {
+    fn trim_unneeded(&mut self, ledger: &mut Ledger, limit: usize) {
         let served = self.all.iter().filter(|follower| follower.fill != Fill::Wanted);
-        served.fold(self.commit, |least, follower| least.min(follower.has))
+        let needed = served.fold(self.commit, |least, follower| least.min(follower.has));
+        if let Some(backlog) = &mut self.backlog {
+            backlog.extend(ledger, needed, limit);
+        }
+        ledger.trim(needed);
     }
 
-    /// Returns whether something could not be sent yet.
-    pub fn send(&mut self, post: &mut Post, scope: Scope, ledger: &Ledger) -> bool {
-        let (log, mut stalled) = (&ledger.log, false);
-        for follower in self.all.iter_mut().filter(|follower| follower.fill != Fill::Wanted) {
-            let news = follower.sent != Some(log.last());
-            if !news && follower.told.0 == self.commit {
+    /// Returns whether something could not be sent yet. With `may_commit`, nothing but the voters' answers stands
+    /// between the log and its commit.
+    pub fn send(&mut self, post: &mut Post, scope: Scope, ledger: &Ledger, may_commit: bool) -> bool {
+        let (log, is_heard, mut stalled) = (&ledger.log, ledger.log.history.is_wanted(), false);
+        let is_pair = may_commit && scope.partition.voters().count() == 2;
+        for follower in self.all.iter_mut().filter(|it| !matches!(it.fill, Fill::Wanted | Fill::Offered(_))) {
+            let news = follower.sent != Some(log.last()) || (is_heard && !follower.is_heard);
+            if !news && follower.told.0 >= self.commit {
                 continue;
             }
             let due = news || post.now.time >= follower.told.1 + COMMIT_NOTICE;
@@ -139,21 +163,19 @@ impl Followers {
                 stalled = true;
                 continue;
             }
+            // What reaches the only other voter is on every voter, so it needs no notice afterwards.
+            let commit =
+                if is_pair && scope.partition.in_sync.contains(&follower.member) { log.last() } else { self.commit };
+            self.promised = self.promised.max(commit);
             let after = follower.sent.unwrap_or(follower.has);
             debug_assert!(log.reaches_back_to(after));
-            let (entries, whole) = (ledger.after(after), follower.sent.is_none());
+            let (entries, whole) = (ledger.after(after).collect(), follower.sent.is_none());
             post.tell_about(
                 scope,
                 follower.member,
-                Body::Append {
-                    first: after.next(),
-                    entries,
-                    commit: self.commit,
-                    whole,
-                    is_heard: log.history.is_wanted,
-                },
+                Body::Append { first: after.next(), entries, commit, whole, is_heard },
             );
-            (follower.sent, follower.told) = (Some(log.last()), (self.commit, post.now.time));
+            (follower.sent, follower.told, follower.is_heard) = (Some(log.last()), (commit, post.now.time), is_heard);
         }
         stalled
     }
@@ -183,8 +205,14 @@ impl Followers {
                 continue;
             }
             if follower.fill == Fill::Wanted {
-                follower.fill = Fill::begin(lead, follower.member, self.commit, allowance);
-                (follower.has, follower.sent, began) = (self.commit, None, true);
+                (follower.fill, follower.has) =
+                    match self.backlog.as_ref().and_then(|it| it.missed_by(follower.member, lead.ledger)) {
+                        Some(missed) => {
+                            (Fill::offer(lead, follower.member, missed, allowance), lead.ledger.log.trimmed())
+                        }
+                        None => (Fill::begin(lead, follower.member, self.commit, allowance), self.commit),
+                    };
+                (follower.sent, began) = (None, true);
             }
             follower.fill.send_chunk(lead, follower.member, allowance);
         }

@@ -9,7 +9,7 @@ use std::{
 };
 
 use larder_partition::{Change, Command};
-use larder_placement::{ClusterMap, MemberId, Time};
+use larder_placement::{ClusterMap, MemberId, Shard, Time};
 use larder_values::{Leaves, Reply, Value};
 
 use super::message::{Body, Lane, Load, Message, Outcome, Traffic};
@@ -49,15 +49,20 @@ pub struct Freight {
     pub grown: usize,
 }
 
+fn has_value(reply: &Reply) -> bool {
+    matches!(reply, Reply::Whole(_)) || matches!(reply, Reply::Many(replies) if replies.iter().any(has_value))
+}
+
 pub fn lane(message: &Message) -> Option<Lane> {
     let (shard, epoch, traffic) = match *message {
-        Message::Response { shard, epoch, outcome: Outcome::Reply(Reply::Whole(_)), .. } => {
+        Message::Response { shard, epoch, outcome: Outcome::Reply(ref reply), .. } if has_value(reply) => {
             (shard, epoch, Traffic::Responses)
         }
         Message::Partition { shard, epoch, ref body } => match body {
             Body::Append { .. } | Body::Snapshot { .. } | Body::Chunk { .. } | Body::OpenChunk { .. } => {
                 (shard, epoch, Traffic::Log)
             }
+            Body::Intents { .. } | Body::History { .. } | Body::Resume { .. } => (shard, epoch, Traffic::Log),
             Body::Request(_) | Body::RequestOn(..) => (shard, epoch, Traffic::Requests),
             _ => return None,
         },
@@ -70,10 +75,22 @@ pub fn lane(message: &Message) -> Option<Lane> {
 fn each_value(message: &mut Message, mut visit: impl FnMut(&mut Value)) {
     match message {
         Message::Response { outcome: Outcome::Reply(Reply::Whole(whole)), .. } => visit(&mut whole.2),
+        Message::Response { outcome: Outcome::Reply(Reply::Many(replies)), .. } => {
+            for reply in replies {
+                if let Reply::Whole(whole) = reply {
+                    visit(&mut whole.2);
+                }
+            }
+        }
+        Message::Partition { body: Body::Intents { intents, .. }, .. } => {
+            intents.iter_mut().for_each(|intent| intent.each_value(&mut visit));
+        }
         Message::Partition { body: Body::Append { entries, .. }, .. } => {
             for entry in entries {
-                if let Change::PutOpen(whole) | Change::MoveOpen(whole) = &mut entry.change {
-                    whole.open.iter_mut().for_each(&mut visit);
+                match &mut entry.change {
+                    Change::PutOpen(whole) | Change::MoveOpen(whole) => whole.open.iter_mut().for_each(&mut visit),
+                    Change::Intent(intent) => intent.each_value(&mut visit),
+                    _ => {}
                 }
             }
         }
@@ -81,11 +98,19 @@ fn each_value(message: &mut Message, mut visit: impl FnMut(&mut Value)) {
             items.iter_mut().flat_map(|item| &mut item.open).for_each(visit);
         }
         Message::Partition { body: Body::Request(request) | Body::RequestOn(request, _), .. } => {
-            if let Command::Place(placed) = &mut request.operation.command {
-                placed.value.iter_mut().for_each(visit);
+            match &mut request.operation.command {
+                Command::Place(placed) => placed.value.iter_mut().for_each(visit),
+                Command::Step(step) => step.each_value(&mut visit),
+                _ => {}
             }
         }
         _ => {}
+    }
+}
+
+impl Arriving {
+    fn bytes(&self) -> usize {
+        self.values.iter().map(Value::size).sum()
     }
 }
 
@@ -122,7 +147,7 @@ impl Freight {
         let Some(lane) = (is_heavy || !self.leaving.is_empty()).then(|| lane(&message)).flatten() else {
             return Some(message);
         };
-        if matches!(message, Message::Partition { body: Body::Snapshot { .. }, .. }) {
+        if matches!(message, Message::Partition { body: Body::Snapshot { .. } | Body::Resume { .. }, .. }) {
             self.leaving.remove(&(to, lane));
         }
         if !is_heavy && !self.leaving.contains_key(&(to, lane)) {
@@ -183,6 +208,18 @@ impl Freight {
         });
     }
 
+    /// The same for one log: of those that `may_go_on`, that which has come furthest with its value.
+    pub fn answer_one(&mut self, may_go_on: impl Fn(Shard) -> bool, mut send: impl FnMut(MemberId, Message)) {
+        let is_under_way = |arriving: &Arriving| arriving.next.is_some() || arriving.unanswered > 0;
+        let logs = self
+            .arriving
+            .iter_mut()
+            .filter(|((_, lane), it)| lane.traffic == Traffic::Log && may_go_on(lane.shard) && is_under_way(it));
+        if let Some((&(peer, lane), arriving)) = logs.max_by_key(|(_, arriving)| arriving.bytes()) {
+            (0..std::mem::take(&mut arriving.unanswered)).for_each(|_| send(peer, Message::Loaded(lane)));
+        }
+    }
+
     /// Puts the values that came ahead of it into the message. Returns false if some of them were lost.
     #[inline]
     pub fn complete(&mut self, from: MemberId, message: &mut Message) -> bool {
@@ -203,7 +240,7 @@ impl Freight {
 
     /// The memory of what is arriving.
     pub fn bytes(&self) -> usize {
-        self.arriving.values().flat_map(|arriving| &arriving.values).map(Value::size).sum()
+        self.arriving.values().map(Arriving::bytes).sum()
     }
 
     pub fn handle_link_reset(&mut self, peer: MemberId) {

@@ -22,12 +22,15 @@ pub struct Shared {
     pub waiting_bytes: usize,
     /// The set of tables has changed.
     pub view_due: bool,
+    /// How many snapshots have begun here, and how many copies have gone on from where they were.
+    pub filled: u64,
+    pub resumed: u64,
 }
 
 impl Shared {
     pub fn new(config: Config) -> Self {
         let (room, pressures) = (Room::new(config.limits()), Pressures::default());
-        Self { config, room, pressures, prefetching: 0, waiting_bytes: 0, view_due: false }
+        Self { config, room, pressures, prefetching: 0, waiting_bytes: 0, view_due: false, filled: 0, resumed: 0 }
     }
 }
 

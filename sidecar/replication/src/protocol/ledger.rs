@@ -44,15 +44,15 @@ impl Ledger {
     }
 
     /// The entries after `seq`, as a follower is sent them.
-    pub fn after(&self, seq: Seq) -> Vec<Entry> {
+    pub fn after(&self, seq: Seq) -> impl Iterator<Item = Entry> {
         let mut answers = self.riding_after(seq).peekable();
-        let entry = |(position, entry): (u64, &partition::Entry)| Entry {
+        let entry = move |(position, entry): (u64, &partition::Entry)| Entry {
             key: entry.key.clone(),
             change: entry.change.for_follower(),
             verb: entry.verb,
             answer: answers.next_if(|(at, _)| at.0 == position).map(|(_, answer)| answer.clone()),
         };
-        (seq.next().0..).zip(self.log.after(seq)).map(entry).collect()
+        (seq.next().0..).zip(self.log.after(seq)).map(entry)
     }
 
     /// Whether an entry that is yet to be applied answers that request.

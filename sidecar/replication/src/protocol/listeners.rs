@@ -35,7 +35,7 @@ impl Listeners {
 
     /// Sends them what has been applied since the last call.
     pub fn announce(&mut self, post: &mut Post, scope: Scope, log: &mut Log) {
-        let history = &mut log.history;
+        let history = &log.history;
         let mut send = |to: MemberId, after: Option<Seq>, events: Option<Vec<Event>>| {
             let events = Events { after, through: log.applied, events };
             post.send(to, Message::Events { shard: scope.shard, epoch: scope.partition.epoch, events });
@@ -45,14 +45,10 @@ impl Listeners {
             self.live.iter().for_each(|&member| send(member, Some(before), history.since(before)));
         }
         for (member, heard) in self.new.drain(..) {
-            send(
-                member,
-                None,
-                heard.map_or(Some(Vec::new()), |heard| history.since(heard).filter(|_| heard <= log.applied)),
-            );
+            send(member, None, heard.map_or(Some(Vec::new()), |heard| log.events_after(heard)));
             self.live.push(member);
         }
         self.live.retain(|&member| post.map.member(member).is_some_and(|it| it.state != MemberState::Ended));
-        history.is_wanted = self.any();
+        log.history.set_wanted(self.any(), post.now.unix_millis);
     }
 }

@@ -6,8 +6,11 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use larder_partition::{Change, Event, Operation, Record, Terms, WaitId, Whole};
-use larder_placement::{Cache, CacheId, Epoch, Group, MemberId, Protocol, Shard, Time};
+use larder_partition::{
+    Change, Command, Event, Operation, Record, Terms, WaitId, Whole,
+    transactions::{Action, Intent, Work},
+};
+use larder_placement::{Cache, CacheId, Epoch, Group, MemberId, PartitionId, Protocol, Shard, Time};
 use larder_values::{Failure, Kind, Reply, Seq, Verb, Wanted};
 use serde::{Deserialize, Serialize};
 
@@ -90,6 +93,14 @@ pub enum Message {
         epoch: Epoch,
         id: WaitId,
         key: Bytes,
+    },
+    /// Goes with `Vouched` where copies that lag are read: how far the sender has applied each partition of which the
+    /// receiver has a copy.
+    Reached {
+        cache: CacheId,
+        epoch: Epoch,
+        sent: Time,
+        applied: Vec<(PartitionId, Seq)>,
     },
 }
 
@@ -224,6 +235,32 @@ pub enum Body {
         key: Bytes,
         wanted: Option<Wanted>,
     },
+    /// The unfinished transactions of a snapshot, between its start and its first chunk.
+    Intents {
+        attempt: u64,
+        intents: Vec<Intent>,
+    },
+    /// Likewise the events that it keeps for listeners, which are all of those after a position.
+    History {
+        attempt: u64,
+        after: Seq,
+        events: Vec<Event>,
+    },
+    /// In place of a snapshot, for a member that has been away. It is answered as a chunk is, or with a gap.
+    Resume {
+        attempt: u64,
+        missed: Box<Missed>,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Missed {
+    /// The last epoch in which the receiver was in sync. A log of that epoch is the sender's as far as `agreed`.
+    pub left_in: Epoch,
+    pub agreed: Seq,
+    /// The log goes on after these, which are encoded one after another.
+    pub first: Seq,
+    pub entries: Bytes,
 }
 
 impl Body {
@@ -240,6 +277,11 @@ pub struct Call {
 }
 
 impl Call {
+    pub fn work_mut(&mut self) -> Option<&mut Work> {
+        let Command::Step(step) = &mut self.request.operation.command else { return None };
+        if let Action::Work(work) = &mut step.action { Some(work) } else { None }
+    }
+
     pub fn answer(&self, reply: Reply) -> Answer {
         let is_withheld = !self.terms.has_room_for(&reply);
         Answer { origin: self.from, id: self.request.id, floor: self.request.floor, reply, is_withheld }

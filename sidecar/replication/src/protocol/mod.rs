@@ -1,6 +1,7 @@
 //! Logs, acknowledgements, leases and transfers. No command is known here by name.
 
 mod answers;
+pub mod backlog;
 mod codec;
 pub mod copies;
 pub mod copy;
@@ -19,4 +20,4 @@ pub mod primary;
 mod replies;
 pub mod transfer;
 mod waiters;
-mod waiting;
+pub mod waiting;

@@ -31,3 +31,10 @@ pub struct LoadTicket {
     pub key: Bytes,
     pub(crate) is_prefetch: bool,
 }
+
+impl LoadTicket {
+    /// Whether it began with no request waiting for it.
+    pub fn is_prefetch(&self) -> bool {
+        self.is_prefetch
+    }
+}

@@ -41,6 +41,8 @@ struct Peer {
     /// Set while a ping is unanswered.
     quiet_since: Option<Time>,
     refused: bool,
+    /// It has been sent a request or a part of a log since the last ping.
+    is_used: bool,
     /// As its link has said.
     protocol: Protocol,
 }
@@ -55,6 +57,14 @@ pub struct Peers {
 impl Peers {
     pub fn epoch(&self, peer: MemberId) -> Epoch {
         self.peers.get(&peer).map_or(Epoch::default(), |peer| peer.epoch)
+    }
+
+    /// As [`Peers::epoch`], for a peer that is about to be relied on.
+    pub fn epoch_for_use(&mut self, peer: MemberId) -> Epoch {
+        self.peers.get_mut(&peer).map_or(Epoch::default(), |peer| {
+            peer.is_used = true;
+            peer.epoch
+        })
     }
 
     pub fn protocol(&self, peer: MemberId) -> Protocol {
@@ -114,16 +124,16 @@ impl Peers {
         if repeats {
             return None;
         }
-        peer.pinged = Some((now, for_lease, map.epoch, peer.epoch));
+        (peer.pinged, peer.is_used) = (Some((now, for_lease, map.epoch, peer.epoch)), false);
         let watched = now.since(peer.answered) < 2 * map.heartbeat();
         peer.quiet_since.get_or_insert(if watched { peer.answered } else { now });
         Some(if for_lease { LEASE.max(4 * peer.round_trip) } else { Duration::ZERO })
     }
 
-    /// Whether a heartbeat is due. A peer that owes an answer is watched even if it is not otherwise `wanted`.
+    /// Whether a heartbeat is due. A peer that is in use or owes an answer is watched even if it is not otherwise `wanted`.
     pub fn heartbeat_due(&self, id: MemberId, wanted: bool, map: &ClusterMap, now: Time) -> bool {
         let peer = self.peers.get(&id);
-        (wanted || peer.is_some_and(|peer| peer.quiet_since.is_some()))
+        (wanted || peer.is_some_and(|peer| peer.is_used || peer.quiet_since.is_some()))
             && peer.and_then(|peer| peer.pinged).is_none_or(|(at, ..)| now >= at + map.heartbeat())
     }
 

@@ -1,13 +1,17 @@
 //! A member's dealings with its peers: who it is, what it knows of them, and the way out.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
 
 use larder_partition::{Now, Scope};
-use larder_placement::{ClusterMap, Epoch, MemberId, Partition, Shard, Time};
+use larder_placement::{Cache, CacheId, ClusterMap, Epoch, MemberId, Partition, Shard, Time};
 
 use super::{
     freight::Freight,
-    message::{Body, Message, News, Outcome, RequestId},
+    message::{Body, Level, Message, News, Outcome, RequestId},
     output::Output,
     peers::Peers,
 };
@@ -26,12 +30,16 @@ pub struct Post {
     pub floor: RequestId,
     /// Something has happened that the coordinator waits for.
     pub report_due: bool,
+    /// The caches whose events the member's owner wants.
+    pub listened: Vec<CacheId>,
+    /// When each primary was last asked how far its logs of a cache have come.
+    pub asked: BTreeMap<(MemberId, CacheId), Time>,
 }
 
 impl Post {
     pub fn new(me: MemberId, now: Now) -> Self {
-        let (map, peers, freight, out, loopback, floor) = Default::default();
-        Self { me, now, map, peers, freight, out, loopback, floor, report_due: false }
+        let (map, peers, freight, out, loopback, floor, listened, asked) = Default::default();
+        Self { me, now, map, peers, freight, out, loopback, floor, report_due: false, listened, asked }
     }
 
     pub fn send(&mut self, to: MemberId, message: Message) {
@@ -61,6 +69,15 @@ impl Post {
         self.freight.answer(|to, message| self.out.push_back(Output::Send(to, message)));
     }
 
+    /// With nothing to evict, a member goes beyond its budget only where a partition's writes wait for it.
+    pub fn answer_one_load(&mut self, level: Level) {
+        let is_voter = |shard| self.map.partition(shard).is_some_and(|(_, partition)| partition.has_voter(self.me));
+        self.freight.answer_one(
+            |shard| level == Level::Wait || is_voter(shard),
+            |to, message| self.out.push_back(Output::Send(to, message)),
+        );
+    }
+
     pub fn tell(&mut self, to: MemberId, shard: Shard, epoch: Epoch, body: Body) {
         self.send(to, Message::Partition { shard, epoch, body });
     }
@@ -87,7 +104,7 @@ impl Post {
 
     /// Whether `peer` is known to have the map of `epoch`. Until it does, it would ignore us, so it is pinged.
     pub fn reaches(&mut self, peer: MemberId, epoch: Epoch) -> bool {
-        let ready = peer == self.me || self.peers.epoch(peer) >= epoch;
+        let ready = peer == self.me || self.peers.epoch_for_use(peer) >= epoch;
         if !ready {
             self.ping(peer, false);
         }
@@ -97,6 +114,12 @@ impl Post {
     /// Whether this member may serve at all.
     pub fn has_standing(&self) -> bool {
         self.now.time < self.peers.standing()
+    }
+
+    /// How far behind a copy of the cache may be for this member to read it. What is read after word of a change must
+    /// not be older than that, so a member that listens to the cache's changes reads none that lags.
+    pub fn max_staleness(&self, cache: &Cache) -> Option<Duration> {
+        cache.settings.max_staleness.filter(|_| !self.map.protocol.is_first() && !self.listened.contains(&cache.id))
     }
 
     /// `Some` while no other voter of `partition` can go on without this member, with the time from which that

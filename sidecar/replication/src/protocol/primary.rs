@@ -5,9 +5,10 @@ use std::collections::VecDeque;
 use bytes::Bytes;
 use larder_engine::pin;
 use larder_partition::{
-    Change, Command, Entry, Loaded, Log, Missing, Operation, Ran, Scope, Source, Terms, Whole, Writer, run_program,
+    Change, Command, Entry, Loaded, Log, Missing, Operation, Ran, Scope, Source, Terms, Whole, Writer, drop_region,
+    is_through, run_in_region, run_program,
 };
-use larder_placement::{MemberId, Replication, StoreWrites};
+use larder_placement::{MemberId, Replication};
 use larder_values::{Content, Failure, Reply, Seq, Value, Verb};
 use rustc_hash::FxHashMap;
 
@@ -22,6 +23,7 @@ use super::{
     waiters::Waiters,
     waiting::{MAX_WAITING, Waiting},
 };
+use crate::transactions::participant::{self, Participant};
 
 pub struct Primary {
     pub writer: Writer,
@@ -29,6 +31,7 @@ pub struct Primary {
     pub listeners: Listeners,
     pub replies: Replies,
     pub waiters: Waiters,
+    pub participant: Participant,
     /// The end of the log when the epoch began. Any of it may have been acknowledged by an earlier primary.
     base: Seq,
     /// Every voter has confirmed `base` in this epoch, so none of them still acts on an earlier one.
@@ -44,6 +47,8 @@ pub struct Primary {
     turned_away: FxHashMap<MemberId, RequestId>,
     /// The requests that wait for each key's load.
     loading: FxHashMap<Bytes, Waiting>,
+    /// The unapplied entries about transactions. They wait for every copy, even under `Async`.
+    barriers: VecDeque<Seq>,
 }
 
 impl Primary {
@@ -54,6 +59,8 @@ impl Primary {
             listeners: Listeners::default(),
             replies: Replies::default(),
             waiters: Waiters::default(),
+            participant: Participant::default(),
+            barriers: VecDeque::new(),
             base: log.last(),
             synced: false,
             current: false,
@@ -88,7 +95,7 @@ impl Primary {
         self.current && !lead.shared.room.is_full(&lead.ledger.log)
     }
 
-    fn admits(&self, lead: &Lead) -> bool {
+    pub fn admits(&self, lead: &Lead) -> bool {
         self.has_room(lead) && !lead.shared.pressures.any(lead.scope, None, Level::Wait)
     }
 
@@ -102,13 +109,14 @@ impl Primary {
         self.turned_away.remove(&from);
         if request.retry {
             if let Some(reply) = lead.ledger.answers.find(from, id).cloned() {
-                let through = cache.settings.store == Some(StoreWrites::Through);
+                let through = is_through(cache, key, None);
                 let rejected = lead.ledger.log.contents.rejected.get(&cache.hash(key)).filter(|_| through);
                 let reply = rejected.map_or(reply, |(_, reason)| Reply::Failed(Failure::Rejected(reason.clone())));
                 return self.replies.answer(lead, key, call.answer(reply));
             }
             let mut queues = self.loading.values().chain([&self.writes]);
-            if lead.ledger.will_answer(from, id) || queues.any(|it| it.has(from, id)) || self.waiters.holds(from, id) {
+            let waits = self.waiters.holds(from, id) || self.participant.locks.has(from, id);
+            if waits || lead.ledger.will_answer(from, id) || queues.any(|it| it.has(from, id)) {
                 return;
             }
         }
@@ -117,7 +125,9 @@ impl Primary {
 
     pub fn admit(&mut self, lead: &mut Lead, call: Call) {
         let is_crowded = lead.shared.waiting_bytes > lead.shared.config.waiting_limit;
-        if self.writes.is_empty() && self.admits(lead) {
+        if self.current && matches!(&call.request.operation.command, Command::Step(step) if !step.waits_for_room()) {
+            self.start(lead, call, None);
+        } else if self.writes.is_empty() && self.admits(lead) {
             self.start_in_turn(lead, call);
         } else if is_crowded && call.from != lead.post.me && !call.request.operation.command.is_read() {
             self.turned_away.insert(call.from, call.request.id);
@@ -130,7 +140,7 @@ impl Primary {
 
     /// Returns whether any request was let in.
     fn admit_waiting(&mut self, lead: &mut Lead) -> bool {
-        let mut admitted = false;
+        let mut admitted = self.start_freed(lead);
         while self.waiters.is_busy()
             && self.admits(lead)
             && let Some(call) = self.waiters.release()
@@ -156,9 +166,26 @@ impl Primary {
         }
     }
 
-    /// Every request logs an entry, even one that changes nothing: its commit shows that this was still the primary.
+    /// Starts the requests whose lock has been freed, and returns whether there were any. They go before any that
+    /// came later, whatever room the log has.
+    fn start_freed(&mut self, lead: &mut Lead) -> bool {
+        let mut freed = self.participant.locks.take_freed();
+        let any = !freed.is_empty();
+        while !freed.is_empty() {
+            freed.into_iter().for_each(|call| self.start_one(lead, call, None));
+            freed = self.participant.locks.take_freed();
+        }
+        any
+    }
+
     /// `loaded` is what the store has just said of the key.
     fn start(&mut self, lead: &mut Lead, call: Call, loaded: Option<Option<&Whole>>) {
+        self.start_freed(lead);
+        self.start_one(lead, call, loaded);
+    }
+
+    /// Every request logs an entry, even one that changes nothing: its commit shows that this was still the primary.
+    fn start_one(&mut self, lead: &mut Lead, call: Call, loaded: Option<Option<&Whole>>) {
         let (origin, id, operation) = (call.from, call.request.id, &call.request.operation);
         if !lead.scope.owns(operation) {
             return lead.respond(origin, id, Outcome::Moved);
@@ -169,13 +196,17 @@ impl Primary {
         if self.writer.loads.count() >= MAX_WAITING || self.replies.is_overwhelmed() {
             return lead.respond(origin, id, Outcome::failed(Failure::Busy));
         }
+        if matches!(operation.command, Command::Step(_)) {
+            return self.take_step(lead, call);
+        }
         let before = lead.ledger.log.last();
-        let (reply, entry) = match self.execute(lead, operation, call.terms, loaded) {
+        let executed = match self.participant.locks.is_awaited(&operation.key) {
+            true => Err(vec![(operation.key.clone(), Source::Lock)]),
+            false => self.execute(lead, operation, call.terms, loaded),
+        };
+        let (reply, entry) = match executed {
             Ok(done) => done,
-            Err(missing) => {
-                let mut waiter = Some(call);
-                return missing.into_iter().for_each(|(key, source)| self.load(lead, key, source, waiter.take()));
-            }
+            Err(missing) => return self.wait_for(lead, missing, call),
         };
         if operation.command.is_read() {
             self.logged_reads.push_back((lead.ledger.log.last().next(), call.answer(call.terms.fit(reply))));
@@ -185,9 +216,53 @@ impl Primary {
         }
         if !self.waiters.is_empty() {
             self.waiters.handle_executed(&call);
-            let changed = lead.ledger.log.after(before).filter(|entry| entry.change != Change::None);
-            changed.for_each(|entry| self.waiters.stir(&entry.key));
-            self.waiters.wake(lead.post, lead.scope, &lead.ledger.log);
+            self.wake(lead, before);
+        }
+    }
+
+    /// Wakes the blocked clients that can be served by the entries after `before`.
+    fn wake(&mut self, lead: &mut Lead, before: Seq) {
+        let changed = lead.ledger.log.after(before).filter(|entry| entry.change != Change::None);
+        changed.for_each(|entry| self.waiters.stir(&entry.key));
+        self.waiters.wake(lead.post, lead.scope, &lead.ledger.log);
+    }
+
+    /// The request waits for the first of the keys, while the others are loaded too.
+    fn wait_for(&mut self, lead: &mut Lead, missing: Missing, call: Call) {
+        let mut waiter = Some(call);
+        for (key, source) in missing {
+            match (source, waiter.take()) {
+                (Source::Lock, Some(call)) => self.participant.locks.queue(lead.post, lead.scope, &key, call),
+                (Source::Lock, None) => {}
+                (_, call) => self.load(lead, key, source, call),
+            }
+        }
+    }
+
+    fn take_step(&mut self, lead: &mut Lead, mut call: Call) {
+        let (Command::Step(step), before) = (&mut call.request.operation.command, lead.ledger.log.last()) else {
+            return;
+        };
+        let attempt = step.attempt;
+        let (reply, intent) = match self.participant.handle(&mut self.writer, &mut lead.site(), step) {
+            participant::Outcome::Say(reply) => {
+                return lead.respond(call.from, call.request.id, call.answer(reply).outcome());
+            }
+            participant::Outcome::Load(missing) => return self.wait_for(lead, missing, call),
+            participant::Outcome::Wait(key, until) => return self.participant.locks.wait(attempt, key, call, until),
+            participant::Outcome::Log(reply, intent) => (reply, intent),
+            participant::Outcome::Confirm(keys) => {
+                self.replies.handle_program(lead.ledger.log.last().next(), keys);
+                (Reply::Program(Some(Bytes::new())), None)
+            }
+        };
+        if intent.is_some() {
+            self.barriers.push_back(lead.ledger.log.last().next());
+        }
+        let change = intent.map_or(Change::None, Change::Intent);
+        lead.append(Entry::new(Bytes::new(), change, Verb::None), Some(call.answer(reply)));
+        if !self.waiters.is_empty() {
+            self.wake(lead, before);
         }
     }
 
@@ -198,12 +273,18 @@ impl Primary {
         terms: Terms,
         loaded: Option<Option<&Whole>>,
     ) -> Result<(Reply, Entry), Missing> {
-        let Command::Atomic(atomic) = &operation.command else {
-            let done = self.writer.execute(&mut lead.site(), operation, terms, loaded);
-            return done.map_err(|source| vec![(operation.key.clone(), source)]);
+        let Ran { reply, keys } = match &operation.command {
+            Command::Atomic(atomic) => {
+                let interpreter = lead.shared.config.interpreter.clone();
+                run_program(&mut self.writer, &mut lead.site(), interpreter.as_deref(), atomic)?
+            }
+            Command::DropRegion => drop_region(&mut self.writer, &mut lead.site(), &operation.key)?,
+            _ if terms.in_region => run_in_region(&mut self.writer, &mut lead.site(), operation)?,
+            _ => {
+                let done = self.writer.execute(&mut lead.site(), operation, terms, loaded);
+                return done.map_err(|source| vec![(operation.key.clone(), source)]);
+            }
         };
-        let interpreter = lead.shared.config.interpreter.clone();
-        let Ran { reply, keys } = run_program(&mut self.writer, &mut lead.site(), interpreter.as_deref(), atomic)?;
         keys.into_iter().for_each(|keys| self.replies.handle_program(lead.ledger.log.last().next(), keys));
         Ok((reply, Entry::new(operation.key.clone(), Change::None, Verb::None)))
     }
@@ -239,8 +320,21 @@ impl Primary {
         }
     }
 
-    pub fn handle_recalled(&mut self, lead: &mut Lead, key: &[u8]) {
-        let waiting = self.writer.loads.take(key, Source::Disk).and_then(|_| self.loading.remove(key));
+    /// As a load that the caller makes, of a key that no one has asked for.
+    pub fn begin_warming(&mut self, lead: &mut Lead, key: &Bytes) -> bool {
+        let log = &lead.ledger.log;
+        let is_free = !log.is_pinned(key) && log.latest(lead.scope.cache, key, &pin()).is_none();
+        let begins = is_free && self.writer.loads.source(key).is_none();
+        if begins {
+            self.loading.insert(key.clone(), Waiting::default());
+            self.writer.loads.begin(&mut lead.site(), key, Source::Store, 0);
+        }
+        begins
+    }
+
+    /// Ends a load that has no result to take in. The requests that waited for it look again.
+    pub fn end_load(&mut self, lead: &mut Lead, key: &[u8], source: Source) {
+        let waiting = self.writer.loads.take(key, source).and_then(|_| self.loading.remove(key));
         self.start_all(lead, waiting.unwrap_or_default());
     }
 
@@ -275,7 +369,8 @@ impl Primary {
 
     /// Fails the requests that cannot do without the store.
     fn fail(&mut self, lead: &mut Lead, key: &[u8], mut waiting: Waiting, cause: &str) {
-        while let Some(call) = waiting.pop() {
+        while let Some(mut call) = waiting.pop() {
+            call.work_mut().into_iter().for_each(|work| work.load_failure = Some(cause.into()));
             let need = call.request.operation.command.need(&lead.scope.cache.settings);
             if self.writer.loads.look_up(&lead.site(), key, need, &pin()).is_err() {
                 lead.respond(call.from, call.request.id, Outcome::failed(Failure::Store(cause.into())));
@@ -296,6 +391,9 @@ impl Primary {
     /// Returns whether it waits for something other than a message about this partition.
     pub fn advance(&mut self, lead: &mut Lead, fenced: bool) -> bool {
         let mut stalled;
+        if self.participant.locks.is_impatient() {
+            self.participant.locks.handle_time(lead.post.now.time);
+        }
         loop {
             stalled = self.apply(lead, fenced);
             self.followers.trim(lead.post, lead.scope, lead.ledger, lead.shared.config.log_limit);
@@ -311,11 +409,13 @@ impl Primary {
             self.listeners.announce(lead.post, lead.scope, &mut lead.ledger.log);
         }
         self.replies.finish_flushes(lead.post, lead.scope, &lead.ledger.log);
-        stalled |= self.followers.send(lead.post, lead.scope, lead.ledger) || (self.current && !self.writes.is_empty());
+        let may_commit = self.current && !fenced && lead.post.has_standing();
+        stalled |= self.followers.send(lead.post, lead.scope, lead.ledger, may_commit)
+            || (self.current && !self.writes.is_empty());
         let settled = self.current && self.followers.have_caught_up(self.base);
         lead.post.report_due |= settled && !self.settled;
         self.settled = settled;
-        stalled || self.waiters.is_busy()
+        stalled || self.waiters.is_busy() || self.participant.locks.is_impatient()
     }
 
     fn apply(&mut self, lead: &mut Lead, fenced: bool) -> bool {
@@ -328,7 +428,9 @@ impl Primary {
         let wants_to = may_run_ahead && self.synced && log.applied.max(self.followers.commit) < log.last();
         // Without the voters' answers, only their leases show that this copy is still the primary.
         let runs_ahead = wants_to && lead.post.leased(scope.partition).is_some();
-        let limit = if runs_ahead { log.last() } else { self.followers.commit };
+        while self.barriers.pop_front_if(|barrier| *barrier <= self.followers.commit).is_some() {}
+        let ahead = self.barriers.front().map_or(log.last(), |barrier| Seq(barrier.0 - 1));
+        let limit = if runs_ahead { ahead } else { self.followers.commit };
         while let Some(is_new) = lead.ledger.apply_next(scope.cache, limit, lead.post.now.unix_millis) {
             self.writer.handle_applied(&mut lead.site(), is_new);
             let log = &lead.ledger.log;
@@ -344,6 +446,9 @@ impl Primary {
         lead.ledger.log.recall_next(scope, &mut lead.shared.room);
         let current = self.synced && lead.ledger.log.applied >= self.base;
         lead.shared.room.commits_due |= current && !self.current && lead.ledger.log.contents.tracker.due() > 0;
+        if current && !self.current {
+            self.participant.locks.restore(&mut lead.ledger.log, lead.post.now.time);
+        }
         self.current = current;
         wants_to && !runs_ahead
     }

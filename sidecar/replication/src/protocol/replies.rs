@@ -33,7 +33,11 @@ impl Replies {
     }
 
     pub fn is_flushing(&self) -> bool {
-        !self.flushes.is_empty()
+        self.flushes.iter().any(|flush| !matches!(flush.answer.reply, Reply::Program(_)))
+    }
+
+    pub fn is_waiting(&self) -> bool {
+        self.unstored_count > 0 || !self.flushes.is_empty()
     }
 
     pub fn handle_flush(&mut self, position: Seq, answer: Answer, expires: Time) {
@@ -47,13 +51,16 @@ impl Replies {
     /// Sends a reply, at once or when the store has what it speaks of.
     pub fn answer(&mut self, lead: &mut Lead, key: &Bytes, answer: Answer) {
         let (scope, log, post) = (lead.scope, &lead.ledger.log, &mut *lead.post);
-        let through = scope.cache.settings.store == Some(StoreWrites::Through);
-        let keys = through.then(|| self.programs.remove(&log.applied)).flatten();
+        let (cache, through) = (scope.cache, scope.cache.may_write_through());
+        let mut keys = through.then(|| self.programs.remove(&log.applied)).flatten();
         if through && matches!(answer.reply, Reply::Program(_)) {
+            if let Some(keys) = keys.as_mut().filter(|_| cache.settings.store != Some(StoreWrites::Through)) {
+                keys.retain(|key| log.contents.awaited_version(cache, key).is_some());
+            }
             let expires = post.now.time + lead.shared.config.deadline;
             return self.flushes.push(Flush { position: log.applied, keys, answer, expires });
         }
-        match (through && answer.reply != HEEDED).then(|| log.contents.dirty_version(scope.cache, key)).flatten() {
+        match (through && answer.reply != HEEDED).then(|| log.contents.awaited_version(cache, key)).flatten() {
             Some(version) => {
                 self.unstored.entry(key.clone()).or_default().push((version, answer));
                 self.unstored_count += 1;

@@ -10,15 +10,23 @@ use larder_placement::MemberId;
 use larder_values::Seq;
 use rustc_hash::FxHashMap;
 
-use super::{lead::Lead, message::Body};
+use super::{
+    lead::Lead,
+    message::{Body, Missed},
+};
 use crate::v1;
 
 /// A chunk counts as at least this share of the window, which bounds how many snapshots run at once.
 const CHUNKS: usize = 16;
+/// The same for one that ends its snapshot. At `CHUNKS` a round trip, a thousand small partitions would take so many
+/// rounds that the maps between those would cost more than the data.
+const LAST_CHUNKS: usize = 1024;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Fill {
     Wanted,
+    /// It has been sent the log that it missed while it was away, as this attempt.
+    Offered(u64),
     /// `rest` is `None` once the last chunk is sent. `bytes` is what the latest counts against the window.
     Running {
         attempt: u64,
@@ -49,7 +57,9 @@ impl Fill {
     }
 
     pub fn handle_ack(&mut self, of: u64) {
-        if let Self::Running { attempt, sent, acked, rest, .. } = self
+        if *self == Self::Offered(of) {
+            *self = Self::Done;
+        } else if let Self::Running { attempt, sent, acked, rest, .. } = self
             && *attempt == of
         {
             *acked = *sent;
@@ -70,6 +80,13 @@ impl Fill {
         }
     }
 
+    pub fn offer(lead: &mut Lead, to: MemberId, missed: Missed, allowance: &mut Allowance) -> Self {
+        (allowance.attempts, allowance.bytes) =
+            (allowance.attempts + 1, allowance.bytes - missed.entries.len() as isize);
+        lead.post.tell_about(lead.scope, to, Body::Resume { attempt: allowance.attempts, missed: Box::new(missed) });
+        Self::Offered(allowance.attempts)
+    }
+
     /// Starts a new copy at `to`, whose log goes on from `start`.
     pub fn begin(lead: &mut Lead, to: MemberId, start: Seq, allowance: &mut Allowance) -> Self {
         allowance.attempts += 1;
@@ -78,6 +95,12 @@ impl Fill {
         let done = ledger.answers.all().iter().cloned().chain(refusal).collect();
         let last_event = ledger.log.history.last;
         lead.post.tell_about(lead.scope, to, Body::Snapshot { attempt, start, done, last_event });
+        if !ledger.log.intents.is_empty() {
+            lead.post.tell_about(lead.scope, to, Body::Intents { attempt, intents: ledger.log.intents.all() });
+        }
+        if let Some((after, events)) = ledger.log.history.all(lead.post.now.unix_millis) {
+            lead.post.tell_about(lead.scope, to, Body::History { attempt, after, events });
+        }
         Self::Running { attempt, sent: 0, acked: 0, bytes: 0, rest: Some(Cursor::default()) }
     }
 
@@ -111,7 +134,7 @@ impl Fill {
         }
         lead.post.tell_about(scope, to, Body::OpenChunk { attempt: *attempt, index: *sent, items });
         *sent += 1;
-        *charged = bytes.max(shared.config.window / CHUNKS);
+        *charged = bytes.max(shared.config.window / if rest.is_some() { CHUNKS } else { LAST_CHUNKS });
         *allowance.unanswered.entry(to).or_default() += *charged;
         allowance.bytes -= bytes as isize;
     }

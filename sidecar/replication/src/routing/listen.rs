@@ -3,7 +3,10 @@
 //! It keeps a position in each partition and gives that to each new primary, which replays what came after or says
 //! that it cannot. To learn that it has missed nothing lately, it asks the primaries to vouch for that.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use larder_partition::Event;
 use larder_placement::{CacheId, ClusterMap, Epoch, MemberId, Replication, Shard, Time};
@@ -11,10 +14,10 @@ use larder_values::Seq;
 
 use crate::protocol::{
     copies::Copies,
-    copy::Copy,
     message::{Body, Events, Message},
     output::Output,
     post::Post,
+    primary::Primary,
 };
 
 /// A question that cannot be answered in this time is dropped. Its sender asks again.
@@ -43,15 +46,19 @@ pub struct Line {
 #[derive(Default)]
 pub struct Listening {
     pub lines: BTreeMap<CacheId, Vec<Line>>,
-    /// The caches whose events the member's owner wants.
-    pub wanted: Vec<CacheId>,
-    /// Those that have a near cache.
+    /// The caches that have a near cache.
     pub near: Vec<CacheId>,
     /// Some line is unasked, and may be asked now.
     is_waiting: bool,
     pub is_due: bool,
     /// As a primary: who wants to know that it has heard everything, of which cache, its time, and until when.
     questions: Vec<(MemberId, CacheId, Time, Time)>,
+}
+
+pub fn ask_to_vouch(post: &mut Post, cache: CacheId) {
+    let (partitions, sent) = (post.map.cache(cache).into_iter().flat_map(|cache| &cache.partitions), post.now.time);
+    let primaries = BTreeSet::from_iter(partitions.filter_map(|partition| partition.primary()));
+    primaries.into_iter().for_each(|to| post.send(to, Message::Vouch { cache, sent }));
 }
 
 impl Listening {
@@ -92,7 +99,7 @@ impl Listening {
     pub fn update_lines(&mut self, post: &mut Post, before: &ClusterMap) {
         let map = &post.map;
         let mut old = std::mem::take(&mut self.lines);
-        for cache in map.caches.iter().filter(|it| self.wanted.contains(&it.id) || self.near.contains(&it.id)) {
+        for cache in map.caches.iter().filter(|it| post.listened.contains(&it.id) || self.near.contains(&it.id)) {
             let mut lines = old.remove(&cache.id).unwrap_or_else(|| vec![Line::default(); cache.partitions.len()]);
             let mut has_gap = false;
             for ((line, now), was) in
@@ -107,7 +114,7 @@ impl Listening {
                 }
                 line.state = if now.epoch == was.epoch { line.state } else { State::Unasked };
             }
-            post.out.extend((has_gap && self.wanted.contains(&cache.id)).then_some(Output::Events(cache.id, None)));
+            post.out.extend((has_gap && post.listened.contains(&cache.id)).then_some(Output::Events(cache.id, None)));
             self.lines.insert(cache.id, lines);
             (self.is_waiting, self.is_due) = (true, true);
         }
@@ -139,7 +146,7 @@ impl Listening {
         let events = events.map(|all| Vec::from_iter(all.into_iter().filter(|event| Some(event.version) > heard)));
         (line.state, line.generation) = (State::Live, line.generation + u32::from(events.is_none()));
         events.iter().flatten().for_each(heed);
-        if self.wanted.contains(&shard.cache) && events.as_ref().is_none_or(|events| !events.is_empty()) {
+        if post.listened.contains(&shard.cache) && events.as_ref().is_none_or(|events| !events.is_empty()) {
             post.out.push_back(Output::Events(shard.cache, events));
         }
     }
@@ -163,16 +170,21 @@ impl Listening {
             }
         }
         self.questions.retain(|&(from, id, sent, until)| {
-            let (mut is_sure, me) = (true, post.me);
+            let (mut is_sure, me, mut applied) = (true, post.me, Vec::new());
+            let is_read_late = map.cache(id).is_some_and(|cache| cache.settings.max_staleness.is_some());
             for (shard, partition) in
                 map.cache(id).iter().flat_map(|cache| cache.shards()).filter(|it| it.1.primary() == Some(me))
             {
-                let is_current =
-                    copies.all.get(&shard).and_then(Copy::primary).is_some_and(|primary| primary.is_current());
-                is_sure &= post.leased(partition).is_some() && is_current;
+                let copy = copies.all.get(&shard).filter(|copy| copy.primary().is_some_and(Primary::is_current));
+                is_sure &= post.leased(partition).is_some() && copy.is_some();
+                let shared = copy.filter(|_| is_read_late && from != me && partition.in_sync.contains(&from));
+                applied.extend(shared.map(|copy| (shard.partition, copy.ledger.log.applied)));
             }
             if is_sure {
                 post.send(from, Message::Vouched { cache: id, epoch: map.epoch, sent });
+            }
+            if is_sure && !applied.is_empty() {
+                post.send(from, Message::Reached { cache: id, epoch: map.epoch, sent, applied });
             }
             !is_sure && post.now.time < until
         });

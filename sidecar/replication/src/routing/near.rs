@@ -4,7 +4,7 @@
 //! when its primary last vouched that every event had been sent. So a lost invalidation can only shorten its life.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, VecDeque},
+    collections::{BTreeMap, VecDeque},
     time::Duration,
 };
 
@@ -14,9 +14,12 @@ use larder_placement::{Cache, CacheId, PartitionId, Shard, Time};
 use larder_values::{Content, Reply, Seq};
 use rustc_hash::FxHashMap;
 
-use super::{listen::Listening, router::Router};
+use super::{
+    listen::{Listening, ask_to_vouch},
+    router::Router,
+};
 use crate::protocol::{
-    message::{Body, Message, RequestId},
+    message::{Body, RequestId},
     output::Output,
     post::Post,
 };
@@ -53,7 +56,7 @@ struct Entries {
 /// An operation whose reply concerns the near cache.
 enum Pending {
     Read(CacheId, Operation),
-    /// `None` for a program, which may write any key of its partition.
+    /// `None` for a program or a transaction, which may write any key of its partition.
     Write(Shard, Option<Bytes>),
 }
 
@@ -121,16 +124,18 @@ impl Near {
         let (route, now, me) = (cache.route(&operation.key), post.now, post.me);
         let partition = &cache.partitions[route.partition.index()];
         if !operation.command.is_read() {
-            let key = (!matches!(operation.command, Command::Atomic(_))).then(|| operation.key.clone());
+            let key = (!operation.command.needs_primary()).then(|| operation.key.clone());
+            let shard = cache.shard(operation.addressed().unwrap_or(route.partition));
             let id = router.submit(post, cache.id, operation, terms);
-            self.pending.insert(id, Pending::Write(cache.shard(route.partition), key));
+            self.pending.insert(id, Pending::Write(shard, key));
             return id;
         }
         let is_local = partition.primary() == Some(me)
             || (partition.in_sync.contains(&me) && cache.settings.reads_from_secondaries());
         if is_local
+            || terms.in_region
             || operation.command.needs_primary()
-            || matches!(operation.command, Command::Version | Command::Dump | Command::Borrow | Command::Describe)
+            || operation.command.needs_latest()
             || matches!(terms.form, Form::Resume(..))
         {
             return router.submit(post, cache.id, operation, terms);
@@ -256,9 +261,7 @@ impl Near {
             }
             if now >= entries.asked_at + near.max_staleness / 3 && now < entries.read_at + 10 * near.max_staleness {
                 entries.asked_at = now;
-                let primaries: BTreeSet<_> =
-                    cache.partitions.iter().filter_map(|partition| partition.primary()).collect();
-                primaries.into_iter().for_each(|to| post.send(to, Message::Vouch { cache: cache.id, sent: now }));
+                ask_to_vouch(post, cache.id);
             }
         }
     }

@@ -75,7 +75,7 @@ impl Router {
                     Pending {
                         id,
                         cache,
-                        ask_primary: operation.command.needs_primary(),
+                        ask_primary: operation.command.needs_primary() || terms.in_region,
                         operation,
                         terms,
                         is_parked: false,
@@ -281,9 +281,8 @@ pub fn fail(post: &mut Post, id: RequestId, failure: Failure) {
 }
 
 fn nearest(post: &Post, cache: &Cache, partition: &Partition) -> Option<MemberId> {
-    let Some(me) = post.map.member(post.me).filter(|_| cache.settings.reads_from_secondaries()) else {
-        return partition.primary();
-    };
-    let copies = partition.in_sync.iter().filter_map(|&id| post.map.member(id));
-    copies.min_by_key(|copy| me.position.unit.magnitude(&copy.position.unit)).map(|copy| copy.id)
+    match cache.settings.reads_from_secondaries() || post.max_staleness(cache).is_some() {
+        true => post.map.nearest(post.me, &partition.in_sync),
+        false => partition.primary(),
+    }
 }

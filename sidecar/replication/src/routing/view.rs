@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use larder_engine::{Guard, pin, preload, preload_value};
 use larder_partition::{Command, Items, Now, Operation, Terms};
-use larder_placement::{Cache, CacheId, ClusterMap, Route};
+use larder_placement::{Cache, CacheId, ClusterMap, Route, Shard};
 use larder_values::{Expiry, Held, Kind, Reply};
 
 /// The map and this member's tables at one moment. An old view is safe to use: it only answers less.
@@ -52,6 +52,10 @@ impl<'a> Local<'a> {
 
     pub(crate) fn cache(&self) -> CacheId {
         self.cache.id
+    }
+
+    pub fn shard(&self) -> Shard {
+        self.cache.shard(self.route.partition)
     }
 
     /// `operation` is on this key.

@@ -18,7 +18,10 @@ fn reword(reply: &mut Reply) {
         Reply::Kind(Some(kind)) if !kind.is_classic() => &refusal,
         Reply::Item(Some(item)) if !item.0.is_classic() => &refusal,
         Reply::Page { keys, .. } => return keys.retain(|listed| listed.kind.is_classic()),
-        Reply::Tokens(_) | Reply::Part(_) | Reply::Whole(_) | Reply::Facts(_) | Reply::TooLong(_) => &refusal,
+        Reply::Tokens(_) | Reply::Part(_) | Reply::Whole(_) | Reply::Facts(_) | Reply::TooLong(_) | Reply::Many(_) => {
+            &refusal
+        }
+        Reply::Failed(Failure::Contended(_) | Failure::Unlocked | Failure::PastLimit(_)) => &refusal,
         _ => return,
     };
     *reply = Reply::Failed(Failure::Program(failure.to_string()));
@@ -26,7 +29,9 @@ fn reword(reply: &mut Reply) {
 
 fn reword_entry(entry: &mut Entry) {
     // Only under an operator that has been rolled back, and so lets any sidecar hold copies.
-    if !entry.change.is_classic() {
+    if matches!(entry.change, Change::Intent(_)) {
+        entry.change = Change::None;
+    } else if !entry.change.is_classic() {
         entry.change = Change::Drop;
     }
     entry.verb = entry.verb.classic(entry.change.content().is_none());
@@ -51,10 +56,10 @@ pub fn translate(mut message: Message) -> Option<Message> {
                 return None;
             }
             Body::RequestOn(request, _) => *body = Body::Request(request.clone()),
-            Body::Await { .. } => return None,
+            Body::Await { .. } | Body::Intents { .. } | Body::History { .. } | Body::Resume { .. } => return None,
             _ => {}
         },
-        Message::Load(_) | Message::Loaded(_) | Message::Woken { .. } => return None,
+        Message::Load(_) | Message::Loaded(_) | Message::Woken { .. } | Message::Reached { .. } => return None,
         _ => {}
     }
     Some(message)

@@ -7,8 +7,9 @@ use rustc_hash::FxHashMap;
 use crate::protocol::message::RequestId;
 
 /// What to send in place of an operation that is not classic.
-pub fn of(Operation { key, command }: &Operation, limits: &Limits) -> Result<Operation, Failure> {
+pub fn of(Operation { key, command }: &Operation, terms: Terms, limits: &Limits) -> Result<Operation, Failure> {
     let command = match command {
+        _ if terms.in_region => return Err(Failure::NoRegion),
         _ if command.is_read() && !command.needs_primary() => Command::Dump,
         Command::Place(placed) => {
             let Placed { value, head: Some(head), condition, verb } = &**placed else {

@@ -156,6 +156,11 @@ impl Spec {
         self.planner.is_some()
     }
 
+    /// Whether it goes over a whole cache, and can do that within a transaction or script.
+    pub fn is_walk(&self) -> bool {
+        matches!(self.name, "scan" | "keys" | "dbsize" | "randomkey" | "flushdb" | "flushall")
+    }
+
     /// `args` fit the arity, and `now` is in Unix milliseconds.
     pub fn plan(self, args: &[Bytes], now: u64) -> Result<Plan, Frame> {
         let planner = self.planner.ok_or_else(|| Frame::error("ERR This Redis command is not allowed from script"))?;

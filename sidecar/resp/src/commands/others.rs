@@ -28,21 +28,27 @@ const CACHE: &[Spec] = &[
     whole(Access::Write, "larder.clear", -3),
     other("larder.flush", 1),
     other("larder.regions", 1),
+    whole(Access::Write, "larder.createregion", 2),
+    whole(Access::Write, "larder.dropregion", 2),
+    whole(Access::Read, "larder.scanregions", -2),
 ];
 
 const TRANSACTIONS: &[Spec] =
     &[other("multi", 1), other("exec", 1), other("discard", 1), other("watch", -2).keys(1, -1, 1), other("unwatch", 1)];
 
 fn eval(call: Call) -> Result<Plan, Frame> {
-    script::plan(call.args, call.name == "eval_ro")
+    script::plan(call.name, call.args)
 }
 
 const SCRIPTS: &[Spec] = &[
     Spec { access: Access::Other, ..read("eval", -3, eval).counted() },
-    other("evalsha", -3).counted(),
+    Spec { access: Access::Other, ..read("evalsha", -3, eval).counted() },
     read("eval_ro", -3, eval).counted(),
-    whole(Access::Read, "evalsha_ro", -3).counted(),
+    read("evalsha_ro", -3, eval).counted(),
     other("script", -2),
+    Spec { access: Access::Other, ..read("fcall", -3, eval).counted() },
+    read("fcall_ro", -3, eval).counted(),
+    other("function", -2),
 ];
 
 const CHANNELS: &[Spec] = &[

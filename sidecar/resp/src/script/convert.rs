@@ -1,154 +1,163 @@
-//! Between Lua's values and Redis's or JSON's. A table may hold itself, or one string a million times, so each
-//! conversion out of Lua has a depth and an allowance of bytes.
+//! Between Lua's values and Redis's. A table may hold itself, or one string a million times, so each conversion out
+//! of Lua has a depth and an allowance of bytes.
 
 use bytes::Bytes;
-use mlua::{Error, Lua, MultiValue, Result, Table, Value, Variadic};
-use serde_json::Value as Json;
+use larder_values::score_text;
+use mlua::{Error, Lua, Result, Table, Value};
 
-use crate::{Frame, frame::double};
+use crate::{Frame, Protocol, words::refusal};
 
 const MAX_DEPTH: usize = 100;
 
 fn spend(room: &mut usize, bytes: usize, depth: usize) -> Result<()> {
-    *room = room
-        .checked_sub(64 + bytes)
-        .filter(|_| depth < MAX_DEPTH)
-        .ok_or_else(|| Error::runtime("the value is too large"))?;
+    let left = room.checked_sub(64 + bytes).filter(|_| depth < MAX_DEPTH);
+    *room = left.ok_or_else(|| Error::runtime("the value is too large"))?;
     Ok(())
 }
 
-pub fn words(_: &Lua, values: MultiValue, mut room: usize) -> std::result::Result<Vec<Bytes>, Frame> {
-    let word = |value: &Value| {
-        let word = match value {
+pub fn number(value: &Value) -> Option<f64> {
+    match *value {
+        Value::Integer(number) => Some(number as f64),
+        Value::Number(number) => Some(number),
+        _ => None,
+    }
+}
+
+/// The first `count` of the table, as the words of a command.
+pub fn words(all: &Table, count: usize, mut room: usize) -> Result<std::result::Result<Vec<Bytes>, Frame>> {
+    let mut words = Vec::with_capacity(count);
+    for index in 1..=count {
+        let word = match all.raw_get(index)? {
             Value::String(text) => Bytes::copy_from_slice(&text.as_bytes()),
-            Value::Integer(number) => double(*number as f64).into(),
-            Value::Number(number) => double(*number).into(),
-            _ => return Err(Frame::error("ERR Lua redis lib command arguments must be strings or integers")),
+            other if let Some(number) = number(&other) => score_text(number).into(),
+            _ => return Ok(Err(refusal("Lua redis lib command arguments must be strings or integers"))),
         };
-        spend(&mut room, word.len(), 0).map(|()| word).map_err(|_| Frame::error("ERR the command is too large"))
-    };
-    values.iter().map(word).collect()
+        if spend(&mut room, word.len(), 0).is_err() {
+            return Ok(Err(refusal("the command is too large")));
+        }
+        words.push(word);
+    }
+    Ok(Ok(words))
 }
 
-/// As RESP2 would have it.
-pub fn to_lua(lua: &Lua, frame: Frame) -> Result<Value> {
-    Ok(match frame {
-        Frame::Simple(text) => Value::Table(lua.create_table_from([("ok", &*text)])?),
-        Frame::Error(text) => Value::Table(lua.create_table_from([("err", text)])?),
-        Frame::Integer(number) => Value::Number(number as f64),
-        Frame::Double(number) => Value::String(lua.create_string(larder_values::score_text(number))?),
-        Frame::Keyed(items) => {
-            to_lua(lua, Frame::Array(items.chunks(2).map(|pair| Frame::Array(pair.into())).collect()))?
-        }
-        Frame::Bulk(bytes) | Frame::Decimal(bytes) => Value::String(lua.create_string(&*bytes)?),
-        Frame::Array(items) | Frame::Set(items) | Frame::Map(items) | Frame::Pairs(items) => {
-            let table = lua.create_table_with_capacity(items.len(), 0)?;
-            items.into_iter().try_for_each(|item| table.raw_push(to_lua(lua, item)?))?;
-            Value::Table(table)
-        }
-        _ => Value::Boolean(false),
-    })
+pub fn list(lua: &Lua, words: Vec<Bytes>) -> Result<Value> {
+    sequence(lua, words.into_iter().map(Frame::Bulk), Protocol::Resp2)
 }
 
-pub fn to_frame(value: &Value, room: &mut usize, depth: usize) -> Result<Frame> {
-    spend(room, value.as_string().map_or(0, |text| text.as_bytes().len()), depth)?;
-    Ok(match value {
-        Value::String(text) => Frame::Bulk(Bytes::copy_from_slice(&text.as_bytes())),
-        Value::Integer(number) => Frame::Integer(*number),
-        Value::Number(number) => Frame::Integer(*number as i64),
-        Value::Boolean(true) => Frame::Integer(1),
-        Value::Table(table) => {
-            let mut line = |field: &str| match table.raw_get(field)? {
-                Value::String(text) => spend(room, text.as_bytes().len(), depth)
-                    .map(|()| Some(text.to_string_lossy().replace(['\r', '\n'], " "))),
-                _ => Ok(None),
-            };
-            match (line("err")?, line("ok")?) {
-                (Some(text), _) => Frame::Error(text),
-                (_, Some(text)) => Frame::Simple(text.into()),
-                _ => Frame::Array(
-                    table.sequence_values().map(|item| to_frame(&item?, room, depth + 1)).collect::<Result<_>>()?,
-                ),
+fn sequence(lua: &Lua, items: impl ExactSizeIterator<Item = Frame>, protocol: Protocol) -> Result<Value> {
+    let table = lua.create_table_with_capacity(items.len(), 0)?;
+    items.zip(1..).try_for_each(|(item, index)| table.raw_set(index, to_lua(lua, item, protocol)?))?;
+    Ok(Value::Table(table))
+}
+
+fn tagged(lua: &Lua, tag: &str, value: impl mlua::IntoLua) -> Result<Value> {
+    lua.create_table_from([(tag, value)]).map(Value::Table)
+}
+
+/// As a client with that protocol would get it.
+pub fn to_lua(lua: &Lua, frame: Frame, protocol: Protocol) -> Result<Value> {
+    let resp3 = protocol == Protocol::Resp3;
+    match frame {
+        Frame::Simple(text) => tagged(lua, "ok", &*text),
+        Frame::Error(text) => tagged(lua, "err", text),
+        Frame::Integer(number) => Ok(Value::Number(number as f64)),
+        Frame::Double(number) if resp3 => tagged(lua, "double", number),
+        Frame::Decimal(text) if resp3 => tagged(lua, "double", larder_values::float(&text)),
+        Frame::Double(number) => lua.create_string(score_text(number)).map(Value::String),
+        Frame::Bulk(bytes) | Frame::Decimal(bytes) => lua.create_string(&*bytes).map(Value::String),
+        Frame::Text(text) if resp3 => {
+            tagged(lua, "verbatim_string", lua.create_table_from([("format", "txt"), ("string", &text)])?)
+        }
+        Frame::Text(text) => lua.create_string(text).map(Value::String),
+        Frame::Map(items) | Frame::Keyed(items) if resp3 => {
+            let (table, mut items) = (lua.create_table()?, items.into_iter().map(|item| to_lua(lua, item, protocol)));
+            while let Some((name, value)) = items.next().zip(items.next()) {
+                table.raw_set(name?, value?)?;
+            }
+            tagged(lua, "map", table)
+        }
+        Frame::Set(items) if resp3 => {
+            let table = lua.create_table()?;
+            items.into_iter().try_for_each(|item| table.raw_set(to_lua(lua, item, protocol)?, true))?;
+            tagged(lua, "set", table)
+        }
+        Frame::Pairs(items) if !resp3 => sequence(lua, items.into_iter(), protocol),
+        Frame::Pairs(items) | Frame::Keyed(items) => {
+            sequence(lua, items.chunks(2).map(|pair| Frame::Array(pair.into())), protocol)
+        }
+        Frame::Array(items) | Frame::Set(items) | Frame::Map(items) => sequence(lua, items.into_iter(), protocol),
+        _ if resp3 => Ok(Value::Nil),
+        _ => Ok(Value::Boolean(false)),
+    }
+}
+
+/// Makes a reply of what a script has returned.
+pub struct Reply {
+    pub room: usize,
+    /// The client's protocol, and the one that the script has chosen.
+    pub client: Protocol,
+    pub script: Protocol,
+}
+
+impl Reply {
+    pub fn frame(&mut self, value: &Value, depth: usize) -> Result<Frame> {
+        spend(&mut self.room, value.as_string().map_or(0, |text| text.as_bytes().len()), depth)?;
+        Ok(match (value, self.script, self.client) {
+            (Value::String(text), ..) => Frame::Bulk(Bytes::copy_from_slice(&text.as_bytes())),
+            (Value::Integer(number), ..) => Frame::Integer(*number),
+            (Value::Number(number), ..) => Frame::Integer(*number as i64),
+            (Value::Boolean(flag), Protocol::Resp3, Protocol::Resp3) => {
+                Frame::Written(if *flag { "#t\r\n" } else { "#f\r\n" }.into())
+            }
+            (Value::Boolean(flag), Protocol::Resp3, _) | (Value::Boolean(flag @ true), ..) => {
+                Frame::Integer((*flag).into())
+            }
+            (Value::Table(table), ..) => self.of_table(table, depth + 1)?,
+            _ => Frame::Null,
+        })
+    }
+
+    fn text(&mut self, table: &Table, field: &str) -> Result<Option<Vec<u8>>> {
+        let Value::String(text) = table.raw_get(field)? else { return Ok(None) };
+        spend(&mut self.room, text.as_bytes().len(), 0).map(|()| Some(text.as_bytes().to_vec()))
+    }
+
+    fn line(&mut self, table: &Table, field: &str) -> Result<Option<String>> {
+        Ok(self.text(table, field)?.map(|text| String::from_utf8_lossy(&text).replace(['\r', '\n'], " ")))
+    }
+
+    fn of_table(&mut self, table: &Table, depth: usize) -> Result<Frame> {
+        let resp3 = self.client == Protocol::Resp3;
+        if let Some(text) = self.line(table, "err")? {
+            return Ok(Frame::Error(text));
+        }
+        if let Some(text) = self.line(table, "ok")? {
+            return Ok(Frame::Simple(text.into()));
+        }
+        if let Some(number) = number(&table.raw_get("double")?) {
+            return Ok(Frame::Double(number));
+        }
+        if let Some(digits) = self.line(table, "big_number")? {
+            return Ok(if resp3 { Frame::Written(format!("({digits}\r\n").into()) } else { Frame::bulk(digits) });
+        }
+        if let Value::Table(inner) = table.raw_get("verbatim_string")?
+            && let Some((format, text)) = self.text(&inner, "format")?.zip(self.text(&inner, "string")?)
+        {
+            let format = Vec::from_iter(format.into_iter().chain([b' '; 3]).take(3));
+            let written = || [format!("={}\r\n", text.len() + 4).as_bytes(), &format, b":", &text, b"\r\n"].concat();
+            return Ok(if resp3 { Frame::Written(written().into()) } else { Frame::bulk(text) });
+        }
+        for (field, with_values) in [("map", true), ("set", false)] {
+            if let Value::Table(inner) = table.raw_get(field)? {
+                let mut items = Vec::new();
+                for pair in inner.pairs() {
+                    let (name, value): (Value, Value) = pair?;
+                    items.push(self.frame(&name, depth)?);
+                    items.extend(with_values.then(|| self.frame(&value, depth)).transpose()?);
+                }
+                return Ok(if with_values { Frame::Map(items) } else { Frame::Set(items) });
             }
         }
-        _ => Frame::Null,
-    })
-}
-
-fn to_json(value: &Value, room: &mut usize, depth: usize) -> Result<Json> {
-    spend(room, value.as_string().map_or(0, |text| text.as_bytes().len()), depth)?;
-    Ok(match value {
-        Value::Nil | Value::LightUserData(_) => Json::Null,
-        Value::Boolean(flag) => (*flag).into(),
-        Value::Integer(number) => (*number).into(),
-        Value::Number(number) if number.is_finite() => (*number).into(),
-        Value::String(text) => (&*text.to_str()?).into(),
-        Value::Table(table) if table.raw_len() > 0 && table.pairs::<Value, Value>().count() == table.raw_len() => {
-            table.sequence_values().map(|item| to_json(&item?, room, depth + 1)).collect::<Result<_>>()?
-        }
-        Value::Table(table) => {
-            let entry = |pair: Result<(String, Value)>| {
-                let (name, value) = pair?;
-                spend(room, name.len(), depth)?;
-                Ok((name, to_json(&value, room, depth + 1)?))
-            };
-            Json::Object(table.pairs().map(entry).collect::<Result<_>>()?)
-        }
-        other => return Err(Error::runtime(format!("Cannot serialise {}", other.type_name()))),
-    })
-}
-
-fn from_json(lua: &Lua, json: Json) -> Result<Value> {
-    Ok(match json {
-        Json::Null => Value::NULL,
-        Json::Bool(flag) => Value::Boolean(flag),
-        Json::Number(number) => Value::Number(number.as_f64().unwrap_or_default()),
-        Json::String(text) => Value::String(lua.create_string(text)?),
-        Json::Array(items) => {
-            let table = lua.create_table()?;
-            items.into_iter().try_for_each(|item| table.raw_push(from_json(lua, item)?))?;
-            Value::Table(table)
-        }
-        Json::Object(entries) => {
-            let table = lua.create_table()?;
-            entries.into_iter().try_for_each(|(name, value)| table.raw_set(name, from_json(lua, value)?))?;
-            Value::Table(table)
-        }
-    })
-}
-
-/// The functions that the prelude hands on as `redis.sha1hex`, `cjson` and `bit`.
-pub fn library(lua: &Lua, memory: usize) -> Result<Table> {
-    let (host, bit) = (lua.create_table()?, lua.create_table()?);
-    host.set("sha1hex", lua.create_function(|_, text: mlua::LuaString| Ok(super::sha1(&text.as_bytes())))?)?;
-    host.set(
-        "encode",
-        lua.create_function(move |_, value: Value| Ok(to_json(&value, &mut { memory }, 0)?.to_string()))?,
-    )?;
-    let decode = move |lua: &Lua, text: mlua::LuaString| {
-        // Parsed, it may be sixteen times as large.
-        spend(&mut { memory }, 4 * text.as_bytes().len(), 0)?;
-        from_json(lua, serde_json::from_slice(&text.as_bytes()).map_err(Error::runtime)?)
-    };
-    host.set("decode", lua.create_function(decode)?)?;
-    host.set("null", Value::NULL)?;
-    type Fold = fn(i32, i32) -> i32;
-    let folds: [(&str, Fold); 7] = [
-        ("band", |a, b| a & b),
-        ("bor", |a, b| a | b),
-        ("bxor", |a, b| a ^ b),
-        ("lshift", |a, b| a.wrapping_shl(b as u32)),
-        ("rshift", |a, b| (a as u32).wrapping_shr(b as u32) as i32),
-        ("arshift", |a, b| a.wrapping_shr(b as u32)),
-        ("tobit", |a, _| a),
-    ];
-    for (name, fold) in folds {
-        bit.set(
-            name,
-            lua.create_function(move |_, all: Variadic<f64>| Ok(all.iter().map(|&it| it as i64 as i32).reduce(fold)))?,
-        )?;
+        table.sequence_values().map(|item| self.frame(&item?, depth)).collect::<Result<_>>().map(Frame::Array)
     }
-    bit.set("bnot", lua.create_function(|_, number: f64| Ok(!(number as i64 as i32)))?)?;
-    host.set("bit", bit)?;
-    Ok(host)
 }

@@ -125,7 +125,7 @@ async fn can_receive(keys: &mut impl Keys, from: &Bytes, to: &Bytes, kind: Kind)
     }
 }
 
-/// Gives `to` what has been taken, or if that fails gives it back.
+/// Gives `to` what has been taken, or if that refuses it gives it back. A program is not undone by one command's error.
 async fn hand_over(keys: &mut impl Keys, [(to, give), (from, give_back)]: [(&Bytes, Command); 2]) -> Result<(), Frame> {
     let Err(error) = step(keys, None, to, give).await else { return Ok(()) };
     _ = keys.run(None, Operation { key: from.clone(), command: give_back }).await;
@@ -181,9 +181,13 @@ impl Take {
         matches!(self.0, Taking::Streams(_, Reading { group: None, .. }))
     }
 
-    /// Whether it changes two keys, and so should run as one program where it can.
-    pub fn is_move(&self) -> bool {
-        matches!(self.0, Taking::ListMove { .. } | Taking::SetMove { .. })
+    pub fn is_on_streams(&self) -> bool {
+        matches!(self.0, Taking::Streams(..))
+    }
+
+    /// For a pop from several keys: the same from the first alone.
+    pub fn at_first(&self) -> Option<Self> {
+        if let Taking::First(keys, _) = &self.0 { keys.first().map(|key| self.at(key)) } else { None }
     }
 
     pub fn outlasts_other_kinds(&self) -> bool {

@@ -1,10 +1,11 @@
-//! Several stores as one. Each is given every change, and a read takes the nearest that has the key.
+//! Several stores that mirror each other. Each is given every change, and a read takes the nearest that has the key.
 
 use std::collections::BTreeMap;
 
 use async_trait::async_trait;
+use bytes::Bytes;
 
-use crate::{Change, Page, Stamp, Store, StoreError, Stored, Verdict, position};
+use crate::{Change, Page, Recent, Stamp, Store, StoreError, Stored, Verdict, Wanted, position};
 
 /// The nearest first.
 pub struct Chain(pub Vec<Box<dyn Store>>);
@@ -28,6 +29,14 @@ impl Store for Chain {
         Ok(None)
     }
 
+    async fn load_all(&self, keys: &[Bytes], epoch: u64) -> Result<Vec<Option<Stored>>, StoreError> {
+        self.0[0].load_all(keys, epoch).await
+    }
+
+    async fn recent(&self, from: Option<&[u8]>, count: usize) -> Result<Recent, StoreError> {
+        self.0[0].recent(from, count).await
+    }
+
     /// In turn, so that after a crash no store is ahead of a nearer one.
     async fn commit(&self, stamp: Stamp, changes: &[Change]) -> Result<(), StoreError> {
         for store in &self.0 {
@@ -49,7 +58,16 @@ impl Store for Chain {
     }
 
     async fn list(&self, from: u64, count: usize) -> Result<Page, StoreError> {
-        let pages = futures::future::try_join_all(self.0.iter().rev().map(|store| store.list(from, count))).await?;
+        self.find(&Wanted::default(), from, count).await
+    }
+
+    fn set_prefixes(&self, prefixes: &[String]) {
+        self.0.iter().for_each(|store| store.set_prefixes(prefixes));
+    }
+
+    async fn find(&self, wanted: &Wanted, from: u64, count: usize) -> Result<Page, StoreError> {
+        let pages = self.0.iter().rev().map(|store| store.find(wanted, from, count));
+        let pages = futures::future::try_join_all(pages).await?;
         let next = pages.iter().filter_map(|page| page.next).min();
         let mut keys: BTreeMap<_, _> = pages.into_iter().flat_map(|page| page.keys).collect();
         keys.retain(|key, _| next.is_none_or(|next| position(key) < next));

@@ -23,8 +23,11 @@ pub const IN_PIECES: &str = "/pieces";
 /// No upload or download may take longer.
 pub const LONGEST_TRANSFER: Duration = Duration::from_secs(300);
 const FORMAT: u8 = 1;
-/// A piece has about this many bytes, and from a quarter to four times as many.
+/// A piece has about this many bytes, and from a quarter to four times as many. A change writes one piece and the
+/// manifest, so a value that is not among the largest has smaller pieces.
 const PIECE: usize = 128 << 10;
+const SMALL_PIECE: usize = 32 << 10;
+const SMALL_UP_TO: usize = 8 << 20;
 /// How many pieces are read at once, and how many are listed.
 const AT_ONCE: usize = 8;
 const PAGE: usize = 1000;
@@ -70,6 +73,7 @@ pub struct Upload<'a, S> {
     before: Vec<Name>,
     written: HashMap<u128, Name>,
     piece: Vec<u8>,
+    piece_size: usize,
     batch: (Stamp, Vec<Change>, usize),
 }
 
@@ -108,7 +112,8 @@ impl Pieces {
         let manifest = Manifest { term: (self.writer, epoch), pieces: Vec::new() };
         let own = stored.pieces.iter().filter(|_| stored.term == manifest.term).map(|name| (hash_in(name), *name));
         let (written, batch) = (own.collect(), (stamps(), Vec::new(), 0));
-        Ok(Upload { store: self, key, stamps, manifest, before: stored.pieces, written, piece: Vec::new(), batch })
+        let (before, piece) = (stored.pieces, Vec::new());
+        Ok(Upload { store: self, key, stamps, manifest, before, written, piece, piece_size: PIECE, batch })
     }
 
     /// The pieces of an item that is [`IN_PIECES`], in their order.
@@ -170,12 +175,17 @@ impl Pieces {
 }
 
 impl<S: FnMut() -> Stamp> Upload<'_, S> {
+    /// The value has about so many bytes.
+    pub fn of_size(self, bytes: usize) -> Self {
+        Self { piece_size: if bytes <= SMALL_UP_TO { SMALL_PIECE } else { PIECE }, ..self }
+    }
+
     /// A piece ends only after a whole `run`, and where that is depends on the runs' own bytes. So a change to a value
     /// leaves most of its pieces as they were.
     pub async fn add(&mut self, run: &[u8]) -> Result<(), StoreError> {
         self.piece.extend_from_slice(run);
-        let is_boundary = self.piece.len() >= PIECE / 4 && xxh3_64(run) as usize % PIECE < run.len();
-        if is_boundary || self.piece.len() >= 4 * PIECE {
+        let (length, size) = (self.piece.len(), self.piece_size);
+        if (length >= size / 4 && xxh3_64(run) as usize % size < run.len()) || length >= 4 * size {
             self.end_piece();
             tokio::task::yield_now().await;
         }

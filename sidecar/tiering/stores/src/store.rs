@@ -84,6 +84,43 @@ pub struct Page {
     pub next: Option<u64>,
 }
 
+/// Narrows a listing. An empty list asks for nothing.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Wanted {
+    /// An item must have a tag at or beneath any of these, or each with `all_tags`.
+    pub tags: Vec<String>,
+    pub all_tags: bool,
+    /// Its key must begin with one of these.
+    pub prefixes: Vec<String>,
+}
+
+impl Wanted {
+    pub fn is_everything(&self) -> bool {
+        self.tags.is_empty() && self.prefixes.is_empty()
+    }
+
+    pub fn takes(&self, key: &[u8], head: &Head) -> bool {
+        let has = |wanted: &String| head.tags.iter().flat_map(|tag| paths(tag)).any(|path| path == wanted);
+        let has_tags =
+            if self.all_tags || self.tags.is_empty() { self.tags.iter().all(has) } else { self.tags.iter().any(has) };
+        has_tags && (self.prefixes.is_empty() || self.prefixes.iter().any(|prefix| key.starts_with(prefix.as_bytes())))
+    }
+}
+
+/// The tag, and those that it lies beneath.
+pub(crate) fn paths(tag: &str) -> impl Iterator<Item = &str> {
+    tag.match_indices('/').map(|(at, _)| &tag[..at]).chain([tag])
+}
+
+/// One step of a walk from the newest items to the oldest. It may miss some, and have some twice.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Recent {
+    /// Each with about the bytes of its value.
+    pub keys: Vec<(Bytes, usize)>,
+    /// Where to go on, unless that was the end.
+    pub next: Option<Bytes>,
+}
+
 /// Every store lists its keys in this order: the first eight bytes of their SHA-256.
 pub fn position(key: &[u8]) -> u64 {
     let digest = ring::digest::digest(&ring::digest::SHA256, key);
@@ -108,6 +145,8 @@ pub enum StoreError {
     Rejected(String),
     #[error("{0}")]
     Object(String),
+    #[error("the application {0}")]
+    Application(String),
     #[error("{0} is damaged, or not in a format that this release reads")]
     Format(String),
     #[error("the store did not answer in time")]
@@ -137,6 +176,21 @@ pub trait Store: Send + Sync {
         Ok(self.load(key, epoch).await?.map_or(Found::Nothing, Found::Item))
     }
 
+    /// As `fetch`, for a client that waits. That is a use of the item, which may bring it back to a nearer tier.
+    async fn recall(&self, key: &[u8], epoch: u64) -> Result<Found, StoreError> {
+        self.fetch(key, epoch).await
+    }
+
+    /// As `load`, for those of the keys that it finds in one go. `None` does not mean that the key is absent.
+    async fn load_all(&self, keys: &[Bytes], _epoch: u64) -> Result<Vec<Option<Stored>>, StoreError> {
+        Ok(vec![None; keys.len()])
+    }
+
+    /// About `count` keys. `from` is the `next` of the step before.
+    async fn recent(&self, _from: Option<&[u8]>, _count: usize) -> Result<Recent, StoreError> {
+        Ok(Recent::default())
+    }
+
     /// Makes each change durable unless the store has one with a later stamp, which also counts as success. No key
     /// may occur twice. After an error, any of the changes may have been made.
     async fn commit(&self, stamp: Stamp, changes: &[Change]) -> Result<(), StoreError>;
@@ -154,6 +208,14 @@ pub trait Store: Send + Sync {
 
     /// About `count` keys from the position `from` on.
     async fn list(&self, from: u64, count: usize) -> Result<Page, StoreError>;
+
+    /// As `list`, and it may leave out what is not wanted. With an index, it costs in proportion to what is.
+    async fn find(&self, _wanted: &Wanted, from: u64, count: usize) -> Result<Page, StoreError> {
+        self.list(from, count).await
+    }
+
+    /// Says which prefixes `find` will be asked for.
+    fn set_prefixes(&self, _prefixes: &[String]) {}
 
     /// One bounded round of removing what is dead at `now`, in Unix milliseconds. One member of the cluster calls
     /// it, but two may do so safely. Returns whether there may be more to do at once.

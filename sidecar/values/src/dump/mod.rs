@@ -5,6 +5,7 @@
 
 mod commands;
 mod input;
+mod libraries;
 mod packs;
 mod read;
 mod streams;
@@ -12,6 +13,7 @@ mod write;
 
 pub use commands::commands;
 use crc::{CRC_64_REDIS, Crc};
+pub use libraries::{dump_libraries, restore_libraries};
 
 use crate::{Failure, Value};
 

@@ -194,7 +194,7 @@ impl Meaning for HashCommand {
             }
             &Self::Scan { cursor, count, values } => {
                 let parts = [table::FEW, table::MANY].map(|part| it.part(part));
-                table::scan(parts, (cursor, count), bounds, writer(true, values))?
+                table::scan((it.kind(), parts), (cursor, count), bounds, writer(true, values))?
             }
         })
     }

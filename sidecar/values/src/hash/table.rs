@@ -87,20 +87,30 @@ pub fn import(kind: Kind, classic: &[u8]) -> Value {
     value
 }
 
+/// Whether Redis would have these packed, and so give them all at once. Clients count on its paging the others.
+fn is_one_page(kind: Kind, rows: &[Row]) -> bool {
+    let are_integers = || kind == Kind::Set && rows.iter().all(|row| matches!(row.first(), Cell::Integer(_)));
+    let is_long = |row: &Row| matches!(row.first(), Cell::Text(name) if name.len() > 64);
+    (rows.len() <= 128 || kind == Kind::Hash || are_integers()) && !rows.iter().any(is_long)
+}
+
 /// The next cursor, then what `write` makes of about `count` rows. `hashed` is empty while `few` has them all.
 pub fn scan(
-    [few, hashed]: [Rows; 2],
+    (kind, [few, hashed]): (Kind, [Rows; 2]),
     (cursor, count): (u64, u64),
     bounds: Bounds,
     write: impl Fn(&mut Out, Row),
 ) -> Result<Reply, Failure> {
     let (mut out, mut next) = (Out::new(bounds), 0);
     out.null();
-    if hashed.is_empty() {
-        few.all().for_each(|row| write(&mut out, row));
+    let mut unhashed = Vec::from_iter(hashed.is_empty().then(|| few.all()).into_iter().flatten());
+    if cursor == 0 && is_one_page(kind, &unhashed) {
+        unhashed.drain(..).for_each(|row| write(&mut out, row));
     }
+    unhashed.retain(|row| row.first().hash() >= cursor);
+    unhashed.sort_by_cached_key(|row| row.first().hash());
     let (first, mut last) = (hashed.search(Some(cursor), |_| false).0, None);
-    for (taken, row) in hashed.range(first..hashed.len(), false).enumerate() {
+    for (taken, row) in unhashed.into_iter().chain(hashed.range(first..hashed.len(), false)).enumerate() {
         let hash = row.first().hash();
         // A cursor cannot point between two rows of one hash.
         if last.replace(hash).is_some_and(|last| last < hash)

@@ -333,7 +333,7 @@ impl Meaning for SortedCommand {
                 table::sample(it.part(ORDER), (count, random), bounds, 1 + usize::from(scores), writer(scores))?
             }
             &Self::Scan { cursor, count, scores } => {
-                table::scan([it.part(ORDER), it.part(INDEX)], (cursor, count), bounds, writer(scores))?
+                table::scan((it.kind(), [it.part(ORDER), it.part(INDEX)]), (cursor, count), bounds, writer(scores))?
             }
         })
     }

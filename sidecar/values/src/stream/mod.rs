@@ -44,8 +44,8 @@ const PENDING: usize = 5;
 /// Group, consumer and id.
 const OWNED: usize = 6;
 
-/// An approximate trim removes entries by so many, as Redis's does by default.
-const TRIM_STEP: usize = 100;
+/// An approximate trim removes entries by so many, or by so many bytes, as Redis's does by default.
+const TRIM_STEP: (usize, usize) = (100, 4096);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum StreamCommand {
@@ -145,7 +145,11 @@ impl Trim {
         };
         if let Some(most) = self.roughly {
             count = count.min(most as usize);
-            count -= if count < it.count() { count % TRIM_STEP } else { 0 };
+            // The hundreds are counted from the first entry that the stream ever had.
+            let gone = Head::of(it).added.saturating_sub(it.count() as u64) % TRIM_STEP.0 as u64;
+            let rest = count.saturating_sub((gone as usize + count) % TRIM_STEP.0)..count;
+            let bytes: usize = it.part(ENTRIES).range(rest.clone(), false).map(|row| row.0.len()).sum();
+            count = if count < it.count() && bytes < TRIM_STEP.1 { rest.start } else { count };
         }
         it.splice(ENTRIES, 0..count, &[]);
         count

@@ -1,6 +1,6 @@
 //! What a member knows of the archives in a bucket.
 
-use std::{collections::BTreeMap, fmt, ops::Range, sync::Arc};
+use std::{collections::BTreeMap, fmt, ops::Range, sync::Arc, time::Instant};
 
 use bytes::Bytes;
 
@@ -109,6 +109,7 @@ pub(super) struct Catalog {
     /// How many listings have begun, and the number of the last that has been taken in.
     pub begun: u64,
     pub listed: u64,
+    pub listed_at: Option<Instant>,
 }
 
 impl Catalog {
@@ -126,18 +127,17 @@ impl Catalog {
             None => Ok(()),
         }
     }
+}
 
-    /// The last mark of a range that begins at `low` and has about `count` entries.
-    pub fn reach(&self, low: u32, count: usize) -> u32 {
-        let within = |high: u32| -> usize {
-            let indexes = self.archives.values().map(|index| &index.marks);
-            indexes.map(|marks| marks.partition_point(|&at| at <= high) - marks.partition_point(|&at| at < low)).sum()
-        };
-        let (mut least, mut most) = (low, u32::MAX);
-        while least < most {
-            let middle = least.midpoint(most);
-            if within(middle) >= count { most = middle } else { least = middle + 1 }
-        }
-        least
+/// The last mark of a range that begins at `low` and has about `count` of those in these ordered lists.
+pub(super) fn reach(lists: &[&[u32]], low: u32, count: usize) -> u32 {
+    let within = |high: u32| -> usize {
+        lists.iter().map(|marks| marks.partition_point(|&at| at <= high) - marks.partition_point(|&at| at < low)).sum()
+    };
+    let (mut least, mut most) = (low, u32::MAX);
+    while least < most {
+        let middle = least.midpoint(most);
+        if within(middle) >= count { most = middle } else { least = middle + 1 }
     }
+    least
 }

@@ -3,9 +3,10 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde::{Deserialize, Serialize};
 
-use crate::{Head, Stamp, position};
+use super::terms::Terms;
+use crate::{Head, Stamp, Stored, Wanted, position, store::unix_millis};
 
 const MAGIC: &[u8] = b"LRDA\x01";
 /// The index's length and checksum, and [`MAGIC`].
@@ -28,6 +29,19 @@ pub struct Entry {
 }
 
 impl Entry {
+    /// With no item, a delete.
+    pub(crate) fn new(key: Bytes, stamp: Stamp, item: Option<&Stored>) -> Self {
+        let marker =
+            || Stored { head: Head { expires_at: Some(unix_millis()), ..Head::default() }, ..Stored::default() };
+        let Stored { head, value } = item.cloned().unwrap_or_else(marker);
+        Self { key, stamp, head, length: item.map(|_| value.len() as u32), value }
+    }
+
+    /// `None` for a delete.
+    pub(super) fn into_item(self) -> Option<Stored> {
+        self.length.map(|_| Stored { head: self.head, value: self.value })
+    }
+
     pub fn size(&self) -> usize {
         let tags: usize = self.head.tags.iter().map(|tag| size_of::<String>() + tag.len()).sum();
         size_of::<Self>() + self.key.len() + tags + self.length.unwrap_or(0) as usize
@@ -53,7 +67,7 @@ pub enum Part {
     Heads,
 }
 
-/// All that is kept in memory of an archive: about four bytes an item.
+/// All that is kept in memory of an archive: about four bytes an item, and its terms.
 #[derive(Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Index {
     /// Each entry's [`mark`], in order.
@@ -65,6 +79,9 @@ pub struct Index {
     pub half_expired_at: u64,
     /// When half of the entries will have been deleted or expired.
     pub half_ended_at: u64,
+    /// They follow the rest in its frame, where the first release does not look.
+    #[serde(skip)]
+    terms: Option<Terms>,
 }
 
 fn pack(value: &impl Serialize, compressor: &mut zstd::bulk::Compressor) -> Vec<u8> {
@@ -72,10 +89,22 @@ fn pack(value: &impl Serialize, compressor: &mut zstd::bulk::Compressor) -> Vec<
     compressor.compress(&plain).expect("the buffer is sized for the worst case")
 }
 
-fn unpack<T: DeserializeOwned>(packed: &[u8]) -> Option<T> {
+fn inflate(packed: &[u8]) -> Option<Vec<u8>> {
     let size = zstd::zstd_safe::get_frame_content_size(packed).ok()??;
     let size = usize::try_from(size).ok().filter(|&size| size <= MAX_PART)?;
-    postcard::from_bytes(&zstd::bulk::decompress(packed, size).ok()?).ok()
+    zstd::bulk::decompress(packed, size).ok()
+}
+
+/// Joins neighbours among rising numbers, up to `longest` of them.
+pub(super) fn runs(blocks: impl IntoIterator<Item = usize>, longest: usize) -> Vec<Range<usize>> {
+    let mut runs = Vec::<Range<usize>>::new();
+    for block in blocks {
+        match runs.last_mut().filter(|run| run.end == block && run.len() < longest) {
+            Some(run) => run.end += 1,
+            None => runs.push(block..block + 1),
+        }
+    }
+    runs
 }
 
 /// The time by which what has `half` of the weight has passed.
@@ -91,6 +120,11 @@ fn median(times: impl Iterator<Item = (u64, usize)>, half: usize) -> u64 {
 
 /// No key may occur twice, and together they must be well under 4 GiB.
 pub fn encode(entries: Vec<Entry>) -> (Vec<u8>, Index) {
+    encode_for(entries, &[])
+}
+
+/// The index also says which blocks have keys with these prefixes.
+pub(super) fn encode_for(entries: Vec<Entry>, prefixes: &[String]) -> (Vec<u8>, Index) {
     let size: usize = entries.iter().map(Entry::size).sum();
     let ending = || entries.iter().filter_map(|entry| Some((entry.head.expires_at?, entry)));
     let values = ending().filter(|(_, entry)| entry.length.is_some());
@@ -115,8 +149,11 @@ pub fn encode(entries: Vec<Entry>) -> (Vec<u8>, Index) {
         blocks.push(Block { first: first as u32, ends: [out.len() as u32, heads.len() as u32] });
         first = end;
     }
-    let index = Index { marks: marks.into(), blocks: blocks.into(), size: size as u64, half_expired_at, half_ended_at };
-    let packed = pack(&index, &mut compressor);
+    let ends = blocks.iter().skip(1).map(|block| block.first as usize).chain([entries.len()]);
+    let terms = Terms::of(blocks.iter().zip(ends).map(|(block, end)| &entries[block.first as usize..end]), prefixes);
+    let (marks, blocks, size) = (marks.into(), blocks.into(), size as u64);
+    let index = Index { marks, blocks, size, half_expired_at, half_ended_at, terms };
+    let packed = pack(&(&index, &index.terms), &mut compressor);
     let (length, checksum) = ((packed.len() as u32).to_be_bytes(), xxhash_rust::xxh3::xxh3_64(&packed).to_be_bytes());
     [&heads, &packed, &length[..], &checksum, MAGIC].into_iter().for_each(|part| out.extend_from_slice(part));
     (out, index)
@@ -133,14 +170,36 @@ impl Index {
         let (packed, footer) =
             tail.get(tail.len().checked_sub(Self::length(tail)?)?..)?.split_last_chunk::<FOOTER>()?;
         let is_whole = footer[4..12] == xxhash_rust::xxh3::xxh3_64(packed).to_be_bytes();
-        let index: Self = unpack(packed).filter(|_| is_whole)?;
+        let plain = inflate(packed).filter(|_| is_whole)?;
+        let (mut index, rest) = postcard::take_from_bytes::<Self>(&plain).ok()?;
+        let terms = postcard::from_bytes::<Option<Terms>>(rest).ok().flatten();
+        index.terms = terms.filter(|terms| terms.fit(index.blocks.len()));
         let follows = |a: &Block, b: &Block| a.first < b.first && a.ends[0] < b.ends[0] && a.ends[1] < b.ends[1];
         let begins = index.blocks.first().is_some_and(|block| block.first == 0);
         (begins && index.blocks.is_sorted_by(follows) && index.marks.is_sorted()).then_some(index)
     }
 
     pub(super) fn memory(&self) -> usize {
-        size_of::<Self>() + size_of_val(&*self.marks) + size_of_val(&*self.blocks)
+        size_of::<Self>()
+            + size_of_val(&*self.marks)
+            + size_of_val(&*self.blocks)
+            + self.terms.as_ref().map_or(0, Terms::memory)
+    }
+
+    pub(super) fn all_blocks(&self) -> Range<usize> {
+        0..self.blocks.len()
+    }
+
+    /// The runs of blocks that may hold what is wanted.
+    pub(super) fn blocks_with(&self, wanted: &Wanted) -> Vec<Range<usize>> {
+        let found = self.terms.as_ref().and_then(|terms| terms.blocks_with(wanted));
+        found.map_or_else(|| vec![self.all_blocks()], |blocks| runs(blocks, usize::MAX))
+    }
+
+    /// Those of the entries in these blocks.
+    pub(super) fn marks_in(&self, blocks: &Range<usize>) -> &[u32] {
+        let first = |block: usize| self.blocks.get(block).map_or(self.marks.len(), |block| block.first as usize);
+        self.marks.get(first(blocks.start)..first(blocks.end)).unwrap_or_default()
     }
 
     pub(super) fn has(&self, mark: u32) -> bool {
@@ -170,7 +229,7 @@ impl Index {
         let mut entries = Vec::new();
         for block in blocks {
             let length = self.start(part, block + 1) - self.start(part, block);
-            entries.extend(unpack::<Vec<Entry>>(bytes.split_off(..length as usize)?)?);
+            entries.extend(postcard::from_bytes::<Vec<Entry>>(&inflate(bytes.split_off(..length as usize)?)?).ok()?);
         }
         Some(entries)
     }

@@ -9,21 +9,24 @@ mod bucket;
 mod catalog;
 pub mod format;
 mod rewrite;
+mod search;
+mod terms;
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::BTreeSet,
     sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     time::{Duration, Instant},
 };
 
 use async_trait::async_trait;
 pub use bucket::{Address, Bucket};
+use bytes::Bytes;
 use catalog::{Archive, Catalog, Name, Stop};
 use format::{Entry, Part, mark};
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 
-use crate::{Change, Head, Page, Stamp, Store, StoreError, Stored, Verdict, position, store::unix_millis};
+use crate::{Change, Page, Recent, Stamp, Store, StoreError, Stored, Verdict, Wanted};
 
 /// How many small requests one call has under way.
 const AT_ONCE: usize = 16;
@@ -35,6 +38,8 @@ const PRUNE_EVERY: u64 = 4096;
 const LOOK_AGAIN: Duration = Duration::from_secs(1);
 /// A member that has not tried to delete for this long has left the merging to another.
 const NEWS_LASTS: Duration = Duration::from_secs(60);
+/// Where others than a key's primary write archives, the catalog is no older. It is far less than markers are kept.
+const CATALOG_LASTS: Duration = Duration::from_secs(3600);
 
 pub struct Archives {
     bucket: Bucket,
@@ -49,13 +54,15 @@ pub struct Archives {
     /// When and why the last attempt to delete has failed.
     undeleted: Mutex<Option<(Instant, String)>>,
     looked_at: Mutex<Option<Instant>>,
+    /// Those that new archives are indexed by.
+    prefixes: Mutex<Vec<String>>,
 }
 
 impl Archives {
     /// `size` is the bytes of items that an archive should hold.
     pub fn new(bucket: Bucket, size: usize) -> Self {
-        let (catalog, listing, rewriter, written, may_write, undeleted, looked_at) = Default::default();
-        Self { bucket, size, catalog, listing, rewriter, written, may_write, undeleted, looked_at }
+        let (catalog, listing, rewriter, written, may_write, undeleted, looked_at, prefixes) = Default::default();
+        Self { bucket, size, catalog, listing, rewriter, written, may_write, undeleted, looked_at, prefixes }
     }
 
     /// Drops from the catalog what has left the bucket, and returns what the catalog lacks.
@@ -101,11 +108,13 @@ impl Archives {
         }
         let mut catalog = self.catalog.lock();
         (catalog.listed, catalog.epoch) = (number, known.max(Some(epoch)));
+        catalog.listed_at = Some(Instant::now());
         Ok(())
     }
 
     async fn write(&self, name: Name, entries: Vec<Entry>) -> Result<(), StoreError> {
-        let encoded = tokio::task::spawn_blocking(|| format::encode(entries)).await;
+        let prefixes = self.prefixes.lock().clone();
+        let encoded = tokio::task::spawn_blocking(move || format::encode_for(entries, &prefixes)).await;
         let (bytes, index) = encoded.map_err(|error| StoreError::Object(error.to_string()))?;
         let written = self.bucket.write(&name.to_string(), bytes).await;
         self.may_write.store(written.is_ok(), Relaxed);
@@ -114,22 +123,38 @@ impl Archives {
         Ok(())
     }
 
-    async fn find(&self, key: &[u8], epoch: u64, attempt: usize) -> Result<Option<Entry>, Stop> {
-        if attempt > 0 || self.catalog.lock().epoch < Some(epoch) {
-            self.refresh(epoch).await?;
+    /// Writes one archive, whose entries keep their stamps.
+    pub(crate) async fn add(&self, entries: Vec<Entry>) -> Result<(), StoreError> {
+        match entries.iter().map(|entry| entry.stamp).max() {
+            Some(stamp) => self.write(Name::new(stamp, 0), entries).await,
+            None => Ok(()),
         }
-        let (mark, mut best) = (mark(key), None::<Entry>);
-        let archives =
-            Some(self.catalog.lock()).and_then(|known| known.epoch.map(|_| known.all(|index| index.has(mark))));
-        for archive in archives.ok_or(Stop::Gone)? {
-            let may_be_later = best.as_ref().is_none_or(|best| best.stamp < archive.name.stamp);
-            let Some(blocks) = archive.index.blocks(mark, mark).filter(|_| may_be_later) else { break };
-            let found =
-                archive.read(&self.bucket, Part::Entries, blocks).await?.into_iter().find(|entry| entry.key == key);
-            best = best.into_iter().chain(found).max_by_key(|entry| entry.stamp);
+    }
+
+    async fn entry(&self, key: &[u8], epoch: u64, is_stale: bool) -> Result<Option<Entry>, StoreError> {
+        let keys = [key];
+        let found = self.persist(|attempt| self.look_up(&keys, Part::Entries, epoch, is_stale || attempt > 0)).await?;
+        Ok(found.into_iter().next().flatten())
+    }
+
+    /// The entry of a key that another member has put here: with that stamp, or else long ago.
+    pub(crate) async fn entry_of_another(
+        &self,
+        key: &[u8],
+        epoch: u64,
+        stamp: Option<Stamp>,
+    ) -> Result<Option<Entry>, StoreError> {
+        let is_stale = self.catalog.lock().listed_at.is_none_or(|at| at.elapsed() > CATALOG_LASTS);
+        match self.entry(key, epoch, is_stale).await? {
+            found if found.as_ref().map(|entry| entry.stamp) >= stamp => Ok(found),
+            _ => self.entry(key, epoch, true).await,
         }
-        let is_certain = self.catalog.lock().rule_out_unknown(best.as_ref().map(|best| best.stamp));
-        is_certain.map(|()| best)
+    }
+
+    /// Each key's entry, as the bucket is now.
+    pub(crate) async fn latest(&self, keys: &[Bytes], part: Part) -> Result<Vec<Option<Entry>>, StoreError> {
+        let keys = Vec::from_iter(keys.iter().map(|key| &**key));
+        self.persist(|_| self.look_up(&keys, part, 0, !keys.is_empty())).await
     }
 
     /// Runs `read` with the number of the attempt, until no archive is rewritten under it.
@@ -180,34 +205,8 @@ impl Archives {
         if !is_possible {
             return Ok(None);
         }
-        let entry = self.persist(|attempt| self.find(key, 0, attempt)).await?;
+        let entry = self.entry(key, 0, false).await?;
         Ok(entry.map(|entry| entry.stamp.epoch).filter(|&epoch| epoch > stamp.epoch))
-    }
-
-    async fn page(&self, from: u64, count: usize) -> Result<Page, Stop> {
-        self.refresh(0).await?;
-        let low = (from >> 32) as u32;
-        let (high, archives) = {
-            let catalog = self.catalog.lock();
-            catalog.epoch.ok_or(Stop::Gone)?;
-            catalog.rule_out_unknown(None)?;
-            (catalog.reach(low, count.max(1)), catalog.all(|_| true))
-        };
-        let reads =
-            archives.iter().filter_map(|it| Some(it.read(&self.bucket, Part::Heads, it.index.blocks(low, high)?)));
-        let (mut reads, mut latest) = (stream::iter(Vec::from_iter(reads)).buffer_unordered(AT_ONCE), BTreeMap::new());
-        let next = high.checked_add(1).map(|next| u64::from(next) << 32);
-        while let Some(entries) = reads.try_next().await? {
-            for entry in entries {
-                let (place, stamp) = ((position(&entry.key), entry.key.clone()), entry.stamp);
-                let is_later = latest.get(&place).is_none_or(|known: &Entry| known.stamp < stamp);
-                if is_later && place.0 >= from && next.is_none_or(|next| place.0 < next) {
-                    latest.insert(place, entry);
-                }
-            }
-        }
-        let live = latest.into_values().filter(|entry| entry.length.is_some());
-        Ok(Page { keys: live.map(|entry| (entry.key, entry.head)).collect(), next })
     }
 }
 
@@ -233,19 +232,21 @@ impl Store for Archives {
     }
 
     async fn load(&self, key: &[u8], epoch: u64) -> Result<Option<Stored>, StoreError> {
-        let entry = self.persist(|attempt| self.find(key, epoch, attempt)).await?;
-        Ok(entry.filter(|entry| entry.length.is_some()).map(|Entry { head, value, .. }| Stored { head, value }))
+        Ok(self.entry(key, epoch, false).await?.and_then(Entry::into_item))
+    }
+
+    async fn load_all(&self, keys: &[Bytes], epoch: u64) -> Result<Vec<Option<Stored>>, StoreError> {
+        let keys = Vec::from_iter(keys.iter().map(|key| &**key));
+        let found = self.persist(|attempt| self.look_up(&keys, Part::Entries, epoch, attempt > 0)).await?;
+        Ok(found.into_iter().map(|entry| entry?.into_item()).collect())
+    }
+
+    async fn recent(&self, from: Option<&[u8]>, count: usize) -> Result<Recent, StoreError> {
+        self.persist(|attempt| self.newest(from, count, attempt > 0)).await
     }
 
     async fn commit(&self, stamp: Stamp, changes: &[Change]) -> Result<(), StoreError> {
-        let marker = Stored { head: Head { expires_at: Some(unix_millis()), ..Head::default() }, ..Stored::default() };
-        let entry = |Change { key, item, .. }: &Change| {
-            let Stored { head, value } = item.as_ref().unwrap_or(&marker).clone();
-            Entry { key: key.clone(), stamp, head, length: item.as_ref().map(|_| value.len() as u32), value }
-        };
-        if !changes.is_empty() {
-            self.write(Name::new(stamp, 0), changes.iter().map(entry).collect()).await?;
-        }
+        self.add(changes.iter().map(|it| Entry::new(it.key.clone(), stamp, it.item.as_ref())).collect()).await?;
         if self.written.fetch_add(1, Relaxed) % PRUNE_EVERY == PRUNE_EVERY - 1 {
             // The commit is made, whatever becomes of this.
             _ = self.check().await;
@@ -273,6 +274,17 @@ impl Store for Archives {
 
     async fn list(&self, from: u64, count: usize) -> Result<Page, StoreError> {
         self.persist(|_| self.page(from, count)).await
+    }
+
+    async fn find(&self, wanted: &Wanted, from: u64, count: usize) -> Result<Page, StoreError> {
+        match wanted.is_everything() {
+            true => self.list(from, count).await,
+            false => self.persist(|_| self.matches(wanted, from, count)).await,
+        }
+    }
+
+    fn set_prefixes(&self, prefixes: &[String]) {
+        prefixes.clone_into(&mut self.prefixes.lock());
     }
 
     async fn tidy(&self, now: u64) -> Result<bool, StoreError> {

@@ -16,6 +16,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 pub use follow::{Followed, Listener, News};
 pub use mapped::{Mapped, Mapping};
 pub use owned::Owned;
+pub(crate) use owned::moving::{Due, Fate, Place, Resident};
 pub use pool::{Database, MOST_CONNECTIONS};
 
 /// The most rows that one round of tidying removes.

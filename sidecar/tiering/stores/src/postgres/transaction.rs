@@ -62,6 +62,12 @@ impl<'a> Statement<'a> {
         self
     }
 
+    /// As `with`. Returns what stands for it in the SQL.
+    pub fn add(&mut self, value: impl ToSql + Send + Sync + 'a, of: Type) -> String {
+        self.parameters.push((Box::new(value), of));
+        format!("${}", self.parameters.len())
+    }
+
     /// Adds a column's value, which is text unless the column `is_bytes`. Returns what stands for it in the SQL.
     pub fn bind(&mut self, value: Option<&'a [u8]>, is_bytes: bool) -> String {
         self.parameters.push(match is_bytes {

@@ -3,11 +3,13 @@
 mod fences;
 pub(super) mod key;
 pub(super) mod sql;
+mod warm;
 mod write;
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use async_trait::async_trait;
+use bytes::Bytes;
 use parking_lot::Mutex;
 
 use self::{
@@ -20,7 +22,7 @@ use super::{
     transaction::{Done, Purpose, Statement},
 };
 use crate::{
-    Change, Found, Head, Page, Stamp, Store, StoreError, Stored, Verdict,
+    Change, Found, Head, Page, Recent, Stamp, Store, StoreError, Stored, Verdict,
     store::{summarise, unix_millis},
 };
 
@@ -111,9 +113,14 @@ impl Mapped {
             let spelling = spelling[..spelling.len().min(200)].escape_ascii();
             return Ok(Some(Found::BadKey(format!("the table spells this key \"{spelling}\""))));
         }
+        Ok(Some(self.read_item(row)?.map_or(Found::Nothing, Found::Item)))
+    }
+
+    /// Of a row that begins with the key and the columns.
+    fn read_item(&self, row: &tokio_postgres::Row) -> Result<Option<Stored>, StoreError> {
         let (head, value) =
             (Head { kind: "hash".into(), created_at: unix_millis(), ..Head::default() }, self.layout.read_hash(row)?);
-        Ok(Some(if value.is_empty() { Found::Nothing } else { Found::Item(Stored { head, value }) }))
+        Ok((!value.is_empty()).then_some(Stored { head, value }))
     }
 
     /// The role need not have every right: a change that takes one that it lacks is refused by itself.
@@ -196,6 +203,14 @@ impl Store for Mapped {
             }
         }
         Err(StoreError::Query("the type of the key keeps changing".into()))
+    }
+
+    async fn load_all(&self, keys: &[Bytes], _: u64) -> Result<Vec<Option<Stored>>, StoreError> {
+        self.load_rows(keys).await
+    }
+
+    async fn recent(&self, from: Option<&[u8]>, count: usize) -> Result<Recent, StoreError> {
+        self.highest_keys(from, count).await
     }
 
     async fn commit(&self, stamp: Stamp, changes: &[Change]) -> Result<(), StoreError> {

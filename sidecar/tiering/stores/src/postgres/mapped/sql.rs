@@ -135,6 +135,31 @@ impl Layout {
         statement
     }
 
+    /// It gives the highest keys below that one, each with the bytes of its columns.
+    pub fn descend<'a>(&self, shape: &Shape, below: Option<&'a Parts>, count: usize) -> Statement<'a> {
+        let (mut statement, keys) = (Statement::new(""), || self.keys.iter().map(|key| of_row(key)));
+        let mut conditions = listed(keys().map(|key| format!("{key} IS NOT NULL")), " AND ");
+        if let Some(parts) = below {
+            let bound = parts.iter().zip(&shape.keys).map(|(part, &is_bytes)| statement.bind(Some(part), is_bytes));
+            conditions += &format!(" AND ({}) < ({})", listed(keys(), ", "), listed(bound, ", "));
+        }
+        let length = |column: &String| format!("coalesce(octet_length({}::text), 0)::int8", of_row(column));
+        statement.sql = format!(
+            "SELECT {}, {} FROM {} AS t WHERE {conditions} ORDER BY {} LIMIT {count}",
+            self.row(false),
+            listed(self.columns.iter().map(length), " + "),
+            self.table,
+            listed(keys().map(|key| format!("{key} DESC")), ", ")
+        );
+        statement
+    }
+
+    /// It says whether the rows are stored. To list a view or a foreign table may cost anything.
+    pub fn is_stored(&self) -> Statement<'_> {
+        let sql = "SELECT EXISTS (SELECT FROM pg_class WHERE oid = $1::regclass AND relkind IN ('r', 'p', 'm'))";
+        Statement::new(sql).with(&self.table, Type::TEXT)
+    }
+
     /// The hash of a row that begins with the key and the columns.
     pub fn read_hash(&self, row: &Row) -> Result<Bytes, StoreError> {
         let mut packed = Vec::new();

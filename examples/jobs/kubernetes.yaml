@@ -1,0 +1,60 @@
+# The web pods and the workers are members of one cluster, so each finds the same queue at its own localhost.
+apiVersion: larder.dev/v1alpha1
+kind: NamedCache
+metadata:
+  name: jobs
+spec:
+  cluster: jobs
+  eviction: Volatile   # a waiting job has no TTL, and is never evicted
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: jobs-web
+spec:
+  replicas: 3
+  selector:
+    matchLabels: {app: jobs-web}
+  template:
+    metadata:
+      labels:
+        app: jobs-web
+        larder.dev/cluster: jobs
+    spec:
+      topologySpreadConstraints:
+        - {topologyKey: topology.kubernetes.io/zone, maxSkew: 1, whenUnsatisfiable: ScheduleAnyway,
+           labelSelector: {matchLabels: {app: jobs-web}}}
+      containers:
+        - name: web
+          image: jobs:0.1.0
+          ports: [{containerPort: 8080}]
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: jobs-worker
+spec:
+  replicas: 3
+  selector:
+    matchLabels: {app: jobs-worker}
+  template:
+    metadata:
+      labels:
+        app: jobs-worker
+        larder.dev/cluster: jobs
+    spec:
+      topologySpreadConstraints:
+        - {topologyKey: topology.kubernetes.io/zone, maxSkew: 1, whenUnsatisfiable: ScheduleAnyway,
+           labelSelector: {matchLabels: {app: jobs-worker}}}
+      containers:
+        - name: worker
+          image: jobs:0.1.0
+          command: [python, /app/worker.py]
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: jobs
+spec:
+  selector: {app: jobs-web}
+  ports: [{port: 8080}]

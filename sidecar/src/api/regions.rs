@@ -1,0 +1,91 @@
+//! The region that a call names, and the calls on the regions that clients make.
+
+use bytes::Bytes;
+use larder_placement::{Cache, RuntimeRegion};
+use larder_proto::cache::{
+    CreateRegionRequest, CreateRegionResponse, DropRegionRequest, DropRegionResponse, ListRegionsRequest,
+    ListRegionsResponse,
+};
+use larder_replication::{Failure, Filter};
+
+use super::{Api, ApiError, named, page_of};
+use crate::regions;
+
+/// A region of either kind, or none.
+pub struct Within<'a> {
+    cache: &'a Cache,
+    name: &'a str,
+    prefix: String,
+    /// Whether this exists is known only to its partition.
+    pub at_run_time: Option<RuntimeRegion<'a>>,
+}
+
+impl<'a> Within<'a> {
+    pub fn named(cache: &'a Cache, name: &'a str) -> Result<Self, ApiError> {
+        let none = Self { cache, name, prefix: String::new(), at_run_time: None };
+        match cache.regions.iter().find(|region| region.name == name) {
+            _ if name.is_empty() => Ok(none),
+            Some(region) => Ok(Self { prefix: region.prefix.clone(), ..none }),
+            None => match regions::named(cache, name.as_bytes()) {
+                Ok(region) => Ok(Self { prefix: region.prefix(), at_run_time: Some(region), ..none }),
+                Err(_) => Err(none.explain(Failure::NoRegion)),
+            },
+        }
+    }
+
+    pub fn key(&self, key: &[u8]) -> Bytes {
+        [self.prefix.as_bytes(), key].concat().into()
+    }
+
+    pub fn explain(&self, failure: Failure) -> ApiError {
+        let (cache, name) = (&self.cache.name, named(self.name));
+        match failure {
+            Failure::NoRegion => ApiError::Unknown(format!(
+                "the cache {cache} has no CacheRegion called {name}, nor has a client made one"
+            )),
+            failure => failure.into(),
+        }
+    }
+
+    pub async fn filter(&self, api: &Api) -> Result<Filter, ApiError> {
+        match self.at_run_time {
+            Some(region) => regions::find(&api.0, self.cache, region).await.map_err(|failure| self.explain(failure)),
+            None => {
+                Ok(Filter { region: Some(self.name.into()).filter(|_| !self.name.is_empty()), ..Filter::default() })
+            }
+        }
+    }
+}
+
+/// The innermost region that a key is in, and the key there. A run-time region counts only if the filter names it.
+pub fn split(cache: &Cache, filter: &Filter, key: &Bytes) -> (String, Bytes) {
+    let at_run_time = filter.runtime_region().map(|region| (region.name(), region.prefix().len()));
+    let declared = || cache.region(key).map(|region| (region.name.as_str(), region.prefix.len()));
+    let (name, length) = at_run_time.or_else(declared).unwrap_or_default();
+    (name.into(), key.slice(length.min(key.len())..))
+}
+
+impl Api {
+    pub async fn create_region(&self, request: CreateRegionRequest) -> Result<CreateRegionResponse, ApiError> {
+        let map = self.0.map();
+        let cache = self.cache(&map, &request.cache)?;
+        let region = regions::named(cache, request.region.as_bytes()).map_err(ApiError::Invalid)?;
+        Ok(CreateRegionResponse { created: regions::create(&self.0, cache, region).await? })
+    }
+
+    pub async fn list_regions(&self, request: ListRegionsRequest) -> Result<ListRegionsResponse, ApiError> {
+        let map = self.0.map();
+        let cache = self.cache(&map, &request.cache)?;
+        let (cursor, count) = page_of(cache, &request.cursor, request.count)?;
+        let (regions, next) = regions::page(&self.0, cache, cursor, count).await?;
+        Ok(ListRegionsResponse { regions, cursor: cache.seal_cursor(next).into() })
+    }
+
+    pub async fn drop_region(&self, request: DropRegionRequest) -> Result<DropRegionResponse, ApiError> {
+        let map = self.0.map();
+        let cache = self.cache(&map, &request.cache)?;
+        let region = regions::named(cache, request.region.as_bytes()).map_err(ApiError::Invalid)?;
+        let (within, removed) = (Within::named(cache, &request.region)?, regions::drop(&self.0, cache, region).await);
+        Ok(DropRegionResponse { removed: removed.map_err(|failure| within.explain(failure))? })
+    }
+}

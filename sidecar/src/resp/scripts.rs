@@ -1,0 +1,190 @@
+//! `SCRIPT` and `FUNCTION`.
+
+use std::{collections::HashSet, sync::Arc};
+
+use bytes::Bytes;
+use larder_replication::Failure;
+use larder_resp::{
+    Frame, OK, failed, glob,
+    script::{
+        self, Function, Script,
+        shelf::{self, Library, Name},
+    },
+    words::{lower, pattern, quoted, refusal, subcommand_error, unknown_subcommand, wrong_arity},
+};
+use larder_values::dump::{dump_libraries, restore_libraries};
+
+use crate::{driver::Driver, shelf::share};
+
+/// Has every member keep the script, if it compiles.
+pub async fn remember(driver: &Arc<Driver>, script: &Script) -> Result<(), Frame> {
+    if shelf::script(script.sha.as_bytes()).is_none() {
+        script::check(script)?;
+        share(driver, Name::Script(script.sha.clone()), Some(script.source.clone())).await;
+    }
+    Ok(())
+}
+
+/// `name` is that of the command.
+pub async fn run(driver: &Arc<Driver>, name: &str, args: &[Bytes]) -> Result<Frame, Frame> {
+    driver.shelf.caught_up().await;
+    let (action, command) = (lower(&args[0]), name.to_uppercase());
+    Ok(match (name, &*action, &args[1..]) {
+        (_, b"flush", [how]) if !matches!(&*lower(how), b"sync" | b"async") => refusal(format_args!(
+            "{command} FLUSH only {} SYNC|ASYNC option",
+            if name == "script" { "support" } else { "supports" }
+        )),
+        (_, b"flush", [] | [_]) => {
+            share(driver, if name == "script" { Name::AllScripts } else { Name::AllLibraries }, None).await;
+            OK
+        }
+        (_, b"flush", _) => subcommand_error(&command, &args[0]),
+        (_, b"kill", []) => Frame::error("NOTBUSY No scripts in execution right now."),
+        ("script", b"load", [source]) => {
+            let script = Script::of_source(source)?;
+            remember(driver, &script).await.map(|()| Frame::bulk(script.sha))?
+        }
+        ("script", b"exists", shas @ [_, ..]) => {
+            Frame::Array(shas.iter().map(|sha| Frame::Integer(shelf::script(sha).is_some().into())).collect())
+        }
+        ("script", b"help", []) => {
+            Frame::help("SCRIPT", &["EXISTS <sha1> ...", "FLUSH [ASYNC|SYNC]", "KILL", "LOAD <script>"])
+        }
+        ("script", b"load" | b"exists" | b"kill" | b"help", _) => wrong_arity(&format!("script|{}", quoted(&action))),
+        ("script", ..) => unknown_subcommand(&command, &args[0]),
+        _ => function(driver, &args[0], &args[1..]).await?,
+    })
+}
+
+async fn function(driver: &Arc<Driver>, action: &[u8], args: &[Bytes]) -> Result<Frame, Frame> {
+    Ok(match (&*lower(action), args) {
+        (b"load", [options @ .., source]) => {
+            if let Some(unknown) = options.iter().find(|option| lower(option) != b"replace") {
+                return Err(refusal(format_args!("Unknown option given: {}", quoted(unknown))));
+            }
+            let (library, policy) =
+                (Library::load(source)?, if options.is_empty() { Policy::Append } else { Policy::Replace });
+            let name = Frame::bulk(library.name.clone());
+            add(driver, vec![library], policy, "'").await.map(|()| name)?
+        }
+        (b"delete", [name]) => {
+            let found = shelf::libraries().into_iter().find(|library| library.name.as_bytes() == name);
+            share(driver, Name::Library(found.ok_or_else(|| refusal("Library not found"))?.name), None).await;
+            OK
+        }
+        (b"list", _) => list(args)?,
+        (b"dump", []) => Frame::bulk(dump_libraries(shelf::libraries().iter().map(|library| &*library.source))),
+        (b"restore", [payload, policy @ ..]) if policy.len() < 2 => {
+            let policy = match policy.first().map(|word| lower(word)).as_deref() {
+                None | Some(b"append") => Policy::Append,
+                Some(b"replace") => Policy::Replace,
+                Some(b"flush") => Policy::Flush,
+                _ => {
+                    return Err(refusal(
+                        "Wrong restore policy given, value should be either FLUSH, APPEND or REPLACE.",
+                    ));
+                }
+            };
+            let mut libraries = Vec::new();
+            for source in restore_libraries(payload, driver.memory.shelf()).map_err(|failure| failed(&failure))? {
+                libraries.push(Library::load(&source)?);
+                tokio::task::yield_now().await;
+            }
+            add(driver, libraries, policy, "").await.map(|()| OK)?
+        }
+        (b"restore", [_, ..]) => subcommand_error("FUNCTION", action),
+        (b"stats", []) => {
+            let all = shelf::libraries();
+            let counts =
+                [("libraries_count", all.len()), ("functions_count", all.iter().map(|it| it.functions.len()).sum())];
+            let lua = Frame::map(counts.map(|(name, count)| (name, Frame::Integer(count as i64))));
+            Frame::map([("running_script", Frame::Null), ("engines", Frame::map([("LUA", lua)]))])
+        }
+        (b"help", []) => Frame::help(
+            "FUNCTION",
+            &[
+                "DELETE <library>",
+                "DUMP",
+                "FLUSH [ASYNC|SYNC]",
+                "KILL",
+                "LIST [LIBRARYNAME <pattern>] [WITHCODE]",
+                "LOAD [REPLACE] <code>",
+                "RESTORE <payload> [FLUSH|APPEND|REPLACE]",
+                "STATS",
+            ],
+        ),
+        (known @ (b"load" | b"delete" | b"dump" | b"restore" | b"stats" | b"kill" | b"help"), _) => {
+            wrong_arity(&format!("function|{}", quoted(known)))
+        }
+        _ => unknown_subcommand("FUNCTION", action),
+    })
+}
+
+/// What becomes of the libraries that are there.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Policy {
+    Append,
+    Replace,
+    Flush,
+}
+
+/// All of the libraries, or none. Redis puts a name in `quote`s for one command, and not for the other.
+async fn add(driver: &Arc<Driver>, new: Vec<Library>, policy: Policy, quote: &str) -> Result<(), Frame> {
+    if driver.map().protocol.is_first() {
+        return Err(failed(&Failure::OldSidecars));
+    }
+    let mut all = if policy == Policy::Flush { Vec::new() } else { shelf::libraries() };
+    all.retain(|old| policy != Policy::Replace || new.iter().all(|library| library.name != old.name));
+    let mut taken =
+        HashSet::<Vec<u8>>::from_iter(all.iter().flat_map(|it| &it.functions).map(|it| it.name.to_ascii_lowercase()));
+    for library in &new {
+        if all.iter().any(|other| other.name == library.name) {
+            return Err(refusal(format_args!("Library {quote}{}{quote} already exists", library.name)));
+        }
+        if let Some(twin) = library.functions.iter().find(|function| !taken.insert(function.name.to_ascii_lowercase()))
+        {
+            return Err(refusal(format_args!("Function {} already exists", quoted(&twin.name))));
+        }
+        all.push(library.clone());
+    }
+    let limit = driver.memory.shelf();
+    if all.iter().map(Library::size).sum::<usize>() > limit {
+        return Err(refusal(format_args!("libraries are limited to {limit} bytes together")));
+    }
+    if policy == Policy::Flush {
+        share(driver, Name::AllLibraries, None).await;
+    }
+    for Library { name, source, .. } in new {
+        share(driver, Name::Library(name), Some(source)).await;
+    }
+    Ok(())
+}
+
+fn list(args: &[Bytes]) -> Result<Frame, Frame> {
+    let (mut with_code, mut wanted, mut options) = (false, None, args.iter());
+    while let Some(option) = options.next() {
+        match &*lower(option) {
+            b"withcode" if !with_code => with_code = true,
+            b"libraryname" if wanted.is_none() => {
+                let given = options.next().ok_or_else(|| refusal("library name argument was not given"))?;
+                wanted = Some(pattern(given)?.to_ascii_lowercase());
+            }
+            _ => return Err(refusal(format_args!("Unknown argument {}", quoted(option)))),
+        }
+    }
+    let function = |Function { name, description, flags }| {
+        Frame::map([
+            ("name", Frame::Bulk(name)),
+            ("description", description.map_or(Frame::Null, Frame::Bulk)),
+            ("flags", Frame::Set(flags.names().map(Frame::simple).collect())),
+        ])
+    };
+    let library = |Library { name, source, functions }| {
+        let functions = Frame::Array(functions.into_iter().map(function).collect());
+        let fields = [("library_name", Frame::bulk(name)), ("engine", Frame::bulk("LUA")), ("functions", functions)];
+        Frame::map(fields.into_iter().chain(with_code.then_some(("library_code", Frame::Bulk(source)))))
+    };
+    let is_wanted =
+        |it: &Library| wanted.as_ref().is_none_or(|wanted| glob::matches(wanted, it.name.to_lowercase().as_bytes()));
+    Ok(Frame::Array(shelf::libraries().into_iter().filter(is_wanted).map(library).collect()))
+}

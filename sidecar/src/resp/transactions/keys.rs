@@ -1,0 +1,155 @@
+//! The keyspace as the commands of one transaction see it.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use larder_placement::CacheId;
+use larder_replication::{Command, Failure, Listed, Name, Operation, Reply, Seq, Transaction};
+use larder_resp::{
+    Frame, Keys, OK, Spec, failed,
+    words::{cursor, number, pattern},
+};
+use rustc_hash::FxHashSet;
+
+use super::reach::Coordinator;
+use crate::{
+    resp::{
+        Server, channels, info,
+        session::database,
+        walks::{self, LISTED, Wanted},
+    },
+    walk::{self, LONG_PAGE},
+};
+
+pub struct Locked<'a> {
+    pub server: &'a Arc<Server>,
+    pub transaction: &'a mut Transaction<Coordinator>,
+    /// A script may select another.
+    pub cache: CacheId,
+    /// The client that is to be told of changes to what is read.
+    pub tracker: Option<usize>,
+    /// The keys that it may have written, of which no partition's listing knows yet.
+    pub written: &'a mut FxHashSet<Name>,
+}
+
+impl Locked<'_> {
+    /// Lays the transaction's own writes over a page of a walk. The keys that it has made come with the last.
+    async fn overlay(&mut self, cache: CacheId, listed: &mut Vec<Listed>, is_last: bool) {
+        listed.retain(|it| !self.written.contains(&(cache, it.key.clone())));
+        for (_, key) in self.written.iter().filter(|(other, _)| is_last && *other == cache) {
+            let kind = self.transaction.run(cache, Operation { key: key.clone(), command: Command::Kind }).await;
+            if let Reply::Kind(Some(kind)) = kind {
+                listed.push(Listed { key: key.clone(), kind, version: Seq::default() });
+            }
+        }
+    }
+
+    /// Listing locks nothing, so a key that another makes meanwhile may be left out.
+    async fn list(&mut self, cache: CacheId, wanted: &Wanted) -> Result<Vec<Bytes>, Failure> {
+        let (mut keys, mut bytes, mut from, limit) = (Vec::new(), 0, 0, self.server.driver.memory.pipelines.size);
+        loop {
+            let (mut listed, next) = walk::page(&self.server.driver, cache, from, LONG_PAGE, &wanted.filter).await?;
+            self.overlay(cache, &mut listed, next == 0).await;
+            keys.extend(wanted.keys(listed).inspect(|key| bytes += LISTED + key.len()));
+            if bytes > limit {
+                return Err(Failure::PastLimit(format!("list {limit} bytes of keys").into()));
+            }
+            if next == 0 {
+                return Ok(keys);
+            }
+            from = next;
+        }
+    }
+
+    async fn clear(&mut self, cache: CacheId) -> Result<(), Failure> {
+        let names = Vec::from_iter(self.list(cache, &Wanted::default()).await?.into_iter().map(|key| (cache, key)));
+        self.transaction.lock(&names).await;
+        for (cache, key) in names {
+            self.written.insert((cache, key.clone()));
+            self.transaction.run(cache, Operation { key, command: Command::Clear(Box::default()) }).await;
+        }
+        Ok(())
+    }
+
+    /// The outer error ends the transaction.
+    async fn walk(&mut self, name: &str, args: &[Bytes]) -> Result<Result<Frame, Frame>, Failure> {
+        let (driver, id, map) = (&self.server.driver, self.cache, self.server.driver.map());
+        let cache = map.cache(id).ok_or(Failure::CacheDeleted)?;
+        let is_untouched = self.written.iter().all(|(other, _)| *other != id);
+        let bulks = |keys: Vec<Bytes>| Frame::Array(keys.into_iter().map(Frame::Bulk).collect());
+        Ok(Ok(match name {
+            "scan" => match cursor(&args[0]).and_then(|from| Ok((from, Wanted::parse(cache, &args[1..], false)?))) {
+                Ok((from, wanted)) => {
+                    let (mut listed, next) = walk::page(driver, id, from, wanted.count, &wanted.filter).await?;
+                    self.overlay(id, &mut listed, next == 0).await;
+                    Frame::Array(vec![Frame::bulk(next.to_string()), bulks(wanted.keys(listed).collect())])
+                }
+                Err(error) => error,
+            },
+            "keys" => match pattern(&args[0]) {
+                Ok(pattern) => bulks(self.list(id, &Wanted { pattern: Some(pattern), ..Wanted::default() }).await?),
+                Err(error) => error,
+            },
+            "dbsize" if is_untouched => Frame::Integer(walk::count(driver, id).await? as i64),
+            "dbsize" => Frame::Integer(self.list(id, &Wanted::default()).await?.len() as i64),
+            "randomkey" if is_untouched => walk::any(driver, cache).await?.map_or(Frame::Null, Frame::Bulk),
+            "randomkey" => fastrand::choice(self.list(id, &Wanted::default()).await?).map_or(Frame::Null, Frame::Bulk),
+            _ if let Err(error) = walks::check_flush(args) => error,
+            _ => {
+                let is_meant = |it: &&larder_placement::Cache| {
+                    it.id == id || (name == "flushall" && it.settings.redis_database.is_some())
+                };
+                for cache in map.caches.iter().filter(is_meant) {
+                    self.clear(cache.id).await?;
+                }
+                OK
+            }
+        }))
+    }
+}
+
+impl Keys for Locked<'_> {
+    async fn run(&mut self, other: Option<i64>, operation: Operation) -> Result<Reply, Frame> {
+        let driver = &self.server.driver;
+        let cache = other.map_or(Ok(self.cache), |number| database(&driver.map(), number).map(|cache| cache.id))?;
+        if !operation.command.is_read() {
+            self.written.insert((cache, operation.key.clone()));
+        } else if let Some(client) = self.tracker {
+            driver.hub.track(client, [&operation.key]);
+        }
+        let reply = self.transaction.run(cache, operation).await;
+        if self.is_halted() { Err(failed(&Failure::Busy)) } else { Ok(reply) }
+    }
+
+    fn limit(&self) -> usize {
+        self.server.driver.memory.max_collection()
+    }
+
+    async fn expect(&mut self, keys: &[&Bytes]) {
+        self.transaction.lock(&Vec::from_iter(keys.iter().map(|&key| (self.cache, key.clone())))).await;
+    }
+
+    async fn beyond(&mut self, spec: Spec, words: &[Bytes]) -> Result<Frame, Frame> {
+        let (map, args) = (self.server.driver.map(), &words[1..]);
+        match spec.name {
+            "select" => self.cache = database(&map, number(&args[0])?)?.id,
+            "wait" => return Ok(Frame::Integer(map.cache(self.cache).map_or(0, |it| walks::other_copies(&map, it)))),
+            "pubsub" => return channels::ask(&self.server.driver, spec.name, args).await,
+            "info" => {
+                let number = map.cache(self.cache).and_then(|cache| cache.settings.redis_database).unwrap_or(0);
+                return Ok(info::run(self.server, number.into(), spec.name, args).await);
+            }
+            name => match self.walk(name, args).await {
+                Ok(reply) => return reply,
+                Err(failure @ Failure::BadCursor) => return Err(failed(&failure)),
+                Err(Failure::TimedOut | Failure::Busy) => self.transaction.give_up(larder_replication::out_of_time()),
+                Err(failure) => self.transaction.give_up(failure),
+            },
+        }
+        Ok(OK)
+    }
+
+    fn is_halted(&self) -> bool {
+        self.transaction.is_halted()
+    }
+}

@@ -1,0 +1,207 @@
+//! Fills partitions that have started empty. Every primary walks the store's newest keys, and loads its own in bulk.
+
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use larder_proto::control::WarmUp;
+use larder_replication::{LoadTicket, Warming};
+use larder_stores::{Recent, StoreError, pieces::IN_PIECES};
+use tokio::{
+    sync::Notify,
+    time::{Instant, sleep},
+};
+
+use super::{
+    chills::{self, Chill},
+    items,
+    link::{Link, READ_TIMEOUT, Use},
+};
+
+/// How many keys one listing gives, and one load asks for.
+const PAGE: usize = 4000;
+const BATCH: usize = 500;
+/// What an item takes besides its key and value.
+const OVERHEAD: usize = 64;
+/// How often it looks whether what it waits for has come, and for how long it waits for a partition.
+const LOOK_AGAIN: Duration = Duration::from_millis(50);
+const PATIENCE: Duration = Duration::from_secs(10);
+/// A member that is full waits this long for others to join and take some of its partitions.
+const FULL_FOR: Duration = Duration::from_secs(60);
+/// After so many failures in a row of a store that otherwise works, the rest is left to misses.
+const MOST_FAILURES: u32 = 3;
+/// A member rests after a listing for as long as that took, times the number of members, but at most this many.
+const MOST_RESTS: u32 = 8;
+
+/// Loads that have begun. Requests wait behind them, so dropping this ends those that are left.
+struct Begun<'a> {
+    link: &'a Link,
+    loads: VecDeque<(LoadTicket, usize)>,
+}
+
+impl Drop for Begun<'_> {
+    fn drop(&mut self) {
+        let loads = self.loads.drain(..);
+        self.link.driver.turn(|state| loads.for_each(|(ticket, _)| _ = state.member.finish_warming(&ticket, None)));
+    }
+}
+
+/// Why a walk does not go on.
+enum Halt {
+    /// It is to start over, if any partition is cold.
+    Changed,
+    Full,
+    Failed(StoreError),
+}
+
+struct Warmer {
+    link: Arc<Link>,
+    settings: Option<WarmUp>,
+}
+
+impl Warmer {
+    fn chill<T>(&self, change: impl FnOnce(&mut Chill) -> T) -> T {
+        self.link.driver.stores.chills.with(self.link.cache, change)
+    }
+
+    async fn wait_for_room(&self) -> Result<usize, Halt> {
+        let began = Instant::now();
+        loop {
+            if self.chill(|chill| chill.has_grown || chill.led.is_empty()) {
+                return Err(Halt::Changed);
+            }
+            match self.link.driver.turn(|state| state.member.room_to_warm(self.link.cache)) {
+                0 if began.elapsed() >= FULL_FOR => return Err(Halt::Full),
+                0 => self.chill(|chill| chill.is_under_way = false),
+                room => return Ok(room),
+            }
+            sleep(5 * LOOK_AGAIN).await;
+        }
+    }
+
+    /// Begins loads from the front of `keys`, for about `room` bytes. Those that have to wait go to the back.
+    fn begin(&self, keys: &mut VecDeque<(Bytes, usize)>, mut room: usize) -> Begun<'_> {
+        let (link, mut loads) = (&*self.link, VecDeque::new());
+        link.driver.turn(|state| {
+            for _ in 0..keys.len() {
+                let Some((key, size)) = keys.pop_front_if(|_| room > 0 && loads.len() < BATCH) else { break };
+                match state.member.begin_warming(link.cache, &key) {
+                    Warming::Begun(ticket) => {
+                        room = room.saturating_sub(key.len() + size + OVERHEAD);
+                        loads.push_back((ticket, size));
+                    }
+                    Warming::Later => keys.push_back((key, size)),
+                    Warming::Needless => {}
+                }
+            }
+        });
+        Begun { link, loads }
+    }
+
+    /// Returns how many items it has loaded. Keys that are worth another try go to the back of `keys`.
+    async fn load(&self, mut begun: Begun<'_>, keys: &mut VecDeque<(Bytes, usize)>) -> Result<usize, StoreError> {
+        let (link, driver) = (&*self.link, &self.link.driver);
+        let asked = Vec::from_iter(begun.loads.iter().map(|(ticket, _)| ticket.key.clone()));
+        let epoch = begun.loads.iter().map(|(ticket, _)| ticket.epoch.0).max().unwrap_or(0);
+        let found = link.call(Use::Warm, READ_TIMEOUT, |store| store.load_all(&asked, epoch)).await?;
+        let mut loaded = Vec::new();
+        for ((ticket, _), item) in begun.loads.iter().zip(found) {
+            // To read a value in pieces would hold up the requests for all the other keys.
+            loaded.push(match item.filter(|item| !item.head.kind.ends_with(IN_PIECES)) {
+                Some(item) => items::load(link, ticket, item).await.ok().map(|it| (it.content, None)),
+                None => None,
+            });
+        }
+        let (count, before) = (loaded.iter().flatten().count(), keys.len());
+        driver.turn(|state| {
+            for ((ticket, size), item) in begun.loads.drain(..loaded.len()).zip(loaded) {
+                if state.member.finish_warming(&ticket, item) {
+                    keys.push_back((ticket.key, size));
+                }
+            }
+        });
+        let count = count - (keys.len() - before);
+        driver.metrics.count_store("warm", "ok", count);
+        Ok(count)
+    }
+
+    /// `each` is the time that one item counts for.
+    async fn load_page(&self, mut keys: VecDeque<(Bytes, usize)>, each: Duration) -> Result<(), Halt> {
+        let (memory, mut stuck_since) = (&self.link.driver.memory, None);
+        let most = BATCH.min((Duration::from_millis(250).div_duration_f64(each) as usize).max(1));
+        while !keys.is_empty() && stuck_since.is_none_or(|since: Instant| since.elapsed() < PATIENCE) {
+            let (room, began) = (self.wait_for_room().await?.min(memory.max_batch() / 4), Instant::now());
+            let share = memory.room_for_load().await;
+            let mut part = VecDeque::from_iter(keys.drain(..most.min(keys.len())));
+            let (begun, left) = (self.begin(&mut part, room), keys.len());
+            let count =
+                if begun.loads.is_empty() { 0 } else { self.load(begun, &mut part).await.map_err(Halt::Failed)? };
+            drop(share);
+            keys.extend(part);
+            self.chill(|it| (it.loaded, it.is_under_way) = (it.loaded + count as u64, it.is_under_way || count > 0));
+            let is_stuck = count == 0 && keys.len() > left;
+            stuck_since = is_stuck.then(|| stuck_since.unwrap_or(began));
+            sleep(if is_stuck { LOOK_AGAIN } else { (each * count as u32).saturating_sub(began.elapsed()) }).await;
+        }
+        Ok(())
+    }
+
+    /// Goes on from `cursor` to the end of the store.
+    async fn walk(&self, cursor: &mut Option<Bytes>, failures: &mut u32) -> Result<(), Halt> {
+        let (link, limit) = (&*self.link, self.link.driver.memory.max_value());
+        loop {
+            self.wait_for_room().await?;
+            let (map, cold) = (link.driver.map(), self.chill(|chill| chill.led.clone()));
+            let cache = map.cache(link.cache).ok_or(Halt::Changed)?;
+            let began = Instant::now();
+            let recent = link.call(Use::Warm, READ_TIMEOUT, |store| store.recent(cursor.as_deref(), PAGE)).await;
+            let (Recent { keys, next }, took) = (recent.map_err(Halt::Failed)?, began.elapsed());
+            let members = map.members.iter().filter(|it| it.stores() && it.is_live()).count().max(1) as u32;
+            let is_own = |(key, size): &(Bytes, usize)| *size <= limit && cold.contains(&cache.route(key).partition);
+            let each = Duration::from_secs(members.into()) / self.settings.map_or(1, |it| it.rate.max(1));
+            self.load_page(keys.into_iter().filter(is_own).collect(), each).await?;
+            (*cursor, *failures) = (next, 0);
+            if cursor.is_none() {
+                return Ok(());
+            }
+            sleep((took * members.min(MOST_RESTS)).saturating_sub(began.elapsed())).await;
+        }
+    }
+
+    async fn warm(&self) {
+        let (mut cursor, mut failures) = (None, 0);
+        self.chill(|chill| chill.has_grown = false);
+        loop {
+            match self.walk(&mut cursor, &mut failures).await {
+                Ok(()) | Err(Halt::Changed | Halt::Full) => break,
+                Err(Halt::Failed(error)) if failures >= MOST_FAILURES => {
+                    tracing::warn!(cache = self.link.name, %error, "the warm-up is given up");
+                    break;
+                }
+                Err(Halt::Failed(_)) => sleep(Duration::from_secs(1)).await,
+            }
+            while self.link.is_failing() {
+                sleep(Duration::from_secs(1)).await;
+            }
+            failures += 1;
+        }
+        chills::finish(&self.link.driver, self.link.cache);
+    }
+}
+
+pub(super) async fn run(link: Arc<Link>, settings: Option<WarmUp>) {
+    let (warmer, due) = (Warmer { link: link.clone(), settings }, Notify::new());
+    let warm = async {
+        link.tried().await;
+        loop {
+            due.notified().await;
+            while warmer.chill(|chill| !chill.led.is_empty()) {
+                warmer.warm().await;
+            }
+        }
+    };
+    tokio::select! {
+        biased;
+        _ = chills::follow(&link.driver, link.cache, settings, &due) => {}
+        _ = warm => {}
+    }
+}

@@ -1,0 +1,277 @@
+//! Walks all of a cache's keys by a cursor, with nothing kept between calls, so that it may be resumed at any
+//! member and through any failover or move. A cursor begins and ends at 0.
+//!
+//! A cache that owns its store is flushed and then listed there, and its cursor is a position in the store. That of
+//! any other is a partition's number above a position in the partition's hash order. Where a class keeps some items out
+//! of the store, those are walked first, and the cursor's highest bit says which walk the rest of it is a place in.
+
+pub mod items;
+
+use std::{ops::Range, sync::Arc};
+
+use bytes::Bytes;
+use larder_placement::{Cache, CacheId, POSITION_BITS, PartitionId, Route, RuntimeRegion, Shard, StoreWrites};
+use larder_replication::{
+    Command, Failure, Filter, Listed, MAX_PAGE, Operation, Refusal, Reply, Scan, Seq, Terms, position_of,
+};
+use larder_stores::{Wanted, position};
+use larder_values::Token;
+
+use crate::{clock, driver::Driver, stores};
+
+/// The most partitions that are asked at once. The number grows while they have too little to fill the page.
+const WIDEST: usize = 32;
+/// The pages of a walk that the member makes by itself.
+pub const LONG_PAGE: usize = 4 * MAX_PAGE;
+
+const IN_STORE: u64 = 1 << 63;
+
+type Page = (Vec<Listed>, u64);
+
+/// Runs the operations together, and fails if any does.
+pub async fn run_all(driver: &Arc<Driver>, operations: Vec<(CacheId, Operation)>) -> Result<Vec<Reply>, Failure> {
+    let mut replies = Vec::with_capacity(operations.len());
+    for answer in driver.start_all(operations, |_| Terms::NONE).await {
+        match answer.get(driver).await.0 {
+            Reply::Failed(failure) => return Err(failure),
+            reply => replies.push(reply),
+        }
+    }
+    Ok(replies)
+}
+
+/// The numbers of the partitions in which the filter may find something.
+fn partitions(cache: &Cache, filter: &Filter) -> Range<usize> {
+    let only = filter.runtime_region().map(|region| region.partition(cache).index());
+    only.map_or(0..cache.partitions.len(), |number| number..number + 1)
+}
+
+async fn ask_each(
+    driver: &Arc<Driver>,
+    cache: &Cache,
+    filter: &Filter,
+    command: fn(PartitionId) -> Command,
+) -> Result<Vec<Reply>, Failure> {
+    let operation = |number| Operation { key: Default::default(), command: command(PartitionId(number as u16)) };
+    run_all(driver, partitions(cache, filter).map(|number| (cache.id, operation(number))).collect()).await
+}
+
+/// Returns once the store has taken or refused every write that had been acknowledged, with each partition's reply.
+async fn drain(driver: &Arc<Driver>, cache: CacheId, filter: &Filter) -> Result<Vec<Reply>, Failure> {
+    let map = driver.map();
+    match map.cache(cache).ok_or(Failure::CacheDeleted)? {
+        cache if cache.settings.store.is_none() => Ok(Vec::new()),
+        cache => ask_each(driver, cache, filter, Command::Flush).await,
+    }
+}
+
+/// As a client asks for it: it fails if the store has refused a change since this member last said so.
+pub async fn flush(driver: &Arc<Driver>, cache: CacheId) -> Result<(), Failure> {
+    let (refusals, shard) = (&driver.stores.refusals, |number| Shard { cache, partition: PartitionId(number as u16) });
+    let (before, replies) = (refusals.told(), drain(driver, cache, &Filter::default()).await?);
+    let found =
+        replies.iter().enumerate().filter_map(|(number, reply)| Some((shard(number), Refusal::of_reply(reply)?)));
+    refusals.tell(&before, found)
+}
+
+/// Positions in one partition's log.
+#[derive(Clone, Copy, Default)]
+pub struct Progress {
+    pub applied: i64,
+    pub everywhere: i64,
+}
+
+pub async fn progress(driver: &Arc<Driver>, cache: &Cache) -> Result<Vec<Progress>, Failure> {
+    let read = |reply| match reply {
+        Reply::Tokens(tokens) if let [Token::Integer(applied), Token::Integer(everywhere)] = tokens[..] => {
+            Progress { applied, everywhere }
+        }
+        _ => Progress::default(),
+    };
+    Ok(ask_each(driver, cache, &Filter::default(), Command::Progress).await?.into_iter().map(read).collect())
+}
+
+/// The items in memory or on disk.
+pub async fn count_cached(driver: &Arc<Driver>, cache: &Cache) -> Result<u64, Failure> {
+    let counts = ask_each(driver, cache, &Filter::default(), Command::Count).await?.into_iter();
+    Ok(counts.map(|reply| if let Reply::Integer(count) = reply { count as u64 } else { 0 }).sum())
+}
+
+pub async fn count(driver: &Arc<Driver>, id: CacheId) -> Result<u64, Failure> {
+    let map = driver.map();
+    let cache = map.cache(id).ok_or(Failure::CacheDeleted)?;
+    if !cache.settings.owns_store() {
+        return count_cached(driver, cache).await;
+    }
+    let (mut count, mut cursor) = (0, 0);
+    loop {
+        let (keys, next) = page(driver, id, cursor, LONG_PAGE, &Filter::default()).await?;
+        (count, cursor) = (count + keys.len() as u64, next);
+        if next == 0 {
+            return Ok(count);
+        }
+    }
+}
+
+/// About `count` keys from `cursor` on, and the next cursor.
+pub async fn page(
+    driver: &Arc<Driver>,
+    cache: CacheId,
+    cursor: u64,
+    count: usize,
+    filter: &Filter,
+) -> Result<Page, Failure> {
+    let (map, count) = (driver.map(), count.clamp(1, LONG_PAGE));
+    let cache = map.cache(cache).ok_or(Failure::CacheDeleted)?;
+    match cache.settings.store {
+        Some(StoreWrites::Unknown) => Err(Failure::NoPolicy),
+        _ if is_in_both(cache) => of_both(driver, cache, cursor, count, filter).await,
+        _ if cache.settings.owns_store() => of_store(driver, cache, cursor, count, filter).await,
+        _ => of_memory(driver, cache, cursor, count, filter).await,
+    }
+}
+
+/// The cursor from which the key comes first, given the one that its page began at.
+pub fn cursor_at(cache: &Cache, began: u64, key: &[u8]) -> u64 {
+    let Route { partition, hash } = cache.route(key);
+    let in_memory = u64::from(partition.0) << POSITION_BITS | position_of(hash);
+    match (is_in_both(cache), began & IN_STORE != 0) {
+        (true, true) => IN_STORE | position(key) >> 1,
+        (true, false) => in_memory >> 1,
+        _ if cache.settings.owns_store() => position(key),
+        _ => in_memory,
+    }
+}
+
+fn is_in_both(cache: &Cache) -> bool {
+    cache.settings.owns_store() && cache.has_class(StoreWrites::Never)
+}
+
+async fn of_both(
+    driver: &Arc<Driver>,
+    cache: &Cache,
+    cursor: u64,
+    count: usize,
+    filter: &Filter,
+) -> Result<Page, Failure> {
+    if cursor & IN_STORE != 0 {
+        let (keys, next) = of_store(driver, cache, cursor << 1, count, filter).await?;
+        return Ok((keys, if next == 0 { 0 } else { IN_STORE | next.div_ceil(2).min(IN_STORE - 1) }));
+    }
+    let (mut keys, next) = of_memory(driver, cache, cursor << 1, count, &filter.unstored()).await?;
+    keys.retain(|listed| filter.takes_key(cache, &listed.key));
+    Ok((keys, if next == 0 { IN_STORE } else { (next >> 1).max(1) }))
+}
+
+fn narrowed(cache: &Cache, filter: &Filter) -> Wanted {
+    let within = cache.groups().filter(|&group| filter.region.as_ref().is_some_and(|it| cache.is_within(group, it)));
+    let prefixes = within.filter_map(|group| Some(cache.lineage(group).next()?.prefix.clone()));
+    let prefixes = prefixes.chain(filter.runtime_region().map(RuntimeRegion::prefix)).collect();
+    Wanted { tags: filter.tags.clone(), all_tags: filter.all_tags, prefixes }
+}
+
+async fn of_store(
+    driver: &Arc<Driver>,
+    cache: &Cache,
+    cursor: u64,
+    count: usize,
+    filter: &Filter,
+) -> Result<Page, Failure> {
+    // Items that are read back may leave a hierarchical store, until a flush holds them there.
+    if cursor == 0 || cache.settings.hierarchical {
+        drain(driver, cache.id, filter).await?;
+    }
+    let page = driver.stores.list(cache.id, &narrowed(cache, filter), cursor, count).await.map_err(Failure::Store)?;
+    let now = clock::unix_millis();
+    let wanted = page.keys.into_iter().filter(|(key, head)| {
+        head.expires_at.is_none_or(|at| at > now)
+            && filter.takes_key(cache, key)
+            && !cache.skips_store(key)
+            && filter.takes_tag_list(&head.tags)
+    });
+    let listed =
+        wanted.map(|(key, head)| Listed { key, kind: stores::kind(&head).unwrap_or_default(), version: Seq(0) });
+    Ok((listed.collect(), page.next.unwrap_or(0)))
+}
+
+async fn of_memory(
+    driver: &Arc<Driver>,
+    cache: &Cache,
+    cursor: u64,
+    count: usize,
+    filter: &Filter,
+) -> Result<Page, Failure> {
+    let Range { start, end: partitions } = partitions(cache, filter);
+    let (mut next, mut from) = cache.split_cursor(cursor).ok_or(Failure::BadCursor)?.max((start, 0));
+    let (mut keys, mut width) = (Vec::<Listed>::new(), 1);
+    while next < partitions {
+        let scan = |partition: usize| {
+            let (from, count) = (std::mem::take(&mut from), (count - keys.len()) as u32);
+            let scan = Scan { partition: PartitionId(partition as u16), from, count, filter: filter.clone() };
+            (cache.id, Operation { key: Default::default(), command: Command::Scan(Box::new(scan)) })
+        };
+        for reply in run_all(driver, (next..partitions.min(next + width)).map(scan).collect()).await? {
+            let Reply::Page { keys: more, next: rest } = reply else { return Err(Failure::BadCursor) };
+            keys.extend(more);
+            next += usize::from(rest.is_none());
+            let is_full = keys.len() >= count || keys.iter().map(|listed| listed.key.len()).sum::<usize>() >= 1 << 20;
+            if next < partitions && (rest.is_some() || is_full) {
+                return Ok((keys, (next as u64) << POSITION_BITS | rest.unwrap_or(0)));
+            }
+        }
+        width = WIDEST.min(2 * width);
+    }
+    Ok((keys, 0))
+}
+
+/// One key, from a random place.
+pub async fn any(driver: &Arc<Driver>, cache: &Cache) -> Result<Option<Bytes>, Failure> {
+    let (mut cursor, mut laps) = (fastrand::u64(..), 2);
+    let in_memory = cursor % (cache.partitions.len() as u128 * (1 << POSITION_BITS)).min(u64::MAX.into()) as u64;
+    if !cache.settings.owns_store() {
+        cursor = in_memory;
+    } else if is_in_both(cache) && cursor & IN_STORE == 0 {
+        cursor = in_memory >> 1;
+    }
+    while laps > 0 {
+        let (keys, next) = page(driver, cache.id, cursor, 16, &Filter::default()).await?;
+        if let Some(listed) = fastrand::choice(keys) {
+            return Ok(Some(listed.key));
+        }
+        (cursor, laps) = (next, laps - u8::from(next == 0));
+    }
+    Ok(None)
+}
+
+/// Removes what the filter finds, from a store that the cache owns too, and returns how many items that was. One
+/// that is written meanwhile may stay.
+pub async fn clear(driver: &Arc<Driver>, cache: CacheId, filter: &Filter) -> Result<u64, Failure> {
+    // What a mapped table is owed would stay in memory.
+    drain(driver, cache, filter).await?;
+    let mut removed = remove_all(driver, cache, filter, |from| page(driver, cache, from, LONG_PAGE, filter)).await?;
+    // Memory may have items of a class that is gone, which were never stored.
+    if let Some(found) = driver.map().cache(cache).filter(|it| it.settings.owns_store() && *filter == Filter::default())
+    {
+        removed += remove_all(driver, cache, filter, |from| of_memory(driver, found, from, LONG_PAGE, filter)).await?;
+    }
+    drain(driver, cache, filter).await.map(|_| removed)
+}
+
+async fn remove_all<F: Future<Output = Result<Page, Failure>>>(
+    driver: &Arc<Driver>,
+    cache: CacheId,
+    filter: &Filter,
+    page: impl Fn(u64) -> F,
+) -> Result<u64, Failure> {
+    let (mut cursor, mut removed) = (0, 0);
+    loop {
+        let (keys, next) = page(cursor).await?;
+        let clear = |Listed { key, .. }| (cache, Operation { key, command: Command::Clear(Box::new(filter.clone())) });
+        let replies = run_all(driver, keys.into_iter().map(clear).collect()).await?;
+        removed += replies.into_iter().filter(|reply| *reply == Reply::Flag(true)).count() as u64;
+        if next == 0 {
+            return Ok(removed);
+        }
+        cursor = next;
+    }
+}
