@@ -110,7 +110,7 @@ dist:
 simulate:
 	cargo run --locked --profile simulation -p larder-simulation -- --seed $(SEED) --count $(SEEDS) $(ARGS)
 
-# PARSER is resp, cursor, archive, map, peer, dump or value.
+# PARSER is resp, cursor, archive, map, peer, dump, value, commands, script or libraries.
 fuzz: HOST := $(shell rustc --print host-tuple)
 fuzz: COVERAGE := level=4 inline-8bit-counters pc-table trace-compares
 fuzz:

@@ -1,6 +1,8 @@
 //! The targets. Each must not panic, whatever its input, and returns whether that was valid.
 #![forbid(unsafe_code)]
 
+mod member;
+
 use bytes::BytesMut;
 use larder_placement::{Cache, CacheId, Partition, stored};
 use larder_replication::Message;
@@ -15,7 +17,7 @@ pub struct Target {
     pub sample: fn() -> Vec<u8>,
 }
 
-pub const TARGETS: [Target; 7] = [
+pub const TARGETS: [Target; 10] = [
     Target {
         name: "resp",
         run: resp,
@@ -39,6 +41,9 @@ pub const TARGETS: [Target; 7] = [
         run: value,
         sample: || Held::Open(&restored(include_bytes!("../samples/dump")).unwrap()).exact(Kind::Stream).into(),
     },
+    Target { name: "commands", run: member::commands, sample: || include_bytes!("../samples/commands").into() },
+    Target { name: "script", run: member::script, sample: || include_bytes!("../samples/script").into() },
+    Target { name: "libraries", run: member::libraries, sample: || member::LIBRARIES_SAMPLE.into() },
 ];
 
 /// However the input is cut, the commands are the same, and each can be planned or refused. The short cut agrees.
