@@ -8,6 +8,9 @@ use std::{
 use clap::Parser;
 use larder_simulation::{Sabotage, run_seed};
 
+#[global_allocator]
+static ALLOCATOR: larder_engine::memory::Allocator = larder_engine::memory::Allocator;
+
 #[derive(Parser)]
 struct Args {
     /// The first seed

@@ -166,7 +166,8 @@ impl Sweeper {
         }
 
         let (mut window, mut steps) = (Window::default(), 0);
-        while sweep.wanted > 0 && window.samples() < WINDOW && steps < STEPS {
+        let items: usize = shards.iter().map(|shard| copies.all[shard].ledger.log.contents.items.table.len()).sum();
+        while sweep.wanted > 0 && window.samples() < WINDOW && steps < STEPS.min(16 * (items + shards.len())) {
             self.draws += 389;
             let draw = self.draws.wrapping_mul(0x9e37_79b9_7f4a_7c15);
             let copy = &copies.all[&shards[draw as u32 as usize % shards.len()]];
