@@ -13,6 +13,17 @@ fn histories_are_linearizable_under_seeded_faults() {
 }
 
 #[test]
+fn seeds_with_rare_cases_pass() {
+    for (seed, case) in [
+        (2002062, "an Async primary fails after the store has one half of a transfer"),
+        (2000482, "a transaction waits for room, and has locked all that could be evicted"),
+        (1001610, "a new member is full of replies for one that left before it came"),
+    ] {
+        assert_eq!(run_seed(seed, None).err(), None, "{case}");
+    }
+}
+
+#[test]
 fn each_broken_rule_is_caught() {
     for sabotage in [Sabotage::PromoteOutOfSync, Sabotage::SkipLeaseWait, Sabotage::DropRequestIds] {
         let caught = |seed| run_seed(seed, Some(sabotage)).is_err_and(|failure| failure.starts_with("Violation"));

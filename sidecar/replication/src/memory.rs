@@ -28,6 +28,9 @@ use crate::{
 
 /// Writes wait this long for the store to make dirty items evictable, and are then refused.
 const WAIT_FOR_STORE: Duration = Duration::from_secs(2);
+/// They wait this long for eviction that frees nothing, which is longer than a failover. What could go may be locked by
+/// a transaction that is itself waiting for room.
+const WAIT_FOR_EVICTION: Duration = Duration::from_secs(5);
 /// The most queue entries dealt with, and items newly queued, before other work gets a turn.
 const STEPS: usize = 8192;
 const TRACKED: usize = 32_768;
@@ -44,6 +47,8 @@ struct Gauge {
     told_at: Time,
     asked: Asked,
     full_since: Option<Time>,
+    /// When there was last room, or something was dropped.
+    eased_at: Time,
 }
 
 #[derive(Default)]
@@ -128,10 +133,13 @@ impl Memory {
             let (total, batch) = (evictable.values().sum::<usize>(), max / 128);
             // Eviction begins a few batches below the limit, so that writes need not wait for it.
             let excess = used.saturating_sub(max - 4 * batch);
+            if gauge.full_since.is_none() || dropped > 0 {
+                gauge.eased_at = now;
+            }
             gauge.full_since = (used >= max).then(|| gauge.full_since.unwrap_or(now));
             let level = match gauge.full_since {
                 None => Level::Accept,
-                Some(_) if total > used - max => Level::Wait,
+                Some(_) if total > used - max && now.since(gauge.eased_at) < WAIT_FOR_EVICTION => Level::Wait,
                 Some(since) if total + dirty + relief > used - max && now.since(since) < WAIT_FOR_STORE => Level::Wait,
                 Some(_) => Level::Refuse,
             };

@@ -11,7 +11,7 @@ use crate::protocol::{copies::Copies, message::Level, post::Post};
 pub enum Retaken {
     /// As this one, which takes its place. The member is still the key's primary, so no successor has written it yet.
     Now(Commit),
-    /// A lease is on its way.
+    /// A lease is on its way, or the other copies are catching up.
     Later,
     /// Answer it with [`Committed::Failed`].
     Never,
@@ -67,7 +67,7 @@ pub fn take_commits(post: &mut Post, copies: &mut Copies, cache: CacheId, mut ro
         if room > 0
             && post.has_standing()
             && let Some((primary, mut lead)) = copies.lead(post, &map, shard)
-            && primary.is_current()
+            && primary.ready_for_store(&lead.ledger.log)
         {
             primary.writer.commits.take(&mut lead.site(), &mut primary.writer.rows, &mut batch, &mut room);
             copies.note_owing(shard);
@@ -82,7 +82,7 @@ pub fn retake(post: &mut Post, copies: &mut Copies, commit: &Commit) -> Retaken 
     let Some((primary, mut lead)) = led else { return Retaken::Never };
     if !Commits::is_at_hand(&lead.site(), commit) {
         Retaken::Never
-    } else if !primary.is_current() || lead.post.leased(lead.scope.partition).is_none() {
+    } else if !primary.ready_for_store(&lead.ledger.log) || lead.post.leased(lead.scope.partition).is_none() {
         Retaken::Later
     } else {
         Commits::retake(&lead.site(), &mut primary.writer.rows, commit).map_or(Retaken::Never, Retaken::Now)

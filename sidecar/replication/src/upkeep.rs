@@ -30,7 +30,8 @@ const PURGE_ROUND: usize = 64;
 const WATCHERS: (usize, usize) = (8, 3);
 /// An origin that the map does not have is either gone or newer than the map. After this long, it is gone.
 const STRANGER: Duration = Duration::from_secs(120);
-/// One that has been seen to leave the map is gone once it can no longer be retrying anything.
+/// One that has been seen to leave the map, or that the operator's own map still lacks, is gone once it can no longer be
+/// retrying anything.
 const LEFT: Duration = Duration::from_secs(20);
 
 pub struct Upkeep {
@@ -41,8 +42,8 @@ pub struct Upkeep {
     ask_for_map: Option<Time>,
     /// The members that this one watches.
     neighbours: BTreeSet<MemberId>,
-    /// When each origin of kept answers that the map lacks is to be taken for gone.
-    strangers: BTreeMap<MemberId, Time>,
+    /// The origins of kept answers that the map lacks: since when, and for how long that proves nothing.
+    strangers: BTreeMap<MemberId, (Time, Duration)>,
     was_silent: Vec<MemberId>,
     /// Partitions that this member leads and that may hold fenced keys.
     unpurged: BTreeSet<Shard>,
@@ -70,7 +71,7 @@ impl Upkeep {
 
     pub fn handle_map(&mut self, map: &ClusterMap, before: &ClusterMap, me: MemberId, now: Time) {
         let left = before.members.iter().filter(|member| map.member(member.id).is_none());
-        self.strangers.extend(left.map(|member| (member.id, now + LEFT)));
+        self.strangers.extend(left.map(|member| (member.id, (now, LEFT))));
         self.neighbours.clear();
         // The next in a ring, so that a member is watched even if it shares no partition.
         let storage = || map.members.iter().filter(|member| member.stores() && member.is_live()).map(|it| it.id);
@@ -206,11 +207,12 @@ impl Upkeep {
     /// Drops the answers that no one will ask for again, and pings the members for which some are still kept.
     fn tidy(&mut self, post: &mut Post, copies: &mut Copies, map: &ClusterMap) {
         let (now, strangers) = (post.now.time, &mut self.strangers);
-        let mut origins = BTreeSet::new();
+        let (mut origins, is_map_fresh) = (BTreeSet::new(), !post.peers.needs_majority(now));
+        let is_gone = |&(since, doubt): &(Time, Duration)| now.since(since) > if is_map_fresh { LEFT } else { doubt };
         for copy in copies.all.values_mut() {
             copy.ledger.answers.sweep(|origin| match strangers.get(&origin) {
                 _ if origin == post.me => post.floor,
-                Some(&gone_at) if now > gone_at && map.member(origin).is_none() => RequestId(u64::MAX),
+                Some(stranger) if is_gone(stranger) && map.member(origin).is_none() => RequestId(u64::MAX),
                 _ => post.peers.floor(origin),
             });
             copy.tidy(post);
@@ -222,7 +224,7 @@ impl Upkeep {
         strangers.retain(|origin, _| origins.contains(origin) && map.member(*origin).is_none());
         for origin in origins {
             if map.member(origin).is_none() {
-                strangers.entry(origin).or_insert(now + STRANGER);
+                strangers.entry(origin).or_insert((now, STRANGER));
             } else if origin != post.me {
                 post.ping(origin, false);
             }

@@ -101,6 +101,24 @@ fn a_snapshot_keeps_to_its_window_and_its_rate() {
 }
 
 #[test]
+fn a_store_gets_nothing_that_an_async_failover_could_lose_and_is_not_starved_by_more_writes() {
+    let mut pair = Pair::new(&Config::default());
+    let (replication, store) = (Replication::Async, Some(StoreWrites::Behind));
+    let partition = Partition { epoch: Epoch(1), in_sync: IDS[..].into(), ..Partition::default() };
+    pair.map_with(CacheSettings { replication, store, ..CacheSettings::default() }, &partition);
+    pair.run(10, |_| true);
+    let taken = |pair: &mut Pair| pair.members[0].take_commits(CACHE, MIB).1.len();
+    pair.write(1);
+    pair.run(20, heartbeats);
+    assert_eq!((pair.replies.len(), taken(&mut pair)), (1, 0));
+    for _ in 0..5 {
+        pair.write(1);
+        pair.run(1, |_| true);
+    }
+    assert_eq!(taken(&mut pair), 1);
+}
+
+#[test]
 fn only_async_acknowledges_before_the_secondary_has_a_write_and_its_lag_is_counted_and_bounded() {
     for (replication, early) in [(Replication::Sync, 0..=0), (Replication::Async, 32..=200)] {
         let mut pair = Pair::new(&Config { log_limit: 256 << 10, ..Config::default() });

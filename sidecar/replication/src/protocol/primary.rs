@@ -47,8 +47,10 @@ pub struct Primary {
     turned_away: FxHashMap<MemberId, RequestId>,
     /// The requests that wait for each key's load.
     loading: FxHashMap<Bytes, Waiting>,
-    /// The unapplied entries about transactions. They wait for every copy, even under `Async`.
+    /// The first entry of each unapplied step that a transaction rests on. They wait for every copy, even under `Async`.
     barriers: VecDeque<Seq>,
+    /// The store is waiting for the other copies to catch up, so nothing more is applied ahead of them.
+    holds_store_up: bool,
 }
 
 impl Primary {
@@ -61,6 +63,7 @@ impl Primary {
             waiters: Waiters::default(),
             participant: Participant::default(),
             barriers: VecDeque::new(),
+            holds_store_up: false,
             base: log.last(),
             synced: false,
             current: false,
@@ -80,6 +83,13 @@ impl Primary {
     /// Whether every follower has caught up in this epoch, so that the coordinator may take its next step.
     pub fn is_settled(&self) -> bool {
         self.settled
+    }
+
+    /// Whether the store may be given what is in the table. It must get nothing that a failover could lose, or that
+    /// would come back key by key, in the middle of later writes. After a no, the other copies soon catch up.
+    pub fn ready_for_store(&mut self, log: &Log) -> bool {
+        self.holds_store_up = log.applied > self.followers.commit;
+        self.current && !self.holds_store_up
     }
 
     pub fn load_waiters(&self) -> usize {
@@ -257,7 +267,7 @@ impl Primary {
             }
         };
         if intent.is_some() {
-            self.barriers.push_back(lead.ledger.log.last().next());
+            self.barriers.push_back(before.next());
         }
         let change = intent.map_or(Change::None, Change::Intent);
         lead.append(Entry::new(Bytes::new(), change, Verb::None), Some(call.answer(reply)));
@@ -424,7 +434,10 @@ impl Primary {
         }
         let (scope, log) = (lead.scope, &lead.ledger.log);
         self.synced |= self.followers.count_votes(log, scope).is_some_and(|seq| seq >= self.base);
-        let may_run_ahead = scope.cache.settings.replication == Replication::Async && !scope.partition.strict;
+        self.holds_store_up = self.holds_store_up && log.contents.tracker.due() > 0;
+        lead.shared.room.commits_due |= self.holds_store_up && log.applied <= self.followers.commit;
+        let is_async = scope.cache.settings.replication == Replication::Async && !scope.partition.strict;
+        let may_run_ahead = is_async && !self.holds_store_up;
         let wants_to = may_run_ahead && self.synced && log.applied.max(self.followers.commit) < log.last();
         // Without the voters' answers, only their leases show that this copy is still the primary.
         let runs_ahead = wants_to && lead.post.leased(scope.partition).is_some();
