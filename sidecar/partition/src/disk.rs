@@ -10,7 +10,7 @@ use larder_tiering::{Extent, Space};
 use larder_values::{Held, Seq};
 use parking_lot::Mutex;
 
-use crate::{Contents, Current, Log, Now, Tier, contents::At};
+use crate::{Contents, Current, Log, Now, Scope, Tier, held::contents::At};
 
 /// After a write that failed or found no room, the disk counts as full for this long.
 const REST: Duration = Duration::from_secs(1);
@@ -63,6 +63,16 @@ impl Disk {
             self.jobs.push_back(DiskJob::Read(DiskTicket { shard, key, version, extent }));
         }
         true
+    }
+
+    /// Has that read back, since nothing more can be applied without it.
+    pub fn recall_next(&mut self, scope: Scope, log: &mut Log) {
+        if log.contents.tiers.on_disk > 0 {
+            let (items, guard) = (log.contents.items.clone(), pin());
+            if let Some(item) = log.wanted_from_disk(&items, scope.cache, &guard) {
+                self.recall(scope.shard, &mut log.contents, item);
+            }
+        }
     }
 
     /// `copy` is the ticket's, if the member still has it.

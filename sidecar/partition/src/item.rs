@@ -3,8 +3,10 @@
 use std::borrow::Cow;
 
 use bytes::Bytes;
+use larder_engine::Queues;
 use larder_engine::{Item, ItemRef, Meta, is_beneath, unpack_tags};
 use larder_placement::Cache;
+use larder_tiering::Tracker;
 use larder_tiering::{Extent, Fields};
 use larder_values::{Content, Failure, Held, Kind, MAX_KEY, Reply, Seq, Tags, Value};
 use serde::{Deserialize, Serialize};
@@ -251,4 +253,9 @@ pub fn classic(content: &Content, open: Option<&Value>, limit: usize) -> Result<
     };
     let fits = open.is_none() || value.len() <= limit;
     Some(Content { value, ..content.clone() }).filter(|it| fits && it.is_classic()).ok_or(Failure::OldSidecars)
+}
+
+/// An item's own memory, and its share of the queues and lists.
+pub fn charge(item: ItemRef) -> usize {
+    item.size() + Queues::BYTES_PER_ITEM + if is_dirty(item) { Tracker::BYTES_PER_KEY + item.key().len() } else { 0 }
 }

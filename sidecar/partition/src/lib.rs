@@ -1,58 +1,61 @@
 //! What one copy of a partition holds, and what happens to it: commands run, entries are applied, and items expire,
 //! are evicted, loaded, committed and offloaded. Nothing here knows a peer or a socket.
+//!
+//! `primary` builds on `held`, and that on `commands`.
 #![forbid(unsafe_code)]
 
-mod change;
-mod cleanup;
-mod command;
-mod commits;
-mod contents;
+mod commands;
 mod disk;
-mod effect;
-mod event;
-mod history;
+mod held;
 mod item;
-mod items;
-mod lessons;
-mod loads;
-mod loans;
-mod log;
-mod operation;
-mod program;
-mod refusal;
-mod regions;
-mod removals;
+mod limits;
+mod primary;
 mod room;
-mod rows;
 pub mod scan;
-mod site;
-mod staged;
-mod terms;
-mod tiers;
-pub mod transactions;
-mod trust;
-mod writer;
+mod scope;
 
-pub use change::{Change, Edit, Entry};
-pub use command::Need;
-pub use commits::{COMMIT_BYTES, Commit, Commits, Committed, offloaded};
-pub use contents::{Contents, Usage, charge};
+pub use commands::{
+    command::Need,
+    effect::Setting,
+    filter::Filter,
+    operation::{Atomic, Command, Condition, MAX_PAGE, Operation, Placed, Scan},
+    terms::{Form, Terms, WaitId},
+};
 pub use disk::{DiskJob, DiskTicket};
-pub use effect::Setting;
-pub use event::Event;
-pub use history::History;
-pub use item::{Current, Record, Tier, Whole, classic, fits, is_dirty};
-pub use items::Items;
-pub use loads::{Loaded, Source};
-pub use log::Log;
-pub use operation::{Atomic, Command, Condition, Filter, MAX_PAGE, Operation, Placed, Scan};
-pub use program::{Interpreter, MAX_PROGRAM_BYTES, Missing, Ran, is_unchanged, run_program};
-pub use refusal::Refusal;
-pub use regions::{drop_region, run_in_region};
-pub use room::{Limits, Now, Room};
-pub use rows::HEEDED;
-pub use site::{Scope, Shortage, Site};
-pub use terms::{Form, Terms, WaitId};
-pub use tiers::{Tiers, can_leave, is_through, is_unstored, rule};
-pub use trust::{Assurance, STALEST};
-pub use writer::Writer;
+pub use held::{
+    change::{Change, Edit, Entry},
+    contents::{Contents, Usage},
+    event::Event,
+    history::History,
+    items::Items,
+    log::Log,
+    refusal::Refusal,
+    tiers::{Tiers, can_leave, is_through, is_unstored, rule},
+    trust::{Assurance, STALEST},
+};
+pub use item::{Current, Record, Tier, Whole, charge, classic, fits, is_dirty};
+pub use limits::{Limits, MAX_PROGRAM_BYTES};
+pub use primary::{
+    commits::{COMMIT_BYTES, Commit, Commits, Committed, offloaded},
+    loads::{Loaded, Source},
+    program::{Interpreter, Missing, Ran, is_unchanged, run_program},
+    regions::{drop_region, run_in_region},
+    rows::HEEDED,
+    site::{Shortage, Site},
+    writer::Writer,
+};
+pub use room::Room;
+pub use scope::{Now, Scope};
+
+/// A partition's part in a transaction that spans several. `docs/transactions.md` has the protocol.
+pub mod transactions {
+    pub use crate::{
+        commands::{
+            operation::step::{Action, Age, AttemptId, Decider, Mode, Patience, Step, Then, Visit, Work},
+            workspace::Workspace,
+            write::{Amendment, Write},
+        },
+        held::intents::{Decision, Intent, Intents, Prepared},
+        primary::locked::{adopt, amend, copy, run_locked},
+    };
+}

@@ -3,45 +3,14 @@
 use std::sync::Arc;
 
 use larder_engine::Ranker;
-use larder_placement::{CacheId, Time};
+use larder_placement::{Cache, CacheId};
+use larder_values::Seq;
 use rustc_hash::FxHashMap;
 
-use crate::{Log, MAX_PROGRAM_BYTES, disk::Disk, trust::Trust};
+use crate::{Contents, Items, Limits, Log, disk::Disk, held::trust::Trust};
 
 /// How many partitions' worth of log all of a member's logs may hold together.
 const LOGS: usize = 8;
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Now {
-    pub time: Time,
-    /// Used for expiry alone. No promise of safety rests on it.
-    pub unix_millis: u64,
-}
-
-/// All in bytes.
-#[derive(Clone, Copy)]
-pub struct Limits {
-    /// For what is written at once, and for what changes in place can make of it.
-    pub value: usize,
-    pub collection: usize,
-    /// A value under this size gains too little from a stub.
-    pub stub_from: usize,
-    /// Writes wait while a partition's log holds more.
-    pub log: usize,
-    pub disk: u64,
-}
-
-impl Limits {
-    /// For a reply that does not come in parts.
-    pub fn reply(&self) -> usize {
-        4 * self.value
-    }
-
-    /// For what a transaction or script reads in one partition, and for what it writes there.
-    pub fn program(&self) -> usize {
-        MAX_PROGRAM_BYTES.min(self.reply())
-    }
-}
 
 pub struct Room {
     pub limits: Limits,
@@ -79,6 +48,13 @@ impl Room {
             log_bytes: 0,
             commits_due: false,
         }
+    }
+
+    /// That of an empty copy, which goes on from `start`.
+    pub fn new_log(&self, cache: &Cache, start: Seq) -> Log {
+        let trust = self.trust.get(&cache.id).cloned().unwrap_or_default();
+        let items = Items::new(cache, self.ranker.clock.clone(), trust, self.limits);
+        Log::starting_at(start, Contents::new(cache, items, self.limits, self.disk.space.clone()))
     }
 
     pub fn is_full(&self, log: &Log) -> bool {

@@ -7,6 +7,7 @@ mod contacts;
 mod figures;
 mod member;
 mod memory;
+mod message;
 mod offload;
 mod protocol;
 mod routing;
@@ -33,10 +34,8 @@ pub use larder_values::{
     SortedCommand, SortedIf, StringCommand, Tags, Ttl, Verb, fields, float, integer, pack,
 };
 pub use member::{Member, Warming};
-pub use protocol::{
-    message::{Body, Message, PROTOCOL, Request, RequestId},
-    output::{LoadTicket, Output},
-};
+pub use message::{Body, Message, PROTOCOL, Request, RequestId};
+pub use protocol::output::{LoadTicket, Output};
 pub use routing::view::{Local, Put, View};
 pub use stores::{Backlog, Retaken};
 pub use transactions::coordinator::{End, Name, Reach, Transaction, Watched, out_of_time};

@@ -14,12 +14,12 @@ use larder_partition::{Scope, Writer};
 use larder_placement::{Group, MemberId, Shard, Time};
 
 use crate::{
+    message::{Level, Limit, Message},
     offload::Offloader,
     protocol::{
         copies::Copies,
         copy::Copy,
         lead::Lead,
-        message::{Level, Limit, Message},
         post::Post,
         pressures::{ASK_AGAIN, Asked},
         primary::Primary,

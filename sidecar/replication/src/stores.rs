@@ -3,7 +3,10 @@
 use larder_partition::{COMMIT_BYTES, Commit, Commits, Committed, Scope};
 use larder_placement::{CacheId, MemberState, Shard, StoreWrites};
 
-use crate::protocol::{copies::Copies, message::Level, post::Post};
+use crate::{
+    message::Level,
+    protocol::{copies::Copies, post::Post},
+};
 
 /// Whether a commit can be tried again.
 #[derive(Debug)]

@@ -10,12 +10,9 @@ use larder_placement::{CacheId, ClusterMap, MemberId, Shard, Time};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use crate::protocol::{
-    copies::Copies,
-    copy::Copy,
+use crate::{
     message::{Body, Message, RequestId},
-    post::Post,
-    primary::Primary,
+    protocol::{copies::Copies, copy::Copy, post::Post, primary::Primary},
 };
 
 const BUSY_TICK: Duration = Duration::from_millis(5);

@@ -17,10 +17,10 @@ pub use self::warming::Warming;
 use crate::{
     config::Config,
     memory::{self, Memory},
+    message::RequestId,
     offload::Offloader,
     protocol::{
         copies::{Copies, TOGETHER},
-        message::RequestId,
         output::Output,
         post::Post,
     },
@@ -31,7 +31,7 @@ use crate::{
         view::{Put, View},
         waits::Waits,
     },
-    stores::{self},
+    stores,
     transactions::recovery::Recovery,
     upkeep::Upkeep,
     v1::stand_ins::{self, StandIns},

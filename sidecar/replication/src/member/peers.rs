@@ -8,11 +8,9 @@ use larder_placement::{MemberId, Protocol, Shard, stored};
 use smallvec::SmallVec;
 
 use super::Member;
-use crate::protocol::{
-    copies::TOGETHER,
-    freight,
+use crate::{
     message::{Body, Message, Traffic},
-    output::Output,
+    protocol::{copies::TOGETHER, freight, output::Output},
 };
 
 impl Member {

@@ -11,11 +11,13 @@ use larder_partition::Tiers;
 use larder_placement::{Cache, CacheId, MemberId, Offload, StoreWrites, Time};
 use sweep::{Goal, Sweep, Sweeper};
 
-use crate::protocol::{
-    copies::Copies,
+use crate::{
     message::Message,
-    post::Post,
-    pressures::{ASK_AGAIN, Asked},
+    protocol::{
+        copies::Copies,
+        post::Post,
+        pressures::{ASK_AGAIN, Asked},
+    },
 };
 
 /// Prefetching begins this share of the budget below the target.

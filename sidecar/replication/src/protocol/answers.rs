@@ -4,7 +4,7 @@ use larder_placement::MemberId;
 use larder_values::Reply;
 use smallvec::SmallVec;
 
-use super::message::{Answer, RequestId};
+use crate::message::{Answer, RequestId};
 
 /// A list of this many answers or more is tidied only when it has doubled.
 const FEW: usize = 8;

@@ -3,7 +3,8 @@
 use larder_placement::{ABSENCE, ClusterMap, Epoch, MemberId, MemberState, Time};
 use larder_values::Seq;
 
-use super::{codec, ledger::Ledger, message::Missed};
+use super::ledger::Ledger;
+use crate::message::{Missed, codec};
 
 struct Absentee {
     member: MemberId,

@@ -12,12 +12,14 @@ use smallvec::SmallVec;
 use super::{
     copy::Copy,
     lead::{Lead, Shared},
-    message::{Body, Outcome},
     post::Post,
     primary::Primary,
     transfer::Allowance,
 };
-use crate::config::Config;
+use crate::{
+    config::Config,
+    message::{Body, Outcome},
+};
 
 /// How many operations wait for the processor's cache together.
 pub const TOGETHER: usize = 16;

@@ -13,11 +13,11 @@ use super::{
     follower::Follower,
     lead::{Lead, Shared},
     ledger::Ledger,
-    message::{Body, Call, Message, Outcome, Request},
     post::Post,
     primary::Primary,
     waiting::Waiting,
 };
+use crate::message::{Body, Call, Message, Outcome, Request};
 
 /// A copy that lags asks its primary again how far that has come, if it has had no answer in this time.
 const ASK_AGAIN: Duration = Duration::from_millis(100);

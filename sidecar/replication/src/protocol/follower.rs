@@ -4,13 +4,11 @@ use larder_partition::{self as partition, History, Room, Scope, Whole, fits};
 use larder_placement::{Epoch, MemberId, Time};
 use larder_values::Seq;
 
-use super::{
-    lead::Shared,
-    ledger::Ledger,
+use super::{lead::Shared, ledger::Ledger, post::Post};
+use crate::{
     message::{Body, Entry, Missed},
-    post::Post,
+    v1,
 };
-use crate::v1;
 
 #[derive(Default)]
 pub struct Follower {
@@ -110,7 +108,7 @@ impl Follower {
     /// Applies what is committed, as far as that needs nothing from the disk.
     pub fn catch_up(&self, scope: Scope, ledger: &mut Ledger, room: &mut Room, now: u64) {
         while self.following && ledger.apply_next(scope.cache, self.commit, now).is_some() {}
-        ledger.log.recall_next(scope, room);
+        room.disk.recall_next(scope, &mut ledger.log);
         ledger.trim(self.commit);
     }
 

@@ -11,10 +11,10 @@ use super::{
     backlog::Backlog,
     lead::Lead,
     ledger::Ledger,
-    message::{Body, Lane, Traffic},
     post::Post,
     transfer::{Allowance, Fill},
 };
+use crate::message::{Body, Lane, Traffic};
 
 /// A follower learns of a commit with the next entries, or on its own after this long.
 const COMMIT_NOTICE: Duration = Duration::from_millis(2);

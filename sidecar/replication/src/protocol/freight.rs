@@ -12,7 +12,7 @@ use larder_partition::{Change, Command};
 use larder_placement::{ClusterMap, MemberId, Shard, Time};
 use larder_values::{Leaves, Reply, Value};
 
-use super::message::{Body, Lane, Load, Message, Outcome, Traffic};
+use crate::message::{Body, Lane, Load, Message, Outcome, Traffic};
 
 /// A value of up to this many bytes goes within its message, and a load has about as many.
 const LOAD: usize = 64 << 10;

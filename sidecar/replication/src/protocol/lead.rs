@@ -3,13 +3,11 @@
 use larder_partition::{Entry, Room, Scope, Site};
 use larder_placement::MemberId;
 
-use super::{
-    ledger::Ledger,
+use super::{ledger::Ledger, post::Post, pressures::Pressures};
+use crate::{
+    config::Config,
     message::{Answer, Outcome, RequestId},
-    post::Post,
-    pressures::Pressures,
 };
-use crate::config::Config;
 
 /// What a member's copies share.
 pub struct Shared {

@@ -7,10 +7,8 @@ use larder_partition::{self as partition, Log, Room};
 use larder_placement::{Cache, MemberId};
 use larder_values::Seq;
 
-use super::{
-    answers::Answers,
-    message::{Answer, Entry, RequestId},
-};
+use super::answers::Answers;
+use crate::message::{Answer, Entry, RequestId};
 
 pub struct Ledger {
     pub log: Log,
@@ -22,7 +20,7 @@ pub struct Ledger {
 
 impl Ledger {
     pub fn starting_at(start: Seq, cache: &Cache, room: &Room) -> Self {
-        Self { log: Log::starting_at(start, cache, room), answers: Answers::default(), riding: VecDeque::new() }
+        Self { log: room.new_log(cache, start), answers: Answers::default(), riding: VecDeque::new() }
     }
 
     pub fn preload(&self) {

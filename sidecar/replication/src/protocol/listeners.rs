@@ -4,10 +4,8 @@ use larder_partition::{Event, Log, Scope};
 use larder_placement::{MemberId, MemberState};
 use larder_values::Seq;
 
-use super::{
-    message::{Events, Message},
-    post::Post,
-};
+use super::post::Post;
+use crate::message::{Events, Message};
 
 #[derive(Default)]
 pub struct Listeners {

@@ -2,7 +2,6 @@
 
 mod answers;
 pub mod backlog;
-mod codec;
 pub mod copies;
 pub mod copy;
 mod follower;
@@ -11,8 +10,8 @@ pub mod freight;
 pub mod lead;
 pub mod ledger;
 mod listeners;
-pub mod message;
 pub mod output;
+pub mod participant;
 mod peers;
 pub mod post;
 pub mod pressures;

@@ -5,7 +5,7 @@ use larder_partition::{DiskTicket, Event};
 use larder_placement::{CacheId, Epoch, MemberId, Shard};
 use larder_values::Reply;
 
-use super::message::{Message, RequestId};
+use crate::message::{Message, RequestId};
 
 #[derive(Debug)]
 pub enum Output {

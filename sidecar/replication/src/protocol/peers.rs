@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, ops::RangeInclusive, time::Duration};
 
 use larder_placement::{ClusterMap, Epoch, MemberId, MemberState, Protocol, STANDING, Time};
 
-use super::message::{News, RequestId};
+use crate::message::{News, RequestId};
 
 /// A failover waits this long at most for a lease to run out, unless round trips need a longer one.
 const LEASE: Duration = Duration::from_millis(120);

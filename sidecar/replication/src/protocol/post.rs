@@ -9,13 +9,11 @@ use std::{
 use larder_partition::{Now, Scope};
 use larder_placement::{Cache, CacheId, ClusterMap, Epoch, MemberId, Partition, Shard, Time};
 
-use super::{
-    freight::Freight,
+use super::{freight::Freight, output::Output, peers::Peers};
+use crate::{
     message::{Body, Level, Message, News, Outcome, RequestId},
-    output::Output,
-    peers::Peers,
+    v1,
 };
-use crate::v1;
 
 pub struct Post {
     pub me: MemberId,

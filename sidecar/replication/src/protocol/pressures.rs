@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 use larder_partition::{Scope, Shortage};
 use larder_placement::{Cache, MemberId, Time};
 
-use super::message::{Level, Limit};
+use crate::message::{Level, Limit};
 
 /// What was asked for and has not been freed after this long is asked for again. A level is repeated as often.
 pub const ASK_AGAIN: Duration = Duration::from_millis(100);

@@ -16,14 +16,14 @@ use super::{
     followers::Followers,
     lead::Lead,
     listeners::Listeners,
-    message::{Answer, Call, Level, Outcome, RequestId},
     output::{LoadTicket, Output},
+    participant::{self, Participant},
     post::Post,
     replies::Replies,
     waiters::Waiters,
     waiting::{MAX_WAITING, Waiting},
 };
-use crate::transactions::participant::{self, Participant};
+use crate::message::{Answer, Call, Level, Outcome, RequestId};
 
 pub struct Primary {
     pub writer: Writer,
@@ -456,7 +456,7 @@ impl Primary {
                 self.replies.answer(lead, &log.last_applied().key.clone(), answer);
             }
         }
-        lead.ledger.log.recall_next(scope, &mut lead.shared.room);
+        lead.shared.room.disk.recall_next(scope, &mut lead.ledger.log);
         let current = self.synced && lead.ledger.log.applied >= self.base;
         lead.shared.room.commits_due |= current && !self.current && lead.ledger.log.contents.tracker.due() > 0;
         if current && !self.current {

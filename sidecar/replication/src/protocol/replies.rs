@@ -6,7 +6,8 @@ use larder_placement::{StoreWrites, Time};
 use larder_values::{Failure, Reply, Seq};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{lead::Lead, message::Answer, post::Post, waiting::MAX_WAITING};
+use super::{lead::Lead, post::Post, waiting::MAX_WAITING};
+use crate::message::Answer;
 
 /// A flush, or under `Through` a program. Its reply waits until the store has the changes up to `position`.
 struct Flush {

@@ -10,11 +10,11 @@ use larder_placement::MemberId;
 use larder_values::Seq;
 use rustc_hash::FxHashMap;
 
-use super::{
-    lead::Lead,
+use super::lead::Lead;
+use crate::{
     message::{Body, Missed},
+    v1,
 };
-use crate::v1;
 
 /// A chunk counts as at least this share of the window, which bounds how many snapshots run at once.
 const CHUNKS: usize = 16;

@@ -13,10 +13,10 @@ use larder_values::Wanted;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{
-    message::{Call, Message, RequestId},
     post::Post,
     waiting::{MAX_WAITING, Waiting},
 };
+use crate::message::{Call, Message, RequestId};
 
 const TURN: Duration = Duration::from_millis(250);
 /// About what a waiter takes, besides its key.

@@ -6,10 +6,8 @@ use larder_partition::Scope;
 use larder_placement::MemberId;
 use larder_values::Failure;
 
-use super::{
-    message::{Call, Outcome, RequestId},
-    post::Post,
-};
+use super::post::Post;
+use crate::message::{Call, Outcome, RequestId};
 
 /// Limits on the requests that wait at one copy, for any one reason.
 pub const MAX_WAITING: usize = 65_536;

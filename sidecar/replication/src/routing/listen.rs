@@ -12,12 +12,9 @@ use larder_partition::Event;
 use larder_placement::{CacheId, ClusterMap, Epoch, MemberId, Replication, Shard, Time};
 use larder_values::Seq;
 
-use crate::protocol::{
-    copies::Copies,
+use crate::{
     message::{Body, Events, Message},
-    output::Output,
-    post::Post,
-    primary::Primary,
+    protocol::{copies::Copies, output::Output, post::Post, primary::Primary},
 };
 
 /// A question that cannot be answered in this time is dropped. Its sender asks again.

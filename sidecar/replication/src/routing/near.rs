@@ -18,10 +18,9 @@ use super::{
     listen::{Listening, ask_to_vouch},
     router::Router,
 };
-use crate::protocol::{
+use crate::{
     message::{Body, RequestId},
-    output::Output,
-    post::Post,
+    protocol::{output::Output, post::Post},
 };
 
 /// What an entry takes besides its key and content.

@@ -10,11 +10,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::{
     config::Config,
-    protocol::{
-        message::{Body, Outcome, Request, RequestId},
-        output::Output,
-        post::Post,
-    },
+    message::{Body, Outcome, Request, RequestId},
+    protocol::{output::Output, post::Post},
 };
 
 /// A write that came too late is not sent again this close to its deadline.

@@ -7,7 +7,7 @@ use larder_partition::WaitId;
 use larder_placement::{CacheId, ClusterMap, Epoch, MemberId, Shard};
 use larder_values::Wanted;
 
-use crate::protocol::{message::Body, post::Post};
+use crate::{message::Body, protocol::post::Post};
 
 /// A primary, in the epoch in which it knows of a waiter.
 type Desk = (MemberId, Shard, Epoch);

@@ -10,9 +10,9 @@ use larder_placement::{ClusterMap, Shard, Time};
 use larder_values::{Failure, Reply};
 use rustc_hash::FxHashMap;
 
-use super::locks::Stage;
 use crate::{
-    protocol::{copies::Copies, message::RequestId, post::Post},
+    message::RequestId,
+    protocol::{copies::Copies, participant::locks::Stage, post::Post},
     routing::router::Router,
 };
 

@@ -6,7 +6,7 @@
 use larder_partition::Change;
 use larder_values::{Failure, MAX_VALUE, Reply};
 
-use crate::protocol::message::{Body, Entry, Events, Message, Outcome};
+use crate::message::{Body, Entry, Events, Message, Outcome};
 
 fn reword(reply: &mut Reply) {
     let refusal = Failure::OldSidecars;

@@ -3,7 +3,7 @@
 use larder_partition::Refusal;
 use larder_placement::MemberId;
 
-use crate::protocol::message::{Answer, RequestId};
+use crate::message::{Answer, RequestId};
 
 const NO_ONE: MemberId = MemberId(0);
 

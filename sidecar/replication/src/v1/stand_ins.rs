@@ -4,7 +4,7 @@ use larder_partition::{Command, Current, Limits, Operation, Placed, Setting, Ter
 use larder_values::{Failure, Reply};
 use rustc_hash::FxHashMap;
 
-use crate::protocol::message::RequestId;
+use crate::message::RequestId;
 
 /// What to send in place of an operation that is not classic.
 pub fn of(Operation { key, command }: &Operation, terms: Terms, limits: &Limits) -> Result<Operation, Failure> {

@@ -15,7 +15,8 @@ use larder_values::{Failure, MAX_KEY, Reply, Seq};
 use rustc_hash::FxHashSet;
 
 pub use super::parties::Name;
-use super::{locks::LOCK_BYTES, parties::Parties, recovery::step};
+use super::{parties::Parties, recovery::step};
+use crate::protocol::participant::locks::LOCK_BYTES;
 
 /// An item of up to this many bytes comes to the coordinator, and may grow to four times that there.
 const COPY: usize = 8 << 10;

@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use larder_engine::{Cursor, Guard, Item, ItemRef, Queues, TagIndex, Update, pin};
+use larder_engine::{Cursor, Guard, Item, ItemRef, TagIndex, Update, pin};
 use larder_placement::{Cache, Eviction, Group, RuntimeRegion, StoreWrites};
 use larder_tiering::{Fields, Space, Tracker};
 use larder_values::{Kind, Seq, Value};
 use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::{Current, Items, Refusal, Room, Tier, Tiers, is_dirty, is_through, item::tombstone};
+use crate::{Current, Items, Limits, Refusal, Tier, Tiers, charge, is_dirty, is_through, item::tombstone};
 
 /// The memory of the items of one group.
 #[derive(Clone, Copy, Default)]
@@ -48,11 +48,6 @@ impl Usage {
             _ => Some(self.lasting + self.expiring),
         }
     }
-}
-
-/// An item's own memory, and its share of the queues and lists.
-pub fn charge(item: ItemRef) -> usize {
-    item.size() + Queues::BYTES_PER_ITEM + if is_dirty(item) { Tracker::BYTES_PER_KEY + item.key().len() } else { 0 }
 }
 
 /// The cache that a change is made in, the position in the log that it comes from, and the Unix milliseconds.
@@ -94,14 +89,9 @@ pub struct Contents {
 }
 
 impl Contents {
-    pub fn new(cache: &Cache, room: &Room) -> Self {
+    pub(crate) fn new(cache: &Cache, items: Items, limits: Limits, space: Arc<Mutex<Space>>) -> Self {
         Self {
-            items: Arc::new(Items::new(
-                cache,
-                room.ranker.clock.clone(),
-                room.trust.get(&cache.id).cloned().unwrap_or_default(),
-                room.limits,
-            )),
+            items: Arc::new(items),
             tags: TagIndex::default(),
             tracker: Tracker::default(),
             flushed_to: Seq::default(),
@@ -109,7 +99,7 @@ impl Contents {
             refusal: None,
             recalling: FxHashSet::default(),
             usage: cache.groups().map(|_| Usage::default()).collect(),
-            tiers: Tiers::new(room.limits.stub_from, room.limits.value),
+            tiers: Tiers::new(limits.stub_from, limits.value),
             expiring: 0,
             with_deadlines: 0,
             beyond_classic: 0,
@@ -118,7 +108,7 @@ impl Contents {
             swollen: 0,
             dropped: 0,
             item_bytes: 0,
-            space: room.disk.space.clone(),
+            space,
         }
     }
 

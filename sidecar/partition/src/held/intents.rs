@@ -8,7 +8,7 @@ use larder_values::Value;
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
-use super::{Age, Amendment, AttemptId, Decider, Mode, Write};
+use crate::transactions::{Age, Amendment, AttemptId, Decider, Mode, Write};
 
 /// An entry of the log.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

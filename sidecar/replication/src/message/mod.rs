@@ -3,6 +3,8 @@
 //! The encoding is postcard, which knows a variant or field by its position. So an existing variant never changes:
 //! a change is a new variant at the end and a new [`PROTOCOL`], sent only to peers that have announced it.
 
+pub mod codec;
+
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -13,8 +15,6 @@ use larder_partition::{
 use larder_placement::{Cache, CacheId, Epoch, Group, MemberId, PartitionId, Protocol, Shard, Time};
 use larder_values::{Failure, Kind, Reply, Seq, Verb, Wanted};
 use serde::{Deserialize, Serialize};
-
-use super::codec;
 
 pub const PROTOCOL: u32 = Protocol::LATEST.0;
 

@@ -5,8 +5,8 @@ use larder_placement::{Epoch, MemberId, PartitionId, Shard};
 use larder_values::{MAX_KEY, Reply, Seq, Token, Value};
 use serde::{Deserialize, Serialize};
 
-use super::Write;
-use crate::{Command, Operation};
+use super::{Command, Operation};
+use crate::transactions::Write;
 
 /// One try at a transaction. A member numbers its attempts in rising order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

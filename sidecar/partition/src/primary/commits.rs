@@ -9,7 +9,8 @@ use larder_tiering::Fields;
 use larder_values::{Seq, Value};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::{Change, Current, Entry, Limits, Record, Site, Tier, Whole, is_dirty, is_unstored, rows::Rows};
+use super::rows::Rows;
+use crate::{Change, Current, Entry, Limits, Record, Site, Tier, Whole, is_dirty, is_unstored};
 
 /// A flush may begin a page of a scan, which lists the store. Nothing moves out of the store for this long.
 const SCAN_LASTS: Duration = Duration::from_secs(30);

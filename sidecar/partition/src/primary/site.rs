@@ -1,28 +1,9 @@
 //! Where a primary's work is done.
 
 use bytes::Bytes;
-use larder_placement::{Cache, ClusterMap, Partition, Shard};
 use larder_values::Verb;
 
-use crate::{Change, Entry, Log, Now, Operation, Room};
-
-/// A partition as the present map has it.
-#[derive(Clone, Copy)]
-pub struct Scope<'a> {
-    pub shard: Shard,
-    pub cache: &'a Cache,
-    pub partition: &'a Partition,
-}
-
-impl<'a> Scope<'a> {
-    pub fn of(map: &'a ClusterMap, shard: Shard) -> Option<Self> {
-        map.partition(shard).map(|(cache, partition)| Self { shard, cache, partition })
-    }
-
-    pub fn owns(self, operation: &Operation) -> bool {
-        operation.partition(self.cache) == Some(self.shard.partition)
-    }
-}
+use crate::{Change, Entry, Log, Now, Room, Scope};
 
 /// What is known of the memory of a partition's other copies.
 pub trait Shortage {

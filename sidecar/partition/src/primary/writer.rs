@@ -6,15 +6,17 @@ use larder_placement::{Cache, StoreWrites};
 use larder_tiering::Fields;
 use larder_values::{Content, Failure, Held, Reply, Seq, Verb, hash::DeadlineCommand};
 
+use super::{
+    cleanup::{Cleanup, expiry},
+    commits::Commits,
+    loads::{Loads, is_gone},
+    rows::{Rows, Step, put_row, take_row},
+};
 use crate::{
     Change, Command, Commit, Committed, Current, Edit, Entry, HEEDED, Operation, Record, Setting, Site, Source, Terms,
     Tier, Whole, classic,
-    cleanup::{Cleanup, expiry},
-    commits::Commits,
-    effect::{Draft, Effect},
-    loads::{Loads, is_gone},
-    log::Latest,
-    rows::{Rows, Step, put_row, take_row},
+    commands::effect::{Draft, Effect},
+    held::log::Latest,
     transactions::Write,
 };
 

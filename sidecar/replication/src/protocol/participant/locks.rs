@@ -15,10 +15,9 @@ use larder_values::Reply;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use crate::protocol::{
+use crate::{
     message::{Call, RequestId},
-    post::Post,
-    waiting::Waiting,
+    protocol::{post::Post, waiting::Waiting},
 };
 
 /// How long [`Patience::Short`] lasts.

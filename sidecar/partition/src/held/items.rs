@@ -14,10 +14,8 @@ use larder_tiering::{Heat, Moment};
 use larder_values::{Content, Failure, Reply, Seq};
 use parking_lot::Mutex;
 
-use crate::{
-    Command, Current, Form, Limits, Need, Now, Operation, Setting, Terms, Tier, is_dirty, is_through, loans::Loans,
-    trust::Trust,
-};
+use super::{loans::Loans, trust::Trust};
+use crate::{Command, Current, Form, Limits, Need, Now, Operation, Setting, Terms, Tier, is_dirty, is_through};
 
 /// The most reads of one secondary that are reported at a time. Of more, these are a sample.
 const MAX_USED: usize = 256;

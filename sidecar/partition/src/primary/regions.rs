@@ -7,10 +7,8 @@ use larder_engine::{Cursor, pin};
 use larder_placement::RuntimeRegion;
 use larder_values::{Failure, Reply, Token};
 
-use crate::{
-    Command, Entry, Missing, Operation, Ran, Site, Writer,
-    program::{Attempt, run_as_one},
-};
+use super::program::{Attempt, run_as_one};
+use crate::{Command, Entry, Missing, Operation, Ran, Site, Writer};
 
 fn require(attempt: &mut Attempt, marker: &Bytes) -> Result<(), Failure> {
     match attempt.run(Operation { key: marker.clone(), command: Command::Exists }) {

@@ -7,7 +7,8 @@ use larder_placement::{Cache, CacheSettings, Eviction, Group};
 use larder_tiering::Fields;
 use larder_values::{Seq, Verb};
 
-use crate::{Change, Current, Log, Scope, Site, charge, commits::Commits, contents::is_kept, is_dirty, is_unstored};
+use super::commits::Commits;
+use crate::{Change, Current, Log, Scope, Site, charge, held::contents::is_kept, is_dirty, is_unstored};
 
 pub struct Cleanup {
     /// By group.

@@ -7,12 +7,12 @@ use larder_tiering::Fields;
 use larder_values::{Content, Seq, Value, Verb};
 use rustc_hash::FxHashMap;
 
-use crate::{
-    Change, Current, Need, Now, Record, STALEST, Scope, Site, Tier, Whole, is_through,
+use super::{
     lessons::{Lesson, Lessons},
-    log::Latest,
     rows::{are_alike, merge, put_row},
-    rule,
+};
+use crate::{
+    Change, Current, Need, Now, Record, STALEST, Scope, Site, Tier, Whole, held::log::Latest, is_through, rule,
 };
 
 /// What has to be asked before a request can run.

@@ -5,10 +5,7 @@ use larder_engine::pin;
 use larder_values::{Failure, Reply, Seq};
 use rustc_hash::FxHashSet;
 
-use crate::{Atomic, Change, Command, Need, Operation, Site, Source, Terms, Writer, removals::absent_at};
-
-/// The most that one program may read, and the most that it may write, whatever the member's memory.
-pub const MAX_PROGRAM_BYTES: usize = 16 << 20;
+use crate::{Atomic, Change, Command, Need, Operation, Site, Source, Terms, Writer, held::removals::absent_at};
 
 /// Runs transactions and scripts, whose form only a front end knows.
 pub trait Interpreter: std::fmt::Debug + Send + Sync {

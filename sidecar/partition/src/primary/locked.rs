@@ -6,10 +6,12 @@ use larder_placement::StoreWrites;
 use larder_tiering::Fields;
 use larder_values::{Failure, Reply};
 
-use super::{Amendment, Workspace, Write, workspace::Verdict};
+use super::loads::is_gone;
 use crate::{
-    Command, Current, Missing, Need, Operation, Setting, Site, Source, Terms, Tier, Writer, classic, effect::Effect,
-    fits, loads::is_gone,
+    Command, Current, Missing, Need, Operation, Setting, Site, Source, Terms, Tier, Writer, classic,
+    commands::{effect::Effect, workspace::Verdict},
+    fits,
+    transactions::{Amendment, Workspace, Write},
 };
 
 /// What the partition has of the key, as the workspace's time sees it.

@@ -9,12 +9,9 @@ use larder_tiering::Fields;
 use larder_values::{Editor, Seq, Verb};
 use rustc_hash::FxHashSet;
 
+use super::{contents::At, removals::Removals, staged::Staged};
 use crate::{
-    Change, Contents, Current, Edit, Entry, Event, History, Room, Scope, Tier, Whole,
-    contents::At,
-    is_through,
-    removals::Removals,
-    staged::Staged,
+    Change, Contents, Current, Edit, Entry, Event, History, Tier, Whole, is_through,
     transactions::{Intent, Intents},
 };
 
@@ -44,9 +41,9 @@ pub struct Log {
 }
 
 impl Log {
-    pub fn starting_at(start: Seq, cache: &Cache, room: &Room) -> Self {
+    pub(crate) fn starting_at(start: Seq, contents: Contents) -> Self {
         Self {
-            contents: Contents::new(cache, room),
+            contents,
             grown: 0,
             history: History::default(),
             intents: Intents::default(),
@@ -194,7 +191,12 @@ impl Log {
     }
 
     /// The item that the next entry edits, if that is on the disk.
-    fn wanted_from_disk<'a>(&self, items: &'a crate::Items, cache: &Cache, guard: &'a Guard) -> Option<ItemRef<'a>> {
+    pub(crate) fn wanted_from_disk<'a>(
+        &self,
+        items: &'a crate::Items,
+        cache: &Cache,
+        guard: &'a Guard,
+    ) -> Option<ItemRef<'a>> {
         let entry = self.after(self.applied).next()?;
         let Change::Edit(edit) = &entry.change else { return None };
         let is_base = |item: Current| matches!(item.tier, Tier::Disk(_)) && edit.base == Some(item.version);
@@ -202,17 +204,7 @@ impl Log {
         (edit.result.is_none() && Current::of(item).is_some_and(is_base)).then_some(item)
     }
 
-    /// Has that read back, since nothing more can be applied without it.
-    pub fn recall_next(&mut self, scope: Scope, room: &mut Room) {
-        if self.contents.tiers.on_disk > 0 {
-            let (items, guard) = (self.contents.items.clone(), pin());
-            if let Some(item) = self.wanted_from_disk(&items, scope.cache, &guard) {
-                room.disk.recall(scope.shard, &mut self.contents, item);
-            }
-        }
-    }
-
-    /// Applies the next entry, unless that would go past `limit` or needs [`Log::recall_next`]. Returns whether it has
+    /// Applies the next entry, unless that would go past `limit` or needs its item from the disk. Returns whether it has
     /// made an item newly evictable.
     pub fn apply_next(&mut self, cache: &Cache, limit: Seq, now: u64) -> Option<bool> {
         let entry = self.entries.get((self.applied.0 - self.trimmed.0) as usize).filter(|_| self.applied < limit)?;

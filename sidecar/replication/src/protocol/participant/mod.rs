@@ -1,5 +1,7 @@
 //! A primary's part in the transactions that touch its keys: from one step to its entries in the log.
 
+pub mod locks;
+
 use bytes::Bytes;
 use larder_partition::{
     Change, Command, Log, Missing, Need, Operation, Site, Writer, is_unchanged,
@@ -12,7 +14,7 @@ use larder_placement::{Epoch, MemberId, StoreWrites, Time};
 use larder_values::{Failure, Reply};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::locks::{Claim, Holder, Locks, Stage};
+use self::locks::{Claim, Holder, Locks, Stage};
 
 /// What is to become of a step.
 pub enum Outcome {

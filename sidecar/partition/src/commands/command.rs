@@ -8,10 +8,8 @@ use larder_values::{
     fields, integer, string,
 };
 
-use crate::{
-    Command, Condition, Current, Form, Placed, Setting, Tier,
-    effect::{Draft, Effect},
-};
+use super::effect::{Draft, Effect};
+use crate::{Command, Condition, Current, Form, Placed, Setting, Tier};
 
 /// What an item takes besides its key and value, with its share of the table.
 const ITEM_BYTES: usize = 64;

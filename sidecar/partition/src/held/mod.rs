@@ -1,0 +1,15 @@
+//! What every copy holds: its items, the log that changes them, and what is derived from both.
+
+pub mod change;
+pub mod contents;
+pub mod event;
+pub mod history;
+pub mod intents;
+pub mod items;
+pub mod loans;
+pub mod log;
+pub mod refusal;
+pub mod removals;
+pub mod staged;
+pub mod tiers;
+pub mod trust;
