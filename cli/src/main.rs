@@ -4,6 +4,7 @@
 mod dev;
 mod documents;
 mod figures;
+mod folder;
 mod import;
 mod manifest;
 mod plan;

@@ -23,8 +23,8 @@ use tokio::{
 };
 
 use crate::{
-    dev::Folder,
     figures::{AllFigures, AllRemarks, Figures, Remarks},
+    folder::Folder,
 };
 
 /// How long the members have to give their figures, and how many are asked at once.

@@ -1,20 +1,6 @@
 //! Storage classes: the items of a cache that are written otherwise than the rest.
 
-use serde::{Deserialize, Serialize};
-
-use crate::{Cache, StoreWrites};
-
-/// It matches the items that have all it names. Those without a tag are looked at first, so that a key alone says
-/// whether its store is left out.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Class {
-    pub tag: Option<String>,
-    pub region: Option<String>,
-    pub key_prefix: Option<String>,
-    /// `Through` or `Never`.
-    pub write: StoreWrites,
-}
+use crate::{Cache, Class, StoreWrites};
 
 impl Cache {
     /// Whether the key has that prefix and lies in that region, as far as either is given.

@@ -11,25 +11,26 @@ mod keys;
 mod map;
 pub mod planner;
 pub mod probe;
+mod region;
 mod report;
 mod runtime_region;
 pub mod safety;
 mod scale_unit;
 mod settings;
 pub mod stored;
+mod timing;
 pub mod weights;
 
-pub use classes::Class;
 pub use cursor::POSITION_BITS;
 pub use ids::{CacheId, Epoch, MemberId, PartitionId, Shard, Time};
-pub use keys::{Group, Region, Route, Spread, hash_tag};
+pub use keys::{Group, Route, hash_tag};
 pub use map::{Cache, ClusterMap, Member, MemberState, Owners, Partition, Protocol, Role};
-pub use report::{
-    ABSENCE, BusyKey, BusyPartition, HEAT_WINDOW, Heat, LEADERLESS, Load, Report, STANDING, Span, StoreReport,
-};
+pub use region::{Region, Spread};
+pub use report::{BusyKey, BusyPartition, Heat, Load, Report, Span, StoreReport};
 pub use runtime_region::RuntimeRegion;
 pub use scale_unit::{Level, Magnitude, Position, ScaleUnit, Topology};
 pub use settings::{
-    CacheSettings, Eviction, NearCache, Offload, Placement, ReadFrom, Replication, Rule, RuleAction, StoreWrites,
-    Strategy,
+    CacheSettings, Class, Eviction, NearCache, Offload, Placement, ReadFrom, Replication, Rule, RuleAction,
+    StoreWrites, Strategy,
 };
+pub use timing::{ABSENCE, HEAT_WINDOW, LEADERLESS, STANDING};

@@ -4,8 +4,6 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Class;
-
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct CacheSettings {
@@ -206,4 +204,16 @@ impl Default for Placement {
 pub struct NearCache {
     pub max_memory: u64,
     pub max_staleness: Duration,
+}
+
+/// It matches the items that have all it names. Those without a tag are looked at first, so that a key alone says
+/// whether its store is left out.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Class {
+    pub tag: Option<String>,
+    pub region: Option<String>,
+    pub key_prefix: Option<String>,
+    /// `Through` or `Never`.
+    pub write: StoreWrites,
 }

@@ -17,7 +17,7 @@ use tokio::sync::mpsc;
 use crate::{
     driver::{Driver, State},
     hub::{Classes, Realm},
-    resp, shelf,
+    memory, shelf,
     stores::Note,
 };
 
@@ -89,7 +89,7 @@ impl Broadcast {
             }
             Question::Shards(pattern) => return driver.hub.count(Realm::Shards, |name| glob::matches(pattern, name)),
             Question::ShardSubscribers(names) => return driver.hub.count(Realm::Shards, |name| names.contains(name)),
-            Question::Figures => return resp::figures(driver, state),
+            Question::Figures => return figures(driver, state),
             Question::Encoding(name, value) => {
                 encodings::setting(name).into_iter().for_each(|it| it.store(*value, Relaxed))
             }
@@ -166,4 +166,31 @@ pub async fn ask(driver: &Arc<Driver>, mut peers: Vec<MemberId>, question: Quest
     _ = tokio::time::timeout(PATIENCE, gather).await;
     broadcast.asked.lock().1.remove(&id);
     sums
+}
+
+/// This member's part of the sums of `INFO`, mostly under Redis's names.
+fn figures(driver: &Driver, state: &State) -> Counts {
+    let (member, [hits, misses]) = (&state.member, driver.metrics.reads());
+    let mut all = Vec::from_iter(
+        [
+            ("connected_clients", driver.memory.connections.load(Relaxed) as u64),
+            ("maxclients", driver.memory.max_connections() as u64),
+            ("blocked_clients", state.bells.count() as u64),
+            ("used_memory", member.used() as u64),
+            ("used_memory_rss", memory::resident().0 as u64),
+            ("maxmemory", if member.holds_copies() { member.budget() as u64 } else { 0 }),
+            ("total_connections_received", driver.counts.connections.load(Relaxed) as u64),
+            ("total_commands_processed", driver.counts.commands.load(Relaxed) as u64),
+            ("evicted_keys", member.evicted()),
+            ("expired_keys", member.expired()),
+            ("keyspace_hits", hits),
+            ("keyspace_misses", misses),
+        ]
+        .map(|(name, number)| (Bytes::from(name), number)),
+    );
+    for (cache, totals) in member.map().caches.iter().map(|cache| (cache.id.0, member.totals(cache.id))) {
+        all.push((format!("keys {cache}").into(), totals.led_items as u64));
+        all.push((format!("expires {cache}").into(), totals.led_expiring as u64));
+    }
+    all
 }

@@ -25,8 +25,7 @@ use crate::{
     identity::Identity,
     links::Links,
     memory::{Memory, ReplyRoom, Share},
-    metrics::Metrics,
-    resp::Counts,
+    metrics::{ClientCounts, Metrics},
     shelf::Shelf,
     spans::Spans,
     stores::{Stores, disk::Disk},
@@ -41,7 +40,7 @@ pub struct Driver {
     pub disk: Disk,
     pub hub: Hub,
     pub broadcast: Broadcast,
-    pub counts: Counts,
+    pub counts: ClientCounts,
     pub limits: Limits,
     pub shelf: Shelf,
     pub spans: Spans,
@@ -110,7 +109,7 @@ impl Driver {
             identity,
             hub: Hub::new(memory.limit / 64),
             broadcast: Broadcast::default(),
-            counts: Counts::default(),
+            counts: ClientCounts::default(),
             limits,
             shelf: Shelf::default(),
             spans: Spans::default(),
@@ -305,6 +304,18 @@ impl Driver {
                 Ok(reply)
             }
         }
+    }
+
+    /// Runs the operations together, and fails if any does.
+    pub async fn run_all(self: &Arc<Self>, operations: Vec<(CacheId, Operation)>) -> Result<Vec<Reply>, Failure> {
+        let mut replies = Vec::with_capacity(operations.len());
+        for answer in self.start_all(operations, |_| Terms::NONE).await {
+            match answer.get(self).await.0 {
+                Reply::Failed(failure) => return Err(failure),
+                reply => replies.push(reply),
+            }
+        }
+        Ok(replies)
     }
 
     pub fn is_leaving(&self) -> bool {

@@ -8,6 +8,7 @@ use prometheus_client::{
     metrics::{counter::Counter, family::Family, gauge::Gauge},
     registry::Registry,
 };
+use std::sync::atomic::AtomicUsize;
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -202,4 +203,11 @@ impl Metrics {
         _ = prometheus_client::encoding::text::encode(&mut text, &registry);
         text
     }
+}
+
+/// What this member's Redis clients have done.
+#[derive(Default)]
+pub struct ClientCounts {
+    pub connections: AtomicUsize,
+    pub commands: AtomicUsize,
 }

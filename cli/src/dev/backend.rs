@@ -13,8 +13,8 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use tonic::Status;
 
-use super::folder::{Folder, MAP, REMARKS};
 use crate::figures::{AllRemarks, Remarks};
+use crate::folder::{Folder, MAP, REMARKS};
 
 /// The folder's lock makes this the only writer, so every write is a successful compare-and-swap.
 pub struct FolderBackend {

@@ -13,13 +13,12 @@ use anyhow::{Context, bail};
 use larder_coordinator::Pod;
 use larder_operator::resolve::Resolved;
 use rustix::process::{Pid, Signal, kill_process};
-use serde::Serialize;
 use tokio::{
     io::{AsyncBufReadExt, BufReader},
     process::{Child, ChildStdin, Command},
 };
 
-use super::folder::Folder;
+use crate::folder::{Folder, Listing};
 
 /// As a pod's default.
 pub const GRACE: Duration = Duration::from_secs(30);
@@ -31,18 +30,6 @@ pub struct Launcher {
     pub operator: SocketAddr,
     pub authority: String,
     pub folder: Folder,
-}
-
-/// An entry of `members.json`.
-#[derive(Clone, PartialEq, Serialize, serde::Deserialize)]
-pub struct Listing {
-    pub name: String,
-    pub pid: u32,
-    pub zone: String,
-    pub redis: String,
-    pub grpc: String,
-    pub http: String,
-    pub admin: String,
 }
 
 pub struct Member {

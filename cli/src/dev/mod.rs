@@ -1,7 +1,6 @@
 //! `larder dev`: the operator's coordinator and real sidecar processes, on loopback.
 
 mod backend;
-mod folder;
 mod member;
 mod requests;
 mod supervisor;
@@ -10,8 +9,9 @@ mod watched;
 use std::{io::Write, path::PathBuf};
 
 use clap::{Subcommand, value_parser};
-pub use folder::Folder;
 use requests::Request;
+
+use crate::folder::Folder;
 
 const MAX_MEMBERS: i64 = 200;
 

@@ -11,7 +11,7 @@ use tokio::{
     time::timeout,
 };
 
-use super::folder::{self, Folder, REQUESTS};
+use crate::folder::{self, Folder, REQUESTS};
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub enum Request {

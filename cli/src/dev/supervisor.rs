@@ -19,12 +19,12 @@ use tokio::{
 use super::{
     Args,
     backend::{FolderBackend, Tokens},
-    folder::{self, Folder, MEMBERS},
-    member::{self, Launcher, Listing, Member, Wanted},
+    member::{self, Launcher, Member, Wanted},
     requests::{self, Request},
     say,
     watched::Watched,
 };
+use crate::folder::{self, Folder, Listing, MEMBERS};
 use crate::show;
 
 const TICK: Duration = Duration::from_millis(20);

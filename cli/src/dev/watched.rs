@@ -9,7 +9,8 @@ use std::{
 use kube::ResourceExt;
 use larder_operator::resolve::Resources;
 
-use super::{Folder, say};
+use super::say;
+use crate::folder::Folder;
 use crate::{documents, manifest};
 
 const REREAD: Duration = Duration::from_millis(200);

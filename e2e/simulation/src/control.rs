@@ -9,12 +9,12 @@ use larder_replication::Contact;
 use crate::{
     Sabotage,
     api::Api,
-    network::{Host, Link, REPLICAS, Wires},
-    process::{Clock, Process},
+    clock::Clock,
+    network::{Dial, Host, Link, REPLICAS, Wires},
+    process::Process,
     replica::{Replica, Surroundings},
 };
 
-const DIAL_TIMEOUT: u64 = 3000;
 /// Each end gives up a stream that has been silent for this long.
 const KEEP_ALIVE: u64 = 6000;
 
@@ -42,21 +42,6 @@ struct Stream {
     /// When each end last ran with the way to the other clear.
     member_seen: u64,
     replica_seen: u64,
-}
-
-/// A member's attempt to reach a replica.
-pub struct Dial {
-    contact: Contact,
-    replica: Host,
-    due: u64,
-    deadline: u64,
-    is_redirected: bool,
-}
-
-impl Dial {
-    fn new(contact: Contact, replica: Host, now: u64, rng: &mut fastrand::Rng) -> Self {
-        Self { contact, replica, due: now + rng.u64(..150), deadline: now + DIAL_TIMEOUT, is_redirected: false }
-    }
 }
 
 #[derive(Default)]

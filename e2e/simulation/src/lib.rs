@@ -4,6 +4,7 @@
 
 mod api;
 mod clients;
+mod clock;
 mod control;
 mod faults;
 pub mod history;

@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
+use larder_replication::Contact;
+
 /// A process, by the number of its pod. A restarted sidecar keeps it, as it keeps its address.
 pub type Host = usize;
 /// The operator's first replica.
@@ -60,5 +62,22 @@ impl<T> Link<T> {
 
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+}
+
+const DIAL_TIMEOUT: u64 = 3000;
+
+/// A member's attempt to reach a replica.
+pub struct Dial {
+    pub contact: Contact,
+    pub replica: Host,
+    pub due: u64,
+    pub deadline: u64,
+    pub is_redirected: bool,
+}
+
+impl Dial {
+    pub fn new(contact: Contact, replica: Host, now: u64, rng: &mut fastrand::Rng) -> Self {
+        Self { contact, replica, due: now + rng.u64(..150), deadline: now + DIAL_TIMEOUT, is_redirected: false }
     }
 }

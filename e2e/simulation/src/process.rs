@@ -3,32 +3,12 @@
 use std::collections::BTreeMap;
 
 use larder_placement::{MemberId, Report, Time};
-use larder_replication::{Config, Contacts, Member, Message, Now, View};
+use larder_replication::{Config, Contacts, Member, Message, View};
 
 use crate::{
-    control::Dial,
-    network::{Host, Link},
+    clock::Clock,
+    network::{Dial, Host, Link},
 };
-
-pub const UNIX_START: u64 = 1_800_000_000_000;
-
-#[derive(Clone, Copy)]
-pub struct Clock {
-    offset: u64,
-    /// Its microseconds in a true millisecond.
-    rate: u64,
-}
-
-impl Clock {
-    /// Any two such clocks run at rates less than a tenth apart, which is what the protocol assumes.
-    pub fn drifting(rng: &mut fastrand::Rng) -> Self {
-        Self { offset: rng.u64(1..1 << 40), rate: rng.u64(955..=1045) }
-    }
-
-    pub fn read(self, millis: u64) -> Now {
-        Now { time: Time(self.offset + millis * self.rate), unix_millis: UNIX_START + millis }
-    }
-}
 
 #[expect(clippy::large_enum_variant, reason = "nearly all are the large one")]
 pub enum Packet {

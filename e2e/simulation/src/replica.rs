@@ -8,8 +8,8 @@ use larder_placement::{ClusterMap, Time};
 use crate::{
     Sabotage,
     api::{Api, Request, Response, Ticket},
+    clock::Clock,
     network::{API, Host, Wires},
-    process::Clock,
 };
 
 const LEASE_TIMEOUT: u64 = 2000;

@@ -9,9 +9,10 @@ use larder_replication::{Config, Output};
 use crate::{
     Sabotage,
     clients::{CACHE, Clients, KEYS},
+    clock::Clock,
     control::Control,
     network::{Host, Wires},
-    process::{Clock, Packet, Process},
+    process::{Packet, Process},
     store::{Job, Store},
     transactions::Transactions,
     witnesses::Witnesses,

@@ -22,7 +22,7 @@ use tokio::{
 use super::{
     api::in_time,
     backend::{ConfigMapBackend, map_name},
-    lease::Lease,
+    lease::{Candidate, Lease},
     pods,
     watches::{Namespace, Watches},
 };
@@ -77,10 +77,6 @@ impl Clusters {
         self.running.lock().values().for_each(|running| *running.backend.summary.lock() = None);
     }
 
-    pub fn audience(&self) -> Audience {
-        self.running.lock().values().map(|running| running.cluster.audience()).sum()
-    }
-
     /// Ends the members' streams too.
     pub fn stop(&self) {
         self.running.lock().clear();
@@ -96,7 +92,38 @@ impl Clusters {
         }
     }
 
-    pub fn feed(&self) {
+    /// No resource and no pod is left of the cluster.
+    fn delete_map(&self, backend: &ConfigMapBackend) {
+        let Some(version) = backend.version.lock().clone().filter(|_| self.lease.is_held()) else { return };
+        let (maps, name) = (backend.maps.clone(), backend.name.clone());
+        let unchanged =
+            DeleteParams::default().preconditions(Preconditions { resource_version: Some(version), uid: None });
+        tokio::spawn(async move {
+            in_time(maps.delete(&name, &unchanged)).await.inspect_err(|error| tracing::debug!(%error, "a map was left"))
+        });
+    }
+
+    fn start(&self, (namespace, name): &Key, inputs: watch::Sender<Arc<Resolved>>) -> Running {
+        let backend = Arc::new(ConfigMapBackend {
+            maps: Api::namespaced(self.client.clone(), namespace),
+            name: map_name(name),
+            lease: self.lease.clone(),
+            inputs,
+            summary: Mutex::default(),
+            published: self.published.clone(),
+            version: Mutex::default(),
+        });
+        let (cluster, run) = Cluster::new(format!("{name}.{namespace}"), backend.clone());
+        Running { cluster, backend, task: tokio::spawn(run).abort_handle() }
+    }
+}
+
+impl Candidate for Clusters {
+    fn audience(&self) -> Audience {
+        self.running.lock().values().map(|running| running.cluster.audience()).sum()
+    }
+
+    fn feed(&self) {
         let mut running = self.running.lock();
         let mut unwanted = std::mem::take(&mut *running);
         let (namespaces, unserved) = self.watches.namespaces();
@@ -130,30 +157,5 @@ impl Clusters {
             }
         }
         self.published.notify_one();
-    }
-
-    /// No resource and no pod is left of the cluster.
-    fn delete_map(&self, backend: &ConfigMapBackend) {
-        let Some(version) = backend.version.lock().clone().filter(|_| self.lease.is_held()) else { return };
-        let (maps, name) = (backend.maps.clone(), backend.name.clone());
-        let unchanged =
-            DeleteParams::default().preconditions(Preconditions { resource_version: Some(version), uid: None });
-        tokio::spawn(async move {
-            in_time(maps.delete(&name, &unchanged)).await.inspect_err(|error| tracing::debug!(%error, "a map was left"))
-        });
-    }
-
-    fn start(&self, (namespace, name): &Key, inputs: watch::Sender<Arc<Resolved>>) -> Running {
-        let backend = Arc::new(ConfigMapBackend {
-            maps: Api::namespaced(self.client.clone(), namespace),
-            name: map_name(name),
-            lease: self.lease.clone(),
-            inputs,
-            summary: Mutex::default(),
-            published: self.published.clone(),
-            version: Mutex::default(),
-        });
-        let (cluster, run) = Cluster::new(format!("{name}.{namespace}"), backend.clone());
-        Running { cluster, backend, task: tokio::spawn(run).abort_handle() }
     }
 }

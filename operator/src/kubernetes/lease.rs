@@ -11,14 +11,14 @@ use kube::{
     Api, Client, ResourceExt,
     api::{ObjectMeta, PostParams},
 };
-use larder_coordinator::{Election, LEASE_DURATION, Tenure};
+use larder_coordinator::{Audience, Election, LEASE_DURATION, Tenure};
 use parking_lot::Mutex;
 use tokio::{
     sync::watch,
     time::{sleep, timeout},
 };
 
-use super::{Options, clusters::Clusters, watches::Watches};
+use super::{Options, watches::Watches};
 use crate::{clock, control::Roster};
 
 const TICK: Duration = Duration::from_millis(50);
@@ -28,6 +28,14 @@ const BLIND: Duration = Duration::from_secs(3);
 
 /// On the Lease: where members reach its holder.
 const ADDRESS: &str = "larder.dev/address";
+
+/// What is to lead if this replica gets the Lease.
+pub trait Candidate {
+    /// What the members that it hears say of the present leader.
+    fn audience(&self) -> Audience;
+    /// Brings its inputs up to date.
+    fn feed(&self);
+}
 
 pub struct Lease {
     api: Api<Object>,
@@ -70,7 +78,7 @@ impl Lease {
         }
     }
 
-    pub async fn compete(&self, clusters: &Clusters, watches: &Watches) -> ! {
+    pub async fn compete(&self, clusters: &impl Candidate, watches: &Watches) -> ! {
         let (mut seen_at, mut complaint) = (Instant::now(), None);
         loop {
             if self.election.lock().poll_read(clusters.audience(), clock::now()) {
@@ -84,7 +92,7 @@ impl Lease {
         }
     }
 
-    async fn look(&self, clusters: &Clusters, watches: &Watches, seen_at: &mut Instant) -> anyhow::Result<()> {
+    async fn look(&self, clusters: &impl Candidate, watches: &Watches, seen_at: &mut Instant) -> anyhow::Result<()> {
         let found = timeout(CALL, self.api.get_opt(&self.name)).await??;
         if std::mem::replace(seen_at, Instant::now()).elapsed() > BLIND {
             watches.list_again();

@@ -143,7 +143,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         result = metrics::serve(metrics_port, clusters.clone()) => result,
         result = credentials::keep_trusted(&client, &options, &authority) => result,
         never = clusters.keep_fed() => never,
-        never = lease.compete(&clusters, &watches) => never,
+        never = lease.compete(&*clusters, &watches) => never,
         never = report_while_leading(&client, &options, &clusters, &watches, &injector) => never,
         _ = terminate.recv() => Ok(()),
     };

@@ -7,6 +7,7 @@
 mod allocator;
 mod era;
 mod guard;
+mod hints;
 mod item;
 mod iter;
 pub mod memory;
@@ -23,9 +24,10 @@ mod table;
 mod tags;
 
 pub use guard::{Guard, pin};
+pub use hints::{preload_at, preload_value};
 pub use item::{Item, ItemRef, Meta, unpack_tags};
 pub use iter::{Cursor, Iter};
-pub use preload::{preload, preload_at, preload_value};
+pub use preload::preload;
 pub use queues::{Queues, Step};
 pub use rank::{Clock, Policy, Ranker};
 pub use table::{MOST_ROOT_BITS, Table, Update};

@@ -11,8 +11,8 @@ use std::{
 };
 
 use crate::{
+    hints::preload_at,
     pages::{PAGE, Pages},
-    preload::preload_at,
 };
 
 pub(crate) const STEP: usize = 8;

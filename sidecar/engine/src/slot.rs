@@ -9,9 +9,9 @@ use std::{
 };
 
 use crate::{
-    Guard, Item, ItemRef,
+    Guard, Item, ItemRef, hints,
     item::Header,
-    preload, slab,
+    slab,
     sync::{AtomicPtr, yield_now},
 };
 
@@ -98,9 +98,9 @@ impl<const WIDTH: usize> Link<WIDTH> {
     pub fn preload(self) {
         let start = self.pointer::<u8>();
         if self.0.addr() & DIRECTORY != 0 {
-            [0, Directory::<WIDTH>::BYTES - 1].into_iter().for_each(|at| preload::line(start.wrapping_add(at)));
+            [0, Directory::<WIDTH>::BYTES - 1].into_iter().for_each(|at| hints::line(start.wrapping_add(at)));
         } else if !start.is_null() {
-            [0, 64, 128].into_iter().for_each(|at| preload::line(start.wrapping_add(at)));
+            [0, 64, 128].into_iter().for_each(|at| hints::line(start.wrapping_add(at)));
         }
     }
 

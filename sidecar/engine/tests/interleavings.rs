@@ -7,6 +7,8 @@ mod allocator;
 mod era;
 #[path = "../src/guard.rs"]
 mod guard;
+#[path = "../src/hints.rs"]
+mod hints;
 #[path = "../src/item.rs"]
 mod item;
 #[path = "../src/iter.rs"]
@@ -15,8 +17,6 @@ mod iter;
 mod memory;
 #[path = "../src/pages.rs"]
 mod pages;
-#[path = "../src/preload.rs"]
-mod preload;
 #[path = "../src/root.rs"]
 mod root;
 #[path = "../src/slab.rs"]

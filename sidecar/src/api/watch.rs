@@ -16,7 +16,6 @@ use super::{
 use crate::{
     driver::Driver,
     hub::{Inbox, Notice, Subscriber, Watch},
-    walk,
 };
 
 const CHECKPOINT: Duration = Duration::from_secs(1);
@@ -72,7 +71,7 @@ async fn replay(driver: &Arc<Driver>, watch: &Watch, [from, to]: [&Position; 2],
         let ask = |&(number, (&after, _)): &(u16, (&Seq, _))| {
             (watch.cache, Operation { key: Default::default(), command: Command::Replay(PartitionId(number), after) })
         };
-        let replies = walk::run_all(driver, some.iter().map(ask).collect()).await.ok()?;
+        let replies = driver.run_all(some.iter().map(ask).collect()).await.ok()?;
         let map = driver.map();
         let cache = map.cache(watch.cache)?;
         for (reply, (_, (_, until))) in replies.iter().zip(some) {

@@ -1,10 +1,6 @@
 //! `INFO` and its like. A client reads them as those of one server, so the numbers are the sums of all members'.
 
-use std::{
-    collections::HashMap,
-    fmt::Write,
-    sync::atomic::{AtomicUsize, Ordering::Relaxed},
-};
+use std::{collections::HashMap, fmt::Write};
 
 use bytes::Bytes;
 use larder_placement::{ClusterMap, Eviction};
@@ -12,47 +8,12 @@ use larder_resp::Frame;
 
 use super::{Server, session::database};
 use crate::{
-    broadcast::{self, Question, ask_all},
-    driver::{Driver, State},
-    memory, walk,
+    broadcast::{Question, ask_all},
+    walk,
 };
 
 /// The release whose replies and errors ours follow. Clients choose their commands by it.
 pub const REDIS_VERSION: &str = "7.4.0";
-
-/// What this member's Redis clients have done.
-#[derive(Default)]
-pub struct Counts {
-    pub connections: AtomicUsize,
-    pub commands: AtomicUsize,
-}
-
-/// This member's part of the sums, mostly under Redis's names.
-pub fn figures(driver: &Driver, state: &State) -> broadcast::Counts {
-    let (member, [hits, misses]) = (&state.member, driver.metrics.reads());
-    let mut all = Vec::from_iter(
-        [
-            ("connected_clients", driver.memory.connections.load(Relaxed) as u64),
-            ("maxclients", driver.memory.max_connections() as u64),
-            ("blocked_clients", state.bells.count() as u64),
-            ("used_memory", member.used() as u64),
-            ("used_memory_rss", memory::resident().0 as u64),
-            ("maxmemory", if member.holds_copies() { member.budget() as u64 } else { 0 }),
-            ("total_connections_received", driver.counts.connections.load(Relaxed) as u64),
-            ("total_commands_processed", driver.counts.commands.load(Relaxed) as u64),
-            ("evicted_keys", member.evicted()),
-            ("expired_keys", member.expired()),
-            ("keyspace_hits", hits),
-            ("keyspace_misses", misses),
-        ]
-        .map(|(name, number)| (Bytes::from(name), number)),
-    );
-    for (cache, totals) in member.map().caches.iter().map(|cache| (cache.id.0, member.totals(cache.id))) {
-        all.push((format!("keys {cache}").into(), totals.led_items as u64));
-        all.push((format!("expires {cache}").into(), totals.led_expiring as u64));
-    }
-    all
-}
 
 #[derive(Default)]
 pub struct Figures(HashMap<Bytes, u64>);

@@ -27,7 +27,6 @@ use std::{
 
 use clients::Clients;
 use connection::Connection;
-pub use info::{Counts, figures};
 use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use slowlog::SlowLog;

@@ -12,7 +12,7 @@ use super::{
     session::database,
     transactions::Job,
 };
-use crate::{memory::Share, walk};
+use crate::memory::Share;
 
 /// What a queued word takes besides its bytes.
 const WORD: usize = 64;
@@ -114,7 +114,7 @@ impl Connection<'_> {
         }
         let (keys, command) = (self.keep(keys)?, if is_first { Command::Version } else { Command::Watch });
         let operations = keys.iter().map(|key| (cache.id, Operation { key: key.clone(), command: command.clone() }));
-        for (reply, key) in walk::run_all(self.driver, operations.collect()).await?.into_iter().zip(keys) {
+        for (reply, key) in self.driver.run_all(operations.collect()).await?.into_iter().zip(keys) {
             self.transaction
                 .watched
                 .push(((cache.id, key), if let Reply::Version(mark) = reply { mark } else { None }));

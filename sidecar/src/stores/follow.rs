@@ -26,7 +26,7 @@ use super::{
     databases::{DatabaseId, Shared, id_of},
     open,
 };
-use crate::{clock, driver::Driver, walk};
+use crate::{clock, driver::Driver};
 
 const ASK_EVERY: Duration = Duration::from_millis(200);
 const LOOK_EVERY: Duration = Duration::from_millis(100);
@@ -259,7 +259,7 @@ impl Follower {
             (cache, Operation { key: key.clone(), command: Command::Clear(Filter::changed_row().into()) })
         };
         for keys in keys.chunks(AT_ONCE) {
-            if walk::run_all(&self.driver, keys.iter().map(drop).collect()).await.is_err() {
+            if self.driver.run_all(keys.iter().map(drop).collect()).await.is_err() {
                 return false;
             }
         }

@@ -12,7 +12,7 @@ use std::{ops::Range, sync::Arc};
 use bytes::Bytes;
 use larder_placement::{Cache, CacheId, POSITION_BITS, PartitionId, Route, RuntimeRegion, Shard, StoreWrites};
 use larder_replication::{
-    Command, Failure, Filter, Listed, MAX_PAGE, Operation, Refusal, Reply, Scan, Seq, Terms, position_of,
+    Command, Failure, Filter, Listed, MAX_PAGE, Operation, Refusal, Reply, Scan, Seq, position_of,
 };
 use larder_stores::{Wanted, position};
 use larder_values::Token;
@@ -28,18 +28,6 @@ const IN_STORE: u64 = 1 << 63;
 
 type Page = (Vec<Listed>, u64);
 
-/// Runs the operations together, and fails if any does.
-pub async fn run_all(driver: &Arc<Driver>, operations: Vec<(CacheId, Operation)>) -> Result<Vec<Reply>, Failure> {
-    let mut replies = Vec::with_capacity(operations.len());
-    for answer in driver.start_all(operations, |_| Terms::NONE).await {
-        match answer.get(driver).await.0 {
-            Reply::Failed(failure) => return Err(failure),
-            reply => replies.push(reply),
-        }
-    }
-    Ok(replies)
-}
-
 /// The numbers of the partitions in which the filter may find something.
 fn partitions(cache: &Cache, filter: &Filter) -> Range<usize> {
     let only = filter.runtime_region().map(|region| region.partition(cache).index());
@@ -53,7 +41,7 @@ async fn ask_each(
     command: fn(PartitionId) -> Command,
 ) -> Result<Vec<Reply>, Failure> {
     let operation = |number| Operation { key: Default::default(), command: command(PartitionId(number as u16)) };
-    run_all(driver, partitions(cache, filter).map(|number| (cache.id, operation(number))).collect()).await
+    driver.run_all(partitions(cache, filter).map(|number| (cache.id, operation(number))).collect()).await
 }
 
 /// Returns once the store has taken or refused every write that had been acknowledged, with each partition's reply.
@@ -210,7 +198,7 @@ async fn of_memory(
             let scan = Scan { partition: PartitionId(partition as u16), from, count, filter: filter.clone() };
             (cache.id, Operation { key: Default::default(), command: Command::Scan(Box::new(scan)) })
         };
-        for reply in run_all(driver, (next..partitions.min(next + width)).map(scan).collect()).await? {
+        for reply in driver.run_all((next..partitions.min(next + width)).map(scan).collect()).await? {
             let Reply::Page { keys: more, next: rest } = reply else { return Err(Failure::BadCursor) };
             keys.extend(more);
             next += usize::from(rest.is_none());
@@ -267,7 +255,7 @@ async fn remove_all<F: Future<Output = Result<Page, Failure>>>(
     loop {
         let (keys, next) = page(cursor).await?;
         let clear = |Listed { key, .. }| (cache, Operation { key, command: Command::Clear(Box::new(filter.clone())) });
-        let replies = run_all(driver, keys.into_iter().map(clear).collect()).await?;
+        let replies = driver.run_all(keys.into_iter().map(clear).collect()).await?;
         removed += replies.into_iter().filter(|reply| *reply == Reply::Flag(true)).count() as u64;
         if next == 0 {
             return Ok(removed);

@@ -7,7 +7,11 @@ use mlua::{HookTriggers, Lua, LuaOptions, LuaString, StdLib, Table, Value, VmSta
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-use super::{Flags, Script, Work, convert, header, libraries, pattern};
+use super::{
+    Flags, Script, Work, convert, header,
+    libraries::{self, Shared, State},
+    pattern,
+};
 use crate::{Frame, Halt, Protocol, words::refusal};
 
 const PRELUDE: &str = include_str!("prelude.lua");
@@ -18,34 +22,6 @@ const COMPILED: (usize, usize) = (512, 1 << 20);
 const LOADING: (Duration, usize) = (Duration::from_millis(200), 4 << 20);
 
 static MACHINES: Mutex<Vec<Machine>> = Mutex::new(Vec::new());
-
-/// What the present run has come to. The functions that Lua calls share it.
-pub(super) struct State {
-    pub work: Work,
-    /// The bytes that it may take.
-    pub memory: usize,
-    /// From then on no error can be caught.
-    pub halt: Option<Halt>,
-    /// What `redis.setresp` has chosen.
-    pub protocol: Protocol,
-    pub settings: libraries::Settings,
-}
-
-pub(super) type Shared = Arc<Mutex<State>>;
-
-impl State {
-    fn new(work: Work, memory: usize) -> Self {
-        Self { work, memory, halt: None, protocol: Protocol::Resp2, settings: Default::default() }
-    }
-
-    /// Fails once the script is to stop.
-    pub fn check(&mut self) -> mlua::Result<()> {
-        if self.halt.is_none() && self.work.is_spent() {
-            self.halt = Some(Halt::Work(self.work.limit));
-        }
-        if self.halt.is_some() { Err(mlua::Error::runtime("the script is stopped")) } else { Ok(()) }
-    }
-}
 
 /// What a library says of one of its functions.
 #[derive(Clone, Debug)]

@@ -1,6 +1,6 @@
 //! What `FUNCTION DUMP` gives and `FUNCTION RESTORE` takes: the source of each library, after a byte that says so.
 
-use super::{COMMON, input::Input, seal, unseal, write};
+use super::{COMMON, input::Input, output, seal, unseal};
 use crate::Failure;
 
 const LIBRARY: u8 = 245;
@@ -9,7 +9,7 @@ pub fn dump_libraries<'a>(sources: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
     let mut body = Vec::new();
     for source in sources {
         body.push(LIBRARY);
-        write::string(&mut body, source);
+        output::string(&mut body, source);
     }
     seal(body, COMMON)
 }

@@ -6,6 +6,7 @@
 mod commands;
 mod input;
 mod libraries;
+mod output;
 mod packs;
 mod read;
 mod streams;

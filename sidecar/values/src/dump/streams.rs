@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use super::{
     input::{Fault, Input, Result, ensure},
+    output::{length, string},
     packs::{Cells, Pack, listpack},
-    write::{length, string},
 };
 use crate::{
     Editor, Value,

@@ -4,13 +4,15 @@ mod bit;
 mod json;
 mod msgpack;
 mod others;
+mod state;
 mod structs;
 
 use std::cell::Cell;
 
 use mlua::{Lua, LuaString, Table, Value};
 
-use super::{convert, machine::Shared};
+pub use self::state::{Shared, State};
+use super::convert;
 
 /// What a script can change of the libraries. Each run begins with the defaults.
 #[derive(Default)]

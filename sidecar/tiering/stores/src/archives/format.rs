@@ -5,8 +5,9 @@ use std::ops::Range;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+pub use super::entry::Entry;
 use super::terms::Terms;
-use crate::{Head, Stamp, Stored, Wanted, position, store::unix_millis};
+use crate::{Wanted, position};
 
 const MAGIC: &[u8] = b"LRDA\x01";
 /// The index's length and checksum, and [`MAGIC`].
@@ -15,38 +16,6 @@ pub(super) const FOOTER: usize = 4 + 8 + MAGIC.len();
 const BLOCK: usize = 32 << 10;
 /// What a block or an index may unpack to.
 const MAX_PART: usize = 16 << 20;
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Entry {
-    pub key: Bytes,
-    pub stamp: Stamp,
-    /// That of a delete has the time of the delete as its expiry.
-    pub head: Head,
-    /// The value's length, or `None` for a delete.
-    pub length: Option<u32>,
-    /// Empty in the blocks of heads.
-    pub value: Bytes,
-}
-
-impl Entry {
-    /// With no item, a delete.
-    pub(crate) fn new(key: Bytes, stamp: Stamp, item: Option<&Stored>) -> Self {
-        let marker =
-            || Stored { head: Head { expires_at: Some(unix_millis()), ..Head::default() }, ..Stored::default() };
-        let Stored { head, value } = item.cloned().unwrap_or_else(marker);
-        Self { key, stamp, head, length: item.map(|_| value.len() as u32), value }
-    }
-
-    /// `None` for a delete.
-    pub(super) fn into_item(self) -> Option<Stored> {
-        self.length.map(|_| Stored { head: self.head, value: self.value })
-    }
-
-    pub fn size(&self) -> usize {
-        let tags: usize = self.head.tags.iter().map(|tag| size_of::<String>() + tag.len()).sum();
-        size_of::<Self>() + self.key.len() + tags + self.length.unwrap_or(0) as usize
-    }
-}
 
 /// The first four bytes of a key's position.
 pub fn mark(key: &[u8]) -> u32 {

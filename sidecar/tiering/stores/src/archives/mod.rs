@@ -7,6 +7,7 @@
 
 mod bucket;
 mod catalog;
+mod entry;
 pub mod format;
 mod rewrite;
 mod search;

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::format::Entry;
+use super::entry::Entry;
 use crate::{Wanted, store::paths};
 
 const FORMAT: u8 = 1;

@@ -1,4 +1,4 @@
-//! The state folder.
+//! The state folder of `larder dev`, which the other commands read too.
 
 use std::{
     fs::{self, File, TryLockError},
@@ -8,6 +8,7 @@ use std::{
 };
 
 use anyhow::{Context, bail};
+use serde::{Deserialize, Serialize};
 
 pub const MEMBERS: &str = "members.json";
 pub const MAP: &str = "map";
@@ -61,7 +62,7 @@ impl Folder {
         Ok(path)
     }
 
-    pub fn read_members(&self) -> Vec<super::member::Listing> {
+    pub fn read_members(&self) -> Vec<Listing> {
         serde_json::from_slice(&fs::read(self.0.join(MEMBERS)).unwrap_or_default()).unwrap_or_default()
     }
 
@@ -80,4 +81,16 @@ pub fn secret() -> anyhow::Result<String> {
         .ok()
         .context("the system gave no random bytes")?;
     Ok(format!("{:032x}", u128::from_le_bytes(bytes.expose())))
+}
+
+/// An entry of `members.json`.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Listing {
+    pub name: String,
+    pub pid: u32,
+    pub zone: String,
+    pub redis: String,
+    pub grpc: String,
+    pub http: String,
+    pub admin: String,
 }
