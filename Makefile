@@ -117,7 +117,7 @@ fuzz:
 	RUSTFLAGS='-Cpasses=sancov-module $(COVERAGE:%=-Cllvm-args=-sanitizer-coverage-%)' \
 		cargo build --locked --target $(HOST) -p larder-fuzz --features libfuzzer-sys
 	mkdir -p $(TARGET)/corpus/$(PARSER)
-	PARSER=$(PARSER) $(TARGET)/$(HOST)/debug/larder-fuzz -max_total_time=$(SECONDS) \
+	PARSER=$(PARSER) $(TARGET)/$(HOST)/debug/larder-fuzz -max_total_time=$(SECONDS) -timeout=20 -entropic_scale_per_exec_time=1 \
 		-artifact_prefix=$(TARGET)/ $(TARGET)/corpus/$(PARSER)
 
 # It needs micromamba. For hit ratios too, give a folder of traces in TRACES.
