@@ -315,7 +315,7 @@ impl Copy {
         let is_waiting = self.behind.is_some();
         for _ in 0..self.reads.len() {
             let Some(call) = self.reads.pop() else { break };
-            match self.shown_ahead(scope, &call.request.operation) {
+            match self.shown_ahead(&call.request.operation) {
                 None => self.serve_read(post, shared, scope, call),
                 Some(_) if is_waiting => self.reads.push(post, scope, call),
                 Some(until) => {
@@ -325,11 +325,12 @@ impl Copy {
         }
     }
 
-    /// In a primary: how far a secondary may be ahead of it, if that could show in the key.
-    fn shown_ahead(&self, scope: Scope, operation: &Operation) -> Option<Seq> {
+    /// In a primary: how far a secondary may be ahead of it, if that could show in the key. Even one that is never
+    /// read shows it, by answering the writer's retry as soon as it is promoted.
+    fn shown_ahead(&self, operation: &Operation) -> Option<Seq> {
         let (log, promised) = (&self.ledger.log, self.primary()?.followers.promised);
-        let may_show = scope.cache.settings.reads_from_secondaries() && !operation.command.needs_primary();
-        (may_show && promised > log.applied && log.is_staged(&operation.key)).then_some(promised)
+        (!operation.command.needs_primary() && promised > log.applied && log.is_staged(&operation.key))
+            .then_some(promised)
     }
 
     fn serve_read(&mut self, post: &mut Post, shared: &mut Shared, scope: Scope, call: Call) {
