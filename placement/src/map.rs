@@ -103,6 +103,9 @@ pub struct Member {
     pub state: MemberState,
     /// It has been live in every map from this one on.
     pub since: Epoch,
+    /// If it has come back from being down: the oldest map that it may have had then, and may have still.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub knew: Option<Epoch>,
     pub position: Position,
     /// The container's memory limit in bytes, which sets its share of copies.
     pub memory: u64,

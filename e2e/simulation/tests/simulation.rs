@@ -19,6 +19,7 @@ fn seeds_with_rare_cases_pass() {
         (2000482, "a transaction waits for room, and has locked all that could be evicted"),
         (1001610, "a new member is full of replies for one that left before it came"),
         (5012456, "with readFrom: Primary, a promoted copy answers a retry while the old primary is still read"),
+        (6000810, "a member is called down, up and down again, and has seen none of those maps"),
     ] {
         assert_eq!(run_seed(seed, None).err(), None, "{case}");
     }

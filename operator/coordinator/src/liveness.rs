@@ -111,10 +111,11 @@ impl Liveness {
         let (down, back, ended) = (self.down(map, evidence), self.back(map, evidence), self.ended(map, evidence));
         for member in &mut map.members {
             if down.contains(&member.id) {
-                let knew = evidence.sessions.of(member.id).map(|session| session.report.epoch).unwrap_or_default();
-                member.state = MemberState::Down { since: map.epoch, knew: knew.max(member.since) };
-            } else if back.contains(&member.id) {
-                (member.state, member.since) = (MemberState::Up, map.epoch);
+                member.state = MemberState::Down { since: map.epoch, knew: evidence.sessions.oldest_map(member) };
+            } else if let MemberState::Down { knew, .. } = member.state
+                && back.contains(&member.id)
+            {
+                (member.state, member.since, member.knew) = (MemberState::Up, map.epoch, Some(knew));
             } else if ended.contains(&member.id) {
                 member.state = MemberState::Ended;
             }

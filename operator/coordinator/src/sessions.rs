@@ -5,7 +5,9 @@ use std::{
     time::Duration,
 };
 
-use larder_placement::{ClusterMap, LEADERLESS, Load, MemberId, Partition, Report, STANDING, Shard, Time};
+use larder_placement::{
+    ClusterMap, Epoch, LEADERLESS, Load, Member, MemberId, Partition, Report, STANDING, Shard, Time,
+};
 
 /// A gap this long between two ticks means that the coordinator itself did not run.
 const PAUSE: Duration = Duration::from_millis(500);
@@ -104,6 +106,12 @@ impl Sessions {
     /// The session of a member that has missed at most one report, whatever the failure timeout.
     pub fn attending(&self, id: MemberId, now: Time) -> Option<&Session> {
         self.of(id).filter(|session| session.connected && now.since(session.heard) < STANDING / 2)
+    }
+
+    /// The oldest map in which the member may be serving.
+    pub fn oldest_map(&self, member: &Member) -> Epoch {
+        let reported = self.of(member.id).map(|session| session.report.epoch).unwrap_or_default();
+        reported.max(member.knew.unwrap_or(member.since))
     }
 
     /// The session of the partition's primary, if its last report speaks of the partition as it is now.

@@ -20,8 +20,7 @@ pub(crate) fn advance(map: &mut ClusterMap, targets: &Targets, sessions: &Sessio
     let mut caches = std::mem::take(&mut map.caches);
     let has_ended = |id: MemberId| map.member(id).is_none_or(|member| member.state == MemberState::Ended);
     let running = map.members.iter().filter(|member| member.stores() && member.state != MemberState::Ended);
-    let oldest_map =
-        running.map(|member| sessions.of(member.id).map_or(member.since, |s| s.report.epoch.max(member.since))).min();
+    let oldest_map = running.map(|member| sessions.oldest_map(member)).min();
     let may_restart = |partition: &Partition, target: &Owners| {
         // A copy that was dropped, and does not know it, may hold a lease from a member that has ended.
         let is_known = oldest_map.is_none_or(|oldest| oldest >= partition.epoch);
