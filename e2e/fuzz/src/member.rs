@@ -89,7 +89,7 @@ pub fn script(input: &[u8]) -> bool {
 }
 
 pub const LIBRARIES_SAMPLE: &[u8] =
-    b"{\"a\":[1.5e3,null,\"\\u00e9\"]}\n\x82\xa1a\x92\x01\xc3\x02\xcb@\x09!\xfbTD-\x18\n>!4Hc2sBc0\n\x00\x01abc\x00\x01d\n(%a+)%b()[^%d]-$";
+    b"{\"a\":[1.5e3,null,\"\\u00e9\"]}\n\x82\xa1a\x92\x01\xc3\x02\xcb@\x09!\xfbTD-\x18\n>!4Hc2sB\n\x00\x01abc\x00\x01\n(%a+)%b()[^%d]-$";
 
 /// The lines are JSON, MessagePack, a format of `struct` with its bytes, and a pattern. What is read is written again.
 pub fn libraries(input: &[u8]) -> bool {
