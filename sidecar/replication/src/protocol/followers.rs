@@ -96,7 +96,9 @@ impl Followers {
             Body::ChunkAck { attempt } => follower.fill.handle_ack(attempt),
             Body::Gap { lost } => {
                 follower.sent = None;
-                if follower.fill != Fill::Done || (lost && !scope.partition.in_sync.contains(&from)) {
+                // A new copy may have no room for a large value in the log, which a fresh snapshot need not have.
+                let is_new = follower.fill != Fill::Done || !scope.partition.has_voter(from);
+                if is_new || (lost && !scope.partition.in_sync.contains(&from)) {
                     follower.start_over();
                 }
             }
