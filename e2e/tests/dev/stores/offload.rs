@@ -109,6 +109,8 @@ fn what_is_used_leaves_all_the_same_if_only_its_size_counts_or_uses_are_soon_for
         // Newer items pass through for some half-lives.
         while written < 3000 || (offload.contains("halfLife") && began.elapsed().as_secs() < 5) {
             values.write(&member, written..written + 100);
+            // While the store is behind, only clean items can leave, whatever these settings say.
+            redis::cmd("LARDER.FLUSH").exec(&mut connection).unwrap();
             written += 100;
         }
         assert_settles(&dev, 70.0);
