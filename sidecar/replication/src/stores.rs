@@ -70,7 +70,7 @@ pub fn take_commits(post: &mut Post, copies: &mut Copies, cache: CacheId, mut ro
         if room > 0
             && post.has_standing()
             && let Some((primary, mut lead)) = copies.lead(post, &map, shard)
-            && primary.ready_for_store(&lead.ledger.log)
+            && primary.make_ready_for_store(&lead.ledger.log)
         {
             primary.writer.commits.take(&mut lead.site(), &mut primary.writer.rows, &mut batch, &mut room);
             copies.note_owing(shard);
@@ -85,7 +85,7 @@ pub fn retake(post: &mut Post, copies: &mut Copies, commit: &Commit) -> Retaken 
     let Some((primary, mut lead)) = led else { return Retaken::Never };
     if !Commits::is_at_hand(&lead.site(), commit) {
         Retaken::Never
-    } else if !primary.ready_for_store(&lead.ledger.log) || lead.post.leased(lead.scope.partition).is_none() {
+    } else if !primary.make_ready_for_store(&lead.ledger.log) || lead.post.leased(lead.scope.partition).is_none() {
         Retaken::Later
     } else {
         Commits::retake(&lead.site(), &mut primary.writer.rows, commit).map_or(Retaken::Never, Retaken::Now)

@@ -31,6 +31,18 @@ const STRANGER: Duration = Duration::from_secs(120);
 /// retrying anything.
 const LEFT: Duration = Duration::from_secs(20);
 
+/// A member that the map lacks, and for which answers are still kept.
+struct Stranger {
+    since: Time,
+    was_seen_to_leave: bool,
+}
+
+impl Stranger {
+    fn is_gone(&self, is_map_fresh: bool, now: Time) -> bool {
+        now.since(self.since) > if self.was_seen_to_leave || is_map_fresh { LEFT } else { STRANGER }
+    }
+}
+
 pub struct Upkeep {
     last_tick: Time,
     next_round: Time,
@@ -39,8 +51,7 @@ pub struct Upkeep {
     ask_for_map: Option<Time>,
     /// The members that this one watches.
     neighbours: BTreeSet<MemberId>,
-    /// The origins of kept answers that the map lacks: since when, and for how long that proves nothing.
-    strangers: BTreeMap<MemberId, (Time, Duration)>,
+    strangers: BTreeMap<MemberId, Stranger>,
     was_silent: Vec<MemberId>,
     /// Partitions that this member leads and that may hold fenced keys.
     unpurged: BTreeSet<Shard>,
@@ -68,7 +79,7 @@ impl Upkeep {
 
     pub fn handle_map(&mut self, map: &ClusterMap, before: &ClusterMap, me: MemberId, now: Time) {
         let left = before.members.iter().filter(|member| map.member(member.id).is_none());
-        self.strangers.extend(left.map(|member| (member.id, (now, LEFT))));
+        self.strangers.extend(left.map(|member| (member.id, Stranger { since: now, was_seen_to_leave: true })));
         self.neighbours.clear();
         // The next in a ring, so that a member is watched even if it shares no partition.
         let storage = || map.members.iter().filter(|member| member.stores() && member.is_live()).map(|it| it.id);
@@ -205,11 +216,10 @@ impl Upkeep {
     fn tidy(&mut self, post: &mut Post, copies: &mut Copies, map: &ClusterMap) {
         let (now, strangers) = (post.now.time, &mut self.strangers);
         let (mut origins, is_map_fresh) = (BTreeSet::new(), !post.peers.needs_majority(now));
-        let is_gone = |&(since, doubt): &(Time, Duration)| now.since(since) > if is_map_fresh { LEFT } else { doubt };
         for copy in copies.all.values_mut() {
             copy.ledger.answers.sweep(|origin| match strangers.get(&origin) {
                 _ if origin == post.me => post.floor,
-                Some(stranger) if is_gone(stranger) && map.member(origin).is_none() => RequestId(u64::MAX),
+                Some(it) if it.is_gone(is_map_fresh, now) && map.member(origin).is_none() => RequestId(u64::MAX),
                 _ => post.peers.floor(origin),
             });
             copy.tidy(post);
@@ -221,7 +231,7 @@ impl Upkeep {
         strangers.retain(|origin, _| origins.contains(origin) && map.member(*origin).is_none());
         for origin in origins {
             if map.member(origin).is_none() {
-                strangers.entry(origin).or_insert((now, STRANGER));
+                strangers.entry(origin).or_insert(Stranger { since: now, was_seen_to_leave: false });
             } else if origin != post.me {
                 post.ping(origin, false);
             }

@@ -85,9 +85,9 @@ impl Primary {
         self.settled
     }
 
-    /// Whether the store may be given what is in the table. It must get nothing that a failover could lose, or that
-    /// would come back key by key, in the middle of later writes. After a no, the other copies soon catch up.
-    pub fn ready_for_store(&mut self, log: &Log) -> bool {
+    /// Returns whether the store may be given what is in the table, and otherwise stops running ahead of the other
+    /// copies. The store must get nothing that a failover could lose, or that would come back key by key.
+    pub fn make_ready_for_store(&mut self, log: &Log) -> bool {
         self.holds_store_up = log.applied > self.followers.commit;
         self.current && !self.holds_store_up
     }
