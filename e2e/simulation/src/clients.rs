@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use bytes::Bytes;
 use larder_placement::{CacheId, MemberId};
 use larder_replication::{Command, Condition, Expiry, Failure, Operation, Reply, RequestId, integer};
+use larder_resp::Shape;
 
 use crate::{
     history::{Call, Event, Seen},
@@ -21,6 +22,22 @@ pub fn key(number: usize) -> Bytes {
     format!("r{}:{number}", number % 3).into()
 }
 
+fn plain(call: Call) -> Command {
+    let set = |value: i64, condition| Command::Set {
+        value: value.to_string().into(),
+        condition,
+        expiry: Expiry::Default,
+        get: false,
+    };
+    match call {
+        Call::Get => Command::Get,
+        Call::Set(value) => set(value, Condition::Always),
+        Call::SetIfAbsent(value) => set(value, Condition::IfAbsent),
+        Call::Increment => Command::Increment(1),
+        Call::Delete | Call::Loss => Command::Delete,
+    }
+}
+
 #[derive(Default)]
 pub struct Clients {
     /// By key.
@@ -30,8 +47,8 @@ pub struct Clients {
     /// Orders events that happen within one simulated millisecond.
     pub moment: u64,
     pub errors: usize,
-    /// Whether most keys hold collections.
-    pub has_collections: bool,
+    /// With it most keys hold collections, and it chooses their kinds.
+    pub collections: Option<u64>,
     /// The longest that an answered write took, in milliseconds.
     pub longest_write: u64,
     /// By how many milliseconds a read may be out of date, and the first moment of each of the last so many.
@@ -39,8 +56,16 @@ pub struct Clients {
     moments: VecDeque<u64>,
     /// The members whose errors and waits are not counted.
     pub(crate) excused: BTreeSet<MemberId>,
-    /// For each unanswered request: its key, its event and when it was made.
-    waiting: BTreeMap<(MemberId, RequestId), (usize, usize, u64)>,
+    waiting: BTreeMap<(MemberId, RequestId), Request>,
+}
+
+struct Request {
+    key: usize,
+    /// Its place among the key's events.
+    event: usize,
+    made: u64,
+    /// How a register's reply is read.
+    shape: Shape,
 }
 
 impl Clients {
@@ -61,12 +86,12 @@ impl Clients {
     }
 
     pub fn register(&self, number: usize) -> Option<Register> {
-        Register::of(number).filter(|_| self.has_collections)
+        Register::of(number, self.collections?)
     }
 
     pub fn unanswered(&self, member: MemberId) -> impl Iterator<Item = Call> + '_ {
         let requests = self.waiting.range((member, RequestId(0))..=(member, RequestId(u64::MAX)));
-        requests.map(|(_, &(key, event, _))| self.events[key][event].call)
+        requests.map(|(_, request)| self.events[request.key][request.event].call)
     }
 
     /// A reader and a writer act side by side, so reads go on while writes are held up.
@@ -86,27 +111,17 @@ impl Clients {
     }
 
     pub fn call(&mut self, process: &mut Process, number: usize, call: Call, now: u64) {
-        let set = |value: i64, condition| Command::Set {
-            value: value.to_string().into(),
-            condition,
-            expiry: Expiry::Default,
-            get: false,
-        };
         let register = self.register(number);
         let call = register.map_or(call, |register| register.fit(call));
-        let command = match call {
-            _ if let Some(register) = register => register.command(call, process.clock.read(now).unix_millis).0,
-            Call::Get => Command::Get,
-            Call::Set(value) => set(value, Condition::Always),
-            Call::SetIfAbsent(value) => set(value, Condition::IfAbsent),
-            Call::Increment => Command::Increment(1),
-            Call::Delete | Call::Loss => Command::Delete,
+        let began = self.next_moment();
+        let (command, shape) = match register {
+            Some(register) => register.command(call, began, process.clock.read(now).unix_millis),
+            None => (plain(call), Shape::Plain),
         };
         let operation = Operation { key: key(number), command };
-        let began = self.next_moment();
         let began = if call == Call::Get { self.start_of_read(began) } else { began };
         self.events[number].push(Event { call, began, ended: None });
-        let request = (number, self.events[number].len() - 1, now);
+        let request = Request { key: number, event: self.events[number].len() - 1, made: now, shape };
         match process
             .view
             .locate(CACHE, &operation.key)
@@ -122,9 +137,11 @@ impl Clients {
         self.finish(member, request, reply, now);
     }
 
-    fn finish(&mut self, member: MemberId, (key, event, made): (usize, usize, u64), reply: &Reply, now: u64) {
+    fn finish(&mut self, member: MemberId, request: Request, reply: &Reply, now: u64) {
+        let Request { key, event, made, shape } = request;
         let counts = !self.excused.contains(&member);
-        let of_register = self.register(key).and_then(|register| register.seen(self.events[key][event].call, reply));
+        let of_register =
+            self.register(key).and_then(|register| register.seen(self.events[key][event].call, shape, reply));
         let seen = match reply {
             _ if let Some(seen) = of_register => seen,
             Reply::Value(value) => Seen::Value(value.as_deref().and_then(integer)),

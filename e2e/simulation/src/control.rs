@@ -33,6 +33,10 @@ enum Down {
 
 /// A stream is there until both of its ends have closed it.
 struct Stream {
+    /// The member's pod.
+    pod: Host,
+    member: MemberId,
+    replica: Host,
     up: Link<Up>,
     down: Link<Down>,
     /// The member follows only the leader, so a replica that stops leading closes the stream.
@@ -44,14 +48,39 @@ struct Stream {
     replica_seen: u64,
 }
 
+/// Sorted by pod, member and replica. Every millisecond goes through them, which a tree would make slow.
+#[derive(Default)]
+struct Streams(Vec<Stream>);
+
+impl Streams {
+    fn find(&self, key: (Host, MemberId, Host)) -> Result<usize, usize> {
+        self.0.binary_search_by_key(&key, |it| (it.pod, it.member, it.replica))
+    }
+
+    fn put(&mut self, stream: Stream) {
+        match self.find((stream.pod, stream.member, stream.replica)) {
+            Ok(index) => self.0[index] = stream,
+            Err(index) => self.0.insert(index, stream),
+        }
+    }
+
+    fn of_member(&mut self, pod: Host, member: MemberId) -> impl Iterator<Item = &mut Stream> {
+        let first = self.0.partition_point(|it| (it.pod, it.member) < (pod, member));
+        self.0[first..].iter_mut().take_while(move |it| (it.pod, it.member) == (pod, member))
+    }
+
+    fn of_replica(&mut self, replica: Host) -> impl Iterator<Item = &mut Stream> {
+        self.0.iter_mut().filter(move |it| it.replica == replica)
+    }
+}
+
 #[derive(Default)]
 pub struct Control {
     pub api: Api,
     pub replicas: BTreeMap<Host, Replica>,
     /// When each replica that has died starts again.
     back_at: BTreeMap<Host, u64>,
-    /// By the member's pod, the member and the replica.
-    streams: BTreeMap<(Host, MemberId, Host), Stream>,
+    streams: Streams,
 }
 
 impl Control {
@@ -68,7 +97,7 @@ impl Control {
     pub fn stop(&mut self, replica: Host, until: u64, now: u64) {
         self.replicas.remove(&replica);
         self.back_at.insert(replica, until);
-        for (_, stream) in self.streams.iter_mut().filter(|((.., other), _)| *other == replica) {
+        for stream in self.streams.of_replica(replica) {
             stream.replica_open = false;
             stream.down.send(now, Down::Closed);
         }
@@ -76,7 +105,7 @@ impl Control {
 
     /// The member has died, or its connections were reset.
     pub fn hang_up(&mut self, host: Host, id: MemberId, now: u64) {
-        for (_, stream) in self.streams.range_mut((host, id, 0)..=(host, id, Host::MAX)) {
+        for stream in self.streams.of_member(host, id) {
             stream.member_open = false;
             stream.up.send(now, Up::Closed);
         }
@@ -85,7 +114,8 @@ impl Control {
     /// Both ends notice at once, whatever the state of the wires.
     pub fn break_streams(&mut self, host: Host, process: &mut Process) {
         for replica in REPLICAS {
-            if self.streams.remove(&(host, process.id, replica)).is_some() {
+            if let Ok(index) = self.streams.find((host, process.id, replica)) {
+                self.streams.0.remove(index);
                 process.contacts.handle_closed(&process.name_of(replica));
                 self.replicas.entry(replica).and_modify(|replica| replica.coordinator.handle_disconnect(process.id));
             }
@@ -93,7 +123,8 @@ impl Control {
     }
 
     pub fn has_stream(&self, host: Host, id: MemberId, replica: Host) -> bool {
-        self.streams.get(&(host, id, replica)).is_some_and(|stream| stream.member_open && stream.replica_open)
+        let stream = self.streams.find((host, id, replica)).map(|index| &self.streams.0[index]);
+        stream.is_ok_and(|stream| stream.member_open && stream.replica_open)
     }
 
     /// The member's ends of its streams.
@@ -107,8 +138,8 @@ impl Control {
     ) {
         self.dial(host, process, wires, now, rng);
         let (id, time) = (process.id, process.clock.read(now).time);
-        let own = (host, id, 0)..=(host, id, Host::MAX);
-        for (&(.., replica), stream) in self.streams.range_mut(own.clone()).filter(|(_, stream)| stream.member_open) {
+        for stream in self.streams.of_member(host, id).filter(|stream| stream.member_open) {
+            let replica = stream.replica;
             if wires.joins(host, replica) {
                 stream.member_seen = now;
             }
@@ -139,8 +170,8 @@ impl Control {
         if now >= process.next_report {
             process.next_report = now + process.member.map().heartbeat().as_millis() as u64;
             let report = process.report(time);
-            for (&(.., replica), stream) in self.streams.range_mut(own).filter(|(_, stream)| stream.member_open) {
-                stream.up.send(now + wires.delay(host, replica, rng), Up::Report(time, report.clone().into()));
+            for stream in self.streams.of_member(host, id).filter(|stream| stream.member_open) {
+                stream.up.send(now + wires.delay(host, stream.replica, rng), Up::Report(time, report.clone().into()));
             }
         }
     }
@@ -185,6 +216,9 @@ impl Control {
         let Some(replica) = self.replicas.get_mut(&at) else { return };
         replica.coordinator.handle_hello(process.id, host.to_string(), String::new(), replica.clock.read(now).time);
         let mut stream = Stream {
+            pod: host,
+            member: process.id,
+            replica: at,
             up: Link::default(),
             down: Link::default(),
             is_only_one: process.follows_only_the_leader,
@@ -200,7 +234,7 @@ impl Control {
             process.contacts.handle_replicas(REPLICAS.map(|replica| (replica.to_string(), replica.to_string())));
         }
         process.next_report = now;
-        self.streams.insert((host, process.id, at), stream);
+        self.streams.put(stream);
     }
 
     /// The turn of the API server and the replicas. Returns the map that was replaced, and who wrote the new one.
@@ -219,8 +253,8 @@ impl Control {
             }
             let published = replica.step(inputs, &mut Surroundings { api: &mut self.api, wires, sabotage, now, rng });
             let leads = replica.leads(now);
-            for (&(pod, id, _), stream) in self.streams.iter_mut().filter(|(key, it)| key.2 == host && it.replica_open)
-            {
+            for stream in self.streams.of_replica(host).filter(|stream| stream.replica_open) {
+                let (pod, id) = (stream.pod, stream.member);
                 if wires.joins(pod, host) {
                     stream.replica_seen = now;
                 }
@@ -246,7 +280,7 @@ impl Control {
                 }
             }
         }
-        self.streams.retain(|_, stream| stream.member_open || stream.replica_open);
+        self.streams.0.retain(|stream| stream.member_open || stream.replica_open);
         self.api.step(wires, now, rng)
     }
 }

@@ -89,6 +89,11 @@ impl Model for Register {
 
     fn step(&state: &State, step: &Step) -> (bool, State) {
         match *step {
+            // An addition to a set says only whether its element was new.
+            Step::Answered(Call::Increment, Seen::Flag(false)) => (state.value.is_some(), state),
+            Step::Answered(Call::Increment, Seen::Flag(true)) => {
+                (true, State { value: Call::Increment.on(state.value).1, ..state })
+            }
             Step::Answered(call, seen) => {
                 let (expected, value) = call.on(state.value);
                 (seen == expected, State { value, ..state })
@@ -195,5 +200,14 @@ mod tests {
         assert_eq!(check(&[write, miss(5)]), Verdict::Linearizable);
         assert_eq!(check(&[write, miss(11)]), Verdict::Violation);
         assert_eq!(check(&[Event { ended: None, ..write }, miss(11)]), Verdict::Linearizable);
+    }
+
+    #[test]
+    fn an_addition_to_a_set_that_was_applied_twice_is_caught() {
+        let add = |is_new| Event { call: Call::Increment, began: 0, ended: Some((10, Seen::Flag(is_new))) };
+        let count = |value| Event { call: Call::Get, began: 11, ended: Some((20, Seen::Value(value))) };
+        assert_eq!(check(&[add(true), count(Some(1))]), Verdict::Linearizable);
+        assert_eq!(check(&[add(true), count(None)]), Verdict::Violation);
+        assert_eq!(check(&[add(false), count(Some(1))]), Verdict::Violation);
     }
 }

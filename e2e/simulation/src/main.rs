@@ -31,6 +31,7 @@ fn main() -> ExitCode {
     let args = Args::parse();
     let [next, failed, operations, transactions, maps, restarts] = [args.seed, 0, 0, 0, 0, 0].map(AtomicU64::new);
     let work = || {
+        larder_engine::memory::keep_freed_blocks();
         let seeds = std::iter::repeat_with(|| next.fetch_add(args.step.max(1), Relaxed));
         for seed in seeds.take_while(|seed| (seed - args.seed) / args.step.max(1) < args.count) {
             match std::panic::catch_unwind(|| run_seed(seed, args.sabotage)).unwrap_or_else(|_| Err("panicked".into()))

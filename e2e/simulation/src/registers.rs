@@ -8,7 +8,7 @@ use larder_values::{Held, Value, dump};
 
 use crate::history::{Call, Seen};
 
-const KINDS: [Kind; 5] = [Kind::Hash, Kind::SortedSet, Kind::List, Kind::Stream, Kind::String];
+const KINDS: [Kind; 6] = [Kind::Hash, Kind::SortedSet, Kind::List, Kind::Stream, Kind::String, Kind::Set];
 /// A hash or sorted set has its number under this name, among others. The number of the rest is their length.
 const NAME: &[u8] = b"n";
 const ELEMENT: usize = 3000;
@@ -22,9 +22,10 @@ fn dumped(bytes: &[u8]) -> Vec<u8> {
 }
 
 impl Register {
-    /// Every sixth key stays a plain number.
-    pub fn of(key: usize) -> Option<Self> {
-        KINDS.get(key / 2).copied().map(Self)
+    /// Two keys have each kind but one, which `turn` chooses. The last two stay plain numbers.
+    pub fn of(key: usize, turn: u64) -> Option<Self> {
+        let left_out = KINDS[turn as usize % KINDS.len()];
+        KINDS.into_iter().filter(|&kind| kind != left_out).nth(key / 2).map(Self)
     }
 
     fn is_named(self) -> bool {
@@ -44,28 +45,32 @@ impl Register {
     fn payload(self, number: i64) -> Vec<u8> {
         let padding = |byte: u8| dumped(&[byte; ELEMENT]);
         let pairs = |own: Vec<u8>, other: Vec<u8>| {
-            let others = (0..(number / 1000 % 7) as u8).flat_map(|byte| [padding(byte), other.clone()].concat());
-            [vec![1 + (number / 1000 % 7) as u8], dumped(NAME), own, others.collect()].concat()
+            let others = Vec::from_iter((0..(number / 1000 % 7) as u8).flat_map(|byte| [padding(byte), other.clone()]));
+            [vec![1 + (number / 1000 % 7) as u8], dumped(NAME), own, others.concat()].concat()
         };
         let body = match self.0 {
             Kind::Hash => [vec![4], pairs(dumped(number.to_string().as_bytes()), dumped(b"x"))].concat(),
             Kind::SortedSet => [vec![5], pairs((number as f64).to_le_bytes().into(), vec![0; 8])].concat(),
+            Kind::Set => [vec![2, number as u8], Vec::from_iter((0..number as u8).map(padding)).concat()].concat(),
             _ => [vec![1, number as u8], padding(b'x').repeat(number as usize)].concat(),
         };
         dump::seal(body, 9)
     }
 
-    pub fn command(self, call: Call, now: u64) -> (Command, Shape) {
+    /// No two calls have the same `moment`.
+    pub fn command(self, call: Call, moment: u64, now: u64) -> (Command, Shape) {
         let (line, last) = match (call, self.0) {
             (Call::Get, Kind::Hash) => ("HGET k n", None),
             (Call::Get, Kind::SortedSet) => ("ZSCORE k n", None),
             (Call::Get, Kind::List) => ("LLEN k", None),
             (Call::Get, Kind::Stream) => ("XLEN k", None),
+            (Call::Get, Kind::Set) => ("SCARD k", None),
             (Call::Get, _) => ("STRLEN k", None),
             (Call::Increment, Kind::Hash) => ("HINCRBY k n 1", None),
             (Call::Increment, Kind::SortedSet) => ("ZINCRBY k 1 n", None),
             (Call::Increment, Kind::List) => ("LPUSH k", Some(vec![b'x'; ELEMENT])),
             (Call::Increment, Kind::Stream) => ("XADD k 0-* field", Some(vec![b'x'; ELEMENT])),
+            (Call::Increment, Kind::Set) => ("SADD k", Some([&moment.to_be_bytes()[..], &[b'x'; ELEMENT]].concat())),
             (Call::Increment, _) => ("APPEND k", Some(vec![b'x'; ELEMENT])),
             (Call::Set(number), Kind::String) => ("SET k", Some(vec![b'x'; ELEMENT * number as usize])),
             (Call::SetIfAbsent(number), Kind::String) => ("SETNX k", Some(vec![b'x'; ELEMENT * number as usize])),
@@ -85,9 +90,9 @@ impl Register {
     }
 
     /// `None` for an error that leaves open whether the call took effect.
-    pub fn seen(self, call: Call, reply: &Reply) -> Option<Seen> {
-        let gives_number = matches!(call, Call::Get | Call::Increment);
-        Some(match self.command(call, 0).1.frame(reply.clone()) {
+    pub fn seen(self, call: Call, shape: Shape, reply: &Reply) -> Option<Seen> {
+        let gives_number = call == Call::Get || (call == Call::Increment && self.0 != Kind::Set);
+        Some(match shape.frame(reply.clone()) {
             Frame::Error(text) if text.starts_with("BUSYKEY") => Seen::Flag(false),
             Frame::Error(_) => return None,
             Frame::Integer(flag) if !gives_number => Seen::Flag(flag == 1),

@@ -86,7 +86,7 @@ pub fn run_seed(seed: u64, sabotage: Option<Sabotage>) -> Result<Stats, String> 
     }
     let mut world = World::new(setup, rng.u64(..));
     world.old_sidecars = [0.0, 0.0, 0.5, 1.0][rng.usize(..4)];
-    (world.clients.has_collections, world.has_transactions) = (has_collections, has_transactions);
+    (world.clients.collections, world.has_transactions) = (has_collections.then_some(seed / 4), has_transactions);
     (0..rng.usize(2..=6)).for_each(|number| _ = world.add(number % 3));
     world.clients_active = true;
     for _ in 0..FAULTS {

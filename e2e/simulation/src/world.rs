@@ -59,6 +59,8 @@ pub struct World {
     pub(crate) control: Control,
     pub(crate) store: Store,
     pub(crate) hosts: BTreeMap<MemberId, Host>,
+    /// Empty between turns.
+    outputs: Vec<Output>,
     pods_made: usize,
     traced: bool,
     pub(crate) has_moved_keys: bool,
@@ -105,6 +107,7 @@ impl World {
             control: Control::default(),
             store: Store::default(),
             hosts: BTreeMap::new(),
+            outputs: Vec::new(),
             pods_made: 0,
             has_moved_keys: false,
             traced: std::env::var_os("LARDER_TRACE").is_some(),
@@ -288,11 +291,13 @@ impl World {
             }
         }
         process.disk.work(&mut process.member, rng);
-        let outputs: Vec<Output> = std::iter::from_fn(|| process.member.poll()).collect();
+        let mut outputs = std::mem::take(&mut self.outputs);
+        outputs.extend(std::iter::from_fn(|| process.member.poll()));
         if let Some(view) = process.member.poll_view() {
             process.view = view;
         }
-        outputs.into_iter().for_each(|output| self.carry_out(host, id, output));
+        outputs.drain(..).for_each(|output| self.carry_out(host, id, output));
+        self.outputs = outputs;
     }
 
     fn carry_out(&mut self, host: Host, id: MemberId, output: Output) {
