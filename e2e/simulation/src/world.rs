@@ -63,6 +63,7 @@ pub struct World {
     outputs: Vec<Output>,
     pods_made: usize,
     traced: bool,
+    traces_messages: bool,
     pub(crate) has_moved_keys: bool,
     /// When each deleted pod gets SIGTERM, and when SIGKILL.
     deleted: BTreeMap<Host, (u64, u64)>,
@@ -111,6 +112,7 @@ impl World {
             pods_made: 0,
             has_moved_keys: false,
             traced: std::env::var_os("LARDER_TRACE").is_some(),
+            traces_messages: std::env::var("LARDER_TRACE").is_ok_and(|what| what == "messages"),
             deleted: BTreeMap::new(),
             losses: Default::default(),
             unpromised: Default::default(),
@@ -318,6 +320,9 @@ impl World {
             Output::Send(to, mut message) => {
                 self.setup.sabotage.inspect(|sabotage| sabotage.tamper(&mut message));
                 let there = self.hosts[&to];
+                if self.traces_messages {
+                    self.trace(|| format!("pod {host} to pod {there}: {message:?}"));
+                }
                 let mut refused = self.wires.joins(host, there);
                 if let Some(receiver) = self.processes.get_mut(&there).filter(|receiver| receiver.id == to) {
                     let due = self.now + self.wires.delay(host, there, &mut self.rng);
