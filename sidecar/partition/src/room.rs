@@ -16,6 +16,8 @@ pub struct Room {
     pub limits: Limits,
     /// Some holder may be of the first release, so changes go into the log as that would write them.
     pub is_classic: bool,
+    /// What all its items may take.
+    pub budget: usize,
     /// What a single change may add, beyond what the member has now. It is counted afresh at times.
     pub spare: usize,
     pub ranker: Ranker,
@@ -38,6 +40,7 @@ impl Room {
         Self {
             limits,
             is_classic: true,
+            budget: usize::MAX,
             spare: usize::MAX,
             ranker,
             disk,

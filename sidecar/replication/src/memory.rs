@@ -127,6 +127,7 @@ impl Memory {
                 if limit == Limit::Member { offloader.assess(post, copies, used, dropped) } else { (0, usize::MAX) };
             if limit == Limit::Member {
                 let room = &mut copies.shared.room;
+                room.budget = max;
                 room.spare = max.saturating_add(max / OVERDRAFT).saturating_sub(used + room.log_bytes);
                 self.is_overdrawn = used > max.saturating_add(max / OVERDRAFT);
             }

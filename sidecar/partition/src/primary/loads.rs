@@ -219,7 +219,10 @@ impl Loads {
             let ttl = scope.cache.default_ttl(key);
             content.expires_at = ttl.map(|ttl| site.now.unix_millis.saturating_add(ttl.as_millis() as u64));
         }
-        let has_room = holds || (is_admitted && !site.room.are_all_full() && !site.shortage.refuses(scope, key));
+        // What can never fit would be evicted at once, and meanwhile keep a new copy from being filled.
+        let could_fit = open.as_ref().is_none_or(|value| value.size() <= site.room.budget);
+        let has_room = is_admitted && could_fit && !site.room.are_all_full() && !site.shortage.refuses(scope, key);
+        let has_room = has_room || holds;
         let has_room = has_room && (!site.room.is_classic || (open.is_none() && content.is_classic()));
         let item = Current::of_content(&content, Seq::default());
         let has_room = has_room && (is_wanted || holds || rule(scope.cache, key, item) != Some(RuleAction::Archive));
