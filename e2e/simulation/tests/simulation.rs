@@ -22,6 +22,7 @@ fn seeds_with_rare_cases_pass() {
         (6000810, "a member is called down, up and down again, and has seen none of those maps"),
         (7017431, "a new copy has no room for a value in the log that has since been offloaded"),
         (10037523, "a value larger than the budget is loaded again and again while a copy is filled"),
+        (11122478, "a write has what a load found, but a transaction ahead of it has begun another"),
     ] {
         assert_eq!(run_seed(seed, None).err(), None, "{case}");
     }

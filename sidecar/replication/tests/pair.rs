@@ -2,11 +2,15 @@
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
+use bytes::Bytes;
 use larder_placement::{
     self as placement, Cache, CacheId, CacheSettings, ClusterMap, Epoch, MemberId, NearCache, Offload, Partition,
     Replication, StoreWrites, Time,
 };
-use larder_replication::{Command, Committed, Config, Expiry, Member, Message, Now, Operation, Output, Reply};
+use larder_replication::{
+    Atomic, Command, Committed, Config, Content, Expiry, Interpreter, LoadTicket, Member, Message, Now, Operation,
+    Output, Reply,
+};
 
 const CACHE: CacheId = CacheId(1);
 const IDS: [MemberId; 2] = [MemberId(0), MemberId(1)];
@@ -18,6 +22,7 @@ struct Pair {
     inboxes: [VecDeque<Vec<u8>>; 2],
     now: Now,
     replies: Vec<Reply>,
+    loads: VecDeque<LoadTicket>,
 }
 
 impl Pair {
@@ -28,6 +33,7 @@ impl Pair {
             inboxes: Default::default(),
             now,
             replies: Vec::new(),
+            loads: VecDeque::new(),
         }
     }
 
@@ -71,6 +77,7 @@ impl Pair {
                     match output {
                         Output::Send(_, message) => message.encode(self.inboxes[1 - index].push_back_mut(Vec::new())),
                         Output::Reply(_, reply) => self.replies.push(reply),
+                        Output::Load(ticket) => self.loads.push_back(ticket),
                         _ => {}
                     }
                 }
@@ -213,6 +220,43 @@ fn hot_items_are_not_offloaded_for_being_the_only_ones_that_the_store_has_yet() 
     assert!(pair.members[0].totals(CACHE).offloaded_bytes > MIB / 2);
     // Nothing here answers a load.
     assert_eq!(on_hot(&mut pair, Command::Get), 20);
+}
+
+/// Its programs are the keys that they read.
+#[derive(Debug)]
+struct Reader;
+
+impl Interpreter for Reader {
+    fn run(&self, program: &[u8], _: u64, keys: &mut dyn FnMut(Operation) -> Reply) -> Result<Bytes, String> {
+        keys(Operation { key: Bytes::copy_from_slice(program), command: Command::Get });
+        Ok(Bytes::new())
+    }
+}
+
+#[test]
+fn a_write_is_not_undone_by_a_second_load_that_a_program_ahead_of_it_has_begun() {
+    let mut pair = Pair::new(&Config { log_limit: 1000, interpreter: Some(Arc::new(Reader)), ..Config::default() });
+    let settings = CacheSettings { store: Some(StoreWrites::Behind), ..CacheSettings::default() };
+    pair.map_with(settings, &Partition { epoch: Epoch(1), in_sync: IDS[..].into(), ..Partition::default() });
+    let on_key = |command| Operation { key: "key".into(), command };
+    let answer_load = |pair: &mut Pair| {
+        let ticket = pair.loads.pop_front().expect("a load is under way");
+        pair.members[0].handle_loaded(&ticket, Ok(Some(Content { value: "10".into(), ..Content::default() })));
+        pair.run(200, |_| true);
+    };
+    let program = Atomic { keys: vec!["key".into()], watched: Vec::new(), program: "key".into(), is_read: false };
+    pair.members[0].submit(CACHE, on_key(Command::Atomic(program.into())));
+    pair.members[0].submit(CACHE, on_key(Command::Increment(1)));
+    // The first load is slow and ends while the logs are full, so it is not kept and the program asks again.
+    pair.run(3200, |_| true);
+    pair.write(1);
+    pair.run(5, heartbeats);
+    answer_load(&mut pair);
+    answer_load(&mut pair);
+    assert!(pair.replies.contains(&Reply::Integer(11)), "{:?}", pair.replies);
+    pair.members[0].submit(CACHE, on_key(Command::Get));
+    pair.run(20, |_| true);
+    assert_eq!(pair.replies.last(), Some(&Reply::Value(Some("11".into()))));
 }
 
 /// Old and new sidecars meet in every rollout. If this fails, add a variant and raise `PROTOCOL` instead.

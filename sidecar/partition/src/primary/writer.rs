@@ -98,9 +98,11 @@ impl Writer {
     ) -> Result<Attempt, Source> {
         let (scope, guard, now) = (site.scope, pin(), site.now.unix_millis);
         let (settings, position) = (&scope.cache.settings, site.log.last().next());
-        let obstacle = self.loads.source(key).or_else(|| site.log.is_locked(key).then_some(Source::Lock));
-        let found = obstacle.map_or_else(|| self.loads.look_up(site, key, command.need(settings), &guard), Err);
-        let (latest, is_shared) = match (found, loaded) {
+        // Even with `loaded` at hand: a request ahead may have begun another load, which would undo this write.
+        if let Some(obstacle) = self.loads.source(key).or_else(|| site.log.is_locked(key).then_some(Source::Lock)) {
+            return Err(obstacle);
+        }
+        let (latest, is_shared) = match (self.loads.look_up(site, key, command.need(settings), &guard), loaded) {
             (Err(Source::Store), Some(whole)) => {
                 (Latest { item: whole.and_then(Whole::as_current), dirty: Fields::NONE }, false)
             }
