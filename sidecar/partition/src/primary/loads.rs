@@ -222,12 +222,12 @@ impl Loads {
         // What can never fit would be evicted at once, and meanwhile keep a new copy from being filled.
         let could_fit = open.as_ref().is_none_or(|value| value.size() <= site.room.budget);
         let has_room = is_admitted && could_fit && !site.room.are_all_full() && !site.shortage.refuses(scope, key);
-        let has_room = has_room || holds;
-        let has_room = has_room && (!site.room.is_classic || (open.is_none() && content.is_classic()));
+        let suits_holders = !site.room.is_classic || (open.is_none() && content.is_classic());
         let item = Current::of_content(&content, Seq::default());
-        let has_room = has_room && (is_wanted || holds || rule(scope.cache, key, item) != Some(RuleAction::Archive));
+        let would_stay = || is_wanted || rule(scope.cache, key, item) != Some(RuleAction::Archive);
+        let is_kept = suits_holders && (holds || (has_room && would_stay()));
         // Only where the store promises nothing may it give the item up, and only to a client.
-        let moves = has_room
+        let moves = is_kept
             && is_wanted
             && !is_through(scope.cache, key, Some(item))
             && settings.hierarchical
@@ -240,7 +240,7 @@ impl Loads {
             archived: None,
         };
         let whole = Whole { record, open };
-        if has_room {
+        if is_kept {
             site.log_change(key, Change::moving(whole.clone()), Verb::None);
         } else if is_known && follows {
             site.log_change(key, Change::Drop, Verb::None);
