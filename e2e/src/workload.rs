@@ -43,6 +43,7 @@ fn call(connection: &mut Connection, client: &str, key: usize, call: Call, began
         Call::Set(value) => connection.set(name, value).map(|()| Seen::Flag(true)),
         Call::SetIfAbsent(value) => connection.set_nx(name, value).map(Seen::Flag),
         Call::Increment => connection.incr(name, 1).map(|sum| Seen::Value(Some(sum as i64))),
+        Call::Add => unreachable!("the registers are numbers"),
         Call::Delete => connection.del(name).map(|count| Seen::Flag(count == 1)),
     };
     let broken = seen.as_ref().is_err_and(|error| error.code().is_none());

@@ -34,6 +34,7 @@ fn plain(call: Call) -> Command {
         Call::Set(value) => set(value, Condition::Always),
         Call::SetIfAbsent(value) => set(value, Condition::IfAbsent),
         Call::Increment => Command::Increment(1),
+        Call::Add => unreachable!("only a set is added to"),
         Call::Delete | Call::Loss => Command::Delete,
     }
 }

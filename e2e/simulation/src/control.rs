@@ -57,6 +57,18 @@ impl Streams {
         self.0.binary_search_by_key(&key, |it| (it.pod, it.member, it.replica))
     }
 
+    fn get(&self, key: (Host, MemberId, Host)) -> Option<&Stream> {
+        self.find(key).ok().map(|index| &self.0[index])
+    }
+
+    fn remove(&mut self, key: (Host, MemberId, Host)) -> Option<Stream> {
+        self.find(key).ok().map(|index| self.0.remove(index))
+    }
+
+    fn forget_closed(&mut self) {
+        self.0.retain(|stream| stream.member_open || stream.replica_open);
+    }
+
     fn put(&mut self, stream: Stream) {
         match self.find((stream.pod, stream.member, stream.replica)) {
             Ok(index) => self.0[index] = stream,
@@ -114,8 +126,7 @@ impl Control {
     /// Both ends notice at once, whatever the state of the wires.
     pub fn break_streams(&mut self, host: Host, process: &mut Process) {
         for replica in REPLICAS {
-            if let Ok(index) = self.streams.find((host, process.id, replica)) {
-                self.streams.0.remove(index);
+            if self.streams.remove((host, process.id, replica)).is_some() {
                 process.contacts.handle_closed(&process.name_of(replica));
                 self.replicas.entry(replica).and_modify(|replica| replica.coordinator.handle_disconnect(process.id));
             }
@@ -123,8 +134,7 @@ impl Control {
     }
 
     pub fn has_stream(&self, host: Host, id: MemberId, replica: Host) -> bool {
-        let stream = self.streams.find((host, id, replica)).map(|index| &self.streams.0[index]);
-        stream.is_ok_and(|stream| stream.member_open && stream.replica_open)
+        self.streams.get((host, id, replica)).is_some_and(|stream| stream.member_open && stream.replica_open)
     }
 
     /// The member's ends of its streams.
@@ -280,7 +290,7 @@ impl Control {
                 }
             }
         }
-        self.streams.0.retain(|stream| stream.member_open || stream.replica_open);
+        self.streams.forget_closed();
         self.api.step(wires, now, rng)
     }
 }

@@ -14,6 +14,8 @@ pub enum Call {
     Set(i64),
     SetIfAbsent(i64),
     Increment,
+    /// Of a new element to a set, whose size is the value. The reply does not give that.
+    Add,
     Delete,
     /// Not a client's doing: every copy was lost.
     Loss,
@@ -35,6 +37,8 @@ pub struct Event {
 
 /// Stands for every written value that no one saw, even with increments added. Such values are all alike.
 const UNSEEN: i64 = i64::MIN;
+/// The calls of which many are equal.
+const ALIKE: [Call; 5] = [Call::Increment, Call::Add, Call::Delete, Call::Set(UNSEEN), Call::SetIfAbsent(UNSEEN)];
 const QUICK: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
@@ -44,7 +48,7 @@ struct Register;
 struct State {
     value: Option<i64>,
     /// How many unanswered calls of each kind have taken effect.
-    unanswered: [usize; 4],
+    unanswered: [usize; ALIKE.len()],
     over: bool,
 }
 
@@ -66,15 +70,14 @@ impl Call {
             Self::Set(new) => (Seen::Flag(true), Some(new)),
             Self::SetIfAbsent(new) => (Seen::Flag(value.is_none()), value.or(Some(new))),
             Self::Increment => (Seen::Value(sum), sum),
+            Self::Add => (Seen::Flag(true), sum),
             Self::Delete => (Seen::Flag(value.is_some()), None),
             Self::Loss => (Seen::Flag(true), None),
         }
     }
 
     fn kind(self) -> Option<usize> {
-        [Self::Increment, Self::Delete, Self::Set(UNSEEN), Self::SetIfAbsent(UNSEEN)]
-            .iter()
-            .position(|&call| call == self)
+        ALIKE.iter().position(|&call| call == self)
     }
 }
 
@@ -89,11 +92,6 @@ impl Model for Register {
 
     fn step(&state: &State, step: &Step) -> (bool, State) {
         match *step {
-            // An addition to a set says only whether its element was new.
-            Step::Answered(Call::Increment, Seen::Flag(false)) => (state.value.is_some(), state),
-            Step::Answered(Call::Increment, Seen::Flag(true)) => {
-                (true, State { value: Call::Increment.on(state.value).1, ..state })
-            }
             Step::Answered(call, seen) => {
                 let (expected, value) = call.on(state.value);
                 (seen == expected, State { value, ..state })
@@ -163,8 +161,8 @@ fn search(events: &[Event], limit: Duration) -> Verdict {
     };
     let events = telling(events);
     let mut operations = vec![operation(i64::MAX - 2, i64::MAX - 1, Step::End)];
-    let mut unanswered = [0; 4];
-    let increments = events.iter().filter(|event| event.call == Call::Increment).count() as i64;
+    let mut unanswered = [0; ALIKE.len()];
+    let increments = events.iter().filter(|event| matches!(event.call, Call::Increment | Call::Add)).count() as i64;
     let value = |event: &&Event| if let Some((_, Seen::Value(value))) = event.ended { value } else { None };
     let seen: BTreeSet<i64> = events.iter().filter_map(value).collect();
     let as_seen = |value: i64| if seen.range(value..=value + increments).next().is_some() { value } else { UNSEEN };
@@ -204,10 +202,18 @@ mod tests {
 
     #[test]
     fn an_addition_to_a_set_that_was_applied_twice_is_caught() {
-        let add = |is_new| Event { call: Call::Increment, began: 0, ended: Some((10, Seen::Flag(is_new))) };
+        let add = |is_new| Event { call: Call::Add, began: 0, ended: Some((10, Seen::Flag(is_new))) };
         let count = |value| Event { call: Call::Get, began: 11, ended: Some((20, Seen::Value(value))) };
         assert_eq!(check(&[add(true), count(Some(1))]), Verdict::Linearizable);
         assert_eq!(check(&[add(true), count(None)]), Verdict::Violation);
         assert_eq!(check(&[add(false), count(Some(1))]), Verdict::Violation);
+        assert_eq!(check(&[add(true), add(false), count(Some(1))]), Verdict::Violation);
+    }
+
+    #[test]
+    fn an_increment_must_give_its_sum() {
+        let increment = |seen| Event { call: Call::Increment, began: 0, ended: Some((10, seen)) };
+        assert_eq!(check(&[increment(Seen::Value(Some(1)))]), Verdict::Linearizable);
+        assert_eq!(check(&[increment(Seen::Flag(true))]), Verdict::Violation);
     }
 }

@@ -36,6 +36,7 @@ impl Register {
     pub fn fit(self, call: Call) -> Call {
         match call {
             Call::Set(_) | Call::SetIfAbsent(_) if self.0 == Kind::Stream => Call::Increment,
+            Call::Increment if self.0 == Kind::Set => Call::Add,
             Call::Set(value) if !self.is_named() => Call::Set(value / 1000 % 7 + 1),
             Call::SetIfAbsent(value) if !self.is_named() => Call::SetIfAbsent(value / 1000 % 7 + 1),
             call => call,
@@ -70,8 +71,8 @@ impl Register {
             (Call::Increment, Kind::SortedSet) => ("ZINCRBY k 1 n", None),
             (Call::Increment, Kind::List) => ("LPUSH k", Some(vec![b'x'; ELEMENT])),
             (Call::Increment, Kind::Stream) => ("XADD k 0-* field", Some(vec![b'x'; ELEMENT])),
-            (Call::Increment, Kind::Set) => ("SADD k", Some([&moment.to_be_bytes()[..], &[b'x'; ELEMENT]].concat())),
             (Call::Increment, _) => ("APPEND k", Some(vec![b'x'; ELEMENT])),
+            (Call::Add, _) => ("SADD k", Some([&moment.to_be_bytes()[..], &[b'x'; ELEMENT]].concat())),
             (Call::Set(number), Kind::String) => ("SET k", Some(vec![b'x'; ELEMENT * number as usize])),
             (Call::SetIfAbsent(number), Kind::String) => ("SETNX k", Some(vec![b'x'; ELEMENT * number as usize])),
             (Call::Set(number) | Call::SetIfAbsent(number), _) => ("RESTORE k 0", Some(self.payload(number))),
@@ -91,7 +92,7 @@ impl Register {
 
     /// `None` for an error that leaves open whether the call took effect.
     pub fn seen(self, call: Call, shape: Shape, reply: &Reply) -> Option<Seen> {
-        let gives_number = call == Call::Get || (call == Call::Increment && self.0 != Kind::Set);
+        let gives_number = matches!(call, Call::Get | Call::Increment);
         Some(match shape.frame(reply.clone()) {
             Frame::Error(text) if text.starts_with("BUSYKEY") => Seen::Flag(false),
             Frame::Error(_) => return None,

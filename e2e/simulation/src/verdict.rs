@@ -109,6 +109,10 @@ impl World {
         for &loss in &self.losses[number] {
             // The memory of applied requests is lost with the partition, so one that spans the loss may apply twice.
             let spans = |event: &&Event| event.began < loss && event.ended.is_none_or(|(at, _)| at > loss);
+            // An addition to a set may then find the element that it has added itself.
+            for event in events.iter_mut().filter(|event| event.call == Call::Add && spans(&&**event)) {
+                event.ended = event.ended.map(|(at, _)| (at, Seen::Flag(true)));
+            }
             events.extend(
                 self.clients.events[number]
                     .iter()
