@@ -67,6 +67,7 @@ e2e-long:
 soak:
 	e2e/run soak
 
+# The cluster is vetted with the flags of its build, so that nothing is compiled twice.
 lint:
 	scripts/need shellcheck=shellcheck luacheck=lua-check promtool=prometheus
 	scripts/clients $(CLIENTS)
@@ -74,7 +75,7 @@ lint:
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 	cargo clippy --locked --workspace --test kubernetes --test upgrade --test apps -- -D warnings
 	shellcheck .ci/run scripts/* e2e/benches/zones e2e/run e2e/install e2e/cluster/build e2e/cluster/cluster
-	cd e2e/cluster && test -z "$$(gofmt -l .)" && CGO_ENABLED=0 go vet ./...
+	cd e2e/cluster && test -z "$$(gofmt -l .)" && CGO_ENABLED=0 go vet -gcflags=all=-dwarf=false ./...
 	cd e2e/clients && test -z "$$(gofmt -l .)" && CGO_ENABLED=0 go vet .
 	cd e2e/apps/rueidis && test -z "$$(gofmt -l .)" && CGO_ENABLED=0 go vet .
 	cd e2e && NODE_PATH=$(CLIENTS)/node_modules $(CLIENTS)/node_modules/.bin/eslint -c clients/eslint.config.js clients apps
