@@ -1,6 +1,9 @@
 //! A fenced store that is slow at times, and may fail before or after it has done the work.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    fmt::Debug,
+};
 
 use bytes::Bytes;
 use larder_placement::MemberId;
@@ -11,12 +14,14 @@ use larder_values::Value;
 /// The value is beside the rest, unless it is flat.
 type Item = (Content, Option<Value>);
 
+#[derive(Debug)]
 pub enum Job {
     Load(LoadTicket),
     Warm(LoadTicket),
     Commit(Stamp, Vec<Commit>),
 }
 
+#[derive(Debug)]
 pub enum Done {
     Loaded(LoadTicket, Result<Option<Item>, String>),
     Warmed(LoadTicket, Option<Item>),
@@ -27,13 +32,24 @@ pub enum Done {
 pub struct Store {
     rows: BTreeMap<Bytes, (Stamp, Option<Item>)>,
     pub troubled: bool,
+    is_traced: bool,
     jobs: Vec<(u64, MemberId, Job)>,
     done: Vec<(u64, MemberId, Done)>,
 }
 
 impl Store {
+    pub fn new(is_traced: bool) -> Self {
+        Self { is_traced, ..Self::default() }
+    }
+
     fn delay(&self, rng: &mut fastrand::Rng) -> u64 {
         if self.troubled && rng.u8(..10) == 0 { rng.u64(..3000) } else { rng.u64(..8) }
+    }
+
+    fn trace(&self, now: u64, what: &dyn Debug) {
+        if self.is_traced {
+            println!("{now} ms, the store: {what:?}");
+        }
     }
 
     pub fn value(&self, key: &[u8]) -> Option<Item> {
@@ -41,6 +57,7 @@ impl Store {
     }
 
     pub fn submit(&mut self, from: MemberId, job: Job, now: u64, rng: &mut fastrand::Rng) {
+        self.trace(now, &job);
         self.jobs.push((now + self.delay(rng), from, job));
     }
 
@@ -70,6 +87,7 @@ impl Store {
                     Done::Committed(batch, !fails)
                 }
             };
+            self.trace(now, &done);
             self.done.push((now + self.delay(rng), member, done));
         }
     }

@@ -83,6 +83,7 @@ impl World {
         };
         let topology = Topology(vec![Level { name: "zone".into(), node_label: "zone".into() }]);
         let mut clients = Clients::default();
+        let traces_messages = std::env::var("LARDER_TRACE").is_ok_and(|what| what == "messages");
         clients.staleness = setup.settings.max_staleness.map_or(0, |bound| bound.as_millis() as u64);
         Self {
             now: 0,
@@ -106,13 +107,13 @@ impl World {
             rng: fastrand::Rng::with_seed(seed),
             processes: BTreeMap::new(),
             control: Control::default(),
-            store: Store::default(),
+            store: Store::new(traces_messages),
             hosts: BTreeMap::new(),
             outputs: Vec::new(),
             pods_made: 0,
             has_moved_keys: false,
             traced: std::env::var_os("LARDER_TRACE").is_some(),
-            traces_messages: std::env::var("LARDER_TRACE").is_ok_and(|what| what == "messages"),
+            traces_messages,
             deleted: BTreeMap::new(),
             losses: Default::default(),
             unpromised: Default::default(),
