@@ -23,6 +23,7 @@ fn seeds_with_rare_cases_pass() {
         (7017431, "a new copy has no room for a value in the log that has since been offloaded"),
         (10037523, "a value larger than the budget is loaded again and again while a copy is filled"),
         (11122478, "a write has what a load found, but a transaction ahead of it has begun another"),
+        (13018769, "a commit is answered in its member's next term as primary, while another is under way"),
     ] {
         assert_eq!(run_seed(seed, None).err(), None, "{case}");
     }

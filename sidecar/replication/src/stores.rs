@@ -98,7 +98,10 @@ pub fn handle_committed(post: &mut Post, copies: &mut Copies, commit: &Commit, o
     let led = copies.lead(post, &map, commit.shard).filter(|(_, lead)| lead.scope.partition.epoch == commit.epoch);
     let is_logged = led.is_some_and(|(it, mut lead)| it.writer.handle_committed(&mut lead.site(), commit, outcome));
     if let Some(copy) = copies.all.get_mut(&commit.shard).filter(|_| !is_logged) {
-        copy.ledger.log.contents.tracker.handle_answered(&commit.record.key);
+        // After an earlier term's commit, the one in flight is another.
+        if copy.primary().is_none_or(|primary| primary.term <= commit.epoch) {
+            copy.ledger.log.contents.tracker.handle_answered(&commit.record.key);
+        }
         copies.shared.room.commits_due = true;
     }
     copies.touch(commit.shard);

@@ -259,6 +259,36 @@ fn a_write_is_not_undone_by_a_second_load_that_a_program_ahead_of_it_has_begun()
     assert_eq!(pair.replies.last(), Some(&Reply::Value(Some("11".into()))));
 }
 
+/// With two under way, the answer to one could call the item stored when it has since been taken out of the store.
+#[test]
+fn an_answer_from_an_earlier_term_does_not_let_a_key_be_committed_twice_at_once() {
+    let mut pair = Pair::new(&Config::default());
+    let lead = |pair: &mut Pair, epoch, primary: usize| {
+        let settings = CacheSettings { store: Some(StoreWrites::Behind), ..CacheSettings::default() };
+        let in_sync = [IDS[primary], IDS[1 - primary]][..].into();
+        pair.map_with(settings, &Partition { epoch: Epoch(epoch), in_sync, ..Partition::default() });
+        pair.run(20, |_| true);
+    };
+    let take = |pair: &mut Pair| {
+        pair.run(20, |_| true);
+        pair.members[0].take_commits(CACHE, MIB).1.pop()
+    };
+    lead(&mut pair, 1, 0);
+    pair.write(1);
+    let slow = take(&mut pair).expect("the write is due");
+    lead(&mut pair, 2, 1);
+    lead(&mut pair, 3, 0);
+    let second = take(&mut pair).expect("a new term sends it again");
+    pair.members[0].handle_committed(&slow, Committed::Stored);
+    assert!(take(&mut pair).is_none());
+
+    // Within a term, a change of epoch leaves the commit under way until it is answered.
+    lead(&mut pair, 4, 0);
+    assert!(take(&mut pair).is_none());
+    pair.members[0].handle_committed(&second, Committed::Stored);
+    assert!(take(&mut pair).is_some());
+}
+
 /// Old and new sidecars meet in every rollout. If this fails, add a variant and raise `PROTOCOL` instead.
 #[test]
 fn protocol_one_reads_as_it_always_has() {

@@ -8,7 +8,7 @@ use larder_partition::{
     Change, Command, Entry, Loaded, Log, Missing, Operation, Ran, Scope, Source, Terms, Whole, Writer, drop_region,
     is_through, run_in_region, run_program,
 };
-use larder_placement::{MemberId, Replication};
+use larder_placement::{Epoch, MemberId, Replication};
 use larder_values::{Content, Failure, Reply, Seq, Value, Verb};
 use rustc_hash::FxHashMap;
 
@@ -32,6 +32,8 @@ pub struct Primary {
     pub replies: Replies,
     pub waiters: Waiters,
     pub participant: Participant,
+    /// The epoch since which this member has led without a break. What it sent a store before is forgotten.
+    pub term: Epoch,
     /// The end of the log when the epoch began. Any of it may have been acknowledged by an earlier primary.
     base: Seq,
     /// Every voter has confirmed `base` in this epoch, so none of them still acts on an earlier one.
@@ -57,6 +59,7 @@ impl Primary {
     pub fn new(post: &Post, scope: Scope, log: &Log, before: Option<Self>) -> Self {
         Self {
             writer: Writer::new(scope.cache),
+            term: before.as_ref().map_or(scope.partition.epoch, |before| before.term),
             followers: Followers::new(post, scope, log, before.map(|before| before.followers)),
             listeners: Listeners::default(),
             replies: Replies::default(),
