@@ -15,6 +15,8 @@ use crate::{
 };
 
 const FAULTS: usize = 14;
+/// From this seed on there is always a store, and it is troubled throughout. Late answers are rare otherwise.
+const TROUBLED_FROM: u64 = 1_000_000_000;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Stats {
@@ -24,7 +26,7 @@ pub struct Stats {
     pub restarts: usize,
 }
 
-fn setup(rng: &mut fastrand::Rng, sabotage: Option<Sabotage>) -> Setup {
+fn setup(rng: &mut fastrand::Rng, needs_store: bool, sabotage: Option<Sabotage>) -> Setup {
     let mut settings = CacheSettings {
         replicated: rng.u8(..12) == 0,
         copies: [1, 2, 2, 2, 3, 3][rng.usize(..6)],
@@ -34,6 +36,7 @@ fn setup(rng: &mut fastrand::Rng, sabotage: Option<Sabotage>) -> Setup {
         hierarchical: rng.bool(),
         ..CacheSettings::default()
     };
+    settings.store = settings.store.or(needs_store.then_some(StoreWrites::OnOffload));
     // Tiny chunks and logs make the paths common that are otherwise rare.
     let tiny = Config { chunk: 1, log_limit: 300, waiting_limit: 200, ..Config::default() };
     let mut config = if rng.bool() { tiny } else { Config::default() };
@@ -69,7 +72,8 @@ fn setup(rng: &mut fastrand::Rng, sabotage: Option<Sabotage>) -> Setup {
 
 pub fn run_seed(seed: u64, sabotage: Option<Sabotage>) -> Result<Stats, String> {
     let mut rng = fastrand::Rng::with_seed(seed);
-    let (mut setup, has_collections) = (setup(&mut rng, sabotage), seed % 4 == 3);
+    let (is_troubled, has_collections) = (seed >= TROUBLED_FROM, seed % 4 == 3);
+    let mut setup = setup(&mut rng, is_troubled, sabotage);
     if has_collections {
         // With a store, about half of them fit.
         let room = if setup.settings.store.is_some() { 80_000 } else { 1 << 30 };
@@ -92,6 +96,7 @@ pub fn run_seed(seed: u64, sabotage: Option<Sabotage>) -> Result<Stats, String> 
     for _ in 0..FAULTS {
         world.run([rng.u64(..30), rng.u64(..300), rng.u64(..2000)][rng.usize(..3)]);
         fault(&mut world, &mut rng);
+        world.store.troubled |= is_troubled;
     }
     world.run(rng.u64(..3000));
     heal(&mut world);

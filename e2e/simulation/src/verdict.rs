@@ -127,6 +127,8 @@ impl World {
             }));
         }
         if let Some(end) = self.unpromised[number] {
+            // A later refusal, like any later answer, may come from a partition that has forgotten applying it.
+            events.extend(self.clients.refused[number].iter().filter(|it| it.ended.is_some_and(|(at, _)| at >= end)));
             events.retain(|event| event.began < end);
             events.iter_mut().for_each(|event| event.ended = event.ended.filter(|&(at, _)| at < end));
         }

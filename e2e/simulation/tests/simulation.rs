@@ -24,6 +24,7 @@ fn seeds_with_rare_cases_pass() {
         (10037523, "a value larger than the budget is loaded again and again while a copy is filled"),
         (11122478, "a write has what a load found, but a transaction ahead of it has begun another"),
         (13018769, "a commit is answered in its member's next term as primary, while another is under way"),
+        (1000021790, "a write is applied, the only copy is lost, and its retry is refused"),
     ] {
         assert_eq!(run_seed(seed, None).err(), None, "{case}");
     }
