@@ -11,7 +11,7 @@ use async_trait::async_trait;
 use larder_placement::{Epoch, MemberId};
 use larder_proto::{
     control::{
-        ATTENDS, Dismiss, FromMember, FromOperator, Hello, LEADER, MapPart, Noted, Replicas, Standing, Stores, Welcome,
+        ATTENDS, Dismiss, FromMember, FromOperator, Hello, MapPart, Noted, Replicas, Standing, Stores, Welcome,
         control_server::{Control, ControlServer},
         from_member::Kind as Up,
         from_operator::Kind as Down,
@@ -42,8 +42,6 @@ pub struct Roster {
     pub own: String,
     /// Each replica's control address, by its name.
     pub addresses: BTreeMap<String, String>,
-    /// The address of the replica that holds the Lease, unless that is this one.
-    pub leader: Option<String>,
 }
 
 /// Says whose a token is.
@@ -75,16 +73,11 @@ impl Control for Server {
     type JoinStream = ReceiverStream<Result<FromOperator, Status>>;
 
     async fn join(&self, request: Request<Streaming<FromMember>>) -> Result<Response<Self::JoinStream>, Status> {
-        let Roster { own, leader, .. } = self.gate.roster().borrow().clone();
+        let replica = self.gate.roster().borrow().own.clone();
+        let has_replicas = !replica.is_empty();
         let attends = request.metadata().get(ATTENDS).and_then(|names| names.to_str().ok());
-        let attends_all = attends.is_some() && !own.is_empty();
-        if attends_all && attends.is_some_and(|names| names.split(',').any(|name| name == own)) {
+        if has_replicas && attends.is_some_and(|names| names.split(',').any(|name| name == replica)) {
             return Err(Status::already_exists("the member has a stream to this replica, which does not lead"));
-        }
-        if let Some(leader) = leader.filter(|_| !attends_all).and_then(|leader| leader.parse().ok()) {
-            let mut refusal = Status::unavailable("this replica of the operator is not leading");
-            refusal.metadata_mut().insert(LEADER, leader);
-            return Err(refusal);
         }
         let mut up = request.into_inner();
         let first = timeout(HELLO_TIMEOUT, up.message()).await.unwrap_or(Ok(None))?;
@@ -98,7 +91,6 @@ impl Control for Server {
             .map_err(|_| Status::invalid_argument("the address must be an IP address and a port"))?;
         let (cluster, uid) = self.gate.admit(&token, parsed.ip()).await?;
         let (member, name, authority) = (MemberId::of(&uid, incarnation), cluster.name.clone(), self.authority.clone());
-        let replica = if attends_all { own } else { String::new() };
         let welcome = move || {
             let certificate = authority.sign_member(&signing_request, tls::member_name(member, &name));
             let certificate = certificate.map_err(|error| Status::invalid_argument(error.to_string()))?.to_vec().into();
@@ -108,12 +100,12 @@ impl Control for Server {
         };
         let (down, stream) = mpsc::channel(2);
         send(&down, welcome()?).await?;
-        let connection = if attends_all {
+        let connection = if has_replicas {
             cluster.attend(member, uid, address)
         } else {
             cluster.connect(member, uid, address).ok_or_else(not_leading)?
         };
-        let roster = attends_all.then(|| self.gate.roster());
+        let roster = has_replicas.then(|| self.gate.roster());
         tokio::spawn(async move {
             if let Err(status) = converse(&cluster, &connection, roster, up, &down, welcome).await {
                 _ = down.try_send(Err(status));
@@ -150,7 +142,7 @@ async fn next_addresses(roster: &mut Option<watch::Receiver<Roster>>) -> Option<
     Some(roster.borrow_and_update().addresses.clone())
 }
 
-/// `roster` is `None` for a member that follows only the leader.
+/// `roster` is `None` where the operator has no other replicas.
 async fn converse(
     cluster: &Cluster,
     connection: &Connection,

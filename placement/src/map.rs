@@ -19,8 +19,8 @@ pub struct ClusterMap {
     /// Sorted by id.
     pub members: Vec<Member>,
     pub caches: Vec<Cache>,
-    /// The peer protocol that every member which may hold a copy speaks.
-    #[serde(default, skip_serializing_if = "Protocol::is_first")]
+    /// The peer protocol that every member speaks. The number never falls.
+    #[serde(default = "Protocol::unnamed")]
     pub protocol: Protocol,
 }
 
@@ -29,18 +29,27 @@ pub struct ClusterMap {
 pub struct Protocol(pub u32);
 
 impl Protocol {
-    pub const FIRST: Self = Self(1);
-    /// It has values that change in place, every kind of them, and blocked clients.
-    pub const LATEST: Self = Self(2);
+    /// The protocol of Larder 0.1.0.
+    pub const V2: Self = Self(2);
+    /// The protocol of Larder 0.2.0.
+    pub const V3: Self = Self(3);
+    /// The range that this release can work with.
+    pub const OLDEST: Self = Self::V2;
+    pub const LATEST: Self = Self::V3;
+
+    /// A stored map that names no protocol is older than the field.
+    fn unnamed() -> Self {
+        Self(1)
+    }
 
     pub fn is_first(&self) -> bool {
-        *self <= Self::FIRST
+        *self < Self::OLDEST
     }
 }
 
 impl Default for Protocol {
     fn default() -> Self {
-        Self::FIRST
+        Self::OLDEST
     }
 }
 
@@ -111,11 +120,9 @@ pub struct Member {
     pub memory: u64,
     /// How many steps the load balancer has taken to relieve it.
     pub relief: u8,
-    #[serde(skip_serializing_if = "Protocol::is_first")]
+    /// The latest peer protocol that both the member and the operator speak.
+    #[serde(default = "Protocol::unnamed")]
     pub protocol: Protocol,
-    /// It would store, but is a client because its protocol is too old for the cluster's data.
-    #[serde(skip_serializing_if = "std::ops::Not::not")]
-    pub is_barred: bool,
 }
 
 impl Member {

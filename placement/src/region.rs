@@ -29,7 +29,7 @@ pub struct Region {
     pub domain: Vec<(String, String)>,
 }
 
-/// Neighbouring partitions. A sidecar of the first release cannot route to them.
+/// Neighbouring partitions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Spread {
     pub first: u16,

@@ -18,9 +18,8 @@ pub struct Report {
     pub refused: Vec<MemberId>,
     /// Peers that are down in its map, but that it hears.
     pub heard: Vec<MemberId>,
-    /// How long it has had no answer from a leading operator. `None` from a sidecar that follows only the leader,
-    /// which also leaves `heard` empty.
-    pub leader_silence: Option<Duration>,
+    /// How long it has had no answer from a leading operator.
+    pub leader_silence: Duration,
     /// Changes that it has yet to commit to a store.
     pub dirty: u64,
     /// The size of the items that it holds.
@@ -29,11 +28,9 @@ pub struct Report {
     pub leaving: bool,
     pub load: Load,
     pub stores: Vec<StoreReport>,
+    /// The latest peer protocol that the member speaks.
     pub protocol: Protocol,
-    /// It holds something that the first protocol cannot carry.
-    pub outgrows_first: bool,
     pub spans: Vec<Span>,
-    /// The first release does not say.
     pub heat: Option<Heat>,
 }
 

@@ -13,12 +13,12 @@ pub struct CacheSettings {
     pub copies: usize,
     pub replication: Replication,
     pub read_from: ReadFrom,
-    /// The secondaries of an `Async` cache are read while they lag by less. The first release ignores it.
+    /// The secondaries of an `Async` cache are read while they lag by less.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_staleness: Option<Duration>,
     pub ttl: Option<Duration>,
     pub eviction: Eviction,
-    /// With [`Eviction::None`]: items that have a TTL are evicted all the same. The first release ignores it.
+    /// With [`Eviction::None`]: items that have a TTL are evicted all the same.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub evicts_expiring: bool,
     /// `None` for a cache without a store.
@@ -26,10 +26,9 @@ pub struct CacheSettings {
     /// The columns of a mapped table, and otherwise none.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub columns: Vec<String>,
-    /// The store is an application, which the first release cannot use.
+    /// The store is an application.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub external: bool,
-    /// The first release ignores them.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub classes: Vec<Class>,
     /// An item that is read back leaves the store.

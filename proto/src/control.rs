@@ -9,8 +9,6 @@ tonic::include_proto!("larder.control.v1");
 /// The largest message on the stream. A stored map is limited to 1 MiB by the API server.
 pub const MAX_MESSAGE: usize = 8 << 20;
 
-/// The metadata in which a replica names the one that leads.
-pub const LEADER: &str = "larder-leader";
 /// The metadata in which a member names the replicas that it has a stream to.
 pub const ATTENDS: &str = "larder-attends";
 
@@ -150,14 +148,13 @@ impl Report {
             silent: report.silent.iter().map(|member| member.0).collect(),
             refused: report.refused.iter().map(|member| member.0).collect(),
             heard: report.heard.iter().map(|member| member.0).collect(),
-            leader_silence_millis: report.leader_silence.map(|silence| silence.as_millis() as u64),
+            leader_silence_millis: report.leader_silence.as_millis() as u64,
             dirty: report.dirty,
             bytes: report.bytes,
             leaving: report.leaving,
             memory: report.load.memory,
             cpu: report.load.cpu,
             protocol: report.protocol.0,
-            outgrows_first: report.outgrows_first,
             requests_per_second: report.load.requests_per_second,
             latency_micros: report.load.latency.as_micros() as u64,
             stores: report.stores.into_iter().map(Into::into).collect(),
@@ -176,14 +173,13 @@ impl From<Report> for placement::Report {
         let sane = |figure: f64| if figure.is_finite() { figure.max(0.0) } else { 0.0 };
         Self {
             epoch: Epoch(report.epoch),
-            protocol: placement::Protocol(report.protocol.max(1)),
-            outgrows_first: report.outgrows_first,
+            protocol: placement::Protocol(report.protocol),
             unsettled: report.unsettled.into_iter().flat_map(shards).collect(),
             purged: report.purged.into_iter().map(CacheId).collect(),
             silent: report.silent.into_iter().map(MemberId).collect(),
             refused: report.refused.into_iter().map(MemberId).collect(),
             heard: report.heard.into_iter().map(MemberId).collect(),
-            leader_silence: report.leader_silence_millis.map(Duration::from_millis),
+            leader_silence: Duration::from_millis(report.leader_silence_millis),
             dirty: report.dirty,
             bytes: report.bytes,
             leaving: report.leaving,

@@ -149,7 +149,6 @@ pub fn status(map: &ClusterMap, figures: &AllFigures, remarks: &AllRemarks) -> S
             .err()
             .map(|problem| problem.message)
             .into_iter()
-            .chain(status::all_admitted(map).err().map(|problem| problem.message))
             .chain(unpinned)
             .chain(troubles)
             .collect();

@@ -39,8 +39,6 @@ struct Stream {
     replica: Host,
     up: Link<Up>,
     down: Link<Down>,
-    /// The member follows only the leader, so a replica that stops leading closes the stream.
-    is_only_one: bool,
     member_open: bool,
     replica_open: bool,
     /// When each end last ran with the way to the other clear.
@@ -127,7 +125,7 @@ impl Control {
     pub fn break_streams(&mut self, host: Host, process: &mut Process) {
         for replica in REPLICAS {
             if self.streams.remove((host, process.id, replica)).is_some() {
-                process.contacts.handle_closed(&process.name_of(replica));
+                process.contacts.handle_closed(&replica.to_string());
                 self.replicas.entry(replica).and_modify(|replica| replica.coordinator.handle_disconnect(process.id));
             }
         }
@@ -171,7 +169,7 @@ impl Control {
             }
             if !stream.member_open {
                 stream.up.send(now, Up::Closed);
-                process.contacts.handle_closed(&process.name_of(replica));
+                process.contacts.handle_closed(&replica.to_string());
             }
         }
         if process.member.poll_report_due() {
@@ -204,15 +202,9 @@ impl Control {
                 process.dials.push(dial);
                 continue;
             }
-            let name = process.name_of(dial.replica);
+            let name = dial.replica.to_string();
             let replica = replica.filter(|_| !hangs);
-            let standby = replica.filter(|replica| process.follows_only_the_leader && !replica.leads(now));
-            if let Some(leader) = standby.and_then(|standby| standby.holder).filter(|_| !dial.is_redirected) {
-                process.dials.push(Dial { is_redirected: true, ..Dial::new(dial.contact, leader, now, rng) });
-                continue;
-            }
             let is_admitted = replica.is_some()
-                && standby.is_none()
                 && self.api.accepts_token(host, now)
                 && process.contacts.open().all(|open| open != name);
             process.contacts.handle_dialled(&dial.contact, is_admitted.then_some(&name), time);
@@ -231,7 +223,6 @@ impl Control {
             replica: at,
             up: Link::default(),
             down: Link::default(),
-            is_only_one: process.follows_only_the_leader,
             member_open: true,
             replica_open: true,
             member_seen: now,
@@ -240,9 +231,7 @@ impl Control {
         if replica.leads(now) {
             stream.down.send(now, Down::Map(replica.coordinator.map().clone()));
         }
-        if !process.follows_only_the_leader {
-            process.contacts.handle_replicas(REPLICAS.map(|replica| (replica.to_string(), replica.to_string())));
-        }
+        process.contacts.handle_replicas(REPLICAS.map(|replica| (replica.to_string(), replica.to_string())));
         process.next_report = now;
         self.streams.put(stream);
     }
@@ -262,7 +251,6 @@ impl Control {
                 continue;
             }
             let published = replica.step(inputs, &mut Surroundings { api: &mut self.api, wires, sabotage, now, rng });
-            let leads = replica.leads(now);
             for stream in self.streams.of_replica(host).filter(|stream| stream.replica_open) {
                 let (pod, id) = (stream.pod, stream.member);
                 if wires.joins(pod, host) {
@@ -271,7 +259,7 @@ impl Control {
                 if let Some(map) = &published {
                     stream.down.send(now + wires.delay(host, pod, rng), Down::Map(map.clone()));
                 }
-                stream.replica_open = now < stream.member_seen + KEEP_ALIVE && (leads || !stream.is_only_one);
+                stream.replica_open = now < stream.member_seen + KEEP_ALIVE;
                 while !stream.up.is_empty()
                     && !wires.cut.contains(&(pod, host))
                     && let Some(up) = stream.up.receive(now)

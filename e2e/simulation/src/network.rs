@@ -73,11 +73,10 @@ pub struct Dial {
     pub replica: Host,
     pub due: u64,
     pub deadline: u64,
-    pub is_redirected: bool,
 }
 
 impl Dial {
     pub fn new(contact: Contact, replica: Host, now: u64, rng: &mut fastrand::Rng) -> Self {
-        Self { contact, replica, due: now + rng.u64(..150), deadline: now + DIAL_TIMEOUT, is_redirected: false }
+        Self { contact, replica, due: now + rng.u64(..150), deadline: now + DIAL_TIMEOUT }
     }
 }

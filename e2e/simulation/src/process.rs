@@ -25,8 +25,6 @@ pub struct Process {
     pub paused_until: u64,
     /// What is on its way here, by sender.
     pub inbound: BTreeMap<(Host, MemberId), Link<Packet>>,
-    /// As the sidecars of the first release do, it keeps one stream to the operator and says less on it.
-    pub follows_only_the_leader: bool,
     pub contacts: Contacts,
     pub dials: Vec<Dial>,
     pub next_report: u64,
@@ -46,7 +44,6 @@ impl Process {
             clock,
             paused_until: 0,
             inbound: BTreeMap::new(),
-            follows_only_the_leader: false,
             contacts: Contacts::new(clock.read(now).time, (id.0 % 100) as f64 / 100.0),
             dials: Vec::new(),
             next_report: now,
@@ -57,18 +54,8 @@ impl Process {
         }
     }
 
-    /// What it calls a replica of the operator.
-    pub fn name_of(&self, replica: Host) -> String {
-        if self.follows_only_the_leader { String::new() } else { replica.to_string() }
-    }
-
     pub fn report(&self, now: Time) -> Report {
-        let report = Report { leaving: self.leaving, ..self.member.report() };
-        if self.follows_only_the_leader {
-            Report { heard: Vec::new(), ..report }
-        } else {
-            Report { leader_silence: Some(self.contacts.leader_silence(now)), ..report }
-        }
+        Report { leaving: self.leaving, leader_silence: self.contacts.leader_silence(now), ..self.member.report() }
     }
 
     pub fn has_joined(&self) -> bool {

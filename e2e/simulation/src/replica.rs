@@ -39,8 +39,6 @@ pub struct Replica {
     /// The inputs have changed since its watches last reached the API server.
     pub is_behind: bool,
     pub next_round: u64,
-    /// Who held the Lease when it last looked.
-    pub holder: Option<Host>,
     election: Election,
     /// The start of the tenure for which it has loaded the map.
     term: Option<Time>,
@@ -62,7 +60,6 @@ impl Replica {
             coordinator: Coordinator::new(ClusterMap::default(), Inputs::default(), clock.read(now).time),
             is_behind: true,
             next_round: now,
-            holder: None,
             election: Election::new(host.to_string()),
             term: None,
             asked_in: None,
@@ -113,7 +110,6 @@ impl Replica {
         self.lease_call.take_if(|_| response.is_some() || world.now > call.sent + LEASE_TIMEOUT);
         match response {
             Some(Response::Lease { holder, version }) => {
-                self.holder = holder;
                 let name = holder.map(|holder| holder.to_string());
                 if self.election.handle_read(name.as_deref(), &version.to_string(), self.audience, time) {
                     self.lease_call = Some(self.call(Request::WriteLease(version), world));

@@ -89,7 +89,8 @@ pub fn run_seed(seed: u64, sabotage: Option<Sabotage>) -> Result<Stats, String> 
         (setup.config.budget, setup.partitions) = (setup.config.budget.saturating_add(room), setup.partitions.max(2));
     }
     let mut world = World::new(setup, rng.u64(..));
-    world.old_sidecars = [0.0, 0.0, 0.5, 1.0][rng.usize(..4)];
+    // Without this draw, every seed would run another history than the one that it is pinned for.
+    rng.usize(..4);
     (world.clients.collections, world.has_transactions) = (has_collections.then_some(seed / 4), has_transactions);
     (0..rng.usize(2..=6)).for_each(|number| _ = world.add(number % 3));
     world.clients_active = true;

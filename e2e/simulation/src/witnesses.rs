@@ -31,12 +31,8 @@ impl World {
         let running = Vec::from_iter(self.processes.iter().filter(runs));
         let mut since = BTreeMap::new();
         for &(&host, holder) in &running {
-            // A sidecar of the first release says only whom it does not hear, so it speaks for the holder only if all others do.
-            let is_heard_by_all = self.processes.keys().all(|&other| self.wires.joins(host, other));
             for &(&there, witness) in running.iter().filter(|(there, _)| **there != host) {
-                let hears = self.map().is_live(witness.id)
-                    && self.wires.joins(host, there)
-                    && (is_heard_by_all || !witness.follows_only_the_leader);
+                let hears = self.map().is_live(witness.id) && self.wires.joins(host, there);
                 let is_heard = |replica: &Host| {
                     self.control.has_stream(there, witness.id, *replica) && self.wires.joins(there, *replica)
                 };

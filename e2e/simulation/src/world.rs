@@ -50,8 +50,6 @@ pub struct World {
     pub copies_made: usize,
     pub maps: usize,
     pub restarts: usize,
-    /// The share of the sidecars started from now on that follow only the leading operator, as those of the first release do.
-    pub old_sidecars: f64,
     pub(crate) witnesses: Witnesses,
     pub(crate) setup: Setup,
     pub(crate) rng: fastrand::Rng,
@@ -101,7 +99,6 @@ impl World {
             copies_made: 0,
             maps: 0,
             restarts: 0,
-            old_sidecars: 0.0,
             witnesses: Witnesses::default(),
             setup,
             rng: fastrand::Rng::with_seed(seed),
@@ -158,7 +155,9 @@ impl World {
         let id = MemberId::of(&host.to_string(), self.rng.u64(..));
         self.hosts.insert(id, host);
         let process = Process::new(id, self.setup.config.clone(), Clock::drifting(&mut self.rng), self.now);
-        self.processes.insert(host, Process { follows_only_the_leader: self.rng.f64() < self.old_sidecars, ..process });
+        // Without this draw, every seed would run another history than the one that it is pinned for.
+        self.rng.f64();
+        self.processes.insert(host, process);
     }
 
     pub fn kill(&mut self, host: Host) {

@@ -5,13 +5,12 @@ use larder_simulation::{API, Host, REPLICAS, Sabotage, Setup, World};
 
 const MEMBERS: usize = 12;
 
-fn settled(old_sidecars: f64, seed: u64) -> World {
-    sabotaged(None, old_sidecars, seed)
+fn settled(seed: u64) -> World {
+    sabotaged(None, seed)
 }
 
-fn sabotaged(sabotage: Option<Sabotage>, old_sidecars: f64, seed: u64) -> World {
+fn sabotaged(sabotage: Option<Sabotage>, seed: u64) -> World {
     let mut world = World::new(Setup { partitions: 64, sabotage, ..Setup::default() }, seed);
-    world.old_sidecars = old_sidecars;
     (0..MEMBERS).for_each(|number| _ = world.add(number % 3));
     assert!(world.run_until(World::is_settled));
     world.clients_active = true;
@@ -58,21 +57,12 @@ fn lose_the_leaders_node(world: &mut World, fault: Fault, pods: &[Host]) {
 #[test]
 fn the_loss_of_the_leaders_node_costs_no_key_no_error_and_under_five_seconds() {
     for seed in 0..32 {
-        let (mut world, fault) = (settled(0.0, seed), FAULTS[seed as usize % 4]);
+        let (mut world, fault) = (settled(seed), FAULTS[seed as usize % 4]);
         let zone: &[Host] = if seed < 24 { &[0, 3, 6, 9] } else { &[] };
         lose_the_leaders_node(&mut world, fault, zone);
         assert_eq!((world.verify(), world.restarts, world.clients.errors), (Ok(()), 0, 0), "seed {seed}: {fault:?}");
         println!("seed {seed}, {fault:?}: {} ms", world.clients.longest_write);
         assert!(world.clients.longest_write < 5000, "seed {seed}: {fault:?}");
-    }
-}
-
-#[test]
-fn sidecars_that_follow_only_the_leader_lose_nothing_with_its_node_either() {
-    for seed in 0..24 {
-        let (mut world, fault) = (settled(if seed < 16 { 1.0 } else { 0.5 }, seed), FAULTS[seed as usize % 4]);
-        lose_the_leaders_node(&mut world, fault, &[0, 3, 6, 9]);
-        assert_eq!((world.verify(), world.restarts), (Ok(()), 0), "seed {seed}: {fault:?}");
     }
 }
 
@@ -93,16 +83,16 @@ fn is_violation(verdict: Result<(), String>) -> bool {
 
 #[test]
 fn tokens_that_expire_while_the_api_server_is_away_cost_nothing() {
-    for (seed, old_sidecars) in [0.0, 0.5, 1.0].into_iter().enumerate() {
-        assert_eq!(outlast_tokens(settled(old_sidecars, seed as u64)), (Ok(()), 0, 0), "{old_sidecars}");
+    for seed in 0..3 {
+        assert_eq!(outlast_tokens(settled(seed)), (Ok(()), 0, 0), "seed {seed}");
     }
-    assert!(is_violation(outlast_tokens(sabotaged(Some(Sabotage::TrustSilence), 0.0, 0)).0));
+    assert!(is_violation(outlast_tokens(sabotaged(Some(Sabotage::TrustSilence), 0)).0));
 }
 
 #[test]
 fn members_cut_off_with_a_deposed_leader_have_stopped_before_their_partitions_start_over() {
     let verdict = |sabotage, seed| {
-        let mut world = sabotaged(sabotage, 0.0, seed);
+        let mut world = sabotaged(sabotage, seed);
         lose_the_leaders_node(&mut world, Fault::Cut, &[0, 1, 3, 4, 5]);
         assert!(world.restarts > 0);
         world.verify()
@@ -113,7 +103,7 @@ fn members_cut_off_with_a_deposed_leader_have_stopped_before_their_partitions_st
 
 #[test]
 fn members_that_only_the_operator_hears_keep_their_last_copies() {
-    let mut world = settled(0.0, 1);
+    let mut world = settled(1);
     (0..MEMBERS).for_each(|pod| world.wires.divide(&[pod], &Vec::from_iter(pod + 1..MEMBERS)));
     world.run(40_000);
     world.wires = Default::default();
@@ -122,7 +112,7 @@ fn members_that_only_the_operator_hears_keep_their_last_copies() {
 
 #[test]
 fn a_leader_that_hears_everyone_keeps_the_lease() {
-    let mut world = settled(0.0, 1);
+    let mut world = settled(1);
     let leader = world.leader();
     let standby = REPLICAS.into_iter().find(|&replica| replica != leader).unwrap();
     world.isolate(&[standby, API]);
@@ -136,7 +126,7 @@ fn a_leader_that_hears_everyone_keeps_the_lease() {
 
 #[test]
 fn when_most_members_die_the_rest_go_on_with_what_they_hold() {
-    let mut world = settled(0.0, 1);
+    let mut world = settled(1);
     let dead = Vec::from_iter((0..MEMBERS).filter(|pod| pod % 3 != 0));
     world.isolate(&dead);
     dead.iter().for_each(|&pod| world.kill(pod));

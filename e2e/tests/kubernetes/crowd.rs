@@ -59,7 +59,12 @@ async fn member(
                 _ => continue,
             },
         }
-        let report = Report { epoch: epoch.load(Relaxed), refused: vec![refused.load(Relaxed)], ..Report::default() };
+        let report = Report {
+            protocol: larder_placement::Protocol::LATEST.0,
+            epoch: epoch.load(Relaxed),
+            refused: vec![refused.load(Relaxed)],
+            ..Report::default()
+        };
         _ = up.try_send(FromMember { kind: Some(Up::Report(report)) });
     }
 }

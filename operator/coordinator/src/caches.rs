@@ -10,15 +10,15 @@ use crate::{CacheSpec, Inputs, sessions::Sessions};
 const SPREADS: usize = 16;
 
 pub(crate) fn update(map: &mut ClusterMap, inputs: &Inputs, sessions: &Sessions) {
-    let (mut before, may_spread) = (std::mem::take(&mut map.caches), !map.protocol.is_first());
+    let mut before = std::mem::take(&mut map.caches);
     for spec in &inputs.caches {
         let Some(mut cache) = before.extract_if(.., |cache| cache.id == spec.id).next() else {
-            map.caches.push(new(spec, may_spread));
+            map.caches.push(new(spec));
             continue;
         };
         let was = (cache.settings.clone(), cache.regions.clone(), cache.fenced.clone());
         cache.settings = spec.settings.clone();
-        update_regions(&mut cache, spec, sessions, may_spread);
+        update_regions(&mut cache, spec, sessions);
         // Equal epochs then prove that two members route keys alike and replicate alike.
         if (&cache.settings, &cache.regions, &cache.fenced) != (&was.0, &was.1, &was.2) {
             cache.partitions.iter_mut().for_each(|partition| partition.epoch = map.epoch);
@@ -28,7 +28,7 @@ pub(crate) fn update(map: &mut ClusterMap, inputs: &Inputs, sessions: &Sessions)
     map.caches.sort_by(|a, b| a.name.cmp(&b.name));
 }
 
-pub(crate) fn new(spec: &CacheSpec, may_spread: bool) -> Cache {
+pub(crate) fn new(spec: &CacheSpec) -> Cache {
     let mut cache = Cache {
         id: spec.id,
         name: spec.name.clone(),
@@ -36,14 +36,14 @@ pub(crate) fn new(spec: &CacheSpec, may_spread: bool) -> Cache {
         partitions: vec![Partition::default(); spec.partitions],
         ..Cache::default()
     };
-    cache.regions = regions(&cache, spec, may_spread);
+    cache.regions = regions(&cache, spec);
     cache
 }
 
 /// A region with partitions of its own that comes or goes changes where its keys live. Its prefix is fenced first, and the change
 /// is made only when no primary has such a key left, so neither a stale value nor a dirty one stays behind.
-fn update_regions(cache: &mut Cache, spec: &CacheSpec, sessions: &Sessions, may_spread: bool) {
-    let wanted = regions(cache, spec, may_spread);
+fn update_regions(cache: &mut Cache, spec: &CacheSpec, sessions: &Sessions) {
+    let wanted = regions(cache, spec);
     let next = Cache { regions: wanted, ..Cache::default() };
     let home = |cache: &Cache, prefix: &str| cache.region(prefix.as_bytes()).map_or(0..0, Region::partitions);
     let prefixes = cache.regions.iter().chain(&next.regions).map(|region| &region.prefix);
@@ -62,7 +62,7 @@ fn update_regions(cache: &mut Cache, spec: &CacheSpec, sessions: &Sessions, may_
 }
 
 /// A region keeps its home. A new one gets a partition that is no other region's, while there is one.
-fn regions(cache: &Cache, spec: &CacheSpec, may_spread: bool) -> Vec<Region> {
+fn regions(cache: &Cache, spec: &CacheSpec) -> Vec<Region> {
     let mut taken: BTreeSet<PartitionId> =
         cache.regions.iter().flat_map(Region::partitions).map(|number| PartitionId(number as u16)).collect();
     let count = cache.partitions.len();
@@ -80,7 +80,7 @@ fn regions(cache: &Cache, spec: &CacheSpec, may_spread: bool) -> Vec<Region> {
         ..spec.region.clone()
     };
     let mut own = Cache { regions: spec.regions.iter().map(own).collect(), ..Cache::default() };
-    for index in (0..own.regions.len()).filter(|_| may_spread) {
+    for index in 0..own.regions.len() {
         let has_home = own.lineage(Group(index + 1)).any(|outer| outer.home.is_some());
         if !has_home && !own.regions[index].domain.is_empty() {
             own.regions[index].spread = spread(cache, &own.regions, &own.regions[index].prefix);

@@ -28,6 +28,7 @@ pub use election::{Audience, Election, LEASE_DURATION, Tenure};
 pub use health::Health;
 pub use inputs::{CacheSpec, Inputs, Pod, RegionSpec};
 use larder_placement::{Cache, ClusterMap, MemberId, MemberState, Report, Time};
+pub use protocols::{is_too_old, may_join};
 pub use targets::plan_offline;
 
 use crate::{
@@ -133,11 +134,10 @@ impl Coordinator {
         let testimony = Testimony::gather(&next, &self.sessions, now);
         let evidence = Evidence { inputs: &self.inputs, sessions: &self.sessions, testimony, tenure: self.tenure, now };
         let stopped = self.liveness.surely_stopped(&self.map, &evidence);
-        let roll_call = self.liveness.wants_roll_call(&self.map, &evidence);
         self.liveness.judge(&mut next, &evidence);
         let findings = Findings { stopped, in_doubt: evidence.in_doubt(&next) };
         members::admit(&mut next, self.map.epoch, &self.inputs, &self.sessions, now);
-        protocols::agree(&mut next, &self.map, &self.sessions);
+        protocols::agree(&mut next, &self.sessions);
         let prospects = self.drains.update(&next, &self.map, &self.inputs, now);
         members::position(&mut next, &self.inputs, &prospects);
         let loads = self.sessions.loads(&next);
@@ -148,7 +148,7 @@ impl Coordinator {
         steps::advance(&mut next, &self.targets, &self.sessions, &findings);
         members::forget_ended(&mut next);
         let epoch = std::mem::replace(&mut next.epoch, self.map.epoch);
-        (next != *self.map || roll_call).then_some(ClusterMap { epoch, ..next })
+        (next != *self.map).then_some(ClusterMap { epoch, ..next })
     }
 
     pub fn handle_stored(&mut self, map: Arc<ClusterMap>) {

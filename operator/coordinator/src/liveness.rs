@@ -103,7 +103,6 @@ pub(crate) struct Liveness {
     recovered: Timers,
     podless: Timers,
     outvoted: Timers,
-    unexplained: Timers,
 }
 
 impl Liveness {
@@ -199,22 +198,6 @@ impl Liveness {
         let outvoted = map.members.iter().filter(|_| is_sole).filter(is_outvoted).map(|member| member.id);
         let unconfirmed = tenure.map_or(Duration::ZERO, |tenure| now.since(tenure.confirmed));
         self.outvoted.lasted(outvoted, STANDING_ENDED + unconfirmed, *now)
-    }
-
-    /// Whether to store the map again as it is. A new map makes every member ping its peers, which is the only way to
-    /// have a sidecar of the first release look for a member with which it shares no partition.
-    pub fn wants_roll_call(&mut self, map: &ClusterMap, evidence: &Evidence) -> bool {
-        let testimony = &evidence.testimony;
-        let is_unexplained = |member: &&Member| {
-            testimony.is_partial && !evidence.is_fresh(member.id, map) && !testimony.is_unheard(member.id)
-        };
-        let storage = map.members.iter().filter(|member| member.stores() && member.state != MemberState::Ended);
-        let unexplained = storage.filter(is_unexplained).map(|member| member.id);
-        let is_due = !self.unexplained.lasted(unexplained, long_silence(map), evidence.now).is_empty();
-        if is_due {
-            self.unexplained = Timers::default();
-        }
-        is_due
     }
 }
 

@@ -7,7 +7,7 @@ use std::{
 
 use larder_placement::{ClusterMap, Epoch, Member, MemberId, MemberState, Partition, Position, Role, Time};
 
-use crate::{Inputs, sessions::Sessions};
+use crate::{Inputs, protocols, sessions::Sessions};
 
 /// The longest that a draining member's copies wait for pods that are starting, and never more than a third of
 /// its grace period.
@@ -49,7 +49,11 @@ pub(crate) fn admit(map: &mut ClusterMap, before: Epoch, inputs: &Inputs, sessio
     for (uid, (_, id)) in latest {
         let Err(at) = map.members.binary_search_by_key(&id, |member| member.id) else { continue };
         let pod = inputs.pods.get(uid).filter(|pod| pod.labels.is_some());
-        if let (Some(pod), Some(session)) = (pod, sessions.fresh(id, map, now).filter(|session| session.has_reported)) {
+        if let Some(pod) = pod
+            && let Some(session) = sessions.fresh(id, map, now)
+            && session.has_reported
+            && protocols::may_join(map, session.report.protocol)
+        {
             let (name, node, address) = (pod.name.clone(), pod.node.clone(), session.address.clone());
             let joined = Member {
                 id,

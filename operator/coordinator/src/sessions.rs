@@ -22,14 +22,14 @@ pub(crate) struct Session {
     pub opened: u64,
     pub heard: Time,
     pub report: Report,
-    /// Until then, what it speaks is not known.
+    /// The member's protocol is unknown before its first report.
     pub has_reported: bool,
     unsettled: BTreeSet<Shard>,
 }
 
 impl Session {
     pub fn is_leaderless(&self) -> bool {
-        self.report.leader_silence >= Some(LEADERLESS)
+        self.report.leader_silence >= LEADERLESS
     }
 }
 

@@ -184,7 +184,7 @@ pub fn plan_offline(inputs: &Inputs, previous: &ClusterMap) -> ClusterMap {
     map.members.sort_by_key(|member| member.id);
     let prospects = map.members.iter().map(|member| (member.id, Prospect::Stays)).collect();
     members::position(&mut map, inputs, &prospects);
-    map.caches = inputs.caches.iter().map(|spec| caches::new(spec, true)).collect();
+    map.caches = inputs.caches.iter().map(caches::new).collect();
     for cache in &mut map.caches {
         if let Some(old) = previous.cache(cache.id).filter(|old| old.partitions.len() == cache.partitions.len()) {
             cache.partitions.clone_from(&old.partitions);

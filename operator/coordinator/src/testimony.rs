@@ -15,8 +15,6 @@ pub(crate) struct Testimony {
     pub refusing: BTreeSet<MemberId>,
     /// Members that are down, and that a witness still hears.
     pub heard: BTreeSet<MemberId>,
-    /// Some witness watches fewer peers than it should, as the sidecars of the first release do.
-    pub is_partial: bool,
     live: usize,
     witnesses: usize,
     /// The witnesses that spoke within half the timeout. Members that were cut off together all leave this count
@@ -36,7 +34,6 @@ impl Testimony {
             all.accused.extend(&session.report.silent);
             all.refusing.extend(&session.report.refused);
             all.heard.extend(&session.report.heard);
-            all.is_partial |= session.report.leader_silence.is_none();
         }
         all
     }

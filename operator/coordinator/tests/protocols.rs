@@ -2,63 +2,87 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use larder_coordinator::{Coordinator, Inputs, Pod};
-use larder_placement::{ClusterMap, MemberId, Protocol, Report, Time};
+use larder_coordinator::{Coordinator, Inputs, Pod, is_too_old};
+use larder_placement::{ClusterMap, Member, MemberId, Protocol, Report, Time};
 
 struct Cluster {
     coordinator: Coordinator,
-    reports: BTreeMap<u64, Report>,
+    spoken: BTreeMap<MemberId, Protocol>,
+}
+
+fn inputs(pods: &[&str]) -> Inputs {
+    let pod = Pod { labels: Some(Vec::new()), ..Pod::default() };
+    let pods = pods.iter().map(|uid| (uid.to_string(), pod.clone())).collect();
+    Inputs { failure_timeout: Duration::from_secs(2), pods, ..Inputs::default() }
 }
 
 impl Cluster {
-    /// Of one member of this release.
-    fn new(outgrows_first: bool) -> Self {
-        let pods =
-            (0..3).map(|number| (number.to_string(), Pod { labels: Some(Vec::new()), ..Pod::default() })).collect();
-        let inputs = Inputs { failure_timeout: Duration::from_secs(2), pods, ..Inputs::default() };
-        let mut cluster =
-            Self { coordinator: Coordinator::new(ClusterMap::default(), inputs, Time(0)), reports: BTreeMap::new() };
-        cluster.join(0, Some(Report { protocol: Protocol::LATEST, outgrows_first, ..Report::default() }));
-        cluster
+    fn new(map: ClusterMap) -> Self {
+        Self { coordinator: Coordinator::new(map, inputs(&["a", "b"]), Time(0)), spoken: BTreeMap::new() }
     }
 
-    fn join(&mut self, number: u64, report: Option<Report>) {
-        self.coordinator.handle_hello(MemberId(number), number.to_string(), String::new(), Time(0));
-        self.reports.extend(report.map(|report| (number, report)));
+    /// Starts a sidecar in the pod, which replaces the one that ran there.
+    fn start(&mut self, id: u64, pod: &str, spoken: Protocol) {
+        self.coordinator.handle_hello(MemberId(id), pod.into(), String::new(), Time(0));
+        self.spoken.insert(MemberId(id), spoken);
     }
 
-    /// The protocol, and whether each member may hold copies.
-    fn settle(&mut self) -> (Protocol, Vec<bool>) {
+    /// The map's protocol and members.
+    fn settle(&mut self) -> (Protocol, Vec<u64>) {
         for _ in 0..10 {
-            for (&number, report) in &self.reports {
-                let report = Report { epoch: self.coordinator.map().epoch, ..report.clone() };
-                self.coordinator.handle_report(MemberId(number), report, Time(0));
+            for (&id, &protocol) in &self.spoken {
+                let report = Report { epoch: self.coordinator.map().epoch, protocol, ..Report::default() };
+                self.coordinator.handle_report(id, report, Time(0));
             }
             if let Some(map) = self.coordinator.propose(Time(0), 0) {
                 self.coordinator.handle_stored(Arc::new(map));
             }
         }
         let map = self.coordinator.map();
-        (map.protocol, map.members.iter().map(|member| member.stores()).collect())
+        (map.protocol, map.members.iter().map(|member| member.id.0).collect())
     }
 }
 
 #[test]
-fn a_member_is_not_taken_for_old_before_it_has_reported() {
-    let mut cluster = Cluster::new(true);
-    assert_eq!(cluster.settle(), (Protocol::LATEST, vec![true]));
-    cluster.join(1, None);
-    assert_eq!(cluster.settle(), (Protocol::LATEST, vec![true]));
-    cluster.reports.insert(1, Report { protocol: Protocol::LATEST, ..Report::default() });
-    assert_eq!(cluster.settle(), (Protocol::LATEST, vec![true, true]));
+fn protocol_rises_when_the_last_old_member_ends() {
+    let mut cluster = Cluster::new(ClusterMap::default());
+    cluster.start(1, "a", Protocol::V2);
+    cluster.start(2, "b", Protocol::V3);
+    assert_eq!(cluster.settle(), (Protocol::V2, vec![1, 2]));
+    cluster.start(3, "a", Protocol::V2);
+    assert_eq!(cluster.settle(), (Protocol::V2, vec![2, 3]), "an old sidecar that restarts joins again");
+    cluster.start(4, "a", Protocol::V3);
+    assert_eq!(cluster.settle(), (Protocol::V3, vec![2, 4]));
 }
 
 #[test]
-fn an_old_member_holds_copies_only_once_the_cluster_has_nothing_that_it_cannot_hold() {
-    let mut cluster = Cluster::new(true);
+fn late_old_sidecar_does_not_join() {
+    let mut cluster = Cluster::new(ClusterMap::default());
+    cluster.start(1, "a", Protocol::V3);
     cluster.settle();
-    cluster.join(1, Some(Report::default()));
-    assert_eq!(cluster.settle(), (Protocol::LATEST, vec![true, false]));
-    cluster.reports.get_mut(&0).unwrap().outgrows_first = false;
-    assert_eq!(cluster.settle(), (Protocol::FIRST, vec![true, true]));
+    cluster.start(2, "b", Protocol::V2);
+    assert_eq!(cluster.settle(), (Protocol::V3, vec![1]));
+}
+
+#[test]
+fn sidecar_does_not_join_before_its_protocol_is_known() {
+    let mut cluster = Cluster::new(ClusterMap::default());
+    cluster.coordinator.handle_hello(MemberId(1), "a".into(), String::new(), Time(0));
+    assert_eq!(cluster.settle(), (Protocol::V2, vec![]));
+    cluster.spoken.insert(MemberId(1), Protocol(1));
+    assert_eq!(cluster.settle(), (Protocol::V2, vec![]));
+}
+
+#[test]
+fn protocol_one_is_left_alone_while_its_pods_exist() {
+    let member = Member { uid: "old".into(), protocol: Protocol(1), ..Member::default() };
+    let map = ClusterMap { protocol: Protocol(1), members: vec![member], ..ClusterMap::default() };
+    assert!(is_too_old(&map, &inputs(&["old", "a"])));
+    assert!(!is_too_old(&map, &inputs(&["a"])));
+
+    // An operator that restarts must not take the new members for old ones.
+    let mut cluster = Cluster::new(map);
+    cluster.start(1, "a", Protocol::V3);
+    cluster.settle();
+    assert!(!is_too_old(cluster.coordinator.map(), &inputs(&["a"])));
 }

@@ -7,7 +7,7 @@ use larder_coordinator::{Health, Tenure};
 use larder_placement::{CacheId, ClusterMap, Member, MemberId, Report, StoreReport};
 use tokio::sync::watch;
 
-use crate::resolve::Resolved;
+use crate::resolve::{Problem, Resolved};
 
 /// All that a coordinator needs of the world. Kubernetes is one implementation, and a folder another.
 #[async_trait]
@@ -40,7 +40,7 @@ pub struct Summary {
     /// The inputs that the map was made from, and that call for no further change right now.
     pub settled_for: Option<Arc<Resolved>>,
     /// Why the map could not be loaded or stored, until it can.
-    pub failure: Option<String>,
+    pub failure: Option<Problem>,
 }
 
 impl Summary {

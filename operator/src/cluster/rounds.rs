@@ -7,7 +7,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use larder_coordinator::Audience;
+use larder_coordinator::{Audience, is_too_old};
 use larder_placement::{ClusterMap, Time, change, stored};
 use tokio::{
     sync::watch,
@@ -15,7 +15,10 @@ use tokio::{
 };
 
 use super::{Cluster, Published, Summary};
-use crate::{clock, resolve::Resolved};
+use crate::{
+    clock,
+    resolve::{Problem, Resolved, problem},
+};
 
 const TICK: Duration = Duration::from_millis(100);
 const STORE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -29,7 +32,7 @@ pub struct Rounds {
     cluster: Arc<Cluster>,
     maps: watch::Sender<Published>,
     leading: watch::Sender<bool>,
-    failure: Option<String>,
+    failure: Option<Problem>,
 }
 
 impl Rounds {
@@ -64,7 +67,7 @@ impl Rounds {
             if is_alarmed && loaded_at.is_none_or(|at| at.elapsed() >= RELOAD) {
                 let asked = Instant::now();
                 match timeout(2 * RELOAD, self.read()).await {
-                    Ok(Ok((map, _))) => {
+                    Ok(Ok((map, _))) if !self.must_leave_alone(&map) => {
                         cluster.coordinator.lock().handle_stored(Arc::new(map));
                         loaded_at = Some(asked);
                     }
@@ -145,14 +148,26 @@ impl Rounds {
         Ok((stored::decode(&bytes)?, bytes.into()))
     }
 
+    fn must_leave_alone(&self, map: &ClusterMap) -> bool {
+        is_too_old(map, &self.cluster.inputs().borrow().inputs)
+    }
+
     /// Tries for as long as it takes: starting from nothing instead would empty every cache.
     async fn load(&mut self) -> (ClusterMap, Bytes) {
         loop {
             match self.read().await {
+                Ok((map, _)) if self.must_leave_alone(&map) => {
+                    let message = "This cluster is too old for this operator. Its members speak peer protocol 1, so \
+                                   it is left as it is: no member joins or fails over. Install Larder 0.1.0, restart \
+                                   the pods, and then upgrade again.";
+                    tracing::error!(cluster = self.cluster.name, "{message}");
+                    self.failure = Some(problem("ProtocolTooOld", message.into()));
+                    self.summarize(None);
+                }
                 Ok(stored) => return stored,
                 Err(error) => {
                     tracing::error!(cluster = self.cluster.name, "cannot load the partition map: {error:#}");
-                    self.failure = Some(format!("The partition map cannot be loaded. {error}"));
+                    self.failure = Some(not_kept("loaded", &error));
                     self.summarize(None);
                 }
             }
@@ -172,7 +187,7 @@ impl Rounds {
                 // The write may have been made all the same.
                 let loaded = self.load().await;
                 let is_stuck = loaded.0.epoch <= self.cluster.coordinator.lock().map().epoch;
-                self.failure = is_stuck.then(|| format!("The partition map cannot be stored. {error}"));
+                self.failure = is_stuck.then(|| not_kept("stored", &error));
                 loaded
             }
         };
@@ -203,6 +218,14 @@ impl Rounds {
         drop(coordinator);
         self.cluster.backend.publish(Arc::new(summary));
     }
+}
+
+fn not_kept(action: &str, error: &anyhow::Error) -> Problem {
+    let message = format!(
+        "The partition map cannot be {action}. {error}. \
+         Until the operator can keep that ConfigMap, no member joins or fails over."
+    );
+    problem("MapNotStored", message)
 }
 
 /// Waits for `check` to make something of the term: when this replica began to lead, if it does.

@@ -8,7 +8,7 @@ use kube::{
     Api, Client, ResourceExt,
     api::{Patch, PatchParams},
 };
-use larder_crds::{CacheCluster, CacheClusterSpec, NamedCache};
+use larder_crds::{CacheCluster, NamedCache};
 use serde_json::{Value, json};
 
 use super::MANAGER;
@@ -20,9 +20,6 @@ const WAIT: i64 = 2;
 const HELM_LABEL: &str = "app.kubernetes.io/managed-by";
 const HELM_ANNOTATIONS: [&str; 2] = ["meta.helm.sh/release-name", "meta.helm.sh/release-namespace"];
 
-/// What the API server calls a client that gives no name, as the operator of the first release did when it made one.
-const NAMELESS: &str = "unknown";
-
 fn metadata(name: &str, caches: &[&NamedCache]) -> Value {
     let release = |cache: &&NamedCache| -> Option<BTreeMap<&str, String>> {
         HELM_ANNOTATIONS.into_iter().map(|key| Some((key, cache.annotations().get(key)?.clone()))).collect()
@@ -33,37 +30,20 @@ fn metadata(name: &str, caches: &[&NamedCache]) -> Value {
     }
 }
 
-/// Whether the operator of the first release made it, and no one has touched it since.
-fn is_unclaimed(cluster: &CacheCluster) -> bool {
-    let managers = Vec::from_iter(cluster.managed_fields().iter().filter(|entry| entry.subresource.is_none()));
-    cluster.spec == CacheClusterSpec::default()
-        && matches!(managers[..], [only] if only.manager.as_deref() == Some(NAMELESS))
-}
-
 pub async fn ensure(client: &Client, namespace: &str, name: &str, resources: &Resources) -> kube::Result<()> {
     let caches = Vec::from_iter(resources.caches.iter().map(|it| &**it).filter(|it| it.spec.cluster == name));
     let mut made = caches.iter().filter_map(|cache| cache.creation_timestamp());
-    let found = resources.clusters.iter().find(|cluster| cluster.name_any() == name);
-    if !made.any(|made| Timestamp::now().duration_since(made.0).as_secs() >= WAIT)
-        || !found.is_none_or(|it| is_unclaimed(it))
-    {
+    let exists = resources.clusters.iter().any(|cluster| cluster.name_any() == name);
+    if exists || !made.any(|made| Timestamp::now().duration_since(made.0).as_secs() >= WAIT) {
         return Ok(());
     }
     let api = Api::<CacheCluster>::namespaced(client.clone(), namespace);
     // A field that an apply leaves out gets its default and no owner.
     let object =
         json!({"apiVersion": "larder.dev/v1alpha1", "kind": "CacheCluster", "metadata": metadata(name, &caches)});
-    let applied = match api.patch(name, &PatchParams::apply(MANAGER), &Patch::Apply(object)).await {
+    match api.patch(name, &PatchParams::apply(MANAGER), &Patch::Apply(object)).await {
         // The namespace is being deleted.
-        Err(kube::Error::Api(status)) if status.code == 403 && status.message.contains("being terminated") => {
-            return Ok(());
-        }
-        applied => applied?,
-    };
-    if found.is_some() {
-        let kept = Vec::from_iter(applied.managed_fields().iter().filter(|it| it.manager.as_deref() != Some(NAMELESS)));
-        let patch = json!({"metadata": {"resourceVersion": applied.resource_version(), "managedFields": kept}});
-        api.patch(name, &PatchParams::default(), &Patch::Merge(patch)).await?;
+        Err(kube::Error::Api(status)) if status.code == 403 && status.message.contains("being terminated") => Ok(()),
+        applied => applied.map(drop),
     }
-    Ok(())
 }

@@ -117,10 +117,9 @@ impl Lease {
         let holder =
             lease.and_then(|lease| Some((holder(lease)?.to_owned(), lease.annotations().get(ADDRESS)?.clone())));
         let mut addresses = watches.replicas();
-        addresses.extend(holder.clone());
+        addresses.extend(holder);
         addresses.insert(self.identity.clone(), self.address.clone());
-        let leader = holder.filter(|(name, _)| *name != self.identity).map(|(_, address)| address);
-        let now = Roster { own: self.identity.clone(), addresses, leader };
+        let now = Roster { own: self.identity.clone(), addresses };
         self.roster.send_if_modified(|roster| std::mem::replace(roster, now.clone()) != now);
     }
 
@@ -145,7 +144,6 @@ impl Lease {
             None => timeout(CALL, self.api.create(&post, &lease)).await??,
         };
         self.election.lock().handle_written(sent, clock::now());
-        self.roster.send_if_modified(|roster| roster.leader.take().is_some());
         Ok(())
     }
 

@@ -152,10 +152,7 @@ impl Resources {
 
     fn kind(&self, tier: &crds::Tier, folder: Option<&Path>) -> Result<Option<Kind>, Problem> {
         Ok(match (&tier.postgres, &tier.object_store, &tier.http) {
-            (Some(spec), ..) => Some(match self.postgres(spec)? {
-                postgres if postgres.more_keys.is_empty() => Kind::Postgres(postgres),
-                postgres => Kind::Composite(postgres),
-            }),
+            (Some(spec), ..) => Some(Kind::Postgres(self.postgres(spec)?)),
             (_, Some(spec), _) => Some(Kind::ObjectStore(self.object_store(spec, folder)?)),
             (.., Some(spec)) => Some(Kind::Http(self.http(spec)?)),
             _ => None,

@@ -11,7 +11,7 @@ use k8s_openapi::{
     apimachinery::pkg::apis::meta::v1::{Condition, Time},
     jiff::Timestamp,
 };
-use larder_coordinator::Health;
+use larder_coordinator::{Health, may_join};
 use larder_crds::{CacheClusterStatus, CacheRegionStatus, Common, NamedCacheStatus};
 use larder_placement::{Cache, ClusterMap, Member, MemberState};
 
@@ -91,15 +91,15 @@ fn has_members(map: &ClusterMap, cluster: &str) -> Verdict {
     })
 }
 
-/// Whether no member is kept from holding copies by its age.
-pub fn all_admitted(map: &ClusterMap) -> Verdict {
-    let barred =
-        Vec::from_iter(map.members.iter().filter(|it| it.is_barred && it.is_live()).map(|it| it.name.as_str()));
-    unless(!barred.is_empty(), "SidecarTooOld", || {
+/// Whether no sidecar is kept out of the cluster by its age.
+fn all_admitted(summary: &Summary) -> Verdict {
+    let map = &summary.map;
+    let outside = summary.reports.iter().filter(|(id, _)| map.member(**id).is_none());
+    let refused = outside.filter(|(_, report)| !may_join(map, report.protocol)).count();
+    unless(refused > 0, "SidecarTooOld", || {
         format!(
-            "An old sidecar holds no copies. The sidecar of {} is of an earlier release, which cannot hold this \
-             cluster's lists, streams, large values, fields that expire or regions with a domain. Finish the rollout, or delete those to go back.",
-            barred[..barred.len().min(5)].join(", ")
+            "{refused} pods have a sidecar that is too old to join. Every member is of a later release. \
+             Delete the pods that are not ready, so that they get the current sidecar."
         )
     })
 }
@@ -181,7 +181,7 @@ pub fn of_cache(cluster: &str, cache: &Cache, resolved: &Resolved, summary: &Sum
     NamedCacheStatus {
         common: common([
             ("Ready", "Serving", ready),
-            ("Settled", "AsPlanned", all_admitted(map).and(pending).and(moving)),
+            ("Settled", "AsPlanned", all_admitted(summary).and(pending).and(moving)),
             ("Separated", "AsAsked", separated(map, cache, &health)),
             ("Probed", "FewExceptions", exceptions),
             ("Effective", "AllApply", unless(!surprises.is_empty(), "SettingsSurprise", || surprises.join(" "))),
@@ -266,9 +266,6 @@ pub fn of_region(name: &str, cache: Option<(&Cache, &Resolved, &Summary)>) -> Ca
             })?;
             let unpinned =
                 summary.health.get(&cache.id).is_some_and(|health| health.unpinned.iter().any(|other| other == name));
-            unless(unpinned && region.is_some_and(|region| !region.is_placed()), "SidecarTooOld", || {
-                "Its domain does not apply yet. That takes every sidecar to be of this release.".into()
-            })?;
             unless(unpinned, "OutsideDomain", || {
                 "A primary is outside its domain. No member there can take it yet, or another region pins it.".into()
             })

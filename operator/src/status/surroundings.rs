@@ -31,10 +31,7 @@ impl Surroundings {
 }
 
 pub fn map_is_kept(summary: &Summary) -> Verdict {
-    summary.failure.as_ref().map_or(Ok(()), |failure| {
-        let message = format!("{failure}. Until the operator can keep that ConfigMap, no member joins or fails over.");
-        Err(problem("MapNotStored", message))
-    })
+    summary.failure.clone().map_or(Ok(()), Err)
 }
 
 /// For a cache whose present spec the map has not taken in.

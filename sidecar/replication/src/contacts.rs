@@ -32,7 +32,7 @@ struct Dial {
 
 pub struct Contacts {
     listed: Vec<Contact>,
-    /// The replicas to which a stream is open. One without a name is the only one, or keeps streams only while it leads.
+    /// The replicas to which a stream is open. One without a name is the only one, as under `larder dev`.
     open: BTreeSet<String>,
     dials: BTreeMap<Contact, Dial>,
     led_at: Time,

@@ -74,10 +74,6 @@ pub fn report(post: &Post, copies: &Copies) -> Report {
         refused: peers.refused(),
         heard: peers.heard(map, post.now.time),
         protocol: Protocol::LATEST,
-        outgrows_first: copies.all.values().map(|copy| &copy.ledger.log).any(|log| {
-            let is_in_log = || log.after(log.trimmed()).any(|entry| !entry.change.is_classic());
-            log.contents.beyond_classic > 0 || !log.intents.is_empty() || (map.protocol.is_first() && is_in_log())
-        }),
         ..Report::default()
     };
     let mut lasting = 0;

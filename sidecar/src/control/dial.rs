@@ -2,10 +2,10 @@
 
 use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow, bail};
 use larder_proto::{
     control::{
-        ATTENDS, FromMember, FromOperator, Hello, LEADER, MAX_MESSAGE, Welcome, control_client::ControlClient,
+        ATTENDS, FromMember, FromOperator, Hello, MAX_MESSAGE, Welcome, control_client::ControlClient,
         from_member::Kind as Up, from_operator::Kind as Down,
     },
     tls::{self, DialError},
@@ -14,7 +14,7 @@ use larder_replication::Contact;
 use rustls::ClientConfig;
 use tokio::{sync::mpsc, time::timeout};
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Request, Status, Streaming};
+use tonic::{Request, Streaming};
 
 use crate::{args::Args, clock, identity::Keys};
 
@@ -60,22 +60,10 @@ impl Dialler {
 
     /// `attends` names the replicas to which a stream is open.
     pub async fn open(&self, contact: &Contact, attends: &str) -> anyhow::Result<Opened> {
-        let attempt = async {
-            let refusal = match self.hello(self.address(contact), attends).await? {
-                Ok(opened) => return Ok(opened),
-                Err(refusal) => refusal,
-            };
-            // An operator of the first release takes streams only while it leads.
-            let answer = match refusal.metadata().get(LEADER).and_then(|leader| leader.to_str().ok()) {
-                Some(leader) => self.hello(leader, attends).await?,
-                None => Err(refusal),
-            };
-            answer.map_err(|status| anyhow::anyhow!("{}", status.message()))
-        };
-        timeout(WELCOME_TIMEOUT, attempt).await?
+        timeout(WELCOME_TIMEOUT, self.hello(self.address(contact), attends)).await?
     }
 
-    async fn hello(&self, operator: &str, attends: &str) -> anyhow::Result<Result<Opened, Status>> {
+    async fn hello(&self, operator: &str, attends: &str) -> anyhow::Result<Opened> {
         // The kubelet replaces the token before it expires.
         let token = tokio::fs::read_to_string(&self.token_file)
             .await
@@ -94,13 +82,11 @@ impl Dialler {
         };
         let mut request = Request::new(ReceiverStream::new(messages));
         request.metadata_mut().insert(ATTENDS, attends.parse()?);
-        let mut down = match ControlClient::new(channel).max_decoding_message_size(MAX_MESSAGE).join(request).await {
-            Ok(response) => response.into_inner(),
-            Err(refusal) => return Ok(Err(refusal)),
-        };
+        let answer = ControlClient::new(channel).max_decoding_message_size(MAX_MESSAGE).join(request).await;
+        let mut down = answer.map_err(|refusal| anyhow!("{}", refusal.message()))?.into_inner();
         let Some(Down::Welcome(welcome)) = down.message().await?.and_then(|message| message.kind) else {
             bail!("the operator's first message was not a welcome");
         };
-        Ok(Ok(Opened { up, down, welcome }))
+        Ok(Opened { up, down, welcome })
     }
 }

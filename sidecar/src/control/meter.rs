@@ -28,12 +28,7 @@ impl Meter {
         let (mut report, served) = driver.turn(|State { member, .. }| {
             let stores = driver.stores.reports(member, &driver.disk).into_iter().map(|(report, _)| report).collect();
             (
-                larder_placement::Report {
-                    stores,
-                    spans: driver.spans.report(),
-                    leader_silence: Some(leader_silence),
-                    ..member.report()
-                },
+                larder_placement::Report { stores, spans: driver.spans.report(), leader_silence, ..member.report() },
                 member.served(),
             )
         });

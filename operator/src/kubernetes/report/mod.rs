@@ -161,7 +161,13 @@ impl<'a> Reporter<'a> {
         let &Subject { namespace, name, pods, summary, .. } = subject;
         let (size, found) =
             (self.watches.size(namespace, name), self.watches.deployments.get(namespace, &dedicated::name(name)));
-        let apply = dedicated::apply(&self.writer.client, cluster, self.injector, &size, found.as_deref());
+        let apply = async {
+            // No new pod could join, so the members that run must stay as they are.
+            if summary.failure.is_some() {
+                return Ok(());
+            }
+            dedicated::apply(&self.writer.client, cluster, self.injector, &size, found.as_deref()).await
+        };
         let has_dedicated = match self.writer.attempt("the dedicated members", apply).await {
             Some(error) => Err(describe(error).to_string()),
             None => found.as_deref().and_then(dedicated::failure).map_or(Ok(()), Err),

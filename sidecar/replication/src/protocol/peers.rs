@@ -68,7 +68,7 @@ impl Peers {
     }
 
     pub fn protocol(&self, peer: MemberId) -> Protocol {
-        self.peers.get(&peer).map_or(Protocol::FIRST, |peer| peer.protocol)
+        self.peers.get(&peer).map_or(Protocol(1), |peer| peer.protocol)
     }
 
     pub fn handle_protocol(&mut self, peer: MemberId, protocol: Protocol) {
