@@ -1,6 +1,6 @@
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=larder");
-    let files = ["larder/v1/cache.proto", "larder/peer/v1/peer.proto", "larder/control/v1/control.proto"];
+    let files = ["larder/v1/cache.proto", "larder/control/v1/control.proto"];
     tonic_prost_build::configure()
         .bytes(".")
         .btree_map(".")

@@ -41,10 +41,6 @@ impl Protocol {
     fn unnamed() -> Self {
         Self(1)
     }
-
-    pub fn is_first(&self) -> bool {
-        *self < Self::OLDEST
-    }
 }
 
 impl Default for Protocol {

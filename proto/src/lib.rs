@@ -10,7 +10,3 @@ pub mod cache {
     /// For reflection.
     pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("cache");
 }
-
-pub mod peer {
-    tonic::include_proto!("larder.peer.v1");
-}

@@ -18,8 +18,8 @@ use tokio_stream::wrappers::TcpListenerStream;
 use tonic::transport::{Channel, Endpoint};
 
 pub const OPERATOR_NAME: &str = "operator.larder";
-/// What members that speak protocol 2 name in their handshake. A connection without it carries gRPC.
-pub const FRAMES: &[u8] = b"larder-peer/2";
+/// What members name in their handshake: the version of the peer protocol.
+pub const FRAMES: &[u8] = b"larder-peer/3";
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_HANDSHAKES: usize = 256;
 /// A connection that is silent for the first and then does not answer a ping within the second is closed.
@@ -100,7 +100,7 @@ pub async fn connect(
     stream.map_err(classify)
 }
 
-pub async fn channel(stream: client::TlsStream<TcpStream>) -> Result<Channel, DialError> {
+async fn channel(stream: client::TlsStream<TcpStream>) -> Result<Channel, DialError> {
     let mut stream = Some(TokioIo::new(stream));
     let connector =
         tower::service_fn(move |_| std::future::ready(stream.take().ok_or(io::Error::other("the connection broke"))));

@@ -10,6 +10,7 @@ use bytes::Bytes;
 use larder_placement::MemberId;
 use larder_replication::Message;
 use larder_resp::{encodings, glob};
+use larder_values::Retired;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
@@ -32,10 +33,10 @@ pub enum Question {
     Channels(Bytes),
     Subscribers(Vec<Bytes>),
     Patterns,
-    LoadScript(Bytes),
-    FlushScripts,
+    RetiredLoad(Retired),
+    RetiredFlush(Retired),
     KeyspaceEvents(Bytes),
-    /// Protocol 2 begins here. These three are as for plain channels.
+    /// The next three are as for plain channels.
     PublishToShard(Bytes, Bytes),
     Shards(Bytes),
     ShardSubscribers(Vec<Bytes>),
@@ -46,13 +47,6 @@ pub enum Question {
     Shelf(shelf::Question),
     /// A whole cache has been cleared.
     Flushed,
-}
-
-impl Question {
-    fn is_classic(&self) -> bool {
-        matches!(self, Self::Publish(..) | Self::Channels(_) | Self::Subscribers(_) | Self::Patterns)
-            || matches!(self, Self::LoadScript(_) | Self::FlushScripts | Self::KeyspaceEvents(_))
-    }
 }
 
 /// Names, each with a number.
@@ -103,8 +97,7 @@ impl Broadcast {
                 Classes::parse(text).into_iter().for_each(|it| driver.hub.set_classes(it));
                 state.member.listen_to(driver.hub.wanted(state.member.map()));
             }
-            Question::FlushScripts => shelf::put_unstamped(driver, None),
-            Question::LoadScript(source) => shelf::put_unstamped(driver, Some(source)),
+            Question::RetiredLoad(never) | Question::RetiredFlush(never) => match *never {},
             Question::Shelf(question) => return shelf::answer(driver, question),
             Question::Flushed => driver.hub.invalidate_all(),
         }
@@ -127,8 +120,7 @@ impl Broadcast {
 /// Every live member's answer, this one's among them, with the numbers of equal names added up.
 pub async fn ask_all(driver: &Arc<Driver>, question: Question) -> HashMap<Bytes, u64> {
     let map = driver.map();
-    let knows = |member: &&larder_placement::Member| question.is_classic() || !member.protocol.is_first();
-    let peers = map.members.iter().filter(|it| it.is_live() && it.id != driver.id()).filter(knows);
+    let peers = map.members.iter().filter(|it| it.is_live() && it.id != driver.id());
     let members = peers.map(|member| member.id).chain([driver.id()]).collect();
     drop(map);
     ask(driver, members, question).await
@@ -138,7 +130,7 @@ pub async fn ask(driver: &Arc<Driver>, mut peers: Vec<MemberId>, question: Quest
     let (map, broadcast, count) = (driver.map(), &driver.broadcast, peers.len());
     peers.retain(|&peer| peer != driver.id());
     let size = match &question {
-        Question::Publish(_, bytes) | Question::PublishToShard(_, bytes) | Question::LoadScript(bytes) => bytes.len(),
+        Question::Publish(_, bytes) | Question::PublishToShard(_, bytes) => bytes.len(),
         Question::Shelf(shelf::Question::Put(entry)) => entry.source.as_ref().map_or(0, Bytes::len),
         _ => 0,
     };

@@ -36,7 +36,8 @@ impl Keys {
         client.resumption = rustls::client::Resumption::disabled();
         let verifier = WebPkiClientVerifier::builder_with_provider(self.roots.clone(), tls::provider()).build()?;
         let mut server = tls::server_config()?.with_client_cert_verifier(verifier).with_single_cert(chain, key())?;
-        (client.alpn_protocols, server.alpn_protocols) = (vec![tls::FRAMES.into()], vec![tls::FRAMES.into()]);
+        client.alpn_protocols = crate::links::protocols();
+        server.alpn_protocols = crate::links::protocols();
         server.send_tls13_tickets = 0;
         Ok((Arc::new(client), Arc::new(server)))
     }

@@ -24,7 +24,6 @@ pub struct Metrics {
     pub request_rate: Gauge,
     pub transactions: Counter,
     pub transaction_retries: Counter,
-    pub unisolated_transactions: Counter,
     commits: Counter,
     peer_bytes: Family<Labels, Counter>,
     peer_requests: Family<Labels, Counter>,
@@ -111,7 +110,6 @@ impl Metrics {
         for (name, help, counter) in [
             ("transactions", "This pod's transactions and scripts that have spanned partitions", &self.transactions),
             ("transaction_retries", "Attempts at those that had to begin again", &self.transaction_retries),
-            ("unisolated_transactions", "MULTIs that have run as plain pipelines", &self.unisolated_transactions),
         ] {
             registry.register(name, help, counter.clone());
         }

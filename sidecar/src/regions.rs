@@ -29,10 +29,6 @@ pub fn named<'a>(cache: &Cache, name: &'a [u8]) -> Result<RuntimeRegion<'a>, Str
 
 /// Returns whether it is new.
 pub async fn create(driver: &Arc<Driver>, cache: &Cache, region: RuntimeRegion<'_>) -> Result<bool, Failure> {
-    // An old primary would list the marker among the keys, and evict it.
-    if driver.map().protocol.is_first() {
-        return Err(Failure::OldSidecars);
-    }
     let (value, tags) = (Default::default(), Tags::new(&[RuntimeRegion::TAG.into()])?);
     let put = Command::Put { value, tags, condition: Condition::IfAbsent, expiry: Expiry::Never };
     Ok(driver.run(cache.id, on_marker(region, put)).await? != Reply::Version(None))
@@ -41,7 +37,7 @@ pub async fn create(driver: &Arc<Driver>, cache: &Cache, region: RuntimeRegion<'
 /// The filter that finds its items, if it exists.
 pub async fn find(driver: &Arc<Driver>, cache: &Cache, region: RuntimeRegion<'_>) -> Result<Filter, Failure> {
     match driver.run(cache.id, on_marker(region, Command::Version)).await? {
-        Reply::Version(Some(_)) => Ok(Filter { region: Some(region.prefix()), ..Filter::default() }),
+        Reply::Version(Some(_)) => Ok(Filter::of_region(region.prefix())),
         _ => Err(Failure::NoRegion),
     }
 }

@@ -5,10 +5,7 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use larder_placement::MemberId;
-use larder_resp::script::{
-    sha1,
-    shelf::{self, Entry, Name},
-};
+use larder_resp::script::shelf::{self, Entry, Name};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
@@ -54,21 +51,9 @@ pub fn answer(driver: &Driver, question: &Question) -> Counts {
     Vec::new()
 }
 
-/// For what a sidecar of the first release says, which has no stamp. With `None` all scripts go.
-pub fn put_unstamped(driver: &Driver, source: Option<&Bytes>) {
-    let name = source.map_or(Name::AllScripts, |source| Name::Script(sha1(source)));
-    shelf::put(shelf::entry(name, source.cloned()), driver.memory.shelf());
-}
-
 /// Makes a change on every member. `None` removes.
 pub async fn share(driver: &Arc<Driver>, name: Name, source: Option<Bytes>) {
-    let has_old = driver.map().members.iter().any(|member| member.is_live() && member.protocol.is_first());
-    let question = match (&name, source) {
-        (Name::Script(_), Some(source)) if has_old => broadcast::Question::LoadScript(source),
-        (Name::AllScripts, _) if has_old => broadcast::Question::FlushScripts,
-        (_, source) => broadcast::Question::Shelf(Question::Put(shelf::entry(name, source))),
-    };
-    ask_all(driver, question).await;
+    ask_all(driver, broadcast::Question::Shelf(Question::Put(shelf::entry(name, source)))).await;
 }
 
 async fn compare(driver: &Arc<Driver>, peer: MemberId) {
@@ -88,9 +73,7 @@ pub async fn keep_up(driver: Arc<Driver>) {
     let mut count = AT_FIRST;
     loop {
         let map = driver.map();
-        let mut peers = Vec::from_iter(
-            map.members.iter().filter(|it| it.is_live() && it.id != driver.id() && !it.protocol.is_first()),
-        );
+        let mut peers = Vec::from_iter(map.members.iter().filter(|it| it.is_live() && it.id != driver.id()));
         fastrand::shuffle(&mut peers);
         if count > 1 {
             peers.sort_by_key(|member| member.since);

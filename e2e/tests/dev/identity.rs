@@ -19,10 +19,7 @@ use larder_operator::{
     resolve::Resolved,
 };
 use larder_placement::{CacheId, CacheSettings, MemberId, Role};
-use larder_proto::{
-    peer::{Batch, Open, peer_client::PeerClient},
-    tls,
-};
+use larder_proto::tls;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     runtime::Runtime,
@@ -220,9 +217,6 @@ fn members_of_two_clusters_refuse_each_other() {
             tls::dial(&format!("127.0.0.1:{}", port + 1), &tls::member_name(stranger, cluster), config.clone()).await
         };
         assert!(matches!(dial("ours.test").await, Err(tls::DialError::Stranger)));
-        let open = tokio_stream::iter([Batch { open: Some(Open { protocol: 1, number: 1 }), ..Batch::default() }]);
-        let refusal = PeerClient::new(dial("theirs.test").await.unwrap()).link(open).await.unwrap_err();
-        assert_eq!(refusal.code(), tonic::Code::PermissionDenied);
     });
     assert_eq!(operator.send_frames((port + 1, stranger, "theirs.test"), "ours.test", b""), b"", "it has greeted");
 }

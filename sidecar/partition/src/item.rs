@@ -8,7 +8,7 @@ use larder_engine::{Item, ItemRef, Meta, is_beneath, unpack_tags};
 use larder_placement::Cache;
 use larder_tiering::Tracker;
 use larder_tiering::{Extent, Fields};
-use larder_values::{Content, Failure, Held, Kind, MAX_KEY, Reply, Seq, Tags, Value};
+use larder_values::{Content, Held, Kind, MAX_KEY, Reply, Seq, Tags, Value};
 use serde::{Deserialize, Serialize};
 
 /// The low bits of an item's flags are its kind.
@@ -234,25 +234,18 @@ impl Whole {
         let agrees = |item: &Current| self.open.as_ref().is_none_or(|open| open.kind() == item.kind);
         self.record.as_current().filter(agrees).map(|item| item.or_open(self.open.as_ref()))
     }
-
-    /// As the first release would hold it, if it can within `limit` bytes.
-    pub fn into_classic(self, limit: usize) -> Option<Record> {
-        let Some(content) = &self.record.content else { return Some(self.record) };
-        let content = classic(content, self.open.as_ref(), limit).ok()?;
-        Some(Record { content: Some(content), ..self.record })
-    }
 }
 
-/// The content as the first release would hold it, in `limit` bytes at most.
-pub fn classic(content: &Content, open: Option<&Value>, limit: usize) -> Result<Content, Failure> {
+/// The content in the classic form, if it has one of at most `limit` bytes.
+pub fn classic(content: &Content, open: Option<&Value>, limit: usize) -> Option<Content> {
     // An open value never takes four times the bytes of its classic form, unless both are small.
     let value = match open {
-        Some(open) if open.size() / 4 > limit.max(1 << 16) => return Err(Failure::OldSidecars),
+        Some(open) if open.size() / 4 > limit.max(1 << 16) => return None,
         Some(open) => Held::Open(open).flat(content.kind).into_owned().into(),
         None => content.value.clone(),
     };
     let fits = open.is_none() || value.len() <= limit;
-    Some(Content { value, ..content.clone() }).filter(|it| fits && it.is_classic()).ok_or(Failure::OldSidecars)
+    Some(Content { value, ..content.clone() }).filter(|it| fits && it.is_classic())
 }
 
 /// An item's own memory, and its share of the queues and lists.

@@ -17,7 +17,7 @@ mod scope;
 pub use commands::{
     command::Need,
     effect::Setting,
-    filter::Filter,
+    filter::{Among, Filter},
     operation::{Atomic, Command, Condition, MAX_PAGE, Operation, Placed, Scan},
     terms::{Form, Terms, WaitId},
 };
@@ -29,7 +29,6 @@ pub use held::{
     history::History,
     items::Items,
     log::Log,
-    refusal::Refusal,
     tiers::{Tiers, can_leave, is_through, is_unstored, rule},
     trust::{Assurance, STALEST},
 };
@@ -40,7 +39,6 @@ pub use primary::{
     loads::{Loaded, Source},
     program::{Interpreter, Missing, Ran, is_unchanged, run_program},
     regions::{drop_region, run_in_region},
-    rows::HEEDED,
     site::{Shortage, Site},
     writer::Writer,
 };

@@ -14,8 +14,6 @@ const LOGS: usize = 8;
 
 pub struct Room {
     pub limits: Limits,
-    /// Some holder may be of the first release, so changes go into the log as that would write them.
-    pub is_classic: bool,
     /// What all its items may take.
     pub budget: usize,
     /// What a single change may add, beyond what the member has now. It is counted afresh at times.
@@ -39,7 +37,6 @@ impl Room {
         let (ranker, disk, trust, unwritable) = Default::default();
         Self {
             limits,
-            is_classic: true,
             budget: usize::MAX,
             spare: usize::MAX,
             ranker,

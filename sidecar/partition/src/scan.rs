@@ -4,7 +4,7 @@ use larder_engine::{Cursor, ItemRef, pin};
 use larder_placement::{Cache, POSITION_BITS, RuntimeRegion};
 use larder_values::{Listed, Reply, Seq, Token};
 
-use crate::{Command, Current, Event, Log, MAX_PAGE, Scan, is_unstored};
+use crate::{Among, Command, Current, Event, Log, MAX_PAGE, Scan, is_unstored};
 
 const PAGE_BYTES: usize = 64 << 10;
 
@@ -45,7 +45,7 @@ fn scan(cache: &Cache, log: &Log, scan: &Scan, unix_millis: u64) -> Reply {
         Box::new(positions.flat_map(|position| table.with_hash(position.hash(), &guard)))
     };
     let is_wanted = |key: &[u8], item: &Current| {
-        let is_in = if filter.is_unstored() { is_unstored(cache, key, *item) } else { filter.takes_key(cache, key) };
+        let is_in = filter.takes_key(cache, key) && (filter.among != Among::Unstored || is_unstored(cache, key, *item));
         is_in && filter.takes_tags(|tag| item.has_tag(tag)) && !item.is_expired(unix_millis)
     };
     let (mut keys, mut bytes, mut last) = (Vec::new(), 0, None);

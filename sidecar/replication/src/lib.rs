@@ -14,15 +14,14 @@ mod routing;
 mod stores;
 mod transactions;
 mod upkeep;
-mod v1;
 
 pub use config::Config;
 pub use contacts::{Contact, Contacts};
 pub use figures::Totals;
 pub use larder_engine::is_beneath;
 pub use larder_partition::{
-    Assurance, Atomic, COMMIT_BYTES, Command, Commit, Committed, Condition, DiskTicket, Event, Filter, Form,
-    Interpreter, MAX_PAGE, Now, Operation, Placed, Record, Refusal, STALEST, Scan, Terms, WaitId, classic,
+    Among, Assurance, Atomic, COMMIT_BYTES, Command, Commit, Committed, Condition, DiskTicket, Event, Filter, Form,
+    Interpreter, MAX_PAGE, Now, Operation, Placed, Record, STALEST, Scan, Terms, WaitId, classic,
 };
 pub use larder_partition::{
     Limits,
@@ -34,7 +33,7 @@ pub use larder_values::{
     SortedCommand, SortedIf, StringCommand, Tags, Ttl, Verb, fields, float, integer, pack,
 };
 pub use member::{Member, Warming};
-pub use message::{Body, Message, PROTOCOL, Request, RequestId};
+pub use message::{Answer, Body, Entry, Message, Missed, Outcome, Request, RequestId};
 pub use protocol::output::{LoadTicket, Output};
 pub use routing::view::{Local, Put, View};
 pub use stores::{Backlog, Retaken};

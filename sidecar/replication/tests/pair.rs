@@ -227,7 +227,12 @@ fn hot_items_are_not_offloaded_for_being_the_only_ones_that_the_store_has_yet() 
 struct Reader;
 
 impl Interpreter for Reader {
-    fn run(&self, program: &[u8], _: u64, keys: &mut dyn FnMut(Operation) -> Reply) -> Result<Bytes, String> {
+    fn run(
+        &self,
+        program: &[u8],
+        _: u64,
+        keys: &mut dyn FnMut(Operation) -> Reply,
+    ) -> Result<Bytes, larder_values::Failure> {
         keys(Operation { key: Bytes::copy_from_slice(program), command: Command::Get });
         Ok(Bytes::new())
     }
@@ -289,9 +294,9 @@ fn an_answer_from_an_earlier_term_does_not_let_a_key_be_committed_twice_at_once(
     assert!(take(&mut pair).is_some());
 }
 
-/// Old and new sidecars meet in every rollout. If this fails, add a variant and raise `PROTOCOL` instead.
+/// Old and new sidecars meet in every rollout. If this fails, add a variant at the end instead.
 #[test]
-fn protocol_one_reads_as_it_always_has() {
+fn request_of_the_last_release_is_read() {
     let bytes = b"\x04\x01\x02\x03\x00\x05\x04\x01\x09\x01k\x03\x01v\x01\x03\x14\x00";
     let (Message::Partition { shard, epoch, body: larder_replication::Body::Request(request) }, []) =
         Message::decode(bytes).unwrap()

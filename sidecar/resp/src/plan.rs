@@ -130,11 +130,6 @@ impl Plan {
         }
     }
 
-    /// Whether it would be wrong, and not merely less safe, to run its steps apart, as old sidecars have to.
-    pub fn needs_isolation(&self) -> bool {
-        matches!(self, Self::SetAllNew(_) | Self::Script { .. })
-    }
-
     pub fn leaves_cache(&self) -> bool {
         matches!(self, Self::Transfer { database: Some(_), .. })
     }
@@ -148,15 +143,6 @@ impl Plan {
     pub fn takes_one_step(&self) -> bool {
         let is_on_one_key = self.keys().len() == 1 && !self.roams();
         is_on_one_key && matches!(self, Self::Take(..) | Self::Derive(_) | Self::Sort(_)) && self.is_read()
-    }
-
-    /// Whether a primary of the first release could run it.
-    pub fn is_classic(&self) -> bool {
-        match self {
-            Self::One(operation, _) => operation.command.is_classic(),
-            Self::Script { source, .. } => source.flags.is_none(),
-            _ => !matches!(self, Self::Take(..) | Self::Derive(_) | Self::Sort(_)),
-        }
     }
 
     /// Runs the steps in turn, and never waits for something to take. A script is its caller's to run.

@@ -3,8 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use larder_placement::PartitionId;
-use larder_replication::{Command, Failure, Operation, Reply};
+use larder_replication::{Failure, Operation, Reply};
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -12,13 +11,10 @@ use crate::{
     script::{self, Work, block_on},
 };
 
-/// What scripts may do on the thread of their partition's primary: those that can begin again as a transaction, and
-/// those that cannot, since some sidecar is of the first release.
+/// What scripts may do on the thread of their partition's primary, before they begin again as a transaction.
 const BEFORE_LEAVING: Duration = Duration::from_millis(10);
-const WITHOUT_LEAVING: Duration = Duration::from_millis(100);
 
-/// For a partition's primary. It crosses peer links in postcard, as [`Outcome`] does. The first release reads the
-/// start of each and ignores the rest, so they can only grow at the end.
+/// For a partition's primary. A program crosses peer links in postcard, as [`Outcome`] does.
 #[derive(Serialize, Deserialize)]
 pub struct Program {
     pub protocol: Protocol,
@@ -28,7 +24,7 @@ pub struct Program {
 /// Channels, each with a message.
 type Messages = Vec<(Bytes, Bytes)>;
 
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Outcome {
     /// One for each command, as the client is to get it.
     pub replies: Vec<Bytes>,
@@ -45,17 +41,11 @@ impl Program {
     pub fn encode(&self) -> Bytes {
         encode(self)
     }
-
-    /// For a sender that runs it as a transaction if the primary fails it with [`Failure::Apart`].
-    pub fn encode_leaving(&self) -> Bytes {
-        encode(&(self, true))
-    }
 }
 
 impl Outcome {
     pub fn decode(bytes: &[u8]) -> Option<Self> {
-        let ((replies, published), rest) = postcard::take_from_bytes(bytes).ok()?;
-        Some(Self { replies, published, published_to_shards: postcard::from_bytes(rest).unwrap_or_default() })
+        postcard::from_bytes(bytes).ok()
     }
 }
 
@@ -130,20 +120,23 @@ struct Partition<'a> {
     run: &'a mut dyn FnMut(Operation) -> Reply,
     limit: usize,
     is_halted: bool,
+    /// The program needs more than this partition, and must run as a transaction.
+    has_left: bool,
 }
 
 impl Partition<'_> {
-    /// Has the program fail as one that has reached outside, by asking for a partition that no cache has.
     fn leave(&mut self) -> Frame {
-        (self.run)(Operation { key: Bytes::new(), command: Command::Count(PartitionId(u16::MAX)) });
-        self.is_halted = true;
+        self.has_left = true;
         failed(&Failure::Apart)
     }
 }
 
 impl Keys for Partition<'_> {
     async fn run(&mut self, database: Option<i64>, operation: Operation) -> Result<Reply, Frame> {
-        let reply = if database.is_some() { return Err(self.leave()) } else { (self.run)(operation) };
+        if database.is_some() || self.has_left {
+            return Err(self.leave());
+        }
+        let reply = (self.run)(operation);
         self.is_halted |= matches!(reply, Reply::Failed(Failure::Apart | Failure::Busy));
         Ok(reply)
     }
@@ -157,7 +150,7 @@ impl Keys for Partition<'_> {
     }
 
     fn is_halted(&self) -> bool {
-        self.is_halted
+        self.is_halted || self.has_left
     }
 }
 
@@ -168,25 +161,23 @@ pub struct Interpreter {
 }
 
 impl larder_replication::Interpreter for Interpreter {
-    fn run(&self, program: &[u8], now: u64, keys: &mut dyn FnMut(Operation) -> Reply) -> Result<Bytes, String> {
-        let (program, rest): (Program, _) =
-            postcard::take_from_bytes(program).map_err(|_| "the key's primary cannot read the program")?;
-        let (may_leave, mut keys) = (rest == [1], Partition { run: keys, limit: 8 * self.memory, is_halted: false });
-        let mut run = Run::new(*self, program.protocol, now, if may_leave { BEFORE_LEAVING } else { WITHOUT_LEAVING });
+    fn run(&self, program: &[u8], now: u64, keys: &mut dyn FnMut(Operation) -> Reply) -> Result<Bytes, Failure> {
+        let program: Program = postcard::from_bytes(program)
+            .map_err(|_| Failure::Program("the key's primary cannot read the program".into()))?;
+        let mut keys = Partition { run: keys, limit: 8 * self.memory, is_halted: false, has_left: false };
+        let mut run = Run::new(*self, program.protocol, now, BEFORE_LEAVING);
         for words in program.commands.iter().filter(|words| !words.is_empty()) {
             let plan = run.plan(words);
             // The sender has found the script, which is yet to reach this member.
-            let is_unknown = plan.is_err() && lookup(words).is_ok_and(|spec| spec.group == Group::Script);
-            let done =
-                if is_unknown && may_leave { Err(Halt::Elsewhere) } else { block_on(run.command(plan, &mut keys)) };
-            if let Err(halt) = done {
-                if may_leave && (is_unknown || matches!(halt, Halt::Work(_))) {
-                    keys.leave();
-                }
-                return Err(halt.to_string());
+            if plan.is_err() && lookup(words).is_ok_and(|spec| spec.group == Group::Script) {
+                return Err(Failure::Apart);
+            }
+            match block_on(run.command(plan, &mut keys)) {
+                Ok(()) => {}
+                Err(halt) if keys.has_left || matches!(halt, Halt::Work(_)) => return Err(Failure::Apart),
+                Err(halt) => return Err(Failure::Program(halt.to_string())),
             }
         }
-        let Outcome { replies, published, published_to_shards } = run.finish();
-        Ok(encode(&(replies, published, published_to_shards)))
+        Ok(encode(&run.finish()))
     }
 }

@@ -26,17 +26,6 @@ pub enum Shape {
     Score,
     Scores,
     Scored,
-    /// A random choice among values that come in groups of `width`: one, that many, or if negative with repeats.
-    Sample {
-        count: Option<i64>,
-        width: usize,
-    },
-    /// The one page of a scan of groups of `width`.
-    Page {
-        pattern: Option<Bytes>,
-        width: usize,
-        scores: bool,
-    },
     Tags,
     /// Of values: names and values in pairs, or a member and its score without those.
     Pairs,
@@ -132,23 +121,6 @@ impl Fact {
     }
 }
 
-fn sample(values: &[Option<Bytes>], count: Option<i64>, width: usize) -> Frame {
-    let mut groups: Vec<_> = values.chunks(width).collect();
-    fastrand::shuffle(&mut groups);
-    let chosen: Vec<_> = match count {
-        None => return bulk(groups.first().and_then(|group| group[0].clone())),
-        Some(count @ 0..) => groups.into_iter().take(count as usize).collect(),
-        Some(count) => (0..count.unsigned_abs()).map_while(|_| fastrand::choice(&groups).copied()).collect(),
-    };
-    let size: usize = chosen.iter().copied().flatten().flatten().map(Bytes::len).sum();
-    let frames = chosen.into_iter().flatten().cloned().map(bulk).collect();
-    match width {
-        _ if size > larder_replication::MAX_VALUE => failed(&Failure::ValueTooLarge(size)),
-        1 => Frame::Array(frames),
-        _ => Frame::Pairs(frames),
-    }
-}
-
 impl Shape {
     fn values(&self, values: Vec<Option<Bytes>>) -> Frame {
         let first = || values.first().cloned().flatten();
@@ -164,8 +136,6 @@ impl Shape {
             Self::Score => score(first()),
             Self::Scores => Frame::Array(values.into_iter().map(score).collect()),
             Self::Scored => Frame::Pairs(scored(values)),
-            Self::Sample { count, width } => sample(&values, *count, *width),
-            Self::Page { pattern, width, scores } => page(Frame::bulk("0"), &values, pattern.as_ref(), *width, *scores),
             Self::Scanned { pattern, width, scores } => {
                 page(bulk(first()), values.get(1..).unwrap_or_default(), pattern.as_ref(), *width, *scores)
             }

@@ -63,7 +63,7 @@ impl ApiError {
                 | NoPolicy
                 | NotARow
                 | Worded(_)
-                | OldSidecars,
+                | Retired(_),
             ) => (Code::FailedPrecondition, 409),
         }
     }

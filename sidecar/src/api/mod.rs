@@ -87,7 +87,7 @@ impl Api {
         let map = self.0.map();
         let cache = self.cache(&map, &request.cache)?;
         let filter = self.filter(cache, request.filter).await?;
-        if request.all != (filter.region.is_none() && filter.tags.is_empty()) {
+        if request.all != (filter.region().is_none() && filter.tags.is_empty()) {
             return Err(ApiError::Invalid("the filter must name a region or a tag, or else `all` must be set".into()));
         }
         Ok(ClearResponse { removed: walk::clear(&self.0, cache.id, &filter).await? })

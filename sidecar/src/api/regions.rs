@@ -50,9 +50,8 @@ impl<'a> Within<'a> {
     pub async fn filter(&self, api: &Api) -> Result<Filter, ApiError> {
         match self.at_run_time {
             Some(region) => regions::find(&api.0, self.cache, region).await.map_err(|failure| self.explain(failure)),
-            None => {
-                Ok(Filter { region: Some(self.name.into()).filter(|_| !self.name.is_empty()), ..Filter::default() })
-            }
+            None if self.name.is_empty() => Ok(Filter::default()),
+            None => Ok(Filter::of_region(self.name.into())),
         }
     }
 }

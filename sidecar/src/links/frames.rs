@@ -22,7 +22,7 @@ use tokio::{
 };
 use tokio_rustls::TlsStream;
 
-use super::{MAX_BATCH, deliver, outbox::Outbox};
+use super::{MAX_BATCH, deliver, outbox::Outbox, v2};
 use crate::driver::Driver;
 
 const PROBE: u32 = u32::MAX;
@@ -49,6 +49,8 @@ pub struct Frames {
     /// Decrypted, and not yet handled.
     input: Vec<u8>,
     silence: Silence,
+    /// Set if the peer is of the last release.
+    bridge: Option<v2::Bridge>,
 }
 
 struct Unblocking<'a>(&'a TcpStream);
@@ -93,7 +95,8 @@ impl Frames {
         };
         // It is given a batch only when it has sent the last.
         tls.set_buffer_limit(None);
-        Self { socket, tls, input: Vec::new(), silence: Silence::Broken }
+        let bridge = (tls.alpn_protocol() == Some(v2::NAME)).then(v2::Bridge::default);
+        Self { socket, tls, input: Vec::new(), silence: Silence::Broken, bridge }
     }
 
     /// Waits until the other end has taken this connection for its link.
@@ -132,7 +135,10 @@ impl Frames {
             while self.poll_write(context)?.is_ready()
                 && let Poll::Ready(batch) = outbox.poll_pop(generation, context)
             {
-                let batch = batch.ok_or(io::ErrorKind::ConnectionAborted)?;
+                let mut batch = batch.ok_or(io::ErrorKind::ConnectionAborted)?;
+                if let Some(bridge) = &mut self.bridge {
+                    batch = bridge.outgoing(&batch).map_err(io::Error::other)?;
+                }
                 self.put(batch.len() as u32, &batch)?;
                 self.silence = self.silence.max(Silence::Begun);
             }
@@ -218,7 +224,12 @@ impl Frames {
         driver.turn(|state| {
             while let Some((messages, after)) = split(rest)? {
                 (rest, is_probed) = (after, is_probed || messages.is_none());
-                deliver(driver, state, peer, messages.unwrap_or_default()).map_err(io::Error::other)?;
+                let messages = messages.unwrap_or_default();
+                let delivered = match &mut self.bridge {
+                    Some(bridge) => bridge.incoming(messages).and_then(|batch| deliver(driver, state, peer, &batch)),
+                    None => deliver(driver, state, peer, messages),
+                };
+                delivered.map_err(io::Error::other)?;
             }
             io::Result::Ok(())
         })?;

@@ -12,7 +12,7 @@ use std::{
     time::Duration,
 };
 
-use larder_placement::{MemberId, Protocol};
+use larder_placement::MemberId;
 use larder_proto::tls::{self, DialError, HANDSHAKE_TIMEOUT};
 use larder_replication::Message;
 use tokio::{
@@ -21,12 +21,11 @@ use tokio::{
     task::AbortHandle,
     time::{Instant, sleep, timeout},
 };
-use tokio_rustls::{TlsStream, client};
+use tokio_rustls::TlsStream;
 
 use super::{
     frames::Frames,
     outbox::{BATCH, Outbox},
-    v1,
 };
 use crate::{driver::Driver, metrics::Traffic};
 
@@ -100,8 +99,6 @@ impl Drop for Link {
 enum Connection {
     Dialled(Box<Frames>),
     Offered(Box<Frames>),
-    /// To a sidecar of the first release.
-    Stream(Box<client::TlsStream<TcpStream>>),
 }
 
 struct Keeper {
@@ -168,16 +165,9 @@ impl Keeper {
         let (peer, began) = (*peer, Instant::now());
         let has_precedence = matches!(connection, Connection::Dialled(_)) && driver.id() < peer;
         let carry = async {
-            match connection {
-                Connection::Stream(stream) => Box::pin(v1::send(*stream, outbox.clone())).await,
-                Connection::Dialled(mut frames) | Connection::Offered(mut frames) => {
-                    driver.turn(|state| {
-                        state.member.handle_protocol(peer, Protocol::LATEST);
-                        state.member.handle_link_reset(peer);
-                    });
-                    frames.carry(driver, peer, outbox).await.into()
-                }
-            }
+            let (Connection::Dialled(mut frames) | Connection::Offered(mut frames)) = connection;
+            driver.turn(|state| state.member.handle_link_reset(peer));
+            frames.carry(driver, peer, outbox).await
         };
         let replaced = async {
             loop {
@@ -210,8 +200,8 @@ async fn dial(driver: &Driver, peer: MemberId) -> Result<Connection, DialError> 
     let address = address.ok_or_else(|| DialError::Connect(std::io::Error::other("the map does not have it")))?;
     let name = tls::member_name(peer, &driver.identity.cluster);
     let stream = tls::connect(&address, &name, driver.identity.client()).await?;
-    if stream.get_ref().1.alpn_protocol() != Some(tls::FRAMES) {
-        return Ok(Connection::Stream(Box::new(stream)));
+    if stream.get_ref().1.alpn_protocol().is_none() {
+        return Err(DialError::Connect(std::io::Error::other("the peer speaks no protocol that this release does")));
     }
     let mut frames = Box::new(Frames::new(stream.into()));
     timeout(HANDSHAKE_TIMEOUT, frames.greeted()).await.map_err(|_| DialError::TimedOut)?.map_err(DialError::Connect)?;

@@ -3,7 +3,7 @@
 mod frames;
 mod keeper;
 mod outbox;
-mod v1;
+mod v2;
 
 use std::sync::Arc;
 
@@ -25,8 +25,6 @@ const TOGETHER: usize = 32;
 #[derive(Default)]
 pub struct Links {
     all: FxHashMap<MemberId, Link>,
-    /// For each sidecar of the first release: the number of the one stream from it that is listened to.
-    streams: FxHashMap<MemberId, u64>,
     /// The peers to which something has been sent in this turn.
     addressed: Vec<MemberId>,
     /// Kept for its room.
@@ -65,7 +63,6 @@ impl Links {
     pub fn handle_map(&mut self, map: &ClusterMap, before: &ClusterMap) {
         // A peer that neither map has may be newer than both.
         let is_newer = |peer| before.member(peer).is_none();
-        self.streams.retain(|&peer, _| map.member(peer).is_some() || is_newer(peer));
         self.all.retain(|&peer, link| map.member(peer).is_some() || (is_newer(peer) && link.is_connected()));
         // Labels may have changed.
         self.all.values_mut().for_each(|link| link.traffic = None);
@@ -95,20 +92,19 @@ fn named(driver: &Driver, chain: Option<&[rustls::pki_types::CertificateDer]>) -
     tls::member_named(chain?.first()?, &driver.identity.cluster).filter(|&peer| peer != driver.id())
 }
 
+/// The versions of the peer protocol that a handshake may agree on, the preferred first.
+pub fn protocols() -> Vec<Vec<u8>> {
+    vec![tls::FRAMES.into(), v2::NAME.into()]
+}
+
 pub async fn serve(listener: TcpListener, driver: Arc<Driver>) {
-    let (identity, member) = (driver.clone(), driver.clone());
-    let of_first_release = tls::accept(listener, move || identity.identity.server()).filter_map(move |accepted| {
-        std::future::ready(match accepted {
-            Ok(stream) if stream.get_ref().1.alpn_protocol() == Some(tls::FRAMES) => {
-                if let Some(peer) = named(&member, stream.get_ref().1.peer_certificates()) {
-                    member.turn(|state| state.links.to(&member, peer).offer(stream.into()));
-                }
-                None
-            }
-            other => Some(other),
-        })
-    });
-    if let Err(error) = tls::server().serve_with_incoming(v1::service(driver), of_first_release).await {
-        tracing::error!(%error, "the peer server stopped");
+    let mut accepted = std::pin::pin!(tls::accept(listener, || driver.identity.server()));
+    while let Some(Ok(stream)) = accepted.next().await {
+        let connection = stream.get_ref().1;
+        if connection.alpn_protocol().is_some()
+            && let Some(peer) = named(&driver, connection.peer_certificates())
+        {
+            driver.turn(|state| state.links.to(&driver, peer).offer(stream.into()));
+        }
     }
 }

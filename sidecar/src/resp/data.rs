@@ -87,12 +87,12 @@ impl Connection<'_> {
             words = words.iter().map(|word| Bytes::copy_from_slice(word)).collect();
         }
         let (plan, map) = (self.plan(spec, &words).await?, self.driver.map());
-        let (cache, is_first) = (database(&map, self.session.database)?, map.protocol.is_first());
-        let (id, is_known) = (cache.id, !is_first || plan.is_classic());
+        let cache = database(&map, self.session.database)?;
+        let id = cache.id;
         let mut is_spared = false;
         if let Some(tracking) = &self.tracking {
-            is_spared = tracking.spares_own && !is_first && !plan.is_read();
-            if tracking.tracks_reads() && (plan.is_read() || (is_first && spec.group == Group::Script)) {
+            is_spared = tracking.spares_own && !plan.is_read();
+            if tracking.tracks_reads() && plan.is_read() {
                 self.driver.hub.track(self.client.id, plan.keys());
             }
         }
@@ -105,20 +105,11 @@ impl Connection<'_> {
             {
                 self.pipeline.push_each(id, operations, gather);
             }
-            plan if !is_known && (!plan.is_read() || matches!(plan, Plan::Take(_, Some(_)) | Plan::Script { .. })) => {
-                return Err(Failure::OldSidecars.into());
-            }
             Plan::Take(take, Some(patience)) if self.may_block => {
                 drop(map);
                 return Box::pin(self.block(id, *take, &words, patience)).await;
             }
             plan if plan.takes_one_step() => Box::pin(self.run_apart(id, plan)).await?,
-            plan if is_first && (!is_known || plan.roams() || !share_a_partition(cache, plan.keys())) => {
-                if plan.needs_isolation() {
-                    return Err(Failure::OldSidecars.into());
-                }
-                Box::pin(self.run_apart(id, plan)).await?;
-            }
             plan => {
                 drop(map);
                 Box::pin(self.run_as_one(id, words, plan)).await?;

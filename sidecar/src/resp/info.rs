@@ -7,10 +7,7 @@ use larder_placement::{ClusterMap, Eviction};
 use larder_resp::Frame;
 
 use super::{Server, session::database};
-use crate::{
-    broadcast::{Question, ask_all},
-    walk,
-};
+use crate::broadcast::{Question, ask_all};
 
 /// The release whose replies and errors ours follow. Clients choose their commands by it.
 pub const REDIS_VERSION: &str = "7.4.0";
@@ -83,16 +80,12 @@ fn of_process(server: &Server) -> String {
     )
 }
 
-async fn keyspace(server: &Server, map: &ClusterMap, figures: &Figures) -> String {
+fn keyspace(map: &ClusterMap, figures: &Figures) -> String {
     let (mut caches, mut lines) =
         (Vec::from_iter(map.caches.iter().filter_map(|it| Some((it.settings.redis_database?, it)))), String::new());
     caches.sort_by_key(|&(number, _)| number);
     for (number, cache) in caches {
-        let [mut keys, expires] = ["keys", "expires"].map(|name| figures.get(&format!("{name} {}", cache.id.0)));
-        // Sidecars of the first release give no figures.
-        if map.protocol.is_first() {
-            keys = walk::count_cached(&server.driver, cache).await.unwrap_or(keys);
-        }
+        let [keys, expires] = ["keys", "expires"].map(|name| figures.get(&format!("{name} {}", cache.id.0)));
         if keys > 0 {
             _ = write!(lines, "db{number}:keys={keys},expires={expires},avg_ttl=0\r\n");
         }
@@ -109,7 +102,7 @@ async fn info(server: &Server, database: i64, wanted: &[Bytes]) -> Frame {
     let has_sums = ["Clients", "Memory", "Stats", "Keyspace"].into_iter().any(is_wanted);
     let (figures, map) =
         (if has_sums { Figures::gather(server).await } else { Figures::default() }, server.driver.map());
-    let keyspace = if is_wanted("Keyspace") { keyspace(server, &map, &figures).await } else { String::new() };
+    let keyspace = if is_wanted("Keyspace") { keyspace(&map, &figures) } else { String::new() };
     let counts = [
         "total_connections_received",
         "total_commands_processed",

@@ -1,13 +1,15 @@
 //! MULTI, EXEC and WATCH.
 
 use bytes::Bytes;
-use larder_replication::{Command, Failure, Operation, Reply, Watched};
-use larder_resp::{Access, Frame, Group, OK, Spec, parser::MAX_ARGUMENTS, words::number};
+use larder_replication::{Command, Operation, Reply, Watched};
+use larder_resp::{
+    Access, Frame, Group, OK, Spec,
+    parser::MAX_ARGUMENTS,
+    words::{lower, number},
+};
 
 use super::{
     connection::{Connection, Stop},
-    data::share_a_partition,
-    programs::is_local,
     scripts,
     session::database,
     transactions::Job,
@@ -51,6 +53,35 @@ impl Multi {
     }
 }
 
+/// Where the reply to a queued command comes from.
+enum Source {
+    /// The command is part of the job, which runs as one.
+    Job,
+    /// The command is wrong, and this is the error.
+    Error(Frame),
+    /// The command touches no key, and runs after the job.
+    Afterwards,
+}
+
+fn changes_functions((spec, words): &(Spec, Vec<Bytes>)) -> bool {
+    spec.name == "function" && matches!(&*lower(&words[1]), b"load" | b"delete" | b"flush" | b"restore")
+}
+
+/// Refuses what could not run as one with the rest of a transaction.
+fn check_allowed(spec: Spec, earlier: &[(Spec, Vec<Bytes>)]) -> Result<(), Frame> {
+    if spec.name.ends_with("subscribe") || spec.name == "hello" {
+        return Err(Frame::error("ERR Command not allowed inside a transaction"));
+    }
+    if spec.group == Group::Cache && spec.access != Access::Other && !spec.is_walk() && !spec.is_planned() {
+        let name = spec.name.to_uppercase();
+        return Err(Frame::error(format_args!("ERR {name} is not atomic, so it is not allowed inside a transaction")));
+    }
+    if spec.name.starts_with("fcall") && earlier.iter().any(changes_functions) {
+        return Err(Frame::error("ERR a transaction cannot call a function after it has changed the libraries"));
+    }
+    Ok(())
+}
+
 impl Connection<'_> {
     /// Copies the words, which would otherwise keep whole buffers alive.
     fn keep(&mut self, words: &[Bytes]) -> Result<Vec<Bytes>, Frame> {
@@ -66,10 +97,8 @@ impl Connection<'_> {
     }
 
     pub(super) fn queue(&mut self, spec: Spec, words: Vec<Bytes>) -> Result<(), Stop> {
-        let kept = match spec.name.ends_with("subscribe") || spec.name == "hello" {
-            true => Err(Frame::error("ERR Command not allowed inside a transaction")),
-            false => self.keep(&words),
-        };
+        let earlier = self.transaction.queued.as_deref().unwrap_or_default();
+        let kept = check_allowed(spec, earlier).and_then(|()| self.keep(&words));
         let words = kept.map_err(|error| self.transaction.spoil(error))?;
         self.transaction.queued.get_or_insert_default().push((spec, words));
         self.pipeline.say(Frame::simple("QUEUED"));
@@ -101,19 +130,11 @@ impl Connection<'_> {
         self.drain().await?;
         let map = self.driver.map();
         let (cache, watched) = (database(&map, self.session.database)?, &self.transaction.watched);
-        let (first, is_first) = (watched.first().map(|(name, _)| name), map.protocol.is_first());
-        let is_apart = || {
-            first.is_some_and(|it| it.0 != cache.id)
-                || !share_a_partition(cache, first.map(|it| &it.1).into_iter().chain(keys))
-        };
-        if is_first && is_apart() {
-            return Err(Failure::OldSidecars.into());
-        }
         if watched.len() + keys.len() > MAX_ARGUMENTS {
             return Err(Frame::error(format_args!("ERR a connection may watch {MAX_ARGUMENTS} keys")).into());
         }
-        let (keys, command) = (self.keep(keys)?, if is_first { Command::Version } else { Command::Watch });
-        let operations = keys.iter().map(|key| (cache.id, Operation { key: key.clone(), command: command.clone() }));
+        let keys = self.keep(keys)?;
+        let operations = keys.iter().map(|key| (cache.id, Operation { key: key.clone(), command: Command::Watch }));
         for (reply, key) in self.driver.run_all(operations.collect()).await?.into_iter().zip(keys) {
             self.transaction
                 .watched
@@ -122,36 +143,38 @@ impl Connection<'_> {
         Ok(())
     }
 
-    /// Adds the commands on keys to the job, and says of each whether it is one. The others can as well run after
-    /// them. `None` if there is one that can do neither.
-    async fn gather(&mut self, queued: &[(Spec, Vec<Bytes>)], job: &mut Job) -> Option<Vec<bool>> {
-        let (map, selected, mut are_in_job) = (self.driver.map(), self.session.database, Vec::new());
-        let mut fits = true;
+    /// Adds the commands on keys to the job.
+    async fn gather(&mut self, queued: &[(Spec, Vec<Bytes>)], job: &mut Job) -> Vec<Source> {
+        let map = self.driver.map();
+        let selected = self.session.database;
+        let mut sources = Vec::with_capacity(queued.len());
         for (spec, words) in queued {
-            let (cache, before) = (database(&map, self.session.database).ok().map(|it| it.id), job.commands.len());
-            match (spec.name, cache) {
-                (_, Some(cache)) if spec.is_planned() => {
-                    self.plan(*spec, words).await.into_iter().for_each(|plan| job.add(cache, words.clone(), &plan));
-                }
-                (_, Some(cache)) if spec.is_walk() => {
+            let source = match database(&map, self.session.database).map(|cache| cache.id) {
+                Err(error) if spec.is_planned() || spec.is_walk() => Source::Error(error),
+                Ok(cache) if spec.is_planned() => match self.plan(*spec, words).await {
+                    Ok(plan) => {
+                        job.add(cache, words.clone(), &plan);
+                        Source::Job
+                    }
+                    Err(error) => Source::Error(error),
+                },
+                Ok(cache) if spec.is_walk() => {
                     job.add_walk(cache, words.clone(), spec.access == Access::Write);
+                    Source::Job
                 }
-                ("select", _) => {
-                    let chosen = number(&words[1]).ok().filter(|&chosen| database(&map, chosen).is_ok());
-                    self.session.database = chosen.unwrap_or(self.session.database);
-                }
-                // A later command may need it, and loading it twice does no harm.
-                ("script", _) if words[1].eq_ignore_ascii_case(b"load") => {
-                    _ = scripts::run(self.driver, "script", &words[1..]).await
-                }
-                ("wait" | "larder.flush" | "larder.regions", _) => {}
-                ("function", _) => fits &= queued.iter().all(|(other, _)| !other.name.starts_with("fcall")),
-                _ => fits &= spec.group != Group::Cache,
+                _ => Source::Afterwards,
+            };
+            sources.push(source);
+            if spec.name == "select" {
+                let chosen = number(&words[1]).ok().filter(|&chosen| database(&map, chosen).is_ok());
+                self.session.database = chosen.unwrap_or(self.session.database);
+            } else if spec.name == "script" && words[1].eq_ignore_ascii_case(b"load") {
+                // A later command may need the script, and loading it twice does no harm.
+                _ = scripts::run(self.driver, "script", &words[1..]).await;
             }
-            are_in_job.push(job.commands.len() > before);
         }
         self.session.database = selected;
-        fits.then_some(are_in_job)
+        sources
     }
 
     async fn exec(&mut self) -> Result<(), Stop> {
@@ -160,35 +183,16 @@ impl Connection<'_> {
             return Err(Frame::error("EXECABORT Transaction discarded because of previous errors.").into());
         }
         self.drain().await?;
-        let (queued, is_watching) = (queued.unwrap_or_default(), !watched.is_empty());
-        let (mut job, map) = (Job { watched, ..self.job() }, self.driver.map());
-        let are_in_job = self.gather(&queued, &mut job).await;
-        let is_apart = !is_local(&map, &job);
-        let replies = match are_in_job {
-            Some(are_in_job) if !(is_apart && map.protocol.is_first()) => match self.run_job(job, None).await {
-                Ok(replies) => Some((are_in_job, replies.ok_or(Frame::NullArray)?)),
-                Err(Failure::PastLimit(_)) if is_apart && !is_watching => None,
-                Err(failure) => return Err(failure.into()),
-            },
-            Some(_) if is_watching => return Err(Failure::OldSidecars.into()),
-            None if is_watching => {
-                let what = "LARDER.SCAN, LARDER.CLEAR, a command on regions, or FUNCTION beside FCALL";
-                return Err(Frame::error(format_args!("ERR a transaction with WATCH cannot have {what}")).into());
-            }
-            _ => None,
-        };
-        drop(map);
-        if replies.is_none() {
-            // The first release ran every transaction across partitions so, whatever its size.
-            self.driver.metrics.unisolated_transactions.inc();
-        }
-        let (are_in_job, replies) = replies.unwrap_or_default();
-        let (mut are_in_job, mut replies) = (are_in_job.into_iter(), replies.into_iter());
+        let queued = queued.unwrap_or_default();
+        let mut job = Job { watched, ..self.job() };
+        let sources = self.gather(&queued, &mut job).await;
+        let mut replies = self.run_job(job, None).await?.ok_or(Frame::NullArray)?.into_iter();
         self.pipeline.say(Frame::ArrayOf(queued.len()));
-        for (spec, words) in queued {
-            let done = match are_in_job.next().filter(|&is| is).and_then(|_| replies.next()) {
-                Some(reply) => Err(reply.into()),
-                None => self.run(spec, words).await,
+        for ((spec, words), source) in queued.into_iter().zip(sources) {
+            let done = match source {
+                Source::Job => Err(replies.next().unwrap_or(Frame::Null).into()),
+                Source::Error(error) => Err(error.into()),
+                Source::Afterwards => self.run(spec, words).await,
             };
             self.finish(done).await?;
         }

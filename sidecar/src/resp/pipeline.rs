@@ -110,7 +110,7 @@ impl Pipeline {
         let is_plain = |cache: CacheId| map.cache(cache).is_some_and(|it| !it.may_write_through());
         let joined =
             &group[..group.iter().take_while(|(cache, it)| !it.command.may_be_long() && is_plain(*cache)).count()];
-        if !*may_join || map.protocol.is_first() || turns(joined).count() < FEW_TURNS {
+        if !*may_join || turns(joined).count() < FEW_TURNS {
             return (first, None);
         }
         drop(map);

@@ -5,7 +5,7 @@ use std::io;
 use bytes::Bytes;
 use larder_placement::{CacheId, ClusterMap, Shard};
 use larder_replication::{Atomic, Command, Failure, Interpreter, Name, Operation, Reply, Terms, WaitId};
-use larder_resp::{Frame, Outcome, Plan, Program, failed, lookup, script::shelf};
+use larder_resp::{Frame, Outcome, Plan, Program, failed, lookup};
 
 use super::{
     connection::{Connection, Stop},
@@ -33,21 +33,9 @@ pub fn is_local(map: &ClusterMap, job: &Job) -> bool {
     !job.roams && shards.all(|other| Some(other) == first) && job.commands.iter().all(|it| Some(it.0) == cache)
 }
 
-/// A primary of the first release may not know a script by its SHA-1.
-fn spelt_out(mut words: Vec<Bytes>) -> Vec<Bytes> {
-    if let Some(rest) = lookup(&words).ok().and_then(|spec| spec.name.strip_prefix("evalsha"))
-        && let Some(script) = shelf::script(&words[1])
-    {
-        (words[0], words[1]) = (format!("eval{rest}").into(), script.source.clone());
-    }
-    words
-}
-
-fn program(job: &Job, is_first: bool) -> Bytes {
-    let commands =
-        job.commands.iter().map(|(_, words)| if is_first { spelt_out(words.clone()) } else { words.clone() });
-    let program = Program { protocol: job.protocol, commands: commands.collect() };
-    if is_first { program.encode() } else { program.encode_leaving() }
+fn program(job: &Job) -> Bytes {
+    let commands = job.commands.iter().map(|(_, words)| words.clone()).collect();
+    Program { protocol: job.protocol, commands }.encode()
 }
 
 /// `None` if the job names no key.
@@ -82,7 +70,7 @@ impl Connection<'_> {
         let (mut job, map) = (self.job(), self.driver.map());
         job.add(cache, words, &plan);
         let may_wait = job.has_scripts && self.may_block && self.tracking.is_none() && job.is_sociable(&map);
-        let may_join = may_wait && !map.protocol.is_first() && self.pipeline.steps() == 0;
+        let may_join = may_wait && self.pipeline.steps() == 0;
         let shares_a_key = |earlier: &Job| {
             job.keys.iter().take(16).any(|name| earlier.keys.iter().take(64).any(|other| other == name))
         };
@@ -114,9 +102,9 @@ impl Connection<'_> {
 
     /// Several jobs go to their primaries together. One that is turned back runs later, which the others cannot tell.
     pub(super) async fn run_scripts(&mut self, jobs: Vec<Job>) -> io::Result<()> {
-        let is_several = jobs.len() > 1 && !self.driver.map().protocol.is_first();
+        let is_several = jobs.len() > 1;
         let operations =
-            Vec::from_iter(jobs.iter().filter(|_| is_several).filter_map(|job| operation(job, program(job, false))));
+            Vec::from_iter(jobs.iter().filter(|_| is_several).filter_map(|job| operation(job, program(job))));
         let terms = Terms { room: (SHORT_REPLY / jobs.len()) as u32, ..Terms::NONE };
         let mut answers = self.driver.start_all(operations, |_| terms).await.into_iter();
         for job in jobs {
@@ -165,21 +153,19 @@ impl Connection<'_> {
     /// to do this.
     pub(super) async fn run_job(&mut self, job: Job, turn: Option<WaitId>) -> Result<Option<Vec<Frame>>, Failure> {
         let map = self.driver.map();
-        let is_first = map.protocol.is_first();
         // Only a coordinator sees every key that is read or written.
         let is_tracked = (job.tracks_reads.is_some() && job.has_scripts) || (job.spares_writes.is_some() && job.writes);
-        let is_local = is_local(&map, &job) && (is_first || !is_tracked);
+        let is_local = is_local(&map, &job) && !is_tracked;
         drop(map);
-        let done = if is_local { self.run_at_primary(&job, is_first, turn).await } else { Err(Failure::Apart) };
+        let done = if is_local { self.run_at_primary(&job, turn).await } else { Err(Failure::Apart) };
         self.conclude(job, done).await
     }
 
     /// Goes on from what the primary has said.
     async fn conclude(&mut self, job: Job, at_primary: Done) -> Result<Option<Vec<Frame>>, Failure> {
-        let (count, is_first) = (job.commands.len(), || self.driver.map().protocol.is_first());
+        let count = job.commands.len();
         let done = match at_primary {
-            Err(Failure::Apart) if is_first() => Err(Failure::OldSidecars),
-            Err(Failure::Apart | Failure::TooLargeForMember { .. } | Failure::ValueTooLarge(_)) if !is_first() => {
+            Err(Failure::Apart | Failure::TooLargeForMember { .. } | Failure::ValueTooLarge(_)) => {
                 Box::pin(transactions::run(self.server, job)).await
             }
             done => done,
@@ -194,8 +180,8 @@ impl Connection<'_> {
         Ok(Some(replies.into_iter().map(Frame::Written).collect()))
     }
 
-    async fn run_at_primary(&mut self, job: &Job, is_first: bool, turn: Option<WaitId>) -> Done {
-        let program = program(job, is_first);
+    async fn run_at_primary(&mut self, job: &Job, turn: Option<WaitId>) -> Done {
+        let program = program(job);
         job.tracks_reads.into_iter().for_each(|client| self.driver.hub.track(client, job.keys.iter().map(|it| &it.1)));
         if let Some((cache, operation)) = operation(job, program.clone()) {
             let (reply, room) =
@@ -209,6 +195,6 @@ impl Connection<'_> {
             Reply::Failed(Failure::Apart)
         };
         let ran = self.driver.memory.interpreter().run(&program, clock::unix_millis(), no_keys);
-        outcome(Reply::Program(Some(ran.map_err(|why| if has_left { Failure::Apart } else { Failure::Program(why) })?)))
+        outcome(Reply::Program(Some(ran.map_err(|failure| if has_left { Failure::Apart } else { failure })?)))
     }
 }

@@ -3,7 +3,6 @@
 use std::{collections::HashSet, sync::Arc};
 
 use bytes::Bytes;
-use larder_replication::Failure;
 use larder_resp::{
     Frame, OK, failed, glob,
     script::{
@@ -130,9 +129,6 @@ enum Policy {
 
 /// All of the libraries, or none. Redis puts a name in `quote`s for one command, and not for the other.
 async fn add(driver: &Arc<Driver>, new: Vec<Library>, policy: Policy, quote: &str) -> Result<(), Frame> {
-    if driver.map().protocol.is_first() {
-        return Err(failed(&Failure::OldSidecars));
-    }
     let mut all = if policy == Policy::Flush { Vec::new() } else { shelf::libraries() };
     all.retain(|old| policy != Policy::Replace || new.iter().all(|library| library.name != old.name));
     let mut taken =

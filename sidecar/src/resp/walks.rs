@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use larder_placement::{Cache, ClusterMap, Partition, Replication, RuntimeRegion};
 use larder_proto::cache::Field;
-use larder_replication::{Failure, Filter, Kind, Listed, Tags};
+use larder_replication::{Among, Failure, Filter, Kind, Listed, Tags};
 use larder_resp::{
     Frame, OK, failed, glob,
     words::{cursor, lower, number, pattern, scan_count, syntax_error, texts, timeout},
@@ -93,7 +93,7 @@ impl Wanted {
                     let region = cache.regions.iter().find(|region| region.name.as_bytes() == value);
                     let at_run_time = || regions::named(cache, value).ok().map(RuntimeRegion::prefix);
                     let region = region.map(|region| region.name.clone()).or_else(at_run_time);
-                    wanted.filter.region = Some(region.ok_or_else(|| failed(&Failure::NoRegion))?);
+                    wanted.filter.among = Among::Region(region.ok_or_else(|| failed(&Failure::NoRegion))?);
                 }
                 b"items" if is_ours => wanted.item_bytes = Some(number(value)?.try_into().map_err(|_| syntax_error())?),
                 _ => return Err(syntax_error()),
@@ -172,7 +172,7 @@ impl Connection<'_> {
             }
             "larder.clear" => match Wanted::of_ours(driver, cache, args).await? {
                 Wanted { pattern: None, kind: None, item_bytes: None, filter, .. }
-                    if filter.region.is_some() || !filter.tags.is_empty() =>
+                    if filter.region().is_some() || !filter.tags.is_empty() =>
                 {
                     Frame::Integer(walk::clear(driver, cache.id, &filter).await? as i64)
                 }

@@ -22,7 +22,7 @@ use tokio::sync::{RwLock, RwLockReadGuard, mpsc, watch};
 use super::Note;
 use crate::{clock, driver::Driver};
 
-/// A member that takes longer to give the seat up is dead, stuck, or of the first release.
+/// A member that takes longer to give the seat up is dead or stuck.
 const PATIENCE: Duration = Duration::from_secs(3);
 /// Time for the server to end the process of a connection that has been closed.
 const CLOSING: Duration = Duration::from_millis(10);

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use futures::future::try_join_all;
 use larder_placement::{CacheId, ClusterMap, MemberId, MemberState, Replication, Time};
 use larder_proto::control::Postgres;
-use larder_replication::{Assurance, Command, Filter, Operation};
+use larder_replication::{Assurance, Command, Operation};
 use larder_stores::{
     StoreError,
     postgres::{Database, Followed, Listener, News},
@@ -91,7 +91,7 @@ impl Followers {
         let all = self.0.lock();
         let (follower, _) = all.values().find(|(follower, _)| follower.follows(cache))?;
         let state = follower.state.lock();
-        let silence = "the member that should listen does not answer; if it has an older sidecar, finish the rollout";
+        let silence = "the member that should listen does not answer";
         state.problems.get(&cache).cloned().or((state.answered_at.elapsed() > TIMEOUT).then(|| silence.into()))
     }
 }
@@ -255,9 +255,7 @@ impl Follower {
 
     /// Returns whether all are dropped.
     async fn drop_rows(&self, cache: CacheId, keys: &[Bytes]) -> bool {
-        let drop = |key: &Bytes| {
-            (cache, Operation { key: key.clone(), command: Command::Clear(Filter::changed_row().into()) })
-        };
+        let drop = |key: &Bytes| (cache, Operation { key: key.clone(), command: Command::RowChanged });
         for keys in keys.chunks(AT_ONCE) {
             if self.driver.run_all(keys.iter().map(drop).collect()).await.is_err() {
                 return false;

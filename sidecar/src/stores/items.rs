@@ -62,15 +62,13 @@ pub fn is_large(commit: &Commit) -> bool {
 pub async fn change(link: &Link, commit: &Commit) -> Result<(Change, Vec<Bytes>), StoreError> {
     let (record, limit, mut obsolete) = (&commit.record, link.driver.memory.max_value(), Vec::new());
     let largest_flat = if pieces(link).is_ok() { LARGEST_GENERAL } else { limit };
-    // The first release must be able to load whatever it could have stored.
-    let largest_classic = if link.driver.map().protocol.is_first() { usize::MAX } else { largest_flat };
     let item = match (&record.content, &commit.open) {
         (None, _) => None,
         (Some(content), None) => Some(flat(content)),
         (Some(content), Some(value)) => {
             let may_be_classic =
-                content.kind.is_classic() && value.next_deadline().is_none() && value.size() <= largest_classic;
-            Some(match may_be_classic.then(|| classic(content, Some(value), limit).ok()).flatten() {
+                content.kind.is_classic() && value.next_deadline().is_none() && value.size() <= largest_flat;
+            Some(match may_be_classic.then(|| classic(content, Some(value), limit)).flatten() {
                 Some(content) => flat(&content),
                 None if value.size() <= largest_flat => flat(&Content {
                     value: Held::Open(value).exact(content.kind).into_owned().into(),

@@ -79,8 +79,9 @@ impl Opener<'_> {
             Some(Kind::Postgres(config) | Kind::Composite(config)) => {
                 let (database, table) = (self.database(config)?, table(config));
                 let Some(key) = given(&config.key) else { return Ok(Box::new(Owned::new(database, table, name))) };
-                let mapped = Mapped::new(database, Mapping { table, key, columns: config.columns.clone() });
-                Ok(Box::new(mapped.with_more_keys(&config.more_keys).for_cache(self.config.cache)))
+                let mapped =
+                    Mapped::new(database, self.config.cache, Mapping { table, key, columns: config.columns.clone() });
+                Ok(Box::new(mapped.with_more_keys(&config.more_keys)))
             }
             Some(Kind::ObjectStore(config)) => Ok(Box::new(self.archives(config, name)?)),
             Some(Kind::Tiered(control::Tiered { table: Some(near), bucket: Some(far), after_millis, over_bytes })) => {

@@ -5,7 +5,7 @@
 use std::collections::HashMap;
 
 use larder_placement::Shard;
-use larder_replication::{Failure, Refusal, Seq};
+use larder_values::{Failure, Refusal, Seq};
 use parking_lot::Mutex;
 
 use crate::clock;

@@ -122,8 +122,7 @@ impl Endpoint for Relayed {
             return own;
         }
         let (map, helper) = (self.driver.map(), *self.helper.lock());
-        let others =
-            map.members.iter().filter(|it| it.is_live() && it.id != self.driver.id() && !it.protocol.is_first());
+        let others = map.members.iter().filter(|it| it.is_live() && it.id != self.driver.id());
         let mut others = Vec::from_iter(others.map(|member| member.id));
         fastrand::shuffle(&mut others);
         others.sort_by_key(|&member| Some(member) != helper);

@@ -11,9 +11,7 @@ use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use larder_placement::{Cache, CacheId, POSITION_BITS, PartitionId, Route, RuntimeRegion, Shard, StoreWrites};
-use larder_replication::{
-    Command, Failure, Filter, Listed, MAX_PAGE, Operation, Refusal, Reply, Scan, Seq, position_of,
-};
+use larder_replication::{Among, Command, Failure, Filter, Listed, MAX_PAGE, Operation, Reply, Scan, Seq, position_of};
 use larder_stores::{Wanted, position};
 use larder_values::Token;
 
@@ -57,8 +55,10 @@ async fn drain(driver: &Arc<Driver>, cache: CacheId, filter: &Filter) -> Result<
 pub async fn flush(driver: &Arc<Driver>, cache: CacheId) -> Result<(), Failure> {
     let (refusals, shard) = (&driver.stores.refusals, |number| Shard { cache, partition: PartitionId(number as u16) });
     let (before, replies) = (refusals.told(), drain(driver, cache, &Filter::default()).await?);
-    let found =
-        replies.iter().enumerate().filter_map(|(number, reply)| Some((shard(number), Refusal::of_reply(reply)?)));
+    let found = replies.into_iter().enumerate().filter_map(|(number, reply)| match reply {
+        Reply::Refused(refusal) => Some((shard(number), *refusal)),
+        _ => None,
+    });
     refusals.tell(&before, found)
 }
 
@@ -80,7 +80,7 @@ pub async fn progress(driver: &Arc<Driver>, cache: &Cache) -> Result<Vec<Progres
 }
 
 /// The items in memory or on disk.
-pub async fn count_cached(driver: &Arc<Driver>, cache: &Cache) -> Result<u64, Failure> {
+async fn count_cached(driver: &Arc<Driver>, cache: &Cache) -> Result<u64, Failure> {
     let counts = ask_each(driver, cache, &Filter::default(), Command::Count).await?.into_iter();
     Ok(counts.map(|reply| if let Reply::Integer(count) = reply { count as u64 } else { 0 }).sum())
 }
@@ -146,13 +146,14 @@ async fn of_both(
         let (keys, next) = of_store(driver, cache, cursor << 1, count, filter).await?;
         return Ok((keys, if next == 0 { 0 } else { IN_STORE | next.div_ceil(2).min(IN_STORE - 1) }));
     }
-    let (mut keys, next) = of_memory(driver, cache, cursor << 1, count, &filter.unstored()).await?;
+    let unstored = Filter { among: Among::Unstored, ..filter.clone() };
+    let (mut keys, next) = of_memory(driver, cache, cursor << 1, count, &unstored).await?;
     keys.retain(|listed| filter.takes_key(cache, &listed.key));
     Ok((keys, if next == 0 { IN_STORE } else { (next >> 1).max(1) }))
 }
 
 fn narrowed(cache: &Cache, filter: &Filter) -> Wanted {
-    let within = cache.groups().filter(|&group| filter.region.as_ref().is_some_and(|it| cache.is_within(group, it)));
+    let within = cache.groups().filter(|&group| filter.region().is_some_and(|it| cache.is_within(group, it)));
     let prefixes = within.filter_map(|group| Some(cache.lineage(group).next()?.prefix.clone()));
     let prefixes = prefixes.chain(filter.runtime_region().map(RuntimeRegion::prefix)).collect();
     Wanted { tags: filter.tags.clone(), all_tags: filter.all_tags, prefixes }

@@ -27,7 +27,7 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// Those that the first release knows.
+    /// The kinds that have a classic form.
     pub const ALL: [Self; 4] = [Self::String, Self::Hash, Self::Set, Self::SortedSet];
     const EVERY: [Self; 6] = [Self::String, Self::Hash, Self::Set, Self::SortedSet, Self::List, Self::Stream];
 
@@ -62,7 +62,7 @@ pub struct Content {
 }
 
 impl Content {
-    /// Whether the first release can read it.
+    /// Whether the value is a string or in the classic form.
     pub fn is_classic(&self) -> bool {
         self.kind == Kind::String || (self.kind.is_classic() && !crate::form::is_general(&self.value))
     }

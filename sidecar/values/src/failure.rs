@@ -4,7 +4,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    MAX_KEY, MAX_VALUE,
+    MAX_KEY, MAX_VALUE, Retired,
     limits::{MAX_TAG, MAX_TAG_PARTS, MAX_TAGS},
 };
 
@@ -72,8 +72,8 @@ pub enum Failure {
     Overgrown { size: usize, limit: usize },
     #[error("the reply would take over {0} bytes; ask for less at a time")]
     ReplyTooLong(usize),
-    #[error("this needs every sidecar of the cluster to be of a later release; finish the rollout")]
-    OldSidecars,
+    #[error("this failure is no longer used")]
+    Retired(Retired),
     #[error("the value has changed, and the copy that had begun the reply is gone")]
     Unlent,
     /// These two end one attempt at a transaction, which is then made again.

@@ -1,7 +1,7 @@
 //! Values as bytes.
 //!
 //! - A string is its bytes.
-//! - The *classic* form is that of the first release: names and values in turn, each after its length in four bytes.
+//! - The *classic* form has names and values in turn, each after its length in four bytes.
 //!   A set's values are empty, and a sorted set's are its scores in eight bytes.
 //! - The *general* form is [`GENERAL`], the kind's number, and *runs*: each the cells of a part's number and of some of
 //!   its rows. It holds any value exactly, and can be cut between any two runs.

@@ -33,11 +33,6 @@ pub trait Meaning {
     /// Roughly the bytes of its arguments.
     fn size(&self) -> usize;
 
-    /// Whether the first release knows it.
-    fn is_classic(&self) -> bool {
-        false
-    }
-
     /// Whether it is a step in emptying the value, and so is let in when it grows a little beyond the limits.
     fn drains(&self) -> bool {
         false

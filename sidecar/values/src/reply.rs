@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{Content, Facts, Failure, Kind, Seq, Value};
+use crate::{Content, Facts, Failure, Kind, Refusal, Seq, Value};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Listed {
@@ -40,6 +40,10 @@ pub enum Reply {
     TooLong(u64),
     /// To a step of a transaction.
     Many(#[serde(deserialize_with = "crate::unnested")] Vec<Reply>),
+    /// Protocol 3 begins here. To word of a changed row, which waits for no store.
+    Heeded,
+    /// To a flush of a partition whose store has ever refused an acknowledged change.
+    Refused(Box<Refusal>),
 }
 
 /// An array or a map is followed by the tokens of its elements. A map's number is that of its pairs.

@@ -91,15 +91,6 @@ verbs! {
 }
 
 impl Verb {
-    /// The nearest that the first release knows.
-    pub fn classic(self, removed: bool) -> Self {
-        match self {
-            _ if self as u8 <= Self::SortedTrimRanks as u8 => self,
-            _ if removed => Self::Delete,
-            _ => Self::Set,
-        }
-    }
-
     pub fn of_set(expiry: Expiry) -> Self {
         if matches!(expiry, Expiry::After(_) | Expiry::At(_)) { Self::SetExpiring } else { Self::Set }
     }

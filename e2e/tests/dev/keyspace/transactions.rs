@@ -43,7 +43,32 @@ fn every_command_over_several_keys_works_without_hash_tags() {
         ["SADD left new", "SINTERSTORE both left right", "RENAME left kept", "SPOP both", "SCARD both", "SCARD kept"];
     assert!(exec(&mut other, &large).ends_with(":19998 :20001"));
     assert_eq!(raw.say("SINTERCARD 2 both kept"), ":19998");
-    assert_eq!(dev.members().iter().map(|it| it.metric("larder_unisolated_transactions")).sum::<f64>(), 0.0);
+}
+
+#[test]
+fn multi_is_atomic_or_refused() {
+    let dev = Dev::start(&cache("zero", "redisDatabase: 0"), &["--members", "2"]);
+    let mut raw = to(&dev.members()[0]);
+    let mut assert_refused = |earlier: &str, command: &str, cause: &str| {
+        assert_eq!(["MULTI", earlier, "SET a 1"].map(|it| raw.say(it)), ["+OK", "+QUEUED", "+QUEUED"]);
+        let refusal = raw.say(command);
+        assert!(refusal.contains(cause), "{command}: {refusal}");
+        assert!(raw.say("EXEC").starts_with("-EXECABORT"));
+        assert_eq!(raw.say("DBSIZE"), ":0");
+    };
+    for command in
+        ["LARDER.CREATEREGION t", "LARDER.DROPREGION t", "LARDER.SCANREGIONS 0", "LARDER.SCAN 0", "LARDER.CLEAR TAG a"]
+    {
+        assert_refused("PING", command, "not allowed inside a transaction");
+    }
+    assert_refused("FUNCTION FLUSH", "FCALL f 0", "after it has changed the libraries");
+
+    // A script that is loaded later in the transaction must not run after it, on its own.
+    let sha = raw.say("SCRIPT LOAD return(redis.call('incr','late'))");
+    raw.say("SCRIPT FLUSH");
+    let call = format!("EVALSHA {} 0", sha.trim_matches('\''));
+    let replies = exec(&mut raw, &[&call, "SCRIPT LOAD return(redis.call('incr','late'))", "EXISTS late"]);
+    assert!(replies.starts_with("*3 -NOSCRIPT") && replies.ends_with(":0"), "{replies}");
 }
 
 #[test]
@@ -134,7 +159,7 @@ fn a_blocked_client_never_sees_a_push_before_the_writes_that_went_ahead_of_it() 
 }
 
 #[test]
-fn what_passes_a_limit_changes_nothing_unless_the_first_release_ran_it() {
+fn what_passes_a_limit_changes_nothing() {
     let dev = with_memory(128, "redisDatabase: 0", "3");
     let (member, value) = (&dev.members()[0], "v".repeat(1 << 20));
     let mut raw = to(member);
@@ -146,19 +171,18 @@ fn what_passes_a_limit_changes_nothing_unless_the_first_release_ran_it() {
     );
     assert!(refusal.contains("nothing was changed") && raw.say("EXISTS first") == ":0", "{refusal}");
 
-    for (count, unisolated) in [(15_000, 0.0), (30_000, 1.0)] {
-        let writes = Vec::from_iter((0..count).map(|number| format!("SET key:{number} 1")));
-        assert!(exec(&mut raw, &writes).starts_with(&format!("*{count} +OK")));
-        assert_eq!(raw.say("DBSIZE"), format!(":{count}"));
-        assert_eq!(member.metric("larder_unisolated_transactions_total"), unisolated);
-    }
+    let writes = |count: usize| Vec::from_iter((0..count).map(|number| format!("SET key:{number} 1")));
+    assert!(exec(&mut raw, &writes(30_000)).contains("nothing was changed"));
+    assert_eq!(raw.say("DBSIZE"), ":0");
+    assert!(exec(&mut raw, &writes(15_000)).starts_with("*15000 +OK"));
+    assert_eq!(raw.say("DBSIZE"), ":15000");
 
     raw.say(&format!("SET large {value}"));
     let reads = [&["INCR count"][..], &["GET large"; 40]].concat();
     raw.say("WATCH count");
     assert!(exec(&mut raw, &reads).contains("nothing was changed"));
-    assert!(exec(&mut raw, &reads).starts_with("*41 :1 'vvv"));
-    assert_eq!(member.metric("larder_unisolated_transactions_total"), 2.0);
+    assert!(exec(&mut raw, &reads).contains("nothing was changed"));
+    assert_eq!(raw.say("EXISTS count"), ":0");
     crate::memory::assert_peak_under(&dev.members(), 128);
 }
 

@@ -125,26 +125,22 @@ fn a_mapped_table_is_fenced() {
     let postgres = Postgres::start();
     postgres.sql("CREATE TABLE rows (k bytea PRIMARY KEY, v text)");
     let mapping = || Mapping { table: table_name(None, "rows"), key: "k".into(), columns: vec!["v".into()] };
-    block_on(is_fenced(&|_| Box::new(Mapped::new(database(&postgres), mapping())), 2000));
+    block_on(is_fenced(&|_| Box::new(Mapped::new(database(&postgres), 1, mapping())), 2000));
 }
 
-/// Without a cache's id, a mapped table is fenced as the first release did it.
 #[test]
-fn fences_hold_back_a_caches_own_deposed_primaries_old_or_new_and_no_other_cache() {
+fn fences_hold_back_only_their_own_cache() {
     let postgres = Postgres::start();
     postgres.sql("CREATE TABLE rows (k bytea PRIMARY KEY, v text)");
     let mapping = || Mapping { table: table_name(None, "rows"), key: "k".into(), columns: vec!["v".into()] };
-    let old = || Mapped::new(database(&postgres), mapping());
+    let of_cache = |id| Mapped::new(database(&postgres), id, mapping());
     block_on(async {
-        is_fenced(&|_| Box::new(old().for_cache(1)), 2000).await;
         for (store, epoch, version, is_stored) in [
-            (old(), 5, 9, true),
-            (old().for_cache(1), 4, 100, false),
-            (old().for_cache(1), 5, 1, true),
-            (old().for_cache(1), 7, 9, true),
-            (old(), 6, 100, false),
-            (old().for_cache(2), 6, 1, true),
-            (old(), 8, 1, true),
+            (of_cache(1), 7, 9, true),
+            (of_cache(1), 6, 100, false),
+            (of_cache(2), 6, 1, true),
+            (of_cache(1), 7, 8, false),
+            (of_cache(1), 8, 1, true),
         ] {
             let value = format!("{epoch}.{version}");
             let verdicts =

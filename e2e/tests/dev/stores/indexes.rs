@@ -92,7 +92,7 @@ fn in_archives_few_bytes_are_read() {
 }
 
 #[test]
-fn a_table_of_the_first_release_gets_its_indexes_or_status_says_how() {
+fn an_older_table_gets_its_indexes_or_status_says_how() {
     let postgres = Postgres::start();
     postgres.sql(
         "CREATE TABLE items (cache text NOT NULL, key bytea NOT NULL, key_hash bytea GENERATED ALWAYS AS (sha256(key)) STORED,

@@ -50,6 +50,7 @@ impl Command {
             Self::Restore(_, Condition::Always, _) | Self::Deserialize { replace: true, .. } => Need::Nothing,
             Self::Place(_) | Self::Deserialize { .. } => Need::Head,
             Self::Clear(filter) if filter.tags.is_empty() || !settings.owns_store() => Need::Nothing,
+            Self::RowChanged => Need::Nothing,
             // It only drops what is cached.
             Self::Delete if settings.store == Some(StoreWrites::Never) => Need::Nothing,
             Self::Exists
@@ -112,8 +113,8 @@ impl Command {
         };
         Ok(match (self, current) {
             (Self::Get, _) => only(string()?),
-            (Self::Fetch | Self::Dump | Self::Borrow, None) => only(Reply::Item(None)),
-            (Self::Fetch | Self::Dump, Some(item)) => {
+            (Self::Fetch | Self::Borrow, None) => only(Reply::Item(None)),
+            (Self::Fetch, Some(item)) => {
                 check_length(item, setting)?;
                 only(Reply::Item(Some(Box::new((item.to_content(), item.version)))))
             }

@@ -4,41 +4,42 @@ use larder_engine::is_beneath;
 use larder_placement::{Cache, RuntimeRegion};
 use serde::{Deserialize, Serialize};
 
+/// The keys that a filter looks at. The variants cross peer links by position: add new ones at the end.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Among {
+    #[default]
+    All,
+    /// With the regions nested in it. A run-time region is given by its prefix, which is no resource's name.
+    Region(String),
+    /// For a scan: the items that their class keeps out of the store.
+    Unstored,
+    /// For a scan: the markers of the run-time regions, which no other filter takes.
+    Markers,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Filter {
-    /// With the regions nested in it. A run-time region is given by its prefix, which is no resource's name.
-    pub region: Option<String>,
+    pub among: Among,
     /// An item must have a tag at or beneath any of these, or each with `all_tags`.
     pub tags: Vec<String>,
     pub all_tags: bool,
 }
 
 impl Filter {
-    /// With [`Command::Clear`]: the key's row has changed in a followed table. No region has this name.
-    pub fn changed_row() -> Self {
-        Self { region: Some(String::new()), ..Self::default() }
+    pub fn of_region(region: String) -> Self {
+        Self { among: Among::Region(region), ..Self::default() }
     }
 
-    pub fn is_changed_row(&self) -> bool {
-        self.region.as_deref() == Some("")
-    }
-
-    /// With [`Command::Scan`]: only the items that their class keeps out of the store. No region has this name.
-    pub fn unstored(&self) -> Self {
-        Self { region: Some("/".into()), ..self.clone() }
-    }
-
-    pub fn is_unstored(&self) -> bool {
-        self.region.as_deref() == Some("/")
-    }
-
-    /// The markers of the run-time regions, which no other filter takes. No region has this name.
     pub fn markers() -> Self {
-        Self { region: Some("*".into()), tags: vec![RuntimeRegion::TAG.into()], all_tags: false }
+        Self { among: Among::Markers, tags: vec![RuntimeRegion::TAG.into()], all_tags: false }
+    }
+
+    pub fn region(&self) -> Option<&str> {
+        if let Among::Region(region) = &self.among { Some(region) } else { None }
     }
 
     pub fn runtime_region(&self) -> Option<RuntimeRegion<'_>> {
-        RuntimeRegion::of_key(self.region.as_ref()?.as_bytes())
+        RuntimeRegion::of_key(self.region()?.as_bytes())
     }
 
     /// `has` says whether the item has a tag at or beneath the one given.
@@ -51,11 +52,14 @@ impl Filter {
         self.takes_tags(|query| tags.iter().any(|tag| is_beneath(tag.as_bytes(), query.as_bytes())))
     }
 
+    /// Whether an item is unstored depends on more than its key, and is for the caller to check.
     pub fn takes_key(&self, cache: &Cache, key: &[u8]) -> bool {
-        match self.region.as_deref() {
-            region if RuntimeRegion::is_marker(key) => region == Some("*"),
-            Some(prefix) if prefix.starts_with('{') => key.starts_with(prefix.as_bytes()),
-            region => region.is_none_or(|region| cache.is_within(cache.group(key), region)),
+        match &self.among {
+            Among::Markers => RuntimeRegion::is_marker(key),
+            _ if RuntimeRegion::is_marker(key) => false,
+            Among::All | Among::Unstored => true,
+            Among::Region(prefix) if prefix.starts_with('{') => key.starts_with(prefix.as_bytes()),
+            Among::Region(name) => cache.is_within(cache.group(key), name),
         }
     }
 }

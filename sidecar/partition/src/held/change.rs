@@ -104,11 +104,6 @@ impl Change {
         }
     }
 
-    pub fn is_classic(&self) -> bool {
-        !matches!(self, Self::Edit(_) | Self::PutOpen(_) | Self::MoveOpen(_) | Self::Intent(_))
-            && self.content().is_none_or(Content::is_classic)
-    }
-
     /// Without what only the primary keeps.
     pub fn for_follower(&self) -> Self {
         let Self::Edit(edit) = self else { return self.clone() };

@@ -6,11 +6,11 @@ use bytes::Bytes;
 use larder_engine::{Cursor, Guard, Item, ItemRef, TagIndex, Update, pin};
 use larder_placement::{Cache, Eviction, Group, RuntimeRegion, StoreWrites};
 use larder_tiering::{Fields, Space, Tracker};
-use larder_values::{Kind, Seq, Value};
+use larder_values::{Refusal, Seq, Value};
 use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::{Current, Items, Limits, Refusal, Tier, Tiers, charge, is_dirty, is_through, item::tombstone};
+use crate::{Current, Items, Limits, Tier, Tiers, charge, is_dirty, is_through, item::tombstone};
 
 /// The memory of the items of one group.
 #[derive(Clone, Copy, Default)]
@@ -72,10 +72,9 @@ pub struct Contents {
     /// By group.
     pub usage: Vec<Usage>,
     pub tiers: Tiers,
-    /// How many items have a TTL, have fields with one, and are more than the first release could hold.
+    /// How many items have a TTL, and how many have fields with one.
     pub expiring: usize,
     pub with_deadlines: usize,
-    pub beyond_classic: usize,
     pub tombstones: usize,
     /// How many are those of run-time regions.
     pub markers: usize,
@@ -102,7 +101,6 @@ impl Contents {
             tiers: Tiers::new(limits.stub_from, limits.value),
             expiring: 0,
             with_deadlines: 0,
-            beyond_classic: 0,
             tombstones: 0,
             markers: 0,
             swollen: 0,
@@ -203,7 +201,6 @@ impl Contents {
     /// The one place where the table changes, so that the index and the counts never disagree with it.
     fn replace(&mut self, At { cache, now, .. }: At, hash: u64, key: &[u8], new: Option<Item>) {
         let usage = &mut self.usage[cache.group(key).0];
-        let max_value = self.tiers.spill_up_to;
         self.items.table.update(hash, key, &pin(), |old| {
             for (item, by) in [(old, -1), (new.as_ref().map(Item::as_ref), 1)] {
                 let count = |sum: &mut usize, holds: bool| *sum = sum.wrapping_add_signed(by * isize::from(holds));
@@ -213,7 +210,6 @@ impl Contents {
                 count(&mut self.markers, RuntimeRegion::is_marker(key));
                 count(&mut self.expiring, item.expires_at.is_some());
                 count(&mut self.with_deadlines, item.next_deadline().is_some());
-                count(&mut self.beyond_classic, is_beyond_classic(item, max_value));
             }
             if let Some(old) = old {
                 let new = new.as_ref().map(Item::as_ref);
@@ -245,12 +241,6 @@ impl Contents {
             Update::Put(item)
         });
     }
-}
-
-/// The classic form of a set of small numbers takes up to five times as much.
-fn is_beyond_classic(item: Current, max_value: usize) -> bool {
-    let limit = if item.kind == Kind::String { max_value } else { max_value / 5 };
-    !item.kind.is_classic() || item.next_deadline().is_some() || item.length() > limit
 }
 
 fn tier(item: ItemRef) -> Option<Tier> {

@@ -8,7 +8,6 @@ pub mod intents;
 pub mod items;
 pub mod loans;
 pub mod log;
-pub mod refusal;
 pub mod removals;
 pub mod staged;
 pub mod tiers;

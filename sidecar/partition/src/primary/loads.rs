@@ -222,10 +222,9 @@ impl Loads {
         // What can never fit would be evicted at once, and meanwhile keep a new copy from being filled.
         let could_fit = open.as_ref().is_none_or(|value| value.size() <= site.room.budget);
         let has_room = is_admitted && could_fit && !site.room.are_all_full() && !site.shortage.refuses(scope, key);
-        let suits_holders = !site.room.is_classic || (open.is_none() && content.is_classic());
         let item = Current::of_content(&content, Seq::default());
         let would_stay = || is_wanted || rule(scope.cache, key, item) != Some(RuleAction::Archive);
-        let is_kept = suits_holders && (holds || (has_room && would_stay()));
+        let is_kept = holds || (has_room && would_stay());
         // Only where the store promises nothing may it give the item up, and only to a client.
         let moves = is_kept
             && is_wanted

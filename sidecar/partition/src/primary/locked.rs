@@ -64,7 +64,7 @@ pub fn run_locked(
         let (swelling, mut columns) = (writer.admit(site, key, command, draft, current)?, Fields::WHOLE);
         if settings.is_mapped() {
             let row = classic(&draft.content, draft.open.take().as_ref(), limits.value);
-            draft.content = row.map_err(|_| Failure::NotARow)?;
+            draft.content = row.ok_or(Failure::NotARow)?;
             columns = command.columns(&settings.columns, Some(&draft.content))?;
         }
         Ok(Verdict { columns, swelling })

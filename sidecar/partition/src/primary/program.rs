@@ -9,8 +9,9 @@ use crate::{Atomic, Change, Command, Need, Operation, Site, Source, Terms, Write
 
 /// Runs transactions and scripts, whose form only a front end knows.
 pub trait Interpreter: std::fmt::Debug + Send + Sync {
-    /// `now` is in Unix milliseconds. After an error, the changes made through `keys` are undone.
-    fn run(&self, program: &[u8], now: u64, keys: &mut dyn FnMut(Operation) -> Reply) -> Result<Bytes, String>;
+    /// `now` is in Unix milliseconds. After an error, the changes made through `keys` are undone. With
+    /// [`Failure::Apart`] the sender runs the program again, as a transaction.
+    fn run(&self, program: &[u8], now: u64, keys: &mut dyn FnMut(Operation) -> Reply) -> Result<Bytes, Failure>;
 }
 
 /// The keys that must be loaded first.
@@ -91,7 +92,7 @@ impl Attempt<'_, '_> {
         }
         let interpreter = interpreter.ok_or_else(|| Failure::Program("this member runs no programs".into()))?;
         let now = self.site.now.unix_millis;
-        interpreter.run(&atomic.program, now, &mut |operation| self.run(operation)).map(Some).map_err(Failure::Program)
+        interpreter.run(&atomic.program, now, &mut |operation| self.run(operation)).map(Some)
     }
 }
 

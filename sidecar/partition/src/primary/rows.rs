@@ -5,13 +5,10 @@ use std::collections::VecDeque;
 use bytes::Bytes;
 use larder_engine::pin;
 use larder_tiering::Fields;
-use larder_values::{Content, Reply, Seq, Verb, fields, pack};
+use larder_values::{Content, Seq, Verb, fields, pack};
 use rustc_hash::FxHashMap;
 
 use crate::{Change, Current, Record, Site, Tier, held::log::Latest};
-
-/// The reply to a changed row. No command on a key has it, and it waits for no store.
-pub const HEEDED: Reply = Reply::Page { keys: Vec::new(), next: None };
 
 /// What one command does to a row.
 #[derive(Clone, Copy)]

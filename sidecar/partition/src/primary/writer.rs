@@ -13,8 +13,8 @@ use super::{
     rows::{Rows, Step, put_row, take_row},
 };
 use crate::{
-    Change, Command, Commit, Committed, Current, Edit, Entry, HEEDED, Operation, Record, Setting, Site, Source, Terms,
-    Tier, Whole, classic,
+    Change, Command, Commit, Committed, Current, Edit, Entry, Operation, Record, Setting, Site, Source, Terms, Tier,
+    Whole, classic,
     commands::effect::{Draft, Effect},
     held::log::Latest,
     transactions::Write,
@@ -69,8 +69,8 @@ impl Writer {
         mut loaded: Option<Option<&Whole>>,
     ) -> Result<(Reply, Entry), Source> {
         let entry = |(change, verb)| Entry::new(key.clone(), change, verb);
-        if matches!(command, Command::Clear(filter) if filter.is_changed_row()) {
-            return self.doubt_row(site, key).map(|change| (HEEDED, entry(change)));
+        if matches!(command, Command::RowChanged) {
+            return self.doubt_row(site, key).map(|change| (Reply::Heeded, entry(change)));
         }
         loop {
             let Attempt { reply, change, swelling, was_put_off } = self.attempt(site, key, command, terms, loaded)?;
@@ -286,9 +286,9 @@ fn change(
         Effect::Put(..) | Effect::Clear => (None, Verb::Delete),
         Effect::Delete(verb) => (None, verb),
     };
-    if let Some(draft) = draft.as_mut().filter(|_| is_mapped || site.room.is_classic) {
+    if let Some(draft) = draft.as_mut().filter(|_| is_mapped) {
         let content = classic(&draft.content, draft.open.take().as_ref(), site.room.limits.value);
-        draft.content = content.map_err(|failure| if is_mapped { Failure::NotARow } else { failure })?;
+        draft.content = content.ok_or(Failure::NotARow)?;
     }
     let content = draft.as_ref().map(|draft| &draft.content);
     let names = is_mapped.then(|| columns(content)).transpose()?;

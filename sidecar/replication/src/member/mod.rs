@@ -27,14 +27,13 @@ use crate::{
     routing::{
         listen::{self, Listening},
         near::Near,
-        router::{self, Router},
+        router::Router,
         view::{Put, View},
         waits::Waits,
     },
     stores,
     transactions::recovery::Recovery,
     upkeep::Upkeep,
-    v1::stand_ins::{self, StandIns},
 };
 
 /// Give it the time with [`Member::set_time`], then any number of inputs, then [`Member::poll`] until that gives
@@ -45,7 +44,6 @@ pub struct Member {
     listening: Listening,
     near: Near,
     waits: Waits,
-    stand_ins: StandIns,
     recovery: Recovery,
     copies: Copies,
     upkeep: Upkeep,
@@ -66,7 +64,6 @@ impl Member {
             listening: Listening::default(),
             near: Near::new(config.budget, config.limits()),
             waits: Waits::default(),
-            stand_ins: StandIns::default(),
             recovery: Recovery::default(),
             copies: Copies::new(config),
             upkeep: Upkeep::new(now.time),
@@ -88,29 +85,6 @@ impl Member {
     /// Exactly one [`Output::Reply`] follows, by the deadline at the latest.
     pub fn submit(&mut self, cache: CacheId, operation: Operation) -> RequestId {
         self.submit_on(cache, operation, Terms::NONE)
-    }
-
-    /// As [`Member::submit`], but [`Reply::TooLong`] may come first. Answer that with [`Member::grant`].
-    pub fn submit_on(&mut self, cache: CacheId, operation: Operation, terms: Terms) -> RequestId {
-        let is_step = matches!(operation.command, Command::Step(_));
-        // A transaction that has begun must be able to end.
-        if !self.post.map.protocol.is_first() || (operation.command.is_classic() && !terms.in_region) || is_step {
-            return self.route(cache, operation, terms);
-        }
-        match stand_ins::of(&operation, terms, &self.copies.shared.room.limits) {
-            Ok(stand_in) => {
-                let id = self.route(cache, stand_in, Terms { room: terms.room, ..Terms::NONE });
-                if operation.command.is_read() {
-                    self.stand_ins.insert(id, operation);
-                }
-                id
-            }
-            Err(failure) => {
-                let id = self.router.next_id();
-                router::fail(&mut self.post, id, failure);
-                id
-            }
-        }
     }
 
     /// There is room for this many bytes of the reply now. With `None` it is no longer wanted.
@@ -136,7 +110,8 @@ impl Member {
         self.waits.woken.pop_front()
     }
 
-    fn route(&mut self, cache: CacheId, operation: Operation, terms: Terms) -> RequestId {
+    /// As [`Member::submit`], but [`Reply::TooLong`] may come first. Answer that with [`Member::grant`].
+    pub fn submit_on(&mut self, cache: CacheId, operation: Operation, terms: Terms) -> RequestId {
         let post = &mut self.post;
         let Some(found) = post.map.cache(cache) else { return self.router.submit(post, cache, operation, terms) };
         if let Some(near) = found.settings.near_cache
@@ -287,9 +262,8 @@ impl Member {
             return match self.post.out.pop_front() {
                 Some(Output::Reply(id, reply)) if !matches!(reply, Reply::TooLong(_)) => {
                     let Some(reply) = self.recovery.pass(&mut self.post, &mut self.router, id, reply) else { continue };
-                    let (now, limits) = (self.post.now.unix_millis, &self.copies.shared.room.limits);
                     let reply = self.near.pass(&self.post, &mut self.listening, id, reply);
-                    Some(Output::Reply(id, self.stand_ins.pass(id, reply, now, limits)))
+                    Some(Output::Reply(id, reply))
                 }
                 None => self.copies.shared.room.disk.jobs.pop_front().map(|job| match job {
                     DiskJob::Write(ticket, value) => Output::WriteDisk(ticket, value),

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use larder_engine::pin;
 use larder_partition::Event;
-use larder_placement::{MemberId, Protocol, Shard, stored};
+use larder_placement::{MemberId, Shard, stored};
 use smallvec::SmallVec;
 
 use super::Member;
@@ -102,9 +102,6 @@ impl Member {
                 post.haul(from);
             }
             Message::Woken { shard, epoch, id, key } => self.waits.handle_woken(post, (from, shard, epoch), id, key),
-            // It has left out what it does not know.
-            Message::Map(_)
-                if post.is_old(from) && post.map.member(post.me).is_some_and(|me| !me.protocol.is_first()) => {}
             Message::Map(bytes) => {
                 // A map that this release cannot read comes from the operator too, where the error is logged.
                 if let Ok(map) = stored::decode(&bytes) {
@@ -142,11 +139,6 @@ impl Member {
             self.post.peers.handle_reset(peer);
             self.post.ping(peer, false);
         }
-    }
-
-    /// The peer has opened a link, and said that this is the latest that it speaks.
-    pub fn handle_protocol(&mut self, peer: MemberId, protocol: Protocol) {
-        self.post.peers.handle_protocol(peer, protocol);
     }
 
     /// Nothing at `peer`'s address answers as that member.

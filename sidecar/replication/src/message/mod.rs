@@ -1,7 +1,7 @@
 //! What members say to each other.
 //!
 //! The encoding is postcard, which knows a variant or field by its position. So an existing variant never changes:
-//! a change is a new variant at the end and a new [`PROTOCOL`], sent only to peers that have announced it.
+//! a change is a new variant at the end, sent only while the map's protocol has it.
 
 pub mod codec;
 
@@ -9,14 +9,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use larder_partition::{
-    Change, Command, Event, Operation, Record, Terms, WaitId, Whole,
+    Change, Command, Event, Operation, Terms, WaitId, Whole,
     transactions::{Action, Intent, Work},
 };
-use larder_placement::{Cache, CacheId, Epoch, Group, MemberId, PartitionId, Protocol, Shard, Time};
-use larder_values::{Failure, Kind, Reply, Seq, Verb, Wanted};
+use larder_placement::{Cache, CacheId, Epoch, Group, MemberId, PartitionId, Shard, Time};
+use larder_values::{Failure, Kind, Refusal, Reply, Retired, Seq, Verb, Wanted};
 use serde::{Deserialize, Serialize};
-
-pub const PROTOCOL: u32 = Protocol::LATEST.0;
 
 /// Numbers one member's operations, in rising order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -83,7 +81,7 @@ pub enum Message {
     },
     /// Between the members' owners.
     Aside(Bytes),
-    /// Protocol 2 begins here. Some of a large value, which goes ahead of the message that has a void in its place.
+    /// Some of a large value, which goes ahead of the message that has a void in its place.
     Load(Load),
     /// One more may be sent.
     Loaded(Lane),
@@ -186,6 +184,7 @@ pub struct News {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Body {
+    /// The short form of `RequestOn`, for [`Terms::NONE`].
     Request(Request),
     /// With `whole`, the entries reach to the end of the primary's log, and may replace what the follower has.
     Append {
@@ -207,12 +206,9 @@ pub enum Body {
         start: Seq,
         done: Vec<Answer>,
         last_event: Seq,
+        refusal: Option<Box<Refusal>>,
     },
-    Chunk {
-        attempt: u64,
-        index: u64,
-        items: Vec<Record>,
-    },
+    Retired(Retired),
     ChunkAck {
         attempt: u64,
     },
@@ -221,10 +217,9 @@ pub enum Body {
     /// Asks for the events after that position, or from now on, for as long as the epoch lasts.
     Listen(Option<Seq>),
     Unlisten,
-    /// Protocol 2 begins here.
     RequestOn(Request, Terms),
-    /// As `Chunk`.
-    OpenChunk {
+    /// Some of a snapshot's items.
+    Chunk {
         attempt: u64,
         index: u64,
         items: Vec<Whole>,

@@ -107,7 +107,6 @@ impl Copies {
     /// The map of `post` has replaced `before`.
     pub fn handle_map(&mut self, post: &Post, before: &ClusterMap) {
         let (map, me, room) = (&post.map, post.me, &mut self.shared.room);
-        room.is_classic = map.protocol.is_first();
         let same = |shard: Shard, copy: &Copy| Some(map.partition(shard)?.1).filter(|it| it.origin == copy.origin);
         let is_down = map.member(me).is_some_and(|me| matches!(me.state, MemberState::Down { .. }));
         for (shard, mut copy) in self.all.extract_if(|&shard, it| same(shard, it).is_none_or(|it| !it.has_holder(me))) {

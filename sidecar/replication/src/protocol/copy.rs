@@ -178,7 +178,7 @@ impl Copy {
         // The map in which one was down may have been skipped.
         let is_away = |id: &MemberId| !partition.in_sync.contains(id) && (is_down(*id) || partition.has_holder(*id));
         match &mut self.role {
-            Role::Primary(primary) if !post.map.protocol.is_first() => {
+            Role::Primary(primary) => {
                 for member in before.in_sync.iter().copied().filter(is_away) {
                     let backlog = primary.followers.backlog.get_or_insert_default();
                     backlog.keep_for(member, before.epoch, &self.ledger, post.now.time);

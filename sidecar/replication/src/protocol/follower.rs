@@ -1,14 +1,11 @@
 //! A copy that takes its changes from the primary.
 
-use larder_partition::{self as partition, History, Room, Scope, Whole, fits};
+use larder_partition::{self as partition, History, Room, Scope, fits};
 use larder_placement::{Epoch, MemberId, Time};
 use larder_values::Seq;
 
 use super::{lead::Shared, ledger::Ledger, post::Post};
-use crate::{
-    message::{Body, Entry, Missed},
-    v1,
-};
+use crate::message::{Body, Entry, Missed};
 
 #[derive(Default)]
 pub struct Follower {
@@ -55,10 +52,10 @@ impl Follower {
                 reply
             }
             // A copy that is in sync may be the only one left, so nothing wipes it.
-            Body::Snapshot { attempt, start, mut done, last_event } if !in_sync => {
+            Body::Snapshot { attempt, start, done, last_event, refusal } if !in_sync => {
                 *ledger = Ledger::starting_at(start, scope.cache, &shared.room);
                 ledger.log.contents.items.enter(scope.partition.epoch, true);
-                ledger.log.contents.refusal = v1::refusal::take_from(&mut done);
+                ledger.log.contents.refusal = refusal;
                 ledger.answers.extend(done);
                 ledger.log.history = History::after(last_event);
                 *self = Self {
@@ -87,11 +84,7 @@ impl Follower {
                 intents.iter().for_each(|intent| ledger.log.put_intent(scope.cache, intent));
                 None
             }
-            Body::Chunk { attempt, index, items } => {
-                let items = items.into_iter().map(|record| Whole { record, open: None }).collect();
-                return self.handle(post, shared, scope, ledger, Body::OpenChunk { attempt, index, items });
-            }
-            Body::OpenChunk { attempt, index, items } if !in_sync && self.expects == (attempt, index) => {
+            Body::Chunk { attempt, index, items } if !in_sync && self.expects == (attempt, index) => {
                 items
                     .iter()
                     .filter(|item| fits(&item.record.key, item.record.content.as_ref()))
@@ -99,7 +92,7 @@ impl Follower {
                 self.expects.1 += 1;
                 Some(Body::ChunkAck { attempt })
             }
-            Body::OpenChunk { .. } => Some(Body::Gap { lost: false }),
+            Body::Chunk { .. } => Some(Body::Gap { lost: false }),
             _ => None,
         };
         reply.into_iter().for_each(|body| post.tell_about(scope, primary, body));

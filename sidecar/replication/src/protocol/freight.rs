@@ -59,9 +59,7 @@ pub fn lane(message: &Message) -> Option<Lane> {
             (shard, epoch, Traffic::Responses)
         }
         Message::Partition { shard, epoch, ref body } => match body {
-            Body::Append { .. } | Body::Snapshot { .. } | Body::Chunk { .. } | Body::OpenChunk { .. } => {
-                (shard, epoch, Traffic::Log)
-            }
+            Body::Append { .. } | Body::Snapshot { .. } | Body::Chunk { .. } => (shard, epoch, Traffic::Log),
             Body::Intents { .. } | Body::History { .. } | Body::Resume { .. } => (shard, epoch, Traffic::Log),
             Body::Request(_) | Body::RequestOn(..) => (shard, epoch, Traffic::Requests),
             _ => return None,
@@ -94,7 +92,7 @@ fn each_value(message: &mut Message, mut visit: impl FnMut(&mut Value)) {
                 }
             }
         }
-        Message::Partition { body: Body::OpenChunk { items, .. }, .. } => {
+        Message::Partition { body: Body::Chunk { items, .. }, .. } => {
             items.iter_mut().flat_map(|item| &mut item.open).for_each(visit);
         }
         Message::Partition { body: Body::Request(request) | Body::RequestOn(request, _), .. } => {

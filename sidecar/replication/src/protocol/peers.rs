@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, ops::RangeInclusive, time::Duration};
 
-use larder_placement::{ClusterMap, Epoch, MemberId, MemberState, Protocol, STANDING, Time};
+use larder_placement::{ClusterMap, Epoch, MemberId, MemberState, STANDING, Time};
 
 use crate::message::{News, RequestId};
 
@@ -43,8 +43,6 @@ struct Peer {
     refused: bool,
     /// It has been sent a request or a part of a log since the last ping.
     is_used: bool,
-    /// As its link has said.
-    protocol: Protocol,
 }
 
 #[derive(Default)]
@@ -65,14 +63,6 @@ impl Peers {
             peer.is_used = true;
             peer.epoch
         })
-    }
-
-    pub fn protocol(&self, peer: MemberId) -> Protocol {
-        self.peers.get(&peer).map_or(Protocol(1), |peer| peer.protocol)
-    }
-
-    pub fn handle_protocol(&mut self, peer: MemberId, protocol: Protocol) {
-        self.peers.entry(peer).or_default().protocol = protocol;
     }
 
     pub fn floor(&self, peer: MemberId) -> RequestId {

@@ -10,10 +10,7 @@ use larder_partition::{Now, Scope};
 use larder_placement::{Cache, CacheId, ClusterMap, Epoch, MemberId, Partition, Shard, Time};
 
 use super::{freight::Freight, output::Output, peers::Peers};
-use crate::{
-    message::{Body, Level, Message, News, Outcome, RequestId},
-    v1,
-};
+use crate::message::{Body, Level, Message, News, Outcome, RequestId};
 
 pub struct Post {
     pub me: MemberId,
@@ -43,18 +40,11 @@ impl Post {
     pub fn send(&mut self, to: MemberId, message: Message) {
         if to == self.me {
             self.loopback.push(message);
-        } else if self.is_old(to) {
-            self.out.extend(v1::messages::translate(message).map(|message| Output::Send(to, message)));
         } else if let Some(message) = self.freight.hold(to, message, self.now.time) {
             self.out.push_back(Output::Send(to, message));
         } else {
             self.haul(to);
         }
-    }
-
-    /// Whether the peer speaks only the first protocol. An operator of the first release does not say.
-    pub fn is_old(&self, peer: MemberId) -> bool {
-        self.map.member(peer).is_none_or(|member| member.protocol.is_first()) && self.peers.protocol(peer).is_first()
     }
 
     /// Sends as much of the large values that wait for the peer as it is ready for.
@@ -117,7 +107,7 @@ impl Post {
     /// How far behind a copy of the cache may be for this member to read it. What is read after word of a change must
     /// not be older than that, so a member that listens to the cache's changes reads none that lags.
     pub fn max_staleness(&self, cache: &Cache) -> Option<Duration> {
-        cache.settings.max_staleness.filter(|_| !self.map.protocol.is_first() && !self.listened.contains(&cache.id))
+        cache.settings.max_staleness.filter(|_| !self.listened.contains(&cache.id))
     }
 
     /// `Some` while no other voter of `partition` can go on without this member, with the time from which that

@@ -1,7 +1,7 @@
 //! Replies that are held until the store has what they speak of.
 
 use bytes::Bytes;
-use larder_partition::{Change, Entry, HEEDED, Log, Scope};
+use larder_partition::{Change, Entry, Log, Scope};
 use larder_placement::{StoreWrites, Time};
 use larder_values::{Failure, Reply, Seq};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -61,7 +61,7 @@ impl Replies {
             let expires = post.now.time + lead.shared.config.deadline;
             return self.flushes.push(Flush { position: log.applied, keys, answer, expires });
         }
-        match (through && answer.reply != HEEDED).then(|| log.contents.awaited_version(cache, key)).flatten() {
+        match (through && answer.reply != Reply::Heeded).then(|| log.contents.awaited_version(cache, key)).flatten() {
             Some(version) => {
                 self.unstored.entry(key.clone()).or_default().push((version, answer));
                 self.unstored_count += 1;
@@ -104,7 +104,7 @@ impl Replies {
                 && keys.as_ref().is_none_or(|keys| keys.iter().any(|key| tracker.owes_key(key, position.0)));
             if !owes {
                 let refusal = log.contents.refusal.as_ref().filter(|_| answer.reply == Reply::Flag(true));
-                let reply = refusal.map_or_else(|| answer.reply.clone(), |refusal| refusal.to_reply());
+                let reply = refusal.map_or_else(|| answer.reply.clone(), |refusal| Reply::Refused(refusal.clone()));
                 post.respond(scope, answer.origin, answer.id, Answer { reply, ..*answer }.outcome());
             }
             owes && post.now.time < *expires

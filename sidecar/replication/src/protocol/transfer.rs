@@ -11,10 +11,7 @@ use larder_values::Seq;
 use rustc_hash::FxHashMap;
 
 use super::lead::Lead;
-use crate::{
-    message::{Body, Missed},
-    v1,
-};
+use crate::message::{Body, Missed};
 
 /// A chunk counts as at least this share of the window, which bounds how many snapshots run at once.
 const CHUNKS: usize = 16;
@@ -91,10 +88,10 @@ impl Fill {
     pub fn begin(lead: &mut Lead, to: MemberId, start: Seq, allowance: &mut Allowance) -> Self {
         allowance.attempts += 1;
         let (attempt, ledger) = (allowance.attempts, &lead.ledger);
-        let refusal = ledger.log.contents.refusal.as_deref().map(v1::refusal::as_answer);
-        let done = ledger.answers.all().iter().cloned().chain(refusal).collect();
+        let refusal = ledger.log.contents.refusal.clone();
+        let done = ledger.answers.all().to_vec();
         let last_event = ledger.log.history.last;
-        lead.post.tell_about(lead.scope, to, Body::Snapshot { attempt, start, done, last_event });
+        lead.post.tell_about(lead.scope, to, Body::Snapshot { attempt, start, done, last_event, refusal });
         if !ledger.log.intents.is_empty() {
             lead.post.tell_about(lead.scope, to, Body::Intents { attempt, intents: ledger.log.intents.all() });
         }
@@ -132,7 +129,7 @@ impl Fill {
                 *rest = next;
             }
         }
-        lead.post.tell_about(scope, to, Body::OpenChunk { attempt: *attempt, index: *sent, items });
+        lead.post.tell_about(scope, to, Body::Chunk { attempt: *attempt, index: *sent, items });
         *sent += 1;
         *charged = bytes.max(shared.config.window / if rest.is_some() { CHUNKS } else { LAST_CHUNKS });
         *allowance.unanswered.entry(to).or_default() += *charged;

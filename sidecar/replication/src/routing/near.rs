@@ -9,7 +9,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use larder_partition::{Command, Current, Form, Limits, Operation, Setting, Terms};
+use larder_partition::{Current, Form, Limits, Operation, Setting, Terms};
 use larder_placement::{Cache, CacheId, PartitionId, Shard, Time};
 use larder_values::{Content, Reply, Seq};
 use rustc_hash::FxHashMap;
@@ -171,9 +171,8 @@ impl Near {
             ));
             return id;
         }
-        let command = if post.map.protocol.is_first() { Command::Fetch } else { operation.command.clone() };
         let terms = Terms { wants_item: true, ..terms };
-        let fetch = router.submit(post, cache.id, Operation { key: operation.key.clone(), command }, terms);
+        let fetch = router.submit(post, cache.id, operation.clone(), terms);
         if !is_fetching {
             let (fetched_at, generation, is_covered) = (now.time, line.generation, line.heard.is_some());
             let entry =

@@ -273,7 +273,7 @@ impl Router {
     }
 }
 
-pub fn fail(post: &mut Post, id: RequestId, failure: Failure) {
+fn fail(post: &mut Post, id: RequestId, failure: Failure) {
     post.out.push_back(Output::Reply(id, Reply::Failed(failure)));
 }
 

@@ -30,7 +30,7 @@ pub struct Waits {
 }
 
 fn desk(map: &ClusterMap, cache: CacheId, key: &[u8]) -> Option<Desk> {
-    let cache = map.cache(cache).filter(|cache| !cache.is_fenced(key) && !map.protocol.is_first())?;
+    let cache = map.cache(cache).filter(|cache| !cache.is_fenced(key))?;
     let number = cache.route(key).partition;
     let partition = &cache.partitions[number.index()];
     Some((partition.primary()?, cache.shard(number), partition.epoch))

@@ -18,7 +18,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
 use crate::{Change, Fields, Head, Stamp, Store, StoreError, Stored, store::unix_millis};
 
-/// It follows the name of the kind, so that the first release does not take a manifest for a value.
+/// This suffix follows the name of the kind, and tells a manifest from a value.
 pub const IN_PIECES: &str = "/pieces";
 /// No upload or download may take longer.
 pub const LONGEST_TRANSFER: Duration = Duration::from_secs(300);

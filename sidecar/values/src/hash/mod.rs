@@ -140,10 +140,6 @@ impl Meaning for HashCommand {
         }
     }
 
-    fn is_classic(&self) -> bool {
-        !matches!(self, Self::Sample { .. } | Self::Scan { .. })
-    }
-
     fn run(&self, it: &mut Editor, bounds: Bounds) -> Result<Reply, Failure> {
         it.call(if it.kind() == Kind::Set { self.verbs().1 } else { self.verbs().0 });
         Ok(match self {

@@ -254,20 +254,6 @@ impl Meaning for SortedCommand {
         }
     }
 
-    fn is_classic(&self) -> bool {
-        matches!(
-            self,
-            Self::Add { .. }
-                | Self::Increment(..)
-                | Self::Remove(_)
-                | Self::Trim(_)
-                | Self::Scores(_)
-                | Self::Count(_)
-                | Self::Rank { .. }
-                | Self::Range { .. }
-        )
-    }
-
     fn run(&self, it: &mut Editor, bounds: Bounds) -> Result<Reply, Failure> {
         let (ranks, mut out) = (self.ranks(it), Out::new(bounds));
         it.call(self.verb());

@@ -77,10 +77,6 @@ impl Meaning for StringCommand {
         }
     }
 
-    fn is_classic(&self) -> bool {
-        true
-    }
-
     fn run(&self, it: &mut Editor, bounds: Bounds) -> Result<Reply, Failure> {
         let length = it.held().length();
         match self {

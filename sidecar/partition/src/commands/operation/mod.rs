@@ -7,7 +7,7 @@ pub mod step;
 use bytes::Bytes;
 use larder_placement::{Cache, PartitionId};
 use larder_values::{
-    Content, ExpireIf, Expiry, Failure, HashCommand, Kind, MAX_KEY, MAX_VALUE, Meaning, Seq, SortedCommand,
+    Content, ExpireIf, Expiry, Failure, HashCommand, Kind, MAX_KEY, MAX_VALUE, Meaning, Retired, Seq, SortedCommand,
     StringCommand, Tags, Value, Verb,
     hash::DeadlineCommand,
     list::ListCommand,
@@ -132,8 +132,8 @@ pub enum Command {
     Count(PartitionId),
     /// As `Ttl`, in Unix milliseconds.
     ExpiresAt,
-    /// As `Fetch`, and its version alone. Neither is answered from a near cache.
-    Dump,
+    Retired(Retired),
+    /// Replies with the item's version, never from a near cache.
     Version,
     /// As `Put`, with the packed fields of a hash, or with the whole of an item.
     PutHash {
@@ -158,7 +158,7 @@ pub enum Command {
     Bits(BitCommand),
     Sketch(SketchCommand),
     Deadlines(DeadlineCommand),
-    /// As `Dump`, but a value that is not flat comes as it is, in a [`larder_values::Reply::Whole`].
+    /// As `Fetch`, but never from a near cache, and a value that is not flat comes as it is, in a [`larder_values::Reply::Whole`].
     Borrow,
     /// As `Restore`, with such a value.
     Place(Box<Placed>),
@@ -182,6 +182,8 @@ pub enum Command {
     DropRegion,
     /// Replies with the partition's events after that position, as a value, or with none if it has lost some.
     Replay(PartitionId, Seq),
+    /// Protocol 3 begins here. The key's row has changed in a followed table. Replies [`larder_values::Reply::Heeded`].
+    RowChanged,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -223,14 +225,7 @@ impl Command {
     #[inline]
     pub fn is_read(&self) -> bool {
         match self {
-            Self::Get
-            | Self::Exists
-            | Self::Ttl
-            | Self::ExpiresAt
-            | Self::Fetch
-            | Self::Dump
-            | Self::Kind
-            | Self::Version => true,
+            Self::Get | Self::Exists | Self::Ttl | Self::ExpiresAt | Self::Fetch | Self::Kind | Self::Version => true,
             Self::Scan(_) | Self::Flush(_) | Self::Count(_) | Self::Progress(_) | Self::Replay(..) => true,
             Self::Borrow | Self::Describe | Self::Serialize | Self::Watch => true,
             Self::Atomic(atomic) => atomic.is_read,
@@ -257,16 +252,6 @@ impl Command {
         })
     }
 
-    /// Whether the first release knows it.
-    pub fn is_classic(&self) -> bool {
-        match self {
-            Self::Borrow | Self::Place(_) | Self::Describe | Self::Serialize | Self::Deserialize { .. } => false,
-            Self::Progress(_) | Self::Step(_) | Self::Watch | Self::DropRegion | Self::Replay(..) => false,
-            Self::Restore(content, _, verb) => content.is_classic() && verb.classic(false) == *verb,
-            _ => self.meaning().is_none_or(|(_, meaning)| meaning.is_classic()),
-        }
-    }
-
     /// Whether no secondary can answer it, though it is a read.
     pub fn needs_primary(&self) -> bool {
         matches!(self, Self::Scan(_) | Self::Flush(_) | Self::Count(_) | Self::Progress(_))
@@ -275,7 +260,7 @@ impl Command {
 
     /// Whether it is a read that a write may be built on, which neither a near cache nor a copy that lags answers.
     pub fn needs_latest(&self) -> bool {
-        matches!(self, Self::Version | Self::Dump | Self::Borrow | Self::Describe)
+        matches!(self, Self::Version | Self::Borrow | Self::Describe)
     }
 
     /// Whether it is let in while memory is short, since it is part of taking things out.

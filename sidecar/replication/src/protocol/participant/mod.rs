@@ -157,9 +157,6 @@ impl Participant {
         attempt: AttemptId,
         work: &mut Work,
     ) -> Result<Outcome, Halt> {
-        if site.room.is_classic {
-            return Err(Failure::OldSidecars.into());
-        }
         if work.number == 0 && work.visit.is_none() {
             self.visits += 1;
             let holder = self.locks.holders.entry(attempt).or_insert_with(|| {

@@ -48,7 +48,7 @@ pub struct Index {
     pub half_expired_at: u64,
     /// When half of the entries will have been deleted or expired.
     pub half_ended_at: u64,
-    /// They follow the rest in its frame, where the first release does not look.
+    /// The terms follow the rest in its frame. An older archive has none.
     #[serde(skip)]
     terms: Option<Terms>,
 }

@@ -1,8 +1,6 @@
 //! A user's table has no place for stamps, so they are kept in one of Larder's, in the same transaction.
 //!
-//! A fence orders one cache's own primaries, and its target names the table and the cache. The first release had one
-//! target for all caches of a table, and its sidecars meet these in a rollout. So that shared fence is raised too, to
-//! hold them back, and one that they have raised holds back an earlier epoch. Version 0 marks it as not theirs.
+//! A fence orders one cache's own primaries, and its target names the table and the cache.
 
 use std::collections::HashMap;
 
@@ -29,27 +27,23 @@ fn definition(name: &str) -> Vec<String> {
 
 pub struct Fences<'a> {
     pub table: &'a str,
-    /// Without one, the shared fence is the only one.
-    pub cache: Option<u64>,
+    pub cache: u64,
 }
 
 impl Fences<'_> {
     /// The first raises the keys' fences, which stay locked. The last gives what [`later_epochs`] reads.
     pub fn raise<'k>(&self, terms: Terms, keys: &'k Vec<&'k [u8]>) -> [Statement<'k>; 2] {
-        let own = self.cache.map_or(self.table.into(), |cache| format!("{} {cache:016x}", self.table));
-        let targets = Vec::from_iter(self.cache.map(|_| self.table.to_owned()).into_iter().chain([own.clone()]));
+        let target = format!("{} {:016x}", self.table, self.cache);
         let raise = "INSERT INTO larder_fences AS fence
-            SELECT target, sha256(key), $4, CASE WHEN target = $1 THEN $5 ELSE 0 END, now()
-            FROM unnest($2) AS target, unnest($3) AS key ORDER BY target, key
-            ON CONFLICT (target, key_hash) DO UPDATE SET (epoch, version, written_at) = ($4, excluded.version, now())
-            WHERE (fence.epoch, fence.version) < ($4, excluded.version) OR fence.epoch = ANY($6)
-                OR (fence.epoch, fence.version) = ($4, 0) AND fence.written_at < now() - interval '1 hour'";
-        let find = "SELECT key, epoch FROM unnest($3) AS key JOIN larder_fences ON key_hash = sha256(key)
-            WHERE target = ANY($2) AND epoch <> ALL($6)
-                AND CASE WHEN target = $1 THEN (epoch, version) > ($4, $5) ELSE epoch > $4 AND version > 0 END";
+            SELECT $1, sha256(key), $3, $4, now() FROM unnest($2) AS key ORDER BY key
+            ON CONFLICT (target, key_hash) DO UPDATE SET (epoch, version, written_at) = ($3, $4, now())
+            WHERE (fence.epoch, fence.version) < ($3, $4) OR fence.epoch = ANY($5)";
+        let find = "SELECT key, epoch FROM unnest($2) AS key JOIN larder_fences ON key_hash = sha256(key)
+            WHERE target = $1 AND epoch <> ALL($5) AND (epoch, version) > ($3, $4)";
         let (epoch, version, foreign) = terms.as_bigints();
         [raise, find].map(|sql| {
-            (Statement::new(sql).with(own.clone(), Type::TEXT).with(targets.clone(), Type::TEXT_ARRAY))
+            Statement::new(sql)
+                .with(target.clone(), Type::TEXT)
                 .with(keys, Type::BYTEA_ARRAY)
                 .with(epoch, Type::INT8)
                 .with(version, Type::INT8)

@@ -39,7 +39,7 @@ pub struct Mapping {
 pub struct Mapped {
     database: Database,
     layout: Layout,
-    cache: Option<u64>,
+    cache: u64,
     /// As it was last seen. Each load finds out whether it still holds.
     shape: Mutex<Option<Shape>>,
     has_fences: AtomicBool,
@@ -51,27 +51,16 @@ fn read_shape(done: &Done) -> Result<Shape, StoreError> {
 }
 
 impl Mapped {
-    pub fn new(database: Database, Mapping { table, key, columns }: Mapping) -> Self {
+    /// `cache` is the id of the cache whose stamps are compared.
+    pub fn new(database: Database, cache: u64, Mapping { table, key, columns }: Mapping) -> Self {
         let layout = Layout { table, keys: vec![key], columns };
-        Self {
-            database,
-            layout,
-            cache: None,
-            shape: Mutex::default(),
-            has_fences: false.into(),
-            tidied: Tidied::default(),
-        }
+        Self { database, layout, cache, shape: Mutex::default(), has_fences: false.into(), tidied: Tidied::default() }
     }
 
     /// The key has these columns too, after the mapping's.
     pub fn with_more_keys(mut self, columns: &[String]) -> Self {
         self.layout.keys.extend_from_slice(columns);
         self
-    }
-
-    /// Its stamps are compared only with those of the cache that has this id.
-    pub fn for_cache(self, id: u64) -> Self {
-        Self { cache: Some(id), ..self }
     }
 
     fn fences(&self) -> Fences<'_> {

@@ -1,4 +1,4 @@
-//! The indexes beyond those of the first release. They are on expressions, so rows keep their format, and whoever
+//! The indexes that an older table may lack. They are on expressions, so rows keep their format, and whoever
 //! writes one keeps them up. A table that lacks one gets it in the background, without holding writers up.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
