@@ -24,7 +24,7 @@ spec:
            labelSelector: {matchLabels: {app: guestbook}}}
       containers:
         - name: guestbook
-          image: guestbook:0.1.0
+          image: guestbook:0.2.0
           ports: [{containerPort: 8080}]
 ---
 apiVersion: v1

@@ -26,7 +26,7 @@ spec:
            labelSelector: {matchLabels: {app: jobs-web}}}
       containers:
         - name: web
-          image: jobs:0.1.0
+          image: jobs:0.2.0
           ports: [{containerPort: 8080}]
 ---
 apiVersion: apps/v1
@@ -48,7 +48,7 @@ spec:
            labelSelector: {matchLabels: {app: jobs-worker}}}
       containers:
         - name: worker
-          image: jobs:0.1.0
+          image: jobs:0.2.0
           command: [python, /app/worker.py]
 ---
 apiVersion: v1

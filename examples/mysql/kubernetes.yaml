@@ -1,5 +1,5 @@
 # A table in MySQL or MariaDB behind a cache. It expects a Secret `mysql` with MYSQL_HOST, MYSQL_USER, MYSQL_PASSWORD and
-# MYSQL_DATABASE, and the image: docker build -t mysql-store:0.1.0 examples/mysql
+# MYSQL_DATABASE, and the image: docker build -t mysql-store:0.2.0 examples/mysql
 apiVersion: v1
 kind: Secret
 metadata:
@@ -33,7 +33,7 @@ spec:
       containers:
         # Your application's container goes beside this one.
         - name: store
-          image: mysql-store:0.1.0
+          image: mysql-store:0.2.0
           envFrom: [{secretRef: {name: mysql}}]
           env:
             - {name: STORE_TOKEN, valueFrom: {secretKeyRef: {name: products-store, key: token}}}

@@ -137,7 +137,7 @@ fn the_chart_upgrades_its_crds_keeps_to_listed_namespaces_and_leaves_cleanly() {
     namespace.kubectl(&["delete", "namespace", &namespace.0, "--timeout=2m"]).unwrap();
 
     let plain = include_str!("../../../install.yaml")
-        .replace("larder:0.1.0", &format!("localhost/larder:{}", crate::harness::setting("LARDER_E2E_TAG")));
+        .replace("larder:0.2.0", &format!("localhost/larder:{}", crate::harness::setting("LARDER_E2E_TAG")));
     let system = std::mem::ManuallyDrop::new(Namespace(OPERATOR_NAMESPACE.into()));
     system.apply(&plain).unwrap();
     system.kubectl(&["rollout", "status", "deployment/larder", "--timeout=2m"]).unwrap();
