@@ -9,13 +9,14 @@ use std::{
 };
 
 use larder_e2e::{
-    dev::{Dev, Member, cache, connect, resource},
+    dev::{Dev, Member, cache, connect, larder, resource},
     keys, kinds, program,
     resp::Raw,
     servers::Postgres,
     wait_for, wait_until,
     workload::{Clients, now},
 };
+use larder_placement::{Protocol, stored};
 use rustix::process::Signal;
 use tempfile::TempDir;
 
@@ -47,6 +48,20 @@ impl Installation {
         std::os::unix::fs::symlink(sidecar, path).unwrap();
     }
 
+    fn protocol(&self) -> Protocol {
+        stored::decode(&fs::read(self.dev.path("state/map")).unwrap()).unwrap().protocol
+    }
+
+    /// Adds three members of this tree to the six of the release, and returns one of each.
+    fn mix(&self) -> [Member; 2] {
+        self.put(&program("larder-sidecar"));
+        self.dev.ask(&["dev", "scale", "9"]).unwrap();
+        assert_eq!(self.protocol(), Protocol::V2);
+        let members = self.dev.members();
+        let find = |sidecar: PathBuf| members.iter().find(|member| runs(member) == sidecar).unwrap().clone();
+        [released("larder-sidecar"), program("larder-sidecar")].map(find)
+    }
+
     /// Each new member gets a client as soon as it is there, so that old and new ones serve side by side.
     fn roll_to(&self, sidecar: &Path, clients: &mut Clients) {
         self.put(sidecar);
@@ -69,21 +84,29 @@ fn database(member: &Member, number: u8) -> redis::Connection {
     connect(&format!("{}/{number}", member.redis)).unwrap()
 }
 
-/// One value of each kind, a TTL and a script, with the commands that read them and the replies.
-const KINDS: [(&[&str], &[&str], &str); 5] = [
-    (&["HSET", "hash", "a", "1", "b", "2"], &["HGET", "hash", "b"], "2"),
-    (&["SADD", "set", "a", "b"], &["SCARD", "set"], "2"),
-    (&["ZADD", "ranking", "1.5", "a", "2", "b"], &["ZSCORE", "ranking", "a"], "1.5"),
-    (&["SET", "lasting", "1", "EXAT", "4102444800"], &["EXPIRETIME", "lasting"], "4102444800"),
-    (
-        &["EVAL", "return redis.call('SET', KEYS[1], 'x')", "1", "run"],
-        &["EVAL", "return redis.call('GET', KEYS[1])", "1", "run"],
-        "x",
-    ),
+fn raw(member: &Member, database: u8) -> Raw {
+    let mut raw = Raw::connect(&member.redis);
+    assert_eq!(raw.say(&format!("SELECT {database}")), "+OK");
+    raw
+}
+
+/// Values of every kind that are packed into their item, that are trees, and that are sent and stored in pieces.
+const SIZES: [(&str, usize); 3] = [("small:", 10), ("medium:", 1000), ("large:", 20_000)];
+
+/// What else a cache can hold: a command, one that reads its effect, and the reply.
+const OTHERS: [(&str, &str, &str); 6] = [
+    ("SET lasting 1 EXAT 4102444800", "EXPIRETIME lasting", ":4102444800"),
+    ("HSETEX fields EXAT 4102444800 FIELDS 1 a 1", "HEXPIRETIME fields FIELDS 1 a", "*1 :4102444800"),
+    ("PFADD sketch a b c", "PFCOUNT sketch", ":3"),
+    ("GEOADD places 13.4 52.5 berlin", "GEOSEARCH places FROMLONLAT 13 52 BYRADIUS 99 km", "*1 'berlin'"),
+    ("LARDER.SET tagged 1 TAGS books/fiction", "LARDER.TAGS tagged", "*1 'books/fiction'"),
+    ("LARDER.CREATEREGION tenant", "LARDER.CREATEREGION tenant", ":0"),
 ];
 
+const LIBRARY: &str = "#!lua name=library\nredis.register_function('answer', function() return 42 end)";
+
 #[test]
-fn a_rollout_from_the_release_and_one_back_lose_nothing_and_show_no_error() {
+fn rollout_loses_nothing_and_shows_no_error() {
     let postgres = Postgres::start();
     let resources = cache("sessions", "redisDatabase: 0")
         + &cache("catalog", "redisDatabase: 1, tierPolicy: store, partitions: 64")
@@ -95,22 +118,36 @@ fn a_rollout_from_the_release_and_one_back_lose_nothing_and_show_no_error() {
     let first = dev.members().remove(0);
     for number in 0..3 {
         keys::write(&mut database(&first, number), 0..10_000);
-        KINDS.iter().for_each(|(write, ..)| _ = first.cli(&[&["-n", &number.to_string()], *write].concat()));
+        let mut connection = raw(&first, number);
+        for (prefix, elements) in SIZES {
+            kinds::write(&mut connection, prefix, elements);
+        }
+        kinds::send_all(&mut connection, OTHERS.map(|(write, ..)| write.to_owned()));
     }
+    let expected = SIZES.map(|(prefix, _)| kinds::read(&mut raw(&first, 0), prefix));
+    let script = first.cli(&["SCRIPT", "LOAD", "return 41"]);
+    assert_eq!(first.cli(&["FUNCTION", "LOAD", LIBRARY]), "library");
     let assert_whole = |numbers: std::ops::Range<u8>| {
         let member = dev.members().remove(1);
         for number in numbers {
             keys::assert_intact(&mut database(&member, number), 0..10_000);
-            for (_, read, reply) in KINDS {
-                assert_eq!(member.cli(&[&["-n", &number.to_string()], read].concat()), reply, "{read:?}");
+            let mut connection = raw(&member, number);
+            for ((prefix, _), expected) in SIZES.iter().zip(&expected) {
+                kinds::assert_same(&mut connection, prefix, expected);
+            }
+            for (_, read, reply) in OTHERS {
+                assert_eq!(connection.say(read), reply, "{read} in database {number}");
             }
         }
     };
 
+    assert_eq!(installation.protocol(), Protocol::V2);
     let mut clients = Clients::start(&dev.members(), false);
-    for sidecar in [program("larder-sidecar"), released("larder-sidecar"), program("larder-sidecar")] {
-        installation.roll_to(&sidecar, &mut clients);
-        assert_whole(0..3);
+    installation.roll_to(&program("larder-sidecar"), &mut clients);
+    wait_until("the protocol to rise", || installation.protocol() == Protocol::V3);
+    assert_whole(0..3);
+    for member in dev.members() {
+        assert_eq!([member.say(&format!("EVALSHA {script} 0")), member.say("FCALL answer 0")], ["41", "42"]);
     }
     let (staying, mut records) = (dev.members(), clients.finish(&dev.members()[0]));
     records.assert_linearizable();
@@ -128,15 +165,6 @@ fn a_rollout_from_the_release_and_one_back_lose_nothing_and_show_no_error() {
     (1..3).for_each(|number| assert_eq!(staying[0].cli(&["-n", &number.to_string(), "LARDER.FLUSH"]), "OK"));
     dev.replace_all(2);
     assert_whole(1..3);
-
-    // And the old ones read what the new ones store, in a table with more indexes and in archives with terms.
-    for number in 1..3 {
-        keys::write(&mut database(&dev.members()[0], number), 10_000..10_100);
-        assert_eq!(dev.members()[0].cli(&["-n", &number.to_string(), "LARDER.FLUSH"]), "OK");
-    }
-    installation.put(&released("larder-sidecar"));
-    dev.replace_all(2);
-    (1..3).for_each(|number| keys::assert_intact(&mut database(&dev.members()[0], number), 9_900..10_100));
 }
 
 #[test]
@@ -163,39 +191,105 @@ fn old_and_new_members_fail_over_to_each_other() {
     }
 }
 
+/// With 64 partitions, each member's requests go to primaries of both releases.
 #[test]
-fn new_kinds_wait_for_the_end_of_the_rollout_and_a_rollback_cannot_lose_them() {
-    let installation = Installation::start(&cache("sessions", "redisDatabase: 0"));
-    let (dev, new) = (&installation.dev, program("larder-sidecar"));
-    let to = |is_new: bool| {
-        Raw::connect(&dev.members().iter().find(|member| (runs(member) == new) == is_new).unwrap().redis)
-    };
-    let fields = |range: std::ops::Range<usize>| range.map(|number| kinds::adding("hash", "grown", number));
-    kinds::send_all(&mut to(false), fields(0..500));
-    installation.put(&new);
-    dev.ask(&["dev", "scale", "8"]).unwrap();
-    kinds::send_all(&mut to(true), fields(500..1000));
-    assert_eq!(to(false).say("HLEN grown"), ":1000");
-    assert!(to(true).say("RPUSH list a").contains("finish the rollout"));
+fn old_and_new_members_serve_each_other() {
+    let postgres = Postgres::start();
+    let resources = cache("catalog", "tierPolicy: store, partitions: 64")
+        + &postgres.policy("write: Behind, classes: [{keyPrefix: 'junk:', write: Never}]")
+        + &cache("sessions", "redisDatabase: 1, partitions: 64");
+    let installation = Installation::start(&resources);
+    let [old, new] = installation.mix();
+    for (writer, reader, name) in [(&old, &new, "old"), (&new, &old, "new")] {
+        let mut connection = raw(writer, 1);
+        kinds::write(&mut connection, name, 10_000);
+        kinds::assert_same(&mut raw(reader, 1), name, &kinds::read(&mut connection, name));
+        for number in 0..40 {
+            // The script leaves the partition of the key that it names.
+            let script = "return redis.call('incr', KEYS[1]) + redis.call('incr', KEYS[1] .. ':other')";
+            assert_eq!(connection.ask(&["EVAL", script, "1", &format!("{name}:{number}")]).to_string(), ":2");
+            assert_eq!(connection.say(&format!("LARDER.CREATEREGION {name}-{number}")), ":1");
+            assert_eq!(writer.say(&format!("SET junk:{name}:{number} 1")), "OK");
+        }
+    }
+    for member in [&old, &new] {
+        assert_eq!(raw(member, 1).ask(&["LARDER.SCANREGIONS", "0", "COUNT", "1000"]).1[1].0, "*80");
+        assert_eq!(member.say("DBSIZE"), "80", "unstored items are counted");
+    }
+}
 
+#[test]
+fn rows_and_refusals_cross_between_releases() {
+    let postgres = Postgres::start();
+    postgres.sql(
+        "CREATE TABLE items (id int PRIMARY KEY, name text CHECK (name <> 'bad'));
+         INSERT INTO items SELECT id, 'first' FROM generate_series(1, 60) AS id",
+    );
+    let tier = "items, follow: true, mapping: {key: id, columns: [name]}";
+    let policy = postgres.policy("write: Behind").replace("items", tier);
+    let installation = Installation::start(&(cache("stock", "tierPolicy: store, partitions: 64") + &policy));
+    let dev = &installation.dev;
+    postgres.sql(&larder_e2e::run(larder().args(["trigger", "-f"]).arg(dev.path("resources.yaml"))).unwrap());
+    let write_bad = |member: &Member, ids: std::ops::Range<u8>| {
+        kinds::send_all(&mut raw(member, 0), ids.map(|id| format!("HSET {id} name bad")));
+    };
+    let assert_told = |member: &Member, count: usize| {
+        let said = member.say("LARDER.FLUSH");
+        assert!(said.contains(&format!("refused {count} acknowledged changes")), "{}: {said}", member.name);
+    };
+    let assert_followed = |name: &str| {
+        postgres.sql(&format!("UPDATE items SET name = '{name}'"));
+        for member in dev.members() {
+            let mut connection = raw(&member, 0);
+            let expected = format!("'{name}'");
+            wait_until("the rows to show", || {
+                (1..=60).all(|id| connection.say(&format!("HGET {id} name")) == expected)
+            });
+        }
+    };
+    write_bad(&dev.members()[0], 100..140);
+    assert_told(&dev.members()[0], 40);
+    assert_followed("second");
+
+    let [_, new] = installation.mix();
+    assert_followed("third");
+    write_bad(&new, 140..180);
+    assert_told(&new, 80);
+    assert_told(&dev.members()[1], 80);
+
+    // Only snapshots from old members can have brought the first refusals here.
     dev.ask(&["dev", "rollout"]).unwrap();
-    wait_until("lists to be taken", || to(true).say("RPUSH list a") == ":1");
-    kinds::send_all(&mut to(true), fields(1000..1500));
-    kinds::write(&mut to(true), "new:", 1000);
-    let expected = kinds::read(&mut to(true), "new:");
+    assert_told(&dev.members()[0], 80);
+    assert_followed("fourth");
+}
+
+#[test]
+fn old_sidecar_stays_out_once_the_protocol_has_risen() {
+    let installation = Installation::start(&cache("sessions", "partitions: 64"));
+    let dev = &installation.dev;
+    keys::write(&mut dev.members()[0].connect(), 0..1000);
+    installation.put(&program("larder-sidecar"));
+    dev.ask(&["dev", "rollout"]).unwrap();
+    wait_until("the protocol to rise", || installation.protocol() == Protocol::V3);
 
     installation.put(&released("larder-sidecar"));
-    let scaling = std::thread::scope(|scope| {
-        let scaling = scope.spawn(|| dev.ask(&["dev", "scale", "9"]));
-        dev.wait_warning("holds no copies");
-        scaling.join().unwrap()
-    });
-    scaling.unwrap();
-    assert_eq!(to(false).say("HLEN grown"), ":1500");
-    assert_eq!(to(false).say("HSET grown one more"), ":1");
-    dev.members()[0].signal(Signal::KILL);
-    wait_until("the member to be gone", || dev.members().len() == 8);
-    kinds::assert_same(&mut to(true), "new:", &expected);
+    // The command waits for the seventh member, in vain.
+    let mut scaling = larder().args(["dev", "scale", "7", "--state-dir"]).arg(dev.path("state")).spawn().unwrap();
+    let is_old =
+        |member: &Member| fs::read_link(format!("/proc/{}/exe", member.pid)).ok() == Some(released("larder-sidecar"));
+    let late = wait_for("the old sidecar", || dev.members().into_iter().find(is_old));
+    let mut members = dev.members();
+    members.retain(|member| member.name != late.name);
+    // The map that follows this loss is made after the old sidecar has been heard.
+    wait_until("the old sidecar to have a map", || late.metric("larder_map_epoch") > 0.0);
+    let before = late.metric("larder_map_epoch");
+    members[0].signal(Signal::KILL);
+    wait_until("a later map", || late.metric("larder_map_epoch") > before);
+    let map = stored::decode(&fs::read(dev.path("state/map")).unwrap()).unwrap();
+    assert!(map.protocol == Protocol::V3 && map.members.iter().all(|member| member.name != late.name));
+    keys::assert_intact(&mut members[1].connect(), 0..1000);
+    scaling.kill().unwrap();
+    scaling.wait().unwrap();
 }
 
 /// Returns the server's processes in which commits of `member` wait, in front of the fences.
@@ -246,18 +340,4 @@ fn an_old_primary_that_thaws_in_mid_commit_is_held_back_by_the_fences_of_new_one
     let busy = "SELECT count(*) FROM pg_stat_activity WHERE pid IN (TABLE held) AND state <> 'idle'";
     wait_until("the late commit to end", || postgres.sql(busy) == "0");
     assert_eq!(postgres.sql("SELECT DISTINCT name FROM items"), "newer");
-}
-
-#[test]
-fn a_frozen_old_member_that_shares_no_partition_is_still_found_out() {
-    let installation = Installation::start(&cache("sessions", "copies: 1"));
-    let members = installation.dev.members();
-    members.iter().for_each(|member| keys::write(&mut member.connect(), 0..1000));
-    members[0].signal(Signal::STOP);
-    wait_until("its partitions to start over", || {
-        let status = installation.dev.json(&["status"]);
-        let is_down = |member: &serde_json::Value| member["state"] == "down";
-        status["members"].as_array().unwrap().iter().any(is_down) && status["caches"][0]["copiesInSync"] == 1024
-    });
-    keys::write(&mut members[1].connect(), 0..1000);
 }

@@ -7,6 +7,8 @@ use std::{
 
 use larder_e2e::{
     dev::{cache, http},
+    kinds,
+    resp::Raw,
     run, wait_for, wait_until,
     workload::now,
 };
@@ -43,6 +45,14 @@ fn roll(namespace: &Namespace, deployment: &str, cluster: &str) {
     namespace.wait_condition(&format!("cachecluster/{cluster}"), "UpToDate", "AsSpecified");
 }
 
+/// Values of every kind that are packed into their item, and that cross links in pieces.
+const SIZES: [(&str, usize); 2] = [("small:", 10), ("large:", 20_000)];
+
+fn with_raw<T>(namespace: &Namespace, act: impl FnOnce(&mut Raw) -> T) -> T {
+    let forward = namespace.forward(&namespace.pods()[0], 6379);
+    act(&mut Raw::connect(&forward.address))
+}
+
 #[test]
 fn an_upgrade_under_load_loses_nothing_and_shows_no_error() {
     let namespace = Namespace::new("upgrade");
@@ -56,6 +66,12 @@ fn an_upgrade_under_load_loses_nothing_and_shows_no_error() {
     let (mut load, began) = (Load::start(&namespace, "all 0"), now());
     assert_eq!(namespace.exec("deployment/app", &["redis-cli", "-n", "1", "SET", "sku-1", "kettle"]).unwrap(), "OK");
     namespace.wait_condition("cachecluster/shop", "UpToDate", "AsSpecified");
+    let expected = with_raw(&namespace, |connection| {
+        SIZES.map(|(prefix, elements)| {
+            kinds::write(connection, prefix, elements);
+            kinds::read(connection, prefix)
+        })
+    });
 
     upgrade(helm());
     load.work_for(&namespace.pods(), 15);
@@ -65,12 +81,19 @@ fn an_upgrade_under_load_loses_nothing_and_shows_no_error() {
     roll(&namespace, "app", "shop");
     load.wait_for_pods(6);
     assert_eq!(namespace.exec("deployment/app", &["redis-cli", "-n", "1", "GET", "sku-1"]).unwrap(), "kettle");
+    with_raw(&namespace, |connection| {
+        for ((prefix, _), expected) in SIZES.iter().zip(&expected) {
+            kinds::assert_same(connection, prefix, expected);
+        }
+    });
     let records = load.finish();
     records.assert_flawless();
     println!("\n{} calls, no error; the longest write took {:.2?}", records.0.len(), records.longest_write(began, ""));
 
     // The CacheCluster that the old operator made is free for a chart to define.
     release_with(&namespace, &[&plain, &larder_e2e::dev::resource("CacheCluster", "shop", "memory: 128Mi")]).unwrap();
+    // The manifest names no eviction policy, and the cache keeps the default that it was made with.
+    assert_eq!(namespace.get("namedcache/sessions")["spec"]["eviction"], "Adaptive");
 }
 
 /// The entries on the page, and how long that took.
