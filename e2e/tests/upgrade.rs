@@ -94,9 +94,10 @@ fn raw(member: &Member, database: u8) -> Raw {
 const SIZES: [(&str, usize); 3] = [("small:", 10), ("medium:", 1000), ("large:", 20_000)];
 
 /// What else a cache can hold: a command, one that reads its effect, and the reply.
-const OTHERS: [(&str, &str, &str); 6] = [
+const OTHERS: [(&str, &str, &str); 7] = [
     ("SET lasting 1 EXAT 4102444800", "EXPIRETIME lasting", ":4102444800"),
-    ("HSETEX fields EXAT 4102444800 FIELDS 1 a 1", "HEXPIRETIME fields FIELDS 1 a", "*1 :4102444800"),
+    ("HSET fields a 1", "HGET fields a", "'1'"),
+    ("HEXPIREAT fields 4102444800 FIELDS 1 a", "HEXPIRETIME fields FIELDS 1 a", "*1 :4102444800"),
     ("PFADD sketch a b c", "PFCOUNT sketch", ":3"),
     ("GEOADD places 13.4 52.5 berlin", "GEOSEARCH places FROMLONLAT 13 52 BYRADIUS 99 km", "*1 'berlin'"),
     ("LARDER.SET tagged 1 TAGS books/fiction", "LARDER.TAGS tagged", "*1 'books/fiction'"),

@@ -164,6 +164,14 @@ impl Postgres {
         self.try_sql(statement).unwrap()
     }
 
+    /// Restores what `pg_dump` wrote and `gzip` packed.
+    pub fn restore(&self, packed_dump: &std::path::Path) {
+        let mut unpack = Command::new("gzip").arg("-dc").arg(packed_dump).stdout(Stdio::piped()).spawn().unwrap();
+        let dump = unpack.stdout.take().unwrap();
+        run(self.command("psql").args(["-Xq", "-v", "ON_ERROR_STOP=1", &self.url()]).stdin(dump)).unwrap();
+        assert!(unpack.wait().unwrap().success());
+    }
+
     /// The TierPolicy `store`, with its Secret, for the table `items`. `spec` is more of the policy's spec.
     pub fn policy(&self, spec: &str) -> String {
         let tiers = "tiers: [{postgres: {secretRef: {name: db}, table: items}}]";

@@ -1,5 +1,7 @@
 //! What users stored with a release must open whole in every later one. If a test here fails, add a migration.
 
+mod v0_1_0;
+
 use std::{process::Command, sync::Arc};
 
 use larder_coordinator::{CacheSpec, Inputs, Pod, RegionSpec, is_too_old};
