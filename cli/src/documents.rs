@@ -58,12 +58,19 @@ fn flatten(mut value: Value, objects: &mut Vec<Value>) -> anyhow::Result<()> {
         return Ok(());
     }
     anyhow::ensure!(value.is_object(), "it is not a Kubernetes resource");
-    let Some(of) = value["kind"].as_str().and_then(|kind| kind.strip_suffix("List")).map(str::to_owned) else {
+    // A custom resource may have a kind such as AccessList. Unlike a list, it has a name.
+    let is_named = value["metadata"]["name"].is_string() && value.get("items").is_none();
+    let item_kind = value["kind"].as_str().and_then(|kind| kind.strip_suffix("List")).filter(|_| !is_named);
+    let Some(of) = item_kind.map(str::to_owned) else {
         drop_nulls(&mut value);
         objects.push(value);
         return Ok(());
     };
-    let Value::Array(items) = value["items"].take() else { return Ok(()) };
+    let items = match value.get_mut("items").map(Value::take) {
+        Some(Value::Array(items)) => items,
+        Some(Value::Null) => Vec::new(),
+        _ => bail!("{}List: items: is missing, or is not a list", of.escape_debug()),
+    };
     for mut item in items {
         // The API server leaves kind and version out of the items of a NodeList or the like.
         if let Some(fields) = item.as_object_mut().filter(|_| !of.is_empty()) {

@@ -6,6 +6,7 @@ mod documents;
 mod figures;
 mod folder;
 mod import;
+mod kinds;
 mod manifest;
 mod plan;
 mod show;

@@ -4,26 +4,21 @@ use std::{collections::BTreeSet, path::Path, sync::Arc};
 
 use anyhow::{Context, anyhow, bail};
 use kube::{ResourceExt, core::object::HasSpec};
-use larder_crds::{GROUP, Validate};
+use larder_crds::Validate;
 use larder_operator::resolve::Resources;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use crate::documents;
-
-const VERSION: &str = "larder.dev/v1alpha1";
-const KINDS: [&str; 4] = ["CacheCluster", "NamedCache", "CacheRegion", "TierPolicy"];
+use crate::{
+    documents,
+    kinds::{self, Kind},
+};
 
 /// Resources of other kinds are passed over. An error names the file, the resource and the field.
 pub fn parse(path: &Path, bytes: &[u8]) -> anyhow::Result<Resources> {
     let (mut resources, mut seen) = (Resources::default(), BTreeSet::new());
     for object in documents::parse(bytes).with_context(|| path.display().to_string())? {
-        let text = |value: &Value, missing: &str| value.as_str().unwrap_or(missing).escape_debug().to_string();
-        let name = format!(
-            "{} {}",
-            text(&object["kind"], "a resource without a kind:"),
-            text(&object["metadata"]["name"], "(no name)")
-        );
+        let name = kinds::describe(&object);
         let taken = add(object, &mut resources).with_context(|| format!("{}: {name}", path.display()))?;
         if taken && !seen.insert(name.clone()) {
             bail!("{}: {name}: metadata.name: the file has two of these", path.display());
@@ -34,23 +29,16 @@ pub fn parse(path: &Path, bytes: &[u8]) -> anyhow::Result<Resources> {
 
 /// Returns whether it is a resource that matters here.
 fn add(mut object: Value, resources: &mut Resources) -> anyhow::Result<bool> {
-    let kind = object["kind"].as_str().context("kind: is missing")?.to_owned();
-    let version = object["apiVersion"].as_str().unwrap_or_default();
-    if (version, kind.as_str()) == ("v1", "Secret") {
-        // The parser's own words would quote the value.
-        let hidden = |error: serde_path_to_error::Error<_>| anyhow!("{}: is not valid in a Secret", error.path());
-        resources.secrets.push(Arc::new(serde_path_to_error::deserialize(object).map_err(hidden)?));
-        return Ok(true);
-    }
-    if !KINDS.contains(&kind.as_str()) {
-        anyhow::ensure!(version.split('/').next() != Some(GROUP), "kind: must be one of {}", KINDS.join(", "));
-        return Ok(false);
-    }
-    // ElastiCache's operators have a CacheCluster too.
-    if kind == "CacheCluster" && version.contains('/') && !version.contains("larder") {
-        return Ok(false);
-    }
-    anyhow::ensure!(version == VERSION, "apiVersion: must be {VERSION}");
+    let kind = match kinds::of(&object)? {
+        Kind::Larder(kind) => kind,
+        Kind::Core("Secret") => {
+            // The parser's own words would quote the value.
+            let hidden = |error: serde_path_to_error::Error<_>| anyhow!("{}: is not valid in a Secret", error.path());
+            resources.secrets.push(Arc::new(serde_path_to_error::deserialize(object).map_err(hidden)?));
+            return Ok(true);
+        }
+        Kind::Core(_) | Kind::Foreign => return Ok(false),
+    };
     let name = object["metadata"]["name"].as_str().context("metadata.name: is missing, or is not text")?;
     let is_plain =
         |part: &str| !part.is_empty() && part.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'));
@@ -62,7 +50,7 @@ fn add(mut object: Value, resources: &mut Resources) -> anyhow::Result<bool> {
         fields.retain(|field, _| !["apiVersion", "kind", "status"].contains(&field.as_str()));
         fields.entry("spec").or_insert(json!({}));
     }
-    match kind.as_str() {
+    match kind {
         "CacheCluster" => resources.clusters.push(typed(object)?),
         "NamedCache" => resources.caches.push(typed(object)?),
         "CacheRegion" => resources.regions.push(typed(object)?),
@@ -138,6 +126,11 @@ pub fn warnings(resources: &Resources, resolved: &larder_operator::resolve::Reso
     let orphans = orphans.map(|region| {
         format!("CacheRegion {}: spec.cache: there is no NamedCache {:?}", region.name_any(), region.spec.cache)
     });
+    let unused = resources
+        .clusters
+        .iter()
+        .filter(|cluster| resources.caches.iter().all(|cache| cache.spec.cluster != cluster.name_any()))
+        .map(|cluster| format!("CacheCluster {}: no NamedCache has this cluster", cluster.name_any()));
     let dedicated = (resolved.spec.dedicated.replicas > 0)
         .then(|| "CacheCluster: spec.dedicated: only Kubernetes runs dedicated members".into());
     let idle = resources.policies.iter().flat_map(|policy| {
@@ -145,7 +138,7 @@ pub fn warnings(resources: &Resources, resolved: &larder_operator::resolve::Reso
     });
     let surprises =
         resolved.surprises.iter().flat_map(|(name, all)| all.iter().map(move |it| format!("NamedCache {name}: {it}")));
-    caches.chain(regions).chain(orphans).chain(idle).chain(surprises).chain(dedicated).collect()
+    caches.chain(regions).chain(orphans).chain(unused).chain(idle).chain(surprises).chain(dedicated).collect()
 }
 
 /// On Kubernetes the topology may be applied later. In a file, a level that is not there is a mistake.

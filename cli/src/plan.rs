@@ -13,7 +13,11 @@ use larder_placement::{Cache, ClusterMap, Member, MemberId, Partition, Position,
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::{Format, Shown, documents, manifest, show};
+use crate::{
+    Format, Shown, documents,
+    kinds::{self, Kind},
+    manifest, show,
+};
 
 const MAX_MEMBERS: usize = 50_000;
 
@@ -76,7 +80,13 @@ pub fn run(args: &Args) -> anyhow::Result<Shown> {
 /// Each node's labels, by its name.
 fn nodes(path: &Path) -> anyhow::Result<BTreeMap<String, BTreeMap<String, String>>> {
     let mut nodes = BTreeMap::new();
-    for node in documents::parse(&documents::read(path)?)?.iter().filter(|object| object["kind"] == "Node") {
+    for node in documents::parse(&documents::read(path)?)? {
+        let described = kinds::describe(&node);
+        match kinds::of(&node).with_context(|| described.clone())? {
+            Kind::Core("Node") => {}
+            Kind::Foreign if node["kind"] == "Node" => bail!("{described}: apiVersion: must be v1"),
+            _ => continue,
+        }
         let name =
             node["metadata"]["name"].as_str().context("Node (no name): metadata.name: is missing, or is not text")?;
         let label = |(key, value): (&String, &Value)| match value {
@@ -85,7 +95,10 @@ fn nodes(path: &Path) -> anyhow::Result<BTreeMap<String, BTreeMap<String, String
             _ => bail!("Node {name}: metadata.labels.{key}: must be text"),
         };
         let labels = match &node["metadata"]["labels"] {
-            Value::Null => BTreeMap::new(),
+            Value::Null => {
+                eprintln!("warning: {described}: metadata.labels: is missing, so where the node lies is not known");
+                BTreeMap::new()
+            }
             Value::Object(labels) => labels.iter().map(label).collect::<Result<_, _>>()?,
             _ => bail!("Node {name}: metadata.labels: must be a map"),
         };

@@ -156,3 +156,45 @@ fn an_error_gives_the_file_the_resource_and_the_field() {
             .contains("nodes.yaml: it has no Node")
     );
 }
+
+#[test]
+fn a_node_is_never_left_out_silently() {
+    let resources = cache("a", "copies: 2");
+    for (field, value, error) in [
+        ("kind", json!("Nod"), "nodes.yaml: Nod n1: kind: Kubernetes has no such kind"),
+        ("kind", json!("node"), "nodes.yaml: node n1: kind: "),
+        ("kind", Value::Null, "nodes.yaml: a resource without a kind: n1: kind: is missing"),
+        ("apiVersion", json!("apps/v1"), "nodes.yaml: Node n1: apiVersion: must be v1"),
+    ] {
+        let mut all = nodes(3);
+        all[1][field] = value;
+        let said = plan_text(resources.as_bytes(), &list(&all), None, &[]).unwrap_err();
+        assert!(said.contains(error), "{said:?} lacks {error:?}");
+    }
+}
+
+#[test]
+fn a_resource_is_never_left_out_silently() {
+    for (document, error) in [
+        ("{apiVersion: v1, kind: Secert, metadata: {name: db}}", "Secert db: kind: "),
+        ("{apiVersion: core/v1, kind: Secret, metadata: {name: db}}", "Secret db: apiVersion: must be v1"),
+        ("{kind: Secret, metadata: {name: db}}", "Secret db: apiVersion: must be v1"),
+        ("{apiVersion: larder.io/v1, kind: NamedCash, metadata: {name: b}}", "NamedCash b: kind: must be one of"),
+        ("{kind: NamedCash, metadata: {name: b}}", "NamedCash b: kind: is not known"),
+        ("{apiVersion: v1, kind: Lsit, items: []}", "Lsit (no name): kind: "),
+        ("{apiVersion: v1, kind: List, itmes: []}", "document 2: List: items: is missing"),
+    ] {
+        let resources = format!("{}---\n{document}", cache("a", "copies: 2"));
+        let said = plan_text(resources.as_bytes(), &list(&nodes(1)), None, &[]).unwrap_err();
+        assert!(said.contains(error), "{said:?} lacks {error:?}");
+    }
+}
+
+#[test]
+fn resources_of_other_programs_are_passed_over() {
+    let mut resources = cache("a", "copies: 2");
+    for (version, kind) in [("v1", "Service"), ("aws.example/v1", "Secret"), ("teleport.example/v1", "AccessList")] {
+        resources += &format!("---\n{{apiVersion: {version}, kind: {kind}, metadata: {{name: other}}, spec: 1}}\n");
+    }
+    assert_eq!(plan(resources.as_bytes(), &list(&nodes(2)), None)["caches"][0]["name"], "a");
+}
