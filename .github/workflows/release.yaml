@@ -13,15 +13,18 @@ jobs:
           - {architecture: amd64, runner: ubuntu-24.04}
           - {architecture: arm64, runner: ubuntu-24.04-arm}
     runs-on: ${{ matrix.runner }}
+    # Programs need the glibc that they were built with, and the runners' is later than Debian 12's.
+    container: rust:1.95-bookworm
     env:
       ARCHITECTURE: ${{ matrix.architecture }}
     steps:
       - uses: actions/checkout@v4
-      - run: rustup toolchain install 1.95 --profile minimal && rustup default 1.95
       - name: Build the programs and the image
         run: |
           make dist DIST=dist
           make image IMAGE="${REPOSITORY:?}:${GITHUB_REF_NAME#v}-$ARCHITECTURE" ARCHIVE="dist/larder-image-$ARCHITECTURE.tar"
+      - name: Check that they run on Debian 12
+        run: scripts/glibc 2.36 target/release/larder target/release/kubectl-larder target/release/larder-sidecar target/release/larder-operator
       - uses: actions/upload-artifact@v4
         with:
           name: ${{ matrix.architecture }}
