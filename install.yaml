@@ -1363,6 +1363,7 @@ spec:
                         account:
                           description: The Azure storage account, for `az://` without
                             a Secret, as with workload identity.
+                          maxLength: 24
                           nullable: true
                           pattern: ^[a-z0-9]{3,24}$
                           type: string
@@ -1557,7 +1558,9 @@ spec:
                   rule: 'self.size() == oldSelf.size() && [0, 1, 2, 3].all(i, i >=
                     self.size() || (has(self[i].disk) && has(oldSelf[i].disk)) ||
                     (has(self[i].http) && has(oldSelf[i].http)) || (has(self[i].objectStore)
-                    && has(oldSelf[i].objectStore) && self[i].objectStore.url == oldSelf[i].objectStore.url)
+                    && has(oldSelf[i].objectStore) && self[i].objectStore.url == oldSelf[i].objectStore.url
+                    && (!has(self[i].objectStore.account) || !has(oldSelf[i].objectStore.account)
+                    || self[i].objectStore.account == oldSelf[i].objectStore.account))
                     || (has(self[i].postgres) && has(oldSelf[i].postgres) && self[i].postgres.table
                     == oldSelf[i].postgres.table && (has(self[i].postgres.schema)
                     ? self[i].postgres.schema : '''') == (has(oldSelf[i].postgres.schema)
@@ -1936,8 +1939,6 @@ spec:
               app.kubernetes.io/instance: larder
       securityContext:
         runAsNonRoot: true
-        runAsUser: 65532
-        runAsGroup: 65532
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: operator

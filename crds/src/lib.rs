@@ -23,7 +23,7 @@ use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomRe
 use kube::CustomResourceExt;
 pub use policy::{
     Class, ClassWrite, Interval, Offload, Rule, RuleAction, TierMode, TierPolicy, TierPolicySpec, WarmUp, WarmUpWhen,
-    Write,
+    Write, may_replace_tiers,
 };
 pub use reference::reference;
 pub use region::{CacheRegion, CacheRegionSpec};
@@ -46,6 +46,8 @@ pub const MEMORY_ANNOTATION: &str = "larder.dev/memory";
 pub const CPU_ANNOTATION: &str = "larder.dev/cpu";
 /// On a pod: how much its sidecar logs.
 pub const LOG_LEVEL_ANNOTATION: &str = "larder.dev/log-level";
+/// On a CacheCluster: deleted caches that are to go without storing their changes.
+pub const DISCARD_ANNOTATION: &str = "larder.dev/discard";
 /// On a pod, set by the operator.
 pub const SCALE_UNIT_ANNOTATION: &str = "larder.dev/scale-unit";
 

@@ -79,7 +79,9 @@ pub struct TierPolicySpec {
         {"rule": "self.size() == oldSelf.size() && [0, 1, 2, 3].all(i, i >= self.size() || \
             (has(self[i].disk) && has(oldSelf[i].disk)) || (has(self[i].http) && has(oldSelf[i].http)) || \
             (has(self[i].objectStore) && has(oldSelf[i].objectStore) && \
-                self[i].objectStore.url == oldSelf[i].objectStore.url) || \
+                self[i].objectStore.url == oldSelf[i].objectStore.url && \
+                (!has(self[i].objectStore.account) || !has(oldSelf[i].objectStore.account) || \
+                    self[i].objectStore.account == oldSelf[i].objectStore.account)) || \
             (has(self[i].postgres) && has(oldSelf[i].postgres) && \
                 self[i].postgres.table == oldSelf[i].postgres.table && \
                 (has(self[i].postgres.schema) ? self[i].postgres.schema : '') == \
@@ -123,6 +125,45 @@ impl TierPolicySpec {
     pub fn stores(&self) -> impl Iterator<Item = &Tier> {
         self.tiers.iter().filter(|tier| tier.disk.is_none())
     }
+
+    /// Where the items lie, in words and without credentials. Maps keep this, so its form cannot change.
+    pub fn places(&self) -> Vec<String> {
+        let mut places: Vec<String> = self.tiers.iter().map(place).collect();
+        if self.move_down().is_some() {
+            places.push(MOVE_DOWN.into());
+        }
+        places
+    }
+}
+
+const MOVE_DOWN: &str = "moveDown";
+
+fn place(tier: &Tier) -> String {
+    if let Some(postgres) = &tier.postgres {
+        let mut place = format!("postgres table {}", postgres.table);
+        if let Some(schema) = &postgres.schema {
+            place += &format!(" in schema {schema}");
+        }
+        if let Some(mapping) = &postgres.mapping {
+            place += &format!(
+                " with key ({}) and columns ({})",
+                mapping.key_columns().join(", "),
+                mapping.columns.join(", ")
+            );
+        }
+        place
+    } else if let Some(bucket) = &tier.object_store {
+        bucket.url.clone()
+    } else if tier.http.is_some() {
+        "http".into()
+    } else {
+        "disk".into()
+    }
+}
+
+/// Whether a policy with the `new` [`TierPolicySpec::places`] finds all that one with the `old` has stored.
+pub fn may_replace_tiers(old: &[String], new: &[String]) -> bool {
+    new.strip_prefix(old).is_some_and(|added| added.is_empty() || added == [MOVE_DOWN])
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, JsonSchema, Serialize, Deserialize)]

@@ -183,7 +183,7 @@ pub struct ObjectStore {
     pub region: Option<String>,
     /// The Azure storage account, for `az://` without a Secret, as with workload identity.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(pattern("^[a-z0-9]{3,24}$"))]
+    #[schemars(length(max = 24), pattern("^[a-z0-9]{3,24}$"))]
     pub account: Option<String>,
     /// A Secret in this namespace with the label `larder.dev/credentials`. It has `AWS_ACCESS_KEY_ID` and
     /// `AWS_SECRET_ACCESS_KEY`; or `GOOGLE_SERVICE_ACCOUNT_KEY`; or `AZURE_STORAGE_ACCOUNT_NAME` and

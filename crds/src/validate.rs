@@ -4,7 +4,7 @@ use std::{ops::RangeInclusive, time::Duration};
 
 use crate::{
     CacheClusterSpec, CacheRegionSpec, ClassWrite, Mapping, Mode, NamedCacheSpec, Quantity, ReadFrom, Replication,
-    Span, Tier, TierMode, TierPolicySpec, Write,
+    Span, Tier, TierMode, TierPolicySpec, Write, may_replace_tiers,
 };
 
 const MILLI: Duration = Duration::from_millis(1);
@@ -199,19 +199,16 @@ impl Validate for TierPolicySpec {
     }
 
     fn validate_change(&self, old: &Self) -> Result<(), Invalid> {
-        let place = |tier: &Tier| {
-            (
-                tier.postgres.clone().map(|it| (it.schema, it.table, it.mapping)),
-                tier.object_store.clone().map(|it| it.url),
-                tier.http.is_some(),
-            )
-        };
         require(
             old.move_down().is_none() || self.move_down().is_some(),
             "tiers",
             "moveDown cannot be taken away: as a mirror, the bucket would bring deleted items back",
         )?;
-        require(self.tiers.iter().map(place).eq(old.tiers.iter().map(place)), "tiers", UNCHANGEABLE)
+        require(may_replace_tiers(&old.places(), &self.places()), "tiers", UNCHANGEABLE)?;
+        // Without an account, the Secret names one.
+        let account = |tier: &Tier| tier.object_store.as_ref()?.account.clone();
+        let mut accounts = self.tiers.iter().zip(&old.tiers).filter_map(|(new, old)| account(new).zip(account(old)));
+        require(accounts.all(|(new, old)| new == old), "tiers", UNCHANGEABLE)
     }
 }
 

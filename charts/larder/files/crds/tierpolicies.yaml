@@ -310,6 +310,7 @@ spec:
                           description: >-
                             The Azure storage account, for `az://` without a Secret, as with workload
                             identity.
+                          maxLength: 24
                           nullable: true
                           pattern: ^[a-z0-9]{3,24}$
                           type: string
@@ -489,7 +490,7 @@ spec:
                 - message: only the first tier can be a disk
                   rule: "self.filter(tier, has(tier.disk)).size() == (has(self[0].disk) ? 1 : 0)"
                 - message: "cannot be changed: what is cached would not match the new store"
-                  rule: "self.size() == oldSelf.size() && [0, 1, 2, 3].all(i, i >= self.size() || (has(self[i].disk) && has(oldSelf[i].disk)) || (has(self[i].http) && has(oldSelf[i].http)) || (has(self[i].objectStore) && has(oldSelf[i].objectStore) && self[i].objectStore.url == oldSelf[i].objectStore.url) || (has(self[i].postgres) && has(oldSelf[i].postgres) && self[i].postgres.table == oldSelf[i].postgres.table && (has(self[i].postgres.schema) ? self[i].postgres.schema : '') == (has(oldSelf[i].postgres.schema) ? oldSelf[i].postgres.schema : '') && (has(self[i].postgres.mapping) ? has(oldSelf[i].postgres.mapping) && self[i].postgres.mapping == oldSelf[i].postgres.mapping : !has(oldSelf[i].postgres.mapping))))"
+                  rule: "self.size() == oldSelf.size() && [0, 1, 2, 3].all(i, i >= self.size() || (has(self[i].disk) && has(oldSelf[i].disk)) || (has(self[i].http) && has(oldSelf[i].http)) || (has(self[i].objectStore) && has(oldSelf[i].objectStore) && self[i].objectStore.url == oldSelf[i].objectStore.url && (!has(self[i].objectStore.account) || !has(oldSelf[i].objectStore.account) || self[i].objectStore.account == oldSelf[i].objectStore.account)) || (has(self[i].postgres) && has(oldSelf[i].postgres) && self[i].postgres.table == oldSelf[i].postgres.table && (has(self[i].postgres.schema) ? self[i].postgres.schema : '') == (has(oldSelf[i].postgres.schema) ? oldSelf[i].postgres.schema : '') && (has(self[i].postgres.mapping) ? has(oldSelf[i].postgres.mapping) && self[i].postgres.mapping == oldSelf[i].postgres.mapping : !has(oldSelf[i].postgres.mapping))))"
                 - message: "moveDown cannot be taken away: as a mirror, the bucket would bring deleted items back"
                   rule: "!oldSelf.exists(tier, has(tier.moveDown)) || self.exists(tier, has(tier.moveDown))"
               warmUp:
