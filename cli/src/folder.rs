@@ -25,7 +25,7 @@ impl Folder {
     /// Takes the folder for as long as the returned file is open.
     pub fn claim(path: &Path) -> anyhow::Result<(Self, File)> {
         let open = || {
-            ["logs", "tokens"].iter().try_for_each(|folder| fs::create_dir_all(path.join(folder)))?;
+            ["logs", "memory", "tokens"].iter().try_for_each(|folder| fs::create_dir_all(path.join(folder)))?;
             io::Result::Ok((Self(path.canonicalize()?), File::create(path.join(LOCK))?))
         };
         let (folder, lock) =

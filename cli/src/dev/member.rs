@@ -41,6 +41,8 @@ pub struct Member {
     /// When it was told to drain.
     pub leaving: Option<Instant>,
     memory: u64,
+    /// Writing another number of bytes there resizes the member in place.
+    memory_file: PathBuf,
     started: Instant,
     child: Child,
     /// The sidecar ends when this closes, so none outlives us even if we are killed.
@@ -83,6 +85,7 @@ impl Launcher {
         token: &str,
     ) -> anyhow::Result<Member> {
         let log = self.folder.0.join(format!("logs/{name}.log"));
+        let memory_file = self.folder.write(&format!("memory/{name}"), memory.to_string().as_bytes())?;
         let mut child = Command::new(&self.program)
             .args([
                 "--supervised",
@@ -94,6 +97,7 @@ impl Launcher {
             ])
             .arg(format!("--redis={}", SocketAddr::from((Ipv4Addr::LOCALHOST, port))))
             .args([format!("--operator={}", self.operator), format!("--memory={memory}")])
+            .env("LARDER_MEMORY_FILE", &memory_file)
             .env("LARDER_THREADS", cpu.to_string())
             .env("LARDER_TOKEN_FILE", self.folder.write(&format!("tokens/{name}"), token.as_bytes())?)
             .env("LARDER_DISK", &self.folder.0)
@@ -116,7 +120,7 @@ impl Launcher {
         };
         let listing = Listing { name, pid: child.id().unwrap_or(0), zone: zone_name(zone), redis, grpc, http, admin };
         let (started, _lifeline) = (Instant::now(), child.stdin.take());
-        Ok(Member { listing, slot, zone, revision, leaving: None, memory, started, child, _lifeline, log })
+        Ok(Member { listing, slot, zone, revision, leaving: None, memory, memory_file, started, child, _lifeline, log })
     }
 }
 
@@ -131,8 +135,9 @@ impl Member {
         };
         let labels: BTreeMap<_, _> =
             resolved.spec.topology.levels.iter().map(|level| (level.node_label.clone(), value(level))).collect();
+        let resized = fs::read_to_string(&self.memory_file).ok().and_then(|text| text.trim().parse().ok());
         Pod {
-            memory: self.memory,
+            memory: resized.unwrap_or(self.memory),
             leaving: self.leaving.map(|_| GRACE),
             outgoing: self.revision < revision,
             young: self.started.elapsed() < YOUNG,

@@ -139,6 +139,7 @@ impl Candidate for Clusters {
                 let (pods, node) =
                     (pods.get(&name).map_or(&[][..], Vec::as_slice), |name: &str| self.watches.nodes.get("", name));
                 resolved.inputs.pods = pods::convert(pods, &resolved, node, Timestamp::now());
+                resolved.stopped_pods = pods::stopped(pods);
                 let (key, resolved) = ((namespace.clone(), name), Arc::new(resolved));
                 let cluster =
                     unwanted.remove(&key).unwrap_or_else(|| self.start(&key, watch::Sender::new(resolved.clone())));

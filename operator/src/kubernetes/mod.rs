@@ -17,6 +17,7 @@ mod probe;
 mod report;
 mod watches;
 mod webhook;
+mod workloads;
 
 use std::{
     net::{IpAddr, Ipv4Addr},

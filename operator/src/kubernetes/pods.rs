@@ -1,13 +1,13 @@
 //! From Kubernetes pods to the coordinator's.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap},
     sync::Arc,
     time::Duration,
 };
 
 use k8s_openapi::{
-    api::core::v1::{Container, Node, Pod},
+    api::core::v1::{Container, ContainerStatus, Node, Pod},
     apimachinery::pkg::api::resource,
     jiff::Timestamp,
 };
@@ -15,7 +15,10 @@ use kube::ResourceExt;
 use larder_crds::{CPU_ANNOTATION, MEMORY_ANNOTATION, Quantity, ROLE_ANNOTATION};
 use larder_placement::Role;
 
-use super::inject::{CONTAINER, PROGRAM, Size, millis};
+use super::{
+    inject::{CONTAINER, PROGRAM, Size, millis},
+    workloads::{Revision, revision},
+};
 use crate::resolve::Resolved;
 
 /// A pod that has not joined by this age is stuck, and no handover waits for it.
@@ -81,12 +84,24 @@ pub fn grace(pod: &Pod) -> Duration {
     Duration::from_secs(seconds.unwrap_or(30).max(0) as u64)
 }
 
-/// The workload that a pod belongs to, and which revision of it. A ReplicaSet is named for both.
-fn revision(pod: &Pod) -> Option<(String, &str)> {
-    let labels = pod.labels();
-    let hash = labels.get("pod-template-hash").or(labels.get("controller-revision-hash"))?;
-    let owner = pod.owner_references().iter().find(|owner| owner.controller == Some(true))?;
-    Some((format!("{}/{}", owner.kind, owner.name.strip_suffix(hash.as_str()).unwrap_or(&owner.name)), hash))
+fn sidecar_status(pod: &Pod) -> Option<&ContainerStatus> {
+    let status = pod.status.as_ref()?;
+    let mut all = status.init_container_statuses.iter().chain(&status.container_statuses).flatten();
+    all.find(|container| container.name == CONTAINER)
+}
+
+/// The UIDs of the pods whose sidecar is not running.
+pub fn stopped(pods: &[Arc<Pod>]) -> BTreeSet<String> {
+    let is_running = |pod: &Pod| sidecar_status(pod).and_then(|it| it.state.as_ref()?.running.as_ref()).is_some();
+    pods.iter().filter(|pod| !is_running(pod)).filter_map(|pod| pod.uid()).collect()
+}
+
+/// The limit that the member keeps to. During a resize in place, that is the lower of the old and the new one: the
+/// node may have no room for a higher limit, and applies a lower one only after the member has shrunk.
+fn memory_limit(pod: &Pod) -> Option<u64> {
+    let asked = sidecar(pod)?.resources.as_ref();
+    let applied = sidecar_status(pod).and_then(|status| status.resources.as_ref());
+    asked.into_iter().chain(applied).filter_map(|resources| quantity(&resources.limits, "memory")).min()
 }
 
 /// `find_node` gives a node that is known.
@@ -99,25 +114,46 @@ pub fn convert(
     let created = |pod: &Pod| pod.creation_timestamp().map_or(now, |time| time.0);
     // The revision that a workload is making pods of is the one that it made a pod of last.
     let mut latest: HashMap<String, HashMap<&str, Timestamp>> = HashMap::new();
-    for (pod, (workload, hash)) in pods.iter().filter_map(|pod| Some((pod, revision(pod)?))) {
-        let made = latest.entry(workload).or_default().entry(hash).or_insert(created(pod));
+    for (pod, Revision { workload, name }) in pods.iter().filter_map(|pod| Some((pod, revision(pod)?))) {
+        let made = latest.entry(workload).or_default().entry(name).or_insert(created(pod));
         *made = created(pod).max(*made);
     }
     let convert = |pod: &Arc<Pod>| {
-        let sidecar = sidecar(pod).filter(|_| !has_finished(pod))?;
+        if sidecar(pod).is_none() || has_finished(pod) {
+            return None;
+        }
         let node = pod.spec.as_ref().and_then(|spec| spec.node_name.as_deref()).unwrap_or_default();
         let found = find_node(node);
         let mut out = resolved.pod(&pod.name_any(), node, found.as_deref().map(Node::labels));
-        out.memory = sidecar.resources.as_ref().and_then(|it| quantity(&it.limits, "memory")).unwrap_or(out.memory);
+        out.memory = memory_limit(pod).unwrap_or(out.memory);
         if pod.annotations().get(ROLE_ANNOTATION).is_some_and(|role| role == "client") {
             out.role = Role::Client;
         }
         out.leaving = pod.metadata.deletion_timestamp.as_ref().map(|_| grace(pod));
         out.leaving = out.leaving.or(is_disrupted(pod, found.as_deref()).then_some(Duration::ZERO));
-        out.outgoing = revision(pod)
-            .is_some_and(|(workload, hash)| latest[&workload].values().any(|&made| made > latest[&workload][hash]));
+        out.outgoing = revision(pod).is_some_and(|Revision { workload, name }| {
+            latest[&workload].values().any(|&made| made > latest[&workload][name])
+        });
         out.young = now.duration_since(created(pod)).unsigned_abs() < YOUNG;
         Some((pod.uid()?, out))
     };
     pods.iter().filter_map(convert).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_resize_counts_as_the_lower_limit() {
+        for (asked, applied, expected) in [("2Gi", "256Mi", 256), ("2Gi", "2Gi", 2048), ("128Mi", "2Gi", 128)] {
+            let container =
+                json!({"name": CONTAINER, "command": [PROGRAM], "resources": {"limits": {"memory": asked}}});
+            let status = json!({"name": CONTAINER, "resources": {"limits": {"memory": applied}}});
+            let pod = json!({"spec": {"initContainers": [container]}, "status": {"initContainerStatuses": [status]}});
+            assert_eq!(memory_limit(&serde_json::from_value(pod).unwrap()), Some(expected << 20));
+        }
+    }
 }

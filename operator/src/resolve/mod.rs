@@ -5,7 +5,12 @@ mod idle;
 mod regions;
 mod tiers;
 
-use std::{collections::BTreeMap, path::Path, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    path::Path,
+    sync::Arc,
+    time::Duration,
+};
 
 use k8s_openapi::api::core::v1::Secret;
 use kube::{Resource, ResourceExt};
@@ -51,6 +56,10 @@ pub struct Resolved {
     pub region_problems: BTreeMap<String, Problem>,
     /// By the cache's name: what its settings do that few would expect.
     pub surprises: BTreeMap<String, Vec<String>>,
+    /// What the cluster's [`crds::DISCARD_ANNOTATION`] lists.
+    pub discarded: Vec<String>,
+    /// The UIDs of the pods whose sidecar is not running, and which so have no map and no data.
+    pub stopped_pods: BTreeSet<String>,
 }
 
 /// Where two resources ask for the same thing, the older has it. Those from files have no age and keep their order.
@@ -78,6 +87,12 @@ impl Resources {
             .unwrap_or_default()
     }
 
+    fn discarded(&self, cluster: &str) -> Vec<String> {
+        let found = self.clusters.iter().find(|found| found.name_any() == cluster);
+        let list = found.and_then(|found| found.annotations().get(crds::DISCARD_ANNOTATION));
+        list.iter().flat_map(|list| list.split(',')).map(|entry| entry.trim().to_owned()).collect()
+    }
+
     /// `folder` is where a relative `file://` URL lies. Without one, no directory can be a store.
     pub fn resolve(&self, cluster: &str, folder: Option<&Path>) -> Resolved {
         let spec = self.cluster_spec(cluster);
@@ -87,7 +102,7 @@ impl Resources {
             failure_timeout: spec.failure_timeout.parse().unwrap_or(Duration::from_secs(2)),
             ..Inputs::default()
         };
-        let mut out = Resolved { spec, inputs, ..Resolved::default() };
+        let mut out = Resolved { spec, inputs, discarded: self.discarded(cluster), ..Resolved::default() };
         let caches = oldest_first(self.caches.iter().filter(|cache| cache.spec.cluster == cluster));
         let mut databases = BTreeMap::new();
         let numbered = caches.iter().filter_map(|cache| Some((cache.spec.redis_database?, cache)));

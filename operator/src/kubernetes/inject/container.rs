@@ -13,6 +13,8 @@ pub const LOG_LEVELS: [&str; 4] = ["error", "warn", "info", "debug"];
 pub const DISK_VOLUME: &str = "larder-disk";
 /// The pod's `emptyDir` volumes that are no reason for cluster-autoscaler to keep its node.
 pub const EVICTABLE_VOLUMES: &str = "cluster-autoscaler.kubernetes.io/safe-to-evict-local-volumes";
+/// The user and group that the image runs as.
+pub const IMAGE_USER: u32 = 65532;
 const TOKEN_FOLDER: &str = "/var/run/secrets/larder.dev";
 const DISK_FOLDER: &str = "/var/lib/larder";
 
@@ -89,10 +91,9 @@ impl Injector {
             "ports": [{"name": "larder-peer", "containerPort": peer}, {"name": "larder-admin", "containerPort": admin}],
             // There is a thread for each core, so this limit satisfies a quota and seldom throttles.
             "resources": {"requests": requests, "limits": {"cpu": cpu.to_string(), "memory": memory}},
+            // OpenShift refuses any user but the one that it assigns. Elsewhere the pod's applies, or the image's.
             "securityContext": {
                 "runAsNonRoot": true,
-                "runAsUser": 65532,
-                "runAsGroup": 65532,
                 "allowPrivilegeEscalation": false,
                 "readOnlyRootFilesystem": true,
                 "capabilities": {"drop": ["ALL"]},

@@ -12,7 +12,7 @@ pub use resources::millis;
 use serde_json::{Value, json};
 
 use self::{
-    container::{DISK_VOLUME, EVICTABLE_VOLUMES, PORTS},
+    container::{DISK_VOLUME, EVICTABLE_VOLUMES, IMAGE_USER, PORTS},
     edit::{Edit, containers, list},
 };
 
@@ -149,6 +149,11 @@ impl Injector {
         size.memory = edit.annotation(MEMORY_ANNOTATION).map_or(size.memory, Into::into);
         let (mut container, volumes) = self.container(&size, ports, edit.annotation(LOG_LEVEL_ANNOTATION));
         resources::fit(edit, &mut container, cpu);
+        // The sidecar would inherit root from such a pod, and then not be started.
+        if edit.pod["spec"]["securityContext"]["runAsUser"] == 0 {
+            container["securityContext"]["runAsUser"] = IMAGE_USER.into();
+            container["securityContext"]["runAsGroup"] = IMAGE_USER.into();
+        }
         edit.insert("/spec/volumes", "-", volumes);
         let has = |name: &&String| list(&edit.pod["spec"]["imagePullSecrets"]).iter().any(|it| it["name"] == **name);
         let secrets =
@@ -190,6 +195,20 @@ mod tests {
             (&json!(1), &json!("client"))
         );
         assert_eq!(injected(once.clone()), Ok(once));
+    }
+
+    #[test]
+    fn user_is_fixed_only_in_a_root_pod() {
+        for (context, user) in [
+            (json!({}), Value::Null),
+            (json!({"runAsUser": 1_000_650_000, "fsGroup": 1_000_650_000}), Value::Null),
+            (json!({"runAsUser": 0}), json!(IMAGE_USER)),
+        ] {
+            let pod = injected(pod(json!({"securityContext": context}), Value::Null)).unwrap();
+            let own = &pod["spec"]["initContainers"][0]["securityContext"];
+            assert_eq!([&own["runAsUser"], &own["runAsGroup"], &own["runAsNonRoot"]], [&user, &user, &json!(true)]);
+            assert_eq!(pod["spec"]["securityContext"], context);
+        }
     }
 
     #[test]

@@ -33,8 +33,9 @@ fn pod_status(status: PodStatus) -> PodStatus {
     let PodStatus { phase, pod_ip, mut conditions, init_container_statuses, container_statuses, .. } = status;
     conditions.get_or_insert_default().retain(|condition| condition.type_ == DISRUPTION);
     let own = init_container_statuses.into_iter().chain(container_statuses).flatten().find(|it| it.name == CONTAINER);
-    let own =
-        own.map(|ContainerStatus { name, state, .. }| vec![ContainerStatus { name, state, ..Default::default() }]);
+    let own = own.map(|ContainerStatus { name, state, resources, .. }| {
+        vec![ContainerStatus { name, state, resources, ..Default::default() }]
+    });
     PodStatus { phase, pod_ip, conditions, container_statuses: own, ..PodStatus::default() }
 }
 
