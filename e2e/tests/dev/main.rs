@@ -12,6 +12,7 @@ mod identity;
 mod items;
 mod keyspace;
 mod limits;
+mod login;
 mod memory;
 mod plan;
 mod redis;

@@ -12,7 +12,8 @@ use larder_e2e::{
 };
 
 const SCRIPT: &str = r#"
-PING | PING hello | PING a b | ECHO "a\x00b" | SELECT 0 | SELECT x | AUTH secret | AUTH default secret | AUTH someone secret
+PING | PING hello | PING a b | ECHO "a\x00b" | SELECT 0 | SELECT x | AUTH default secret | AUTH a b c | AUTH
+ACL WHOAMI | ACL USERS | ACL WHOAMI x | ACL NONSENSE | HELLO 3 AUTH secret
 CLIENT GETNAME | CLIENT SETNAME shop | CLIENT GETNAME | CLIENT SETNAME "a b" | CLIENT ID 1 | CLIENT NONSENSE | HELLO 4 | HELLO x
 CLUSTER INFO | SENTINEL masters | NONSENSE a b | CONFIG GET appendonly | CONFIG GET no-such-setting | CONFIG GET
 GET a | GET | SET a 1 | GET a | SET a 2 NX | SET b 2 XX | SET a 3 XX GET | SET c 3 NX GET | SET a 4 NX GET | GET a | SET a 1 NX XX

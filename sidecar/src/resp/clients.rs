@@ -103,6 +103,10 @@ impl Client {
         self.addresses[usize::from(is_local)].map(|address| address.to_string()).unwrap_or_default()
     }
 
+    pub fn is_on_loopback(&self) -> bool {
+        self.addresses[0].is_some_and(|address| address.ip().to_canonical().is_loopback())
+    }
+
     pub async fn order(&self) -> Order {
         loop {
             if let Some(order) = self.state.lock().order.take() {

@@ -9,6 +9,7 @@ mod config;
 mod connection;
 mod data;
 mod info;
+mod login;
 mod multi;
 mod pipeline;
 mod programs;

@@ -10,7 +10,7 @@ use larder_resp::{
 
 use super::{
     connection::{Connection, Stop},
-    info,
+    info, login,
 };
 
 #[derive(Default)]
@@ -27,15 +27,6 @@ pub fn database(map: &ClusterMap, number: i64) -> Result<&Cache, Frame> {
     map.caches.iter().find(|cache| cache.settings.redis_database.map(i64::from) == Some(number)).ok_or_else(unknown)
 }
 
-/// There are no passwords: the port is on the pod's loopback. As in such a Redis, the default user takes any.
-fn authenticate(user: &[u8]) -> Result<(), Frame> {
-    if user == b"default" {
-        Ok(())
-    } else {
-        Err(Frame::error("WRONGPASS invalid username-password pair or user is disabled."))
-    }
-}
-
 impl Connection<'_> {
     pub(super) fn on_session(&mut self, name: &str, args: &[Bytes]) -> Result<Frame, Frame> {
         Ok(match (name, args) {
@@ -50,12 +41,9 @@ impl Connection<'_> {
                 OK
             }
             ("hello", _) => self.hello(args)?,
-            ("auth", [_]) => Frame::error(
-                "ERR AUTH <password> called without any password configured for the default user. \
-                 Are you sure your configuration is correct?",
-            ),
-            ("auth", [user, _]) => authenticate(user).map(|()| OK)?,
+            ("auth", [_] | [_, _]) => login::accept(&self.client)?,
             ("auth", _) => syntax_error(),
+            ("acl", [action, rest @ ..]) => login::acl(action, rest),
             ("client", [action, rest @ ..]) => {
                 self.publish_status();
                 self.server.clients.run(&self.client, action, rest)?
@@ -101,7 +89,7 @@ impl Connection<'_> {
         let mut options = args.get(1..).unwrap_or_default();
         while let [option, rest @ ..] = options {
             options = match (&*lower(option), rest) {
-                (b"auth", [user, _, rest @ ..]) => authenticate(user).map(|()| rest)?,
+                (b"auth", [_, _, rest @ ..]) => login::accept(&self.client).map(|_| rest)?,
                 (b"setname", [name, rest @ ..]) => self.client.set_name(name).map(|()| rest)?,
                 _ => return Err(Frame::error(format_args!("ERR Syntax error in HELLO option '{}'", quoted(option)))),
             };

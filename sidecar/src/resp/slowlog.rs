@@ -15,7 +15,7 @@ use larder_resp::{
 };
 use parking_lot::Mutex;
 
-use super::clients::Client;
+use super::{clients::Client, login};
 use crate::clock;
 
 /// With a lower threshold, in microseconds, each command runs and is timed by itself.
@@ -50,8 +50,7 @@ impl Default for SlowLog {
 }
 
 fn shown(words: &[Bytes]) -> Frame {
-    // These may have a password.
-    let is_secret = matches!(&*lower(&words[0]), b"auth" | b"hello");
+    let is_secret = login::may_be_in(words);
     let word = |(index, word): (usize, &Bytes)| match word.len().saturating_sub(MAX_WORD) {
         _ if index > 0 && is_secret => Frame::bulk("(redacted)"),
         _ if index + 1 == MAX_WORDS && words.len() > MAX_WORDS => Frame::bulk("... (more arguments)"),

@@ -66,6 +66,7 @@ const CHANNELS: &[Spec] = &[
 const CONNECTION: &[Spec] = &[
     other("hello", -1),
     other("auth", -2),
+    other("acl", -2),
     other("ping", -1),
     other("echo", 2),
     other("select", 2),
