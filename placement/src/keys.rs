@@ -1,6 +1,6 @@
 //! From a key to its region and partition. Every member must compute the same, in every release.
 
-use std::time::Duration;
+use std::{ops::Range, time::Duration};
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -32,11 +32,19 @@ impl Cache {
     #[inline]
     pub fn route(&self, key: &[u8]) -> Route {
         let hash = self.hash(key);
-        let among = self.region(key).map(Region::partitions).filter(|among| !among.is_empty());
-        let among = among.unwrap_or(0..self.partitions.len());
+        Route { partition: self.choose(key, hash, &self.present_partitions(key, hash)), hash }
+    }
+
+    /// The key's partition if it were kept to these.
+    pub fn partition_among(&self, key: &[u8], among: &Range<usize>) -> PartitionId {
+        self.choose(key, self.hash(key), among)
+    }
+
+    #[inline]
+    fn choose(&self, key: &[u8], hash: u64, among: &Range<usize>) -> PartitionId {
         // The table indexes by the low bits, so the partition comes from the high ones.
         let high = hash_tag(key).map_or(hash, |tag| self.hash(tag)) >> 32;
-        Route { partition: PartitionId((among.start as u64 + ((high * among.len() as u64) >> 32)) as u16), hash }
+        PartitionId((among.start as u64 + ((high * among.len() as u64) >> 32)) as u16)
     }
 
     /// The region with the longest prefix that `key` starts with.
@@ -83,10 +91,6 @@ impl Cache {
     pub fn evicts_expiring(&self, group: Group) -> bool {
         let deciding = self.lineage(group).find(|region| region.eviction.is_some());
         deciding.map_or(self.settings.evicts_expiring, |region| region.evicts_expiring)
-    }
-
-    pub fn is_fenced(&self, key: &[u8]) -> bool {
-        self.fenced.iter().any(|prefix| key.starts_with(prefix.as_bytes()))
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use crate::{CacheId, CacheSettings, Epoch, MemberId, PartitionId, Position, Region, Shard, Topology};
+use crate::{CacheId, CacheSettings, Epoch, MemberId, Moves, PartitionId, Position, Region, Shard, Topology};
 
 /// Members that hold one partition, the primary first.
 pub type Owners = SmallVec<[MemberId; 3]>;
@@ -159,8 +159,8 @@ pub struct Cache {
     pub name: String,
     pub settings: CacheSettings,
     pub regions: Vec<Region>,
-    /// Key prefixes that are about to change partition. Their keys are purged, and operations on them wait.
-    pub fenced: Vec<String>,
+    #[serde(skip_serializing_if = "Moves::is_default")]
+    pub moves: Moves,
     /// Some partition has once lost every copy.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub has_restarted: bool,

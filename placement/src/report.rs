@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::{CacheId, Epoch, MemberId, Protocol, Shard};
+use crate::{CacheId, Epoch, MemberId, MoveReport, Protocol, Shard};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Report {
@@ -10,8 +10,8 @@ pub struct Report {
     pub epoch: Epoch,
     /// Partitions that it leads and whose copies have not all caught up. All others that it leads have.
     pub unsettled: Vec<Shard>,
-    /// Caches in whose fenced prefixes it no longer holds a key as primary.
-    pub purged: Vec<CacheId>,
+    /// One for each cache whose keys are moving.
+    pub moves: Vec<MoveReport>,
     /// Peers that have not answered for the failure timeout.
     pub silent: Vec<MemberId>,
     /// Peers that refuse connections.

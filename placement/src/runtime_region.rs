@@ -52,12 +52,21 @@ impl<'a> RuntimeRegion<'a> {
         cache.route(&self.marker()).partition
     }
 
-    /// The CacheRegion that has its name, or would take its keys to another partition than the marker's.
-    pub fn rival(self, cache: &Cache) -> Option<&str> {
+    /// Whether some of its keys may start with `other`.
+    pub fn overlaps(self, other: &str) -> bool {
         let prefix = self.prefix();
-        let overlaps = |other: &str| other.starts_with(&prefix) || prefix.starts_with(other);
-        let found = cache.regions.iter().find(|it| it.name == self.0 || (it.is_placed() && overlaps(&it.prefix)));
-        found.map(|region| region.name.as_str())
+        other.starts_with(&prefix) || prefix.starts_with(other)
+    }
+
+    /// The CacheRegion that has its name, or would take its keys to another partition than the marker's. One that has
+    /// been deleted, and whose keys are yet to move back, is given by its prefix.
+    pub fn rival(self, cache: &Cache) -> Option<&str> {
+        let found = cache.regions.iter().find(|it| it.name == self.0 || (it.is_placed() && self.overlaps(&it.prefix)));
+        let places = cache.moves.places.iter().map(|place| (&place.prefix, &place.partitions));
+        let mut places = places.chain(cache.moves.current.iter().map(|current| (&current.prefix, &current.to)));
+        let left =
+            places.find(|(prefix, partitions)| partitions.len() < cache.partitions.len() && self.overlaps(prefix));
+        found.map(|region| region.name.as_str()).or(left.map(|(prefix, _)| prefix.as_str()))
     }
 }
 

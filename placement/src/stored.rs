@@ -139,7 +139,7 @@ fn partitions(
     columns: Columns,
 ) -> Option<Vec<Partition>> {
     let count = columns.shapes.len();
-    let homes_exist = cache.regions.iter().all(|region| region.partitions().end <= count);
+    let homes_exist = cache.regions.iter().all(|region| region.partitions().end <= count) && cache.moves.fits(count);
     if !(1..=MAX_PARTITIONS).contains(&count) || columns.epochs.len() != count || !homes_exist {
         return None;
     }

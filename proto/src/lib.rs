@@ -2,6 +2,7 @@
 #![forbid(unsafe_code)]
 
 pub mod control;
+mod moves;
 pub mod tls;
 
 pub mod cache {

@@ -30,6 +30,8 @@ fn in_cache(map: &ClusterMap, cache: &Cache, key: &[u8]) -> (String, Value) {
         Some(region) => format!("{reason}, among the {} of the region {}", region.partitions().len(), region.name),
         None => reason,
     };
+    let is_misplaced = cache.moves.place(key).is_some_and(|place| cache.is_misplaced(place));
+    let reason = if is_misplaced { "while its prefix is yet to finish a move".into() } else { reason };
     let mut text = String::new();
     _ = writeln!(text, "{}: partition {} of {}, {reason}", cache.name, number.0, cache.partitions.len());
     let (domains, primary) = (map.domains(), partition.primary().and_then(|id| map.member(id)));

@@ -150,6 +150,7 @@ pub fn status(map: &ClusterMap, figures: &AllFigures, remarks: &AllRemarks) -> S
             .map(|problem| problem.message)
             .into_iter()
             .chain(unpinned)
+            .chain(status::keys_are_at_rest(cache).err().map(|problem| problem.message))
             .chain(troubles)
             .collect();
         warnings.iter().for_each(|warning| _ = writeln!(notes, "{}: {warning}", cache.name));

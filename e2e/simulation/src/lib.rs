@@ -10,6 +10,7 @@ mod faults;
 pub mod history;
 mod network;
 mod process;
+mod regions;
 mod registers;
 mod replica;
 mod sabotage;
@@ -22,5 +23,5 @@ mod world;
 
 pub use network::{API, Host, OPERATOR, REPLICAS};
 pub use sabotage::Sabotage;
-pub use scenario::{Stats, run_seed};
+pub use scenario::{MOVING_FROM, Stats, run_seed};
 pub use world::{Setup, World};

@@ -17,6 +17,8 @@ use crate::{
 const FAULTS: usize = 14;
 /// From this seed on there is always a store, and it is troubled throughout. Late answers are rare otherwise.
 const TROUBLED_FROM: u64 = 1_000_000_000;
+/// From this seed on, regions are edited before most faults. Every fifth of these seeds has a troubled store.
+pub const MOVING_FROM: u64 = 3_000_000_000;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Stats {
@@ -24,6 +26,8 @@ pub struct Stats {
     pub transactions: usize,
     pub maps: usize,
     pub restarts: usize,
+    /// How many slices of keys have changed partition.
+    pub switches: u64,
 }
 
 fn setup(rng: &mut fastrand::Rng, needs_store: bool, sabotage: Option<Sabotage>) -> Setup {
@@ -72,7 +76,9 @@ fn setup(rng: &mut fastrand::Rng, needs_store: bool, sabotage: Option<Sabotage>)
 
 pub fn run_seed(seed: u64, sabotage: Option<Sabotage>) -> Result<Stats, String> {
     let mut rng = fastrand::Rng::with_seed(seed);
-    let (is_troubled, has_collections) = (seed >= TROUBLED_FROM, seed % 4 == 3);
+    let has_moves = seed >= MOVING_FROM;
+    let is_troubled = if has_moves { seed.is_multiple_of(5) } else { seed >= TROUBLED_FROM };
+    let has_collections = seed % 4 == 3;
     let mut setup = setup(&mut rng, is_troubled, sabotage);
     if has_collections {
         // With a store, about half of them fit.
@@ -88,6 +94,11 @@ pub fn run_seed(seed: u64, sabotage: Option<Sabotage>) -> Result<Stats, String> 
         let room = if setup.settings.store.is_some() { rng.usize(8_000..60_000) } else { 400_000 };
         (setup.config.budget, setup.partitions) = (setup.config.budget.saturating_add(room), setup.partitions.max(2));
     }
+    if has_moves {
+        setup.partitions = setup.partitions.max(2);
+        // A small window makes small slices.
+        setup.config.window = if rng.bool() { 100 } else { setup.config.window };
+    }
     let mut world = World::new(setup, rng.u64(..));
     // Without this draw, every seed would run another history than the one that it is pinned for.
     rng.usize(..4);
@@ -96,7 +107,16 @@ pub fn run_seed(seed: u64, sabotage: Option<Sabotage>) -> Result<Stats, String> 
     world.clients_active = true;
     for _ in 0..FAULTS {
         world.run([rng.u64(..30), rng.u64(..300), rng.u64(..2000)][rng.usize(..3)]);
+        if has_moves && rng.u8(..3) > 0 {
+            world.edit_a_region(&mut rng);
+            world.run_into_move(&mut rng);
+        }
         fault(&mut world, &mut rng);
+        if has_moves && rng.bool() {
+            // Keys move only while their partitions are healthy.
+            world.run(rng.u64(..1000));
+            heal(&mut world);
+        }
         world.store.troubled |= is_troubled;
     }
     world.run(rng.u64(..3000));
@@ -114,6 +134,7 @@ pub fn run_seed(seed: u64, sabotage: Option<Sabotage>) -> Result<Stats, String> 
         transactions: world.transactions.committed,
         maps: world.maps,
         restarts: world.restarts,
+        switches: world.map().caches[0].moves.switches,
     })
 }
 
@@ -199,7 +220,6 @@ fn fault(world: &mut World, rng: &mut fastrand::Rng) {
             world.run(3 * span);
         }
         24 => world.wires.divide(&[replica], &[API]),
-        // With a store, moving a region's keys loses nothing.
         _ if world.setup.settings.store.is_some() && rng.bool() => world.edit(|inputs| {
             let region =
                 RegionSpec { region: Region { prefix: REGION_PREFIX.into(), ..Region::default() }, colocate: true };

@@ -4,7 +4,7 @@ use larder_placement::{ClusterMap, MemberId, Partition, Replication, StoreWrites
 
 use crate::{
     World,
-    clients::{self, KEYS, REGION_PREFIX},
+    clients::{self, KEYS},
     history::{self, Call, Event, Seen, Verdict},
 };
 
@@ -14,14 +14,13 @@ impl World {
         self.maps += 1;
         let (map, moment) = (self.map().clone(), self.clients.next_moment());
         let (Some(cache), Some(old)) = (map.caches.first(), before.caches.first()) else { return };
-        self.has_moved_keys |= !cache.regions.is_empty();
         self.restarts += cache.restarted_since(old);
         self.trace(|| {
             let hosts = |owners: &[MemberId]| owners.iter().map(|id| self.hosts[id]).collect::<Vec<_>>();
             let members: Vec<_> = map.members.iter().map(|member| (self.hosts[&member.id], member.state)).collect();
             let partitions: Vec<_> =
                 cache.partitions.iter().map(|p| [hosts(&p.in_sync), hosts(&p.joining), hosts(&p.filling)]).collect();
-            format!("map {}: {members:?}; in sync, joining and filling: {partitions:?}", map.epoch)
+            format!("map {}: {members:?}; in sync, joining and filling: {partitions:?}; {:?}", map.epoch, cache.moves)
         });
         for (now, was) in cache.partitions.iter().zip(&old.partitions) {
             self.copies_made += now.holders().filter(|&id| !was.has_holder(id)).count();
@@ -38,12 +37,15 @@ impl World {
             self.transactions.unordered_at.get_or_insert(moment);
         }
         for number in 0..KEYS {
-            let partition = old.route(&clients::key(number)).partition.index();
+            let key = clients::key(number);
+            let partition = cache.route(&key).partition.index();
             let (now, was) = (&cache.partitions[partition], &old.partitions[partition]);
-            // A key that a region has moved may have left the answer to a write in any other partition.
-            let may_have_moved = self.has_moved_keys && clients::key(number).starts_with(REGION_PREFIX.as_bytes());
-            let restarted = (now.origin != was.origin && !was.in_sync.is_empty())
-                || (may_have_moved && cache.restarted_since(old) > 0);
+            let restarted = now.origin != was.origin && !was.in_sync.is_empty();
+            self.has_moved[number] |= old.route(&key).partition.index() != partition;
+            // The answers to a key's earlier writes stay in the partition that it has left.
+            if restarted || (self.has_moved[number] && cache.restarted_since(old) > 0) {
+                self.lost_answers[number].push(moment);
+            }
             if (fails_over((now, was)) && cache.settings.replication == Replication::Async)
                 || (restarted && matches!(cache.settings.store, Some(StoreWrites::Behind | StoreWrites::OnOffload)))
             {
@@ -78,6 +80,11 @@ impl World {
             return Err(format!("a read failed in a settled cluster: {:?}", self.transactions.failures));
         }
         self.transactions.judge()?;
+        if !self.has_transactions && self.setup.settings.store.is_none() {
+            let is_present =
+                |events: &&Vec<Event>| matches!(events.last().and_then(|it| it.ended), Some((_, Seen::Value(Some(_)))));
+            self.count_items(self.clients.events.iter().filter(is_present).count())?;
+        }
         (0..KEYS).try_for_each(|number| match history::check(&self.promised(number, began)) {
             Verdict::Linearizable => Ok(()),
             verdict => {
@@ -106,7 +113,7 @@ impl World {
                 ended: Some((self.clients.moment, Seen::Value(value))),
             });
         }
-        for &loss in &self.losses[number] {
+        for &loss in &self.lost_answers[number] {
             // The memory of applied requests is lost with the partition, so one that spans the loss may apply twice.
             let spans = |event: &&Event| event.began < loss && event.ended.is_none_or(|(at, _)| at > loss);
             // An addition to a set may then find the element that it has added itself.
@@ -120,7 +127,7 @@ impl World {
                     .filter(spans)
                     .map(|&event| Event { ended: None, ..event }),
             );
-            events.extend((!stored).then_some(Event {
+            events.extend((!stored && self.losses[number].contains(&loss)).then_some(Event {
                 call: Call::Loss,
                 began: loss,
                 ended: Some((loss, Seen::Flag(true))),

@@ -62,7 +62,10 @@ pub struct World {
     pods_made: usize,
     traced: bool,
     traces_messages: bool,
-    pub(crate) has_moved_keys: bool,
+    /// For each key: whether it may have changed partition.
+    pub(crate) has_moved: [bool; KEYS],
+    /// For each key: the moments at which a partition restarted that may have had the answers to its writes.
+    pub(crate) lost_answers: [Vec<u64>; KEYS],
     /// When each deleted pod gets SIGTERM, and when SIGKILL.
     deleted: BTreeMap<Host, (u64, u64)>,
     /// For each key: the moments at which its partition restarted, and from which nothing more is promised of it.
@@ -108,7 +111,8 @@ impl World {
             hosts: BTreeMap::new(),
             outputs: Vec::new(),
             pods_made: 0,
-            has_moved_keys: false,
+            has_moved: Default::default(),
+            lost_answers: Default::default(),
             traced: std::env::var_os("LARDER_TRACE").is_some(),
             traces_messages,
             deleted: BTreeMap::new(),
@@ -205,7 +209,7 @@ impl World {
         };
         self.deleted.is_empty()
             && self.map().members.len() == self.processes.len()
-            && self.map().caches.iter().all(|cache| cache.fenced.is_empty())
+            && self.map().caches.iter().all(crate::regions::are_at_rest)
             && self.processes.values().all(is_calm)
             && self.health().is_some_and(|health| health.is_settled())
     }

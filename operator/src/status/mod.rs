@@ -2,6 +2,7 @@
 
 mod busiest;
 mod policy;
+mod regions;
 mod spanning;
 mod surroundings;
 
@@ -12,13 +13,14 @@ use k8s_openapi::{
     jiff::Timestamp,
 };
 use larder_coordinator::{Health, may_join};
-use larder_crds::{CacheClusterStatus, CacheRegionStatus, Common, NamedCacheStatus};
+use larder_crds::{CacheClusterStatus, Common, NamedCacheStatus};
 use larder_placement::{Cache, ClusterMap, Member, MemberState};
 
 pub(crate) use self::surroundings::{Surroundings, map_is_kept, of_unmapped_cache, peers_connect};
 pub use self::{
     busiest::busiest,
     policy::{of_policy, of_policy_with, troubles},
+    regions::{keys_are_at_rest, of_region},
     spanning::spanning,
 };
 use crate::{
@@ -33,6 +35,7 @@ const HANDOVER_RATE: f64 = (50 << 20) as f64;
 
 /// The reasons that are part of every rollout or start.
 const COPIES_MOVING: &str = "CopiesMoving";
+const KEYS_MOVING: &str = "KeysMoving";
 const WARMING_UP: &str = "WarmingUp";
 
 pub type Verdict = Result<(), Problem>;
@@ -73,7 +76,7 @@ pub fn stamp(common: &mut Common, before: Option<&Common>, generation: Option<i6
 /// The conditions that held `before`, and have stopped for a reason that a person should hear of.
 pub fn alarms<'a>(now: &'a [Condition], before: &[Condition]) -> Vec<&'a Condition> {
     let held = |now: &&Condition| before.iter().any(|was| was.type_ == now.type_ && was.status == "True");
-    let is_usual = |now: &Condition| [COPIES_MOVING, WARMING_UP].contains(&&*now.reason);
+    let is_usual = |now: &Condition| [COPIES_MOVING, KEYS_MOVING, WARMING_UP].contains(&&*now.reason);
     now.iter().filter(|now| now.status == "False" && !is_usual(now)).filter(held).collect()
 }
 
@@ -181,7 +184,11 @@ pub fn of_cache(cluster: &str, cache: &Cache, resolved: &Resolved, summary: &Sum
     NamedCacheStatus {
         common: common([
             ("Ready", "Serving", ready),
-            ("Settled", "AsPlanned", all_admitted(summary).and(pending).and(moving)),
+            (
+                "Settled",
+                "AsPlanned",
+                all_admitted(summary).and(pending).and(moving).and(regions::keys_are_placed(map, cache, resolved)),
+            ),
             ("Separated", "AsAsked", separated(map, cache, &health)),
             ("Probed", "FewExceptions", exceptions),
             ("Effective", "AllApply", unless(!surprises.is_empty(), "SettingsSurprise", || surprises.join(" "))),
@@ -253,24 +260,4 @@ pub fn of_cluster(
         down: count(|member| matches!(member.state, MemberState::Down { .. })),
         ..CacheClusterStatus::default()
     }
-}
-
-/// `cache` is `None` when the region's NamedCache does not exist.
-pub fn of_region(name: &str, cache: Option<(&Cache, &Resolved, &Summary)>) -> CacheRegionStatus {
-    let region = cache.and_then(|(cache, ..)| cache.regions.iter().find(|region| region.name == name));
-    let ready = cache.ok_or_else(|| problem("CacheMissing", "Its NamedCache does not exist.".into())).and_then(
-        |(cache, resolved, summary)| {
-            resolved.region_problems.get(name).cloned().map_or(Ok(()), Err)?;
-            unless(region.is_none(), "Applying", || {
-                "Waiting for its keys to be stored and dropped from their old partitions.".into()
-            })?;
-            let unpinned =
-                summary.health.get(&cache.id).is_some_and(|health| health.unpinned.iter().any(|other| other == name));
-            unless(unpinned, "OutsideDomain", || {
-                "A primary is outside its domain. No member there can take it yet, or another region pins it.".into()
-            })
-        },
-    );
-    let partition = region.and_then(|region| region.home).map(|home| home.0.into());
-    CacheRegionStatus { common: common([("Ready", "Applied", ready)]), partition }
 }

@@ -18,7 +18,7 @@ pub use commands::{
     command::Need,
     effect::Setting,
     filter::{Among, Filter},
-    operation::{Atomic, Command, Condition, MAX_PAGE, Operation, Placed, Scan},
+    operation::{Adoption, Atomic, Command, Condition, MAX_PAGE, Operation, Placed, Scan},
     terms::{Form, Terms, WaitId},
 };
 pub use disk::{DiskJob, DiskTicket};
@@ -44,6 +44,11 @@ pub use primary::{
 };
 pub use room::Room;
 pub use scope::{Now, Scope};
+
+/// A partition's part in a move of keys. `docs/placement.md` has the steps.
+pub mod moves {
+    pub use crate::primary::moves::{Survey, Walk, adopt, export, outrank_adopted, sweep};
+}
 
 /// A partition's part in a transaction that spans several. `docs/transactions.md` has the protocol.
 pub mod transactions {

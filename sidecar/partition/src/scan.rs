@@ -1,7 +1,7 @@
 //! One page of a partition's keys.
 
 use larder_engine::{Cursor, ItemRef, pin};
-use larder_placement::{Cache, POSITION_BITS, RuntimeRegion};
+use larder_placement::{Cache, POSITION_BITS, PartitionId, RuntimeRegion, STAMP_BITS};
 use larder_values::{Listed, Reply, Seq, Token};
 
 use crate::{Among, Command, Current, Event, Log, MAX_PAGE, Scan, is_unstored};
@@ -12,7 +12,7 @@ const PAGE_BYTES: usize = 64 << 10;
 pub fn survey(cache: &Cache, log: &Log, commit: Seq, command: &Command, unix_millis: u64) -> Option<Reply> {
     match command {
         Command::Scan(wanted) => Some(scan(cache, log, wanted, unix_millis)),
-        Command::Count(_) => Some(count(log, unix_millis)),
+        Command::Count(partition) => Some(count(cache, *partition, log, unix_millis)),
         Command::Progress(_) => {
             Some(Reply::Tokens([log.applied, commit].map(|seq| Token::Integer(seq.0 as i64)).into()))
         }
@@ -31,7 +31,7 @@ pub fn replayed(reply: &Reply) -> Option<Vec<Event>> {
 
 /// Where a key with this hash comes in a scan of its partition.
 pub fn position_of(hash: u64) -> u64 {
-    Cursor::of(hash).0 >> (64 - POSITION_BITS)
+    Cursor::of(hash).0 >> (64 - POSITION_BITS + STAMP_BITS) << STAMP_BITS
 }
 
 fn scan(cache: &Cache, log: &Log, scan: &Scan, unix_millis: u64) -> Reply {
@@ -46,7 +46,10 @@ fn scan(cache: &Cache, log: &Log, scan: &Scan, unix_millis: u64) -> Reply {
     };
     let is_wanted = |key: &[u8], item: &Current| {
         let is_in = filter.takes_key(cache, key) && (filter.among != Among::Unstored || is_unstored(cache, key, *item));
-        is_in && filter.takes_tags(|tag| item.has_tag(tag)) && !item.is_expired(unix_millis)
+        is_in
+            && !cache.is_stray(scan.partition, key)
+            && filter.takes_tags(|tag| item.has_tag(tag))
+            && !item.is_expired(unix_millis)
     };
     let (mut keys, mut bytes, mut last) = (Vec::new(), 0, None);
     for (looked_at, item) in items.enumerate() {
@@ -65,13 +68,15 @@ fn scan(cache: &Cache, log: &Log, scan: &Scan, unix_millis: u64) -> Reply {
 }
 
 /// As in Redis, the count of a large table includes expired items that are yet to be found.
-fn count(log: &Log, unix_millis: u64) -> Reply {
+fn count(cache: &Cache, partition: PartitionId, log: &Log, unix_millis: u64) -> Reply {
     let (contents, table) = (&log.contents, &log.contents.items.table);
-    if contents.tracker.dirty() == 0 && (contents.expiring == 0 || table.len() > 64) {
+    let may_have_strays = cache.moves.current.as_ref().is_some_and(|current| current.involves(partition));
+    if !may_have_strays && contents.tracker.dirty() == 0 && (contents.expiring == 0 || table.len() > 64) {
         return Reply::Integer((table.len() - contents.markers) as i64);
     }
     let guard = pin();
     let items = table.iter(Cursor::default(), &guard).filter(|item| !RuntimeRegion::is_marker(item.key()));
-    let live = items.filter_map(Current::of).filter(|item| !item.is_expired(unix_millis));
+    let own = items.filter(|item| !cache.is_stray(partition, item.key()));
+    let live = own.filter_map(Current::of).filter(|item| !item.is_expired(unix_millis));
     Reply::Integer(live.count() as i64)
 }

@@ -24,6 +24,18 @@ impl<'a> Scope<'a> {
         map.partition(shard).map(|(cache, partition)| Self { shard, cache, partition })
     }
 
+    /// As [`Cache::is_in_transit`].
+    #[inline]
+    pub fn is_in_transit(self, key: &[u8]) -> bool {
+        self.cache.is_in_transit(self.shard.partition, key)
+    }
+
+    /// As [`Cache::is_stray`].
+    #[inline]
+    pub fn is_stray(self, key: &[u8]) -> bool {
+        self.cache.is_stray(self.shard.partition, key)
+    }
+
     pub fn owns(self, operation: &Operation) -> bool {
         operation.partition(self.cache) == Some(self.shard.partition)
     }

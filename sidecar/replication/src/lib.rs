@@ -8,6 +8,7 @@ mod figures;
 mod member;
 mod memory;
 mod message;
+mod mover;
 mod offload;
 mod protocol;
 mod routing;

@@ -11,7 +11,7 @@ use std::{
 };
 
 use larder_partition::{Scope, Writer};
-use larder_placement::{Group, MemberId, Shard, Time};
+use larder_placement::{Cache, Group, MemberId, Shard, Time};
 
 use crate::{
     message::{Level, Limit, Message},
@@ -49,6 +49,8 @@ struct Gauge {
     full_since: Option<Time>,
     /// When there was last room, or something was dropped.
     eased_at: Time,
+    /// The bytes that a move of keys may bring.
+    room: usize,
 }
 
 #[derive(Default)]
@@ -71,6 +73,8 @@ pub struct Memory {
 struct Tally {
     used: usize,
     dirty: usize,
+    /// What can leave memory for a store.
+    storable: usize,
     /// By primary. Those that have nothing evictable are listed too.
     evictable: BTreeMap<MemberId, usize>,
 }
@@ -86,6 +90,7 @@ impl Tally {
                     .evictable
                     .entry(cache.partitions[shard.partition.index()].primary().unwrap_or(post.me))
                     .or_default();
+                let (evictable_before, dirty_before) = (*evictable, tally.dirty);
                 for &group in &groups {
                     let usage = copy.ledger.log.contents.usage[group.0];
                     tally.used += if *limit == Limit::Member { 0 } else { usage.total() };
@@ -93,6 +98,10 @@ impl Tally {
                         *evictable += bytes;
                         tally.dirty += usage.dirty;
                     }
+                }
+                if cache.settings.store.is_some() {
+                    let offloadable = if *limit == Limit::Member { copy.ledger.log.contents.tiers.resident } else { 0 };
+                    tally.storable += offloadable.max(*evictable - evictable_before + tally.dirty - dirty_before);
                 }
                 tally.used += if *limit == Limit::Member { copy.ledger.log.contents.memory() } else { 0 };
             }
@@ -102,6 +111,16 @@ impl Tally {
 }
 
 impl Memory {
+    /// How many bytes of keys such as `key` could come without pushing out what no store has. `disk` is the room there.
+    pub fn room_for(&self, cache: &Cache, key: &[u8], disk: usize) -> usize {
+        let covering = self.gauges.iter().filter(|(limit, _)| limit.covers(cache, Some(cache.group(key))));
+        let room = |(limit, gauge): (&Limit, &Gauge)| match limit {
+            Limit::Member => gauge.room.saturating_add(disk),
+            Limit::Region(..) => gauge.room,
+        };
+        covering.map(room).min().unwrap_or(0)
+    }
+
     /// Compares what is held with each limit, and tells the primaries what follows from that.
     pub fn assess(&mut self, post: &mut Post, copies: &mut Copies, offloader: &mut Offloader, others: usize) {
         let (map, now) = (post.map.clone(), post.now.time);
@@ -121,7 +140,7 @@ impl Memory {
         let residents = copies.contents().map(|contents| contents.items.table.len()).sum();
         copies.shared.room.ranker.set_residents(residents);
         for (limit, max) in regions.chain([(Limit::Member, copies.shared.config.budget)]) {
-            let (Tally { used, dirty, evictable }, mut gauge) =
+            let (Tally { used, dirty, storable, evictable }, mut gauge) =
                 (Tally::of(post, copies, &limit, others), gauges.remove(&limit).unwrap_or_default());
             let (relief, headroom) =
                 if limit == Limit::Member { offloader.assess(post, copies, used, dropped) } else { (0, usize::MAX) };
@@ -132,6 +151,8 @@ impl Memory {
                 self.is_overdrawn = used > max.saturating_add(max / OVERDRAFT);
             }
             let (total, batch) = (evictable.values().sum::<usize>(), max / 128);
+            // A move stops well short of eviction. But a cache that evicts is always full, and may give up one batch.
+            gauge.room = (max - 8 * batch).saturating_sub(used.saturating_sub(storable)).max(batch.min(total));
             // Eviction begins a few batches below the limit, so that writes need not wait for it.
             let excess = used.saturating_sub(max - 4 * batch);
             if gauge.full_since.is_none() || dropped > 0 {

@@ -6,7 +6,7 @@ use std::{
 };
 
 use larder_engine::Cursor;
-use larder_placement::{CacheId, ClusterMap, MemberId, Shard, Time};
+use larder_placement::{ClusterMap, MemberId, Shard, Time};
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
@@ -20,9 +20,8 @@ const IDLE_TICK: Duration = Duration::from_millis(100);
 const TIDY: Duration = Duration::from_secs(2);
 /// How long the operator has to deliver a map before a peer that has it is asked.
 const ASK_FOR_MAP: Duration = Duration::from_millis(50);
-/// How many items one round looks at for expiry, and how many tables it searches for fenced keys.
+/// How many items one round looks at for expiry.
 const EXPIRY_ROUND: usize = 5_000;
-const PURGE_ROUND: usize = 64;
 /// In a cluster of more members than the first, each is watched by only so many of those that it shares a partition with.
 const WATCHERS: (usize, usize) = (8, 3);
 /// An origin that the map does not have is either gone or newer than the map. After this long, it is gone.
@@ -53,11 +52,8 @@ pub struct Upkeep {
     neighbours: BTreeSet<MemberId>,
     strangers: BTreeMap<MemberId, Stranger>,
     was_silent: Vec<MemberId>,
-    /// Partitions that this member leads and that may hold fenced keys.
-    unpurged: BTreeSet<Shard>,
     /// Partitions yet to be looked at in this pass of expiry, and the place in the last of them.
     expiring: (Vec<Shard>, Cursor),
-    turn: usize,
 }
 
 impl Upkeep {
@@ -71,9 +67,7 @@ impl Upkeep {
             neighbours: BTreeSet::new(),
             strangers: BTreeMap::new(),
             was_silent: Vec::new(),
-            unpurged: BTreeSet::new(),
             expiring: Default::default(),
-            turn: 0,
         }
     }
 
@@ -84,25 +78,13 @@ impl Upkeep {
         // The next in a ring, so that a member is watched even if it shares no partition.
         let storage = || map.members.iter().filter(|member| member.stores() && member.is_live()).map(|it| it.id);
         self.neighbours.extend(storage().find(|&id| id > me).or(storage().next()));
-        self.unpurged.retain(|&shard| map.partition(shard).is_some_and(|(_, it)| it.primary() == Some(me)));
         self.neighbours.extend(watched(map, me));
         for cache in &map.caches {
             // Whether a partition without a live copy starts over depends on who still hears its holders.
             let stranded = cache.partitions.iter().filter(|it| it.primary().is_some_and(|id| !map.is_live(id)));
             self.neighbours.extend(stranded.flat_map(|partition| &partition.in_sync));
-            for (shard, partition) in cache.shards().filter(|(_, partition)| partition.has_holder(me)) {
-                let changed = before.partition(shard).is_none_or(|(_, before)| before.epoch != partition.epoch);
-                if changed && !cache.fenced.is_empty() && partition.primary() == Some(me) {
-                    self.unpurged.insert(shard);
-                }
-            }
         }
         self.ask_for_map = None;
-    }
-
-    pub fn purged(&self, map: &ClusterMap) -> Vec<CacheId> {
-        let fenced = map.caches.iter().filter(|cache| !cache.fenced.is_empty()).map(|cache| cache.id);
-        fenced.filter(|&cache| self.unpurged.iter().all(|shard| shard.cache != cache)).collect()
     }
 
     /// `is_busy` says that something else waits for time to pass.
@@ -142,7 +124,6 @@ impl Upkeep {
             report_reads(post, copies, &map);
         }
         self.expire(post, copies, &map);
-        self.purge(post, copies, &map);
         if self.is_thorough(now) {
             self.next_chime = now + Duration::from_secs(1);
             copies.shared.room.ranker.clock.chime(post.now.unix_millis);
@@ -193,21 +174,6 @@ impl Upkeep {
             let rest = led.and_then(|(it, mut lead)| it.writer.expire(&mut lead.site(), *cursor, &mut count));
             *cursor = rest.unwrap_or_default();
             shards.pop_if(|_| rest.is_none());
-            copies.touched.push(shard);
-        }
-    }
-
-    fn purge(&mut self, post: &mut Post, copies: &mut Copies, map: &ClusterMap) {
-        self.turn = self.turn.wrapping_add(389);
-        let (skip, count) = (self.turn % self.unpurged.len().max(1), PURGE_ROUND.min(self.unpurged.len()));
-        for shard in Vec::from_iter(self.unpurged.iter().cycle().skip(skip).take(count).copied()) {
-            let is_clear = copies.lead(post, map, shard).is_none_or(|(primary, mut lead)| {
-                primary.has_room(&lead) && primary.writer.cleanup.purge(&mut lead.site(), primary.followers.commit)
-            });
-            if is_clear {
-                self.unpurged.remove(&shard);
-                post.report_due = true;
-            }
             copies.touched.push(shard);
         }
     }

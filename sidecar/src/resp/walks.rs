@@ -162,7 +162,10 @@ impl Connection<'_> {
                 names.retain(|name| wanted.pattern.as_ref().is_none_or(|it| glob::matches(it, name.as_bytes())));
                 if wanted.kind.is_some() { syntax_error() } else { page(next, names.into_iter().map(Frame::bulk)) }
             }
-            "keys" => self.keys(cache, &Wanted { pattern: Some(pattern(&args[0])?), ..Wanted::default() }).await?,
+            "keys" => {
+                let wanted = Wanted { pattern: Some(pattern(&args[0])?), ..Wanted::default() };
+                walk::between_moves(driver, cache.id, || self.keys(cache, &wanted)).await?
+            }
             "randomkey" => walk::any(driver, cache).await?.map_or(Frame::Null, Frame::Bulk),
             "dbsize" => Frame::Integer(walk::count(driver, cache.id).await? as i64),
             "flushdb" => {

@@ -10,7 +10,9 @@ pub mod items;
 use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
-use larder_placement::{Cache, CacheId, POSITION_BITS, PartitionId, Route, RuntimeRegion, Shard, StoreWrites};
+use larder_placement::{
+    Cache, CacheId, ClusterMap, POSITION_BITS, PartitionId, Route, RuntimeRegion, Shard, StoreWrites,
+};
 use larder_replication::{Among, Command, Failure, Filter, Listed, MAX_PAGE, Operation, Reply, Scan, Seq, position_of};
 use larder_stores::{Wanted, position};
 use larder_values::Token;
@@ -32,6 +34,23 @@ fn partitions(cache: &Cache, filter: &Filter) -> Range<usize> {
     only.map_or(0..cache.partitions.len(), |number| number..number + 1)
 }
 
+/// Runs `walk` until it has done so while no keys changed partition. Otherwise it may have met some twice, or never.
+pub async fn between_moves<T, E, F: Future<Output = Result<T, E>>>(
+    driver: &Arc<Driver>,
+    cache: CacheId,
+    walk: impl Fn() -> F,
+) -> Result<T, E> {
+    let switches = |map: &ClusterMap| map.cache(cache).map(|cache| cache.moves.switches);
+    loop {
+        let before = switches(&driver.map());
+        let result = walk().await?;
+        // The member's own map may be a moment ahead of the one that is shared.
+        if before == driver.turn(|state| switches(state.member.map())) {
+            return Ok(result);
+        }
+    }
+}
+
 async fn ask_each(
     driver: &Arc<Driver>,
     cache: &Cache,
@@ -39,7 +58,8 @@ async fn ask_each(
     command: fn(PartitionId) -> Command,
 ) -> Result<Vec<Reply>, Failure> {
     let operation = |number| Operation { key: Default::default(), command: command(PartitionId(number as u16)) };
-    driver.run_all(partitions(cache, filter).map(|number| (cache.id, operation(number))).collect()).await
+    let operations = || partitions(cache, filter).map(|number| (cache.id, operation(number))).collect();
+    between_moves(driver, cache.id, || driver.run_all(operations())).await
 }
 
 /// Returns once the store has taken or refused every write that had been acknowledged, with each partition's reply.
@@ -91,6 +111,13 @@ pub async fn count(driver: &Arc<Driver>, id: CacheId) -> Result<u64, Failure> {
     if !cache.settings.owns_store() {
         return count_cached(driver, cache).await;
     }
+    if is_in_both(cache) {
+        return between_moves(driver, id, || count_listed(driver, id)).await;
+    }
+    count_listed(driver, id).await
+}
+
+async fn count_listed(driver: &Arc<Driver>, id: CacheId) -> Result<u64, Failure> {
     let (mut count, mut cursor) = (0, 0);
     loop {
         let (keys, next) = page(driver, id, cursor, LONG_PAGE, &Filter::default()).await?;
@@ -122,7 +149,7 @@ pub async fn page(
 /// The cursor from which the key comes first, given the one that its page began at.
 pub fn cursor_at(cache: &Cache, began: u64, key: &[u8]) -> u64 {
     let Route { partition, hash } = cache.route(key);
-    let in_memory = u64::from(partition.0) << POSITION_BITS | position_of(hash);
+    let in_memory = cache.cursor(partition.index(), position_of(hash));
     match (is_in_both(cache), began & IN_STORE != 0) {
         (true, true) => IN_STORE | position(key) >> 1,
         (true, false) => in_memory >> 1,
@@ -190,6 +217,18 @@ async fn of_memory(
     count: usize,
     filter: &Filter,
 ) -> Result<Page, Failure> {
+    between_moves(driver, cache.id, || of_partitions(driver, cache.id, cursor, count, filter)).await
+}
+
+async fn of_partitions(
+    driver: &Arc<Driver>,
+    id: CacheId,
+    cursor: u64,
+    count: usize,
+    filter: &Filter,
+) -> Result<Page, Failure> {
+    let map = driver.map();
+    let cache = map.cache(id).ok_or(Failure::CacheDeleted)?;
     let Range { start, end: partitions } = partitions(cache, filter);
     let (mut next, mut from) = cache.split_cursor(cursor).ok_or(Failure::BadCursor)?.max((start, 0));
     let (mut keys, mut width) = (Vec::<Listed>::new(), 1);
@@ -205,7 +244,7 @@ async fn of_memory(
             next += usize::from(rest.is_none());
             let is_full = keys.len() >= count || keys.iter().map(|listed| listed.key.len()).sum::<usize>() >= 1 << 20;
             if next < partitions && (rest.is_some() || is_full) {
-                return Ok((keys, (next as u64) << POSITION_BITS | rest.unwrap_or(0)));
+                return Ok((keys, cache.cursor(next, rest.unwrap_or(0))));
             }
         }
         width = WIDEST.min(2 * width);
@@ -216,7 +255,7 @@ async fn of_memory(
 /// One key, from a random place.
 pub async fn any(driver: &Arc<Driver>, cache: &Cache) -> Result<Option<Bytes>, Failure> {
     let (mut cursor, mut laps) = (fastrand::u64(..), 2);
-    let in_memory = cursor % (cache.partitions.len() as u128 * (1 << POSITION_BITS)).min(u64::MAX.into()) as u64;
+    let in_memory = cache.cursor(fastrand::usize(..cache.partitions.len()), cursor % (1 << POSITION_BITS));
     if !cache.settings.owns_store() {
         cursor = in_memory;
     } else if is_in_both(cache) && cursor & IN_STORE == 0 {

@@ -54,6 +54,8 @@ pub enum Change {
     MoveOpen(Box<Whole>),
     /// It speaks of a transaction, and its entry's key is empty.
     Intent(Box<Intent>),
+    /// Protocol 3 begins here. Changes nothing, and has this position, so that those before it are never used.
+    Skip(Seq),
 }
 
 /// A change within a value.
@@ -74,6 +76,12 @@ pub struct Edit {
 }
 
 impl Change {
+    /// Its position in a log that ends at `previous`.
+    #[inline]
+    pub fn position_after(&self, previous: Seq) -> Seq {
+        if let Self::Skip(to) = self { previous.next().max(*to) } else { previous.next() }
+    }
+
     pub fn content(&self) -> Option<&Content> {
         match self {
             Self::Put { content, .. } => content.as_ref(),
@@ -100,7 +108,7 @@ impl Change {
             Self::Edit(edit) => Some(edit.dirty),
             Self::PutOpen(whole) | Self::MoveOpen(whole) => Some(whole.record.dirty),
             Self::Drop => Some(Fields::NONE),
-            Self::None | Self::Stored(_) | Self::Rejected(_) | Self::Intent(_) => None,
+            Self::None | Self::Stored(_) | Self::Rejected(_) | Self::Intent(_) | Self::Skip(_) => None,
         }
     }
 

@@ -4,12 +4,12 @@ use std::collections::VecDeque;
 
 use bytes::Bytes;
 use larder_engine::{Guard, ItemRef, pin, preload_at, preload_value};
-use larder_placement::{Cache, Time};
+use larder_placement::{Cache, Epoch, Time};
 use larder_tiering::Fields;
 use larder_values::{Editor, Seq, Verb};
 use rustc_hash::FxHashSet;
 
-use super::{contents::At, removals::Removals, staged::Staged};
+use super::{contents::At, removals::Removals, skips::Skips, staged::Staged};
 use crate::{
     Change, Contents, Current, Edit, Entry, Event, History, Tier, Whole, is_through,
     transactions::{Intent, Intents},
@@ -36,6 +36,7 @@ pub struct Log {
     /// `entries` begins right after this.
     trimmed: Seq,
     entries: VecDeque<Entry>,
+    skips: Skips,
     pub bytes: usize,
     staged: Staged,
 }
@@ -52,13 +53,25 @@ impl Log {
             applied: start,
             trimmed: start,
             entries: VecDeque::new(),
+            skips: Skips::default(),
             bytes: 0,
             staged: Staged::default(),
         }
     }
 
+    /// A position that no log had reached before the map of that epoch was made.
+    pub fn start_of(epoch: Epoch) -> Seq {
+        Seq(epoch.0 << 20)
+    }
+
     pub fn last(&self) -> Seq {
-        Seq(self.trimmed.0.saturating_add(self.entries.len() as u64))
+        Seq(self.trimmed.0.saturating_add(self.entries.len() as u64 + self.skips.up_to(Seq(u64::MAX))))
+    }
+
+    /// How many of the entries that it still has are at or before `seq`.
+    #[inline]
+    pub fn count_up_to(&self, seq: Seq) -> usize {
+        (seq.0.saturating_sub(self.trimmed.0).saturating_sub(self.skips.up_to(seq)) as usize).min(self.entries.len())
     }
 
     /// The hashes of the keys that have unapplied changes.
@@ -83,7 +96,7 @@ impl Log {
     }
 
     pub fn after(&self, seq: Seq) -> impl Iterator<Item = &Entry> {
-        self.entries.range((seq.0.saturating_sub(self.trimmed.0) as usize).min(self.entries.len())..)
+        self.entries.range(self.count_up_to(seq)..)
     }
 
     /// The events after that position. `None` if it has lost some, or has not come so far.
@@ -109,8 +122,10 @@ impl Log {
     fn last_change(&self, key: &[u8]) -> Option<(Seq, &Entry)> {
         let hash = (!self.staged.is_empty()).then(|| self.contents.items.table.hash_key(key))?;
         // Only after a collision of hashes is the first of these not the one.
-        let positions = (self.applied.0..self.staged.get(hash)?.0).rev().map(Seq);
-        let mut entries = positions.filter_map(|before| Some((before.next(), self.after(before).next()?)));
+        let positions = std::iter::successors(self.staged.get(hash), |&seq| Some(self.skips.before(seq)));
+        let positions = positions.take_while(|&seq| seq > self.applied);
+        let mut entries =
+            positions.filter_map(|seq| Some((seq, self.entries.get(self.count_up_to(seq).checked_sub(1)?)?)));
         entries.find(|(_, entry)| entry.key == key && is_staged(&entry.change))
     }
 
@@ -147,6 +162,11 @@ impl Log {
             }
         } else if let Change::Intent(intent) = &entry.change {
             self.guard(cache, intent);
+        } else if let Change::Skip(_) = entry.change {
+            let position = entry.change.position_after(self.last());
+            self.skips.push(self.last(), position);
+            // A key that has moved here may have come and gone in its old partition.
+            self.removals = Removals::after(position);
         }
         let size = entry.size();
         (self.bytes, self.grown) = (self.bytes + size, self.grown + size);
@@ -174,7 +194,9 @@ impl Log {
 
     /// Forgets the unapplied entries after `seq`.
     pub fn truncate(&mut self, cache: &Cache, seq: Seq) {
-        let unapplied = self.entries.split_off((self.applied.0 - self.trimmed.0) as usize);
+        let kept = self.count_up_to(seq).saturating_sub(self.count_up_to(self.applied));
+        let unapplied = self.entries.split_off(self.count_up_to(self.applied));
+        self.skips.keep_up_to(self.applied);
         self.bytes -= unapplied.iter().map(Entry::size).sum::<usize>();
         for entry in &unapplied {
             if let Change::Intent(intent) = &entry.change
@@ -185,7 +207,6 @@ impl Log {
         }
         self.staged = Staged::default();
         self.contents.items.call_in_loans(Time::default(), seq.max(self.applied));
-        let kept = seq.0.saturating_sub(self.applied.0) as usize;
         unapplied.into_iter().take(kept).for_each(|entry| self.push(cache, entry));
         self.open_gate();
     }
@@ -207,11 +228,11 @@ impl Log {
     /// Applies the next entry, unless that would go past `limit` or needs its item from the disk. Returns whether it has
     /// made an item newly evictable.
     pub fn apply_next(&mut self, cache: &Cache, limit: Seq, now: u64) -> Option<bool> {
-        let entry = self.entries.get((self.applied.0 - self.trimmed.0) as usize).filter(|_| self.applied < limit)?;
+        let entry = self.entries.get(self.count_up_to(self.applied)).filter(|_| self.applied < limit)?;
         if self.contents.tiers.on_disk > 0 && self.wanted_from_disk(&self.contents.items, cache, &pin()).is_some() {
             return None;
         }
-        self.applied = self.applied.next();
+        self.applied = entry.change.position_after(self.applied);
         let at = At { cache, position: self.applied, now };
         if let Change::Intent(intent) = &entry.change {
             self.intents.apply(cache, intent);
@@ -227,7 +248,7 @@ impl Log {
 
     /// The entry that [`Log::apply_next`] has just applied.
     pub fn last_applied(&self) -> &Entry {
-        &self.entries[(self.applied.0 - self.trimmed.0) as usize - 1]
+        &self.entries[self.count_up_to(self.applied) - 1]
     }
 
     /// Applies an entry that no other copy needs, to an empty log. Returns whether it added an item.
@@ -259,7 +280,8 @@ impl Log {
             && let Some(entry) = self.entries.pop_front()
         {
             self.bytes -= entry.size();
-            self.trimmed = self.trimmed.next();
+            self.trimmed = entry.change.position_after(self.trimmed);
+            self.skips.forget_up_to(self.trimmed);
         }
         if self.entries.is_empty() {
             // This takes the ring back to its start, which is more likely to be cached than its next place.
@@ -280,7 +302,7 @@ impl Log {
 }
 
 fn is_staged(change: &Change) -> bool {
-    !matches!(change, Change::None | Change::Stored(_) | Change::Intent(_))
+    !matches!(change, Change::None | Change::Stored(_) | Change::Intent(_) | Change::Skip(_))
 }
 
 fn is_removal(entry: &Entry) -> bool {
@@ -308,7 +330,7 @@ fn apply(contents: &mut Contents, history: &mut History, at: At, entry: &Entry) 
     let (key, change, verb) = (&*entry.key, &entry.change, entry.verb);
     let (version, count, expiring) = (at.position, contents.items.table.len(), contents.expiring);
     match change {
-        Change::None | Change::Intent(_) => {}
+        Change::None | Change::Intent(_) | Change::Skip(_) => {}
         Change::Put { content, dirty } => {
             contents.put(
                 at,

@@ -9,6 +9,7 @@ pub mod items;
 pub mod loans;
 pub mod log;
 pub mod removals;
+pub mod skips;
 pub mod staged;
 pub mod tiers;
 pub mod trust;

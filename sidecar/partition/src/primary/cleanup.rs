@@ -1,11 +1,11 @@
-//! The primary's side of making room: expiry, eviction and the purge of fenced keys. Each is an entry in the log,
-//! so every copy drops the same items.
+//! The primary's side of making room: expiry and eviction. Each is an entry in the log, so every copy drops
+//! the same items.
 
 use bytes::Bytes;
 use larder_engine::{Cursor, ItemRef, Policy, Queues, Ranker, Step, pin};
 use larder_placement::{Cache, CacheSettings, Eviction, Group};
 use larder_tiering::Fields;
-use larder_values::{Seq, Verb};
+use larder_values::Verb;
 
 use super::commits::Commits;
 use crate::{Change, Current, Log, Scope, Site, charge, held::contents::is_kept, is_dirty, is_unstored};
@@ -15,8 +15,6 @@ pub struct Cleanup {
     queues: Vec<Queues>,
     /// Whether the queues have every item. They get them only when memory runs short, from the marks in the table.
     tracking: bool,
-    /// The last entry that drops a fenced key.
-    purged_to: Seq,
 }
 
 fn policy(cache: &Cache, group: Group) -> Option<Policy> {
@@ -69,7 +67,7 @@ fn remove(site: &mut Site, item: ItemRef) {
 
 impl Cleanup {
     pub fn new(cache: &Cache) -> Self {
-        Self { queues: queues(cache), tracking: false, purged_to: Seq::default() }
+        Self { queues: queues(cache), tracking: false }
     }
 
     pub fn handle_new_item(&mut self, cache: &Cache, log: &Log, ranker: &mut Ranker, key: &[u8]) {
@@ -115,12 +113,12 @@ impl Cleanup {
         let owed = std::cell::Cell::new(None);
         let is_pinned = |item| {
             owed.set(Some(item).filter(|&item| is_owed(site.scope, item)));
-            owed.get().is_some() || site.log.is_pinned(ItemRef::key(item))
+            owed.get().is_some() || site.log.is_pinned(ItemRef::key(item)) || site.scope.is_in_transit(item.key())
         };
         match self.queues[group.0].step(&items.table, &mut site.room.ranker, now, is_pinned, &guard) {
             // It has lost its TTL, and is queued again if it gets another.
             Step::Evict(item) if !is_evictable(site.scope.cache, group, item) => 0,
-            Step::Evict(item) | Step::Expired(item) if !site.log.is_pinned(item.key()) => {
+            Step::Evict(item) | Step::Expired(item) if !site.is_pinned(item.key()) => {
                 site.room.evicted += u64::from(!item.is_expired(now));
                 remove(site, item);
                 charge(item)
@@ -143,7 +141,9 @@ impl Cleanup {
         let rest = items.table.iter(from, &guard).batch(|item| {
             if item.is_expired(now) {
                 self.queues[site.scope.cache.group(item.key()).0].push_expired(items.table.hash(item));
-            } else if Current::of(item).is_some_and(|item| item.has_expired_fields(now)) {
+            } else if Current::of(item).is_some_and(|item| item.has_expired_fields(now))
+                && !site.scope.is_in_transit(item.key())
+            {
                 with_expired_fields.push(Bytes::copy_from_slice(item.key()));
             }
             *count = count.saturating_sub(1);
@@ -154,33 +154,11 @@ impl Cleanup {
             while !site.is_full()
                 && let Some(item) = queues.next_expired(&items.table, now, &guard)
             {
-                if !site.log.is_pinned(item.key()) {
+                if !site.is_pinned(item.key()) {
                     remove(site, item);
                 }
             }
         }
         (rest, with_expired_fields)
-    }
-
-    /// Drops the keys under the cache's fenced prefixes, each once the store has it. Every copy has the log up to
-    /// `commit`. Returns whether none is left.
-    pub fn purge(&mut self, site: &mut Site, commit: Seq) -> bool {
-        let mut locks = site.log.intents.prepared.values().flat_map(|prepared| &prepared.locks);
-        if commit.min(site.log.applied) < self.purged_to || locks.any(|(key, _)| site.scope.cache.is_fenced(key)) {
-            return false;
-        }
-        let (scope, items, guard) = (site.scope, site.log.contents.items.clone(), pin());
-        let mut clear = true;
-        for item in items.table.iter(Cursor::default(), &guard).filter(|item| scope.cache.is_fenced(item.key())) {
-            clear = false;
-            if site.is_full() {
-                break;
-            }
-            if !is_owed(scope, item) {
-                remove(site, item);
-                self.purged_to = site.log.last();
-            }
-        }
-        clear
     }
 }

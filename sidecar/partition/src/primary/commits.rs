@@ -110,7 +110,8 @@ impl Commits {
     pub fn take(&mut self, site: &mut Site, rows: &mut Rows, batch: &mut Vec<Commit>, room: &mut usize) {
         let (scope, items, guard) = (site.scope, site.log.contents.items.clone(), pin());
         let mut fits = |bytes: usize| std::mem::replace(room, room.saturating_sub(bytes + COMMIT_BYTES)) > 0;
-        let keys = site.log.contents.tracker.sendable();
+        // Only the partition that a key is routed to stores it, or a stale value could get the later stamp.
+        let keys = site.log.contents.tracker.sendable().filter(|key| !scope.is_stray(key));
         let found = keys.filter_map(|key| items.table.get(scope.cache.hash(key), key, &guard));
         let length = |item: ItemRef| item.key().len() + Current::of(item).map_or(0, Current::length);
         for item in Vec::from_iter(found.take_while(|&item| fits(length(item)))) {

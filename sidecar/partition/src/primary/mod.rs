@@ -5,6 +5,7 @@ pub mod commits;
 pub mod lessons;
 pub mod loads;
 pub mod locked;
+pub mod moves;
 pub mod program;
 pub mod regions;
 pub mod rows;

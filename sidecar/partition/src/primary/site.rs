@@ -25,6 +25,11 @@ impl Site<'_> {
         self.room.is_full(self.log)
     }
 
+    /// Whether the item must not expire or be evicted for now.
+    pub fn is_pinned(&self, key: &[u8]) -> bool {
+        self.log.is_pinned(key) || self.scope.is_in_transit(key)
+    }
+
     pub fn append(&mut self, entry: Entry) {
         self.room.log_bytes += entry.size();
         self.log.push(self.scope.cache, entry);

@@ -52,7 +52,8 @@ impl Member {
 
     /// All of a report that the state machine knows.
     pub fn report(&self) -> Report {
-        Report { purged: self.upkeep.purged(&self.post.map), ..figures::report(&self.post, &self.copies) }
+        let moves = self.mover.reports(&self.post.map, &self.memory, &self.copies);
+        Report { moves, ..figures::report(&self.post, &self.copies) }
     }
 
     pub fn totals(&self, cache: CacheId) -> Totals {

@@ -18,6 +18,7 @@ use crate::{
     config::Config,
     memory::{self, Memory},
     message::RequestId,
+    mover::Mover,
     offload::Offloader,
     protocol::{
         copies::{Copies, TOGETHER},
@@ -45,6 +46,7 @@ pub struct Member {
     near: Near,
     waits: Waits,
     recovery: Recovery,
+    mover: Mover,
     copies: Copies,
     upkeep: Upkeep,
     memory: Memory,
@@ -65,6 +67,7 @@ impl Member {
             near: Near::new(config.budget, config.limits()),
             waits: Waits::default(),
             recovery: Recovery::default(),
+            mover: Mover::default(),
             copies: Copies::new(config),
             upkeep: Upkeep::new(now.time),
             memory: Memory::default(),
@@ -197,10 +200,16 @@ impl Member {
         self.upkeep.handle_map(&map, &before, post.me, post.now.time);
         self.router.handle_map(post);
         self.waits.handle_map(&map);
+        self.near.handle_map(&map, &before);
+        self.mover.handle_map(&map, post.me);
         post.freight.tidy(&map, post.now.time);
         self.listening.update_lines(post, &before);
         Vec::from_iter(post.peers.known()).into_iter().for_each(|peer| post.ping(peer, false));
         post.report_due = true;
+        if self.mover.is_moving() {
+            // The next report says how much room there is.
+            self.assess();
+        }
         self.retry_stalled();
     }
 
@@ -229,6 +238,7 @@ impl Member {
                 || self.router.is_stalled()
                 || self.waits.is_stalled()
                 || self.listening.is_stalled()
+                || self.mover.is_busy()
                 || self.memory.is_tight
                 || self.offloader.is_busy,
         )
@@ -240,7 +250,8 @@ impl Member {
         let offloads = self.post.map.caches.iter().any(|cache| cache.settings.offload.is_some());
         let has_changed = self.copies.grown + self.copies.dropped + self.copies.shared.room.log_bytes > 0;
         let is_due = has_changed || offloads || self.memory.is_near || self.upkeep.is_thorough(self.post.now.time);
-        if self.memory.is_tight || self.offloader.is_busy || (is_round && is_due) {
+        let has_moved = self.mover.work(&mut self.post, &mut self.router, &mut self.copies);
+        if has_moved || self.memory.is_tight || self.offloader.is_busy || (is_round && is_due) {
             self.assess();
             self.offloader.offload(&mut self.post, &mut self.copies, true);
         }
@@ -262,6 +273,7 @@ impl Member {
             return match self.post.out.pop_front() {
                 Some(Output::Reply(id, reply)) if !matches!(reply, Reply::TooLong(_)) => {
                     let Some(reply) = self.recovery.pass(&mut self.post, &mut self.router, id, reply) else { continue };
+                    let Some(reply) = self.mover.pass(&mut self.post, id, reply) else { continue };
                     let reply = self.near.pass(&self.post, &mut self.listening, id, reply);
                     Some(Output::Reply(id, reply))
                 }

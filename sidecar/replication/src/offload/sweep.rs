@@ -99,7 +99,7 @@ impl Sweep<'_> {
     ) -> Option<bool> {
         let (key, content, disk, window) =
             (item.key(), Current::of(item)?, &mut shared.room.disk, shared.config.window);
-        if copy.ledger.log.is_pinned(key) {
+        if copy.ledger.log.is_pinned(key) || scope.is_in_transit(key) {
             return Some(false);
         }
         match self.goal {

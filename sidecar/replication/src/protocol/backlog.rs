@@ -44,7 +44,7 @@ impl Backlog {
             return;
         }
         let (from, to) = (ledger.log.trimmed(), seq.min(ledger.log.applied).max(ledger.log.trimmed()));
-        let count = (to.0 - from.0) as usize;
+        let count = ledger.log.count_up_to(to);
         let bytes: usize = ledger.log.after(from).take(count).map(larder_partition::Entry::size).sum();
         if self.reach.1 != from || self.entries.len() + bytes > limit {
             return self.give_up();

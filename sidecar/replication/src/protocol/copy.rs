@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use larder_engine::{pin, preload_value};
-use larder_partition::{Command, Operation, Room, Scope, Terms, scan};
+use larder_partition::{Command, Log, Operation, Room, Scope, Terms, scan};
 use larder_placement::{Cache, Epoch, MemberId, MemberState, Partition, Replication, RuntimeRegion, Time};
 use larder_values::{Reply, Seq};
 
@@ -50,7 +50,7 @@ impl Copy {
     /// An empty copy. Versions start from the origin, so those of a restarted partition outrank all earlier ones.
     pub fn new(room: &Room, cache: &Cache, origin: Epoch) -> Self {
         let (ledger, role) =
-            (Ledger::starting_at(Seq(origin.0 << 20), cache, room), Role::Follower(Follower::default()));
+            (Ledger::starting_at(Log::start_of(origin), cache, room), Role::Follower(Follower::default()));
         Self { ledger, origin, role, fences: Vec::new(), reads: Waiting::default(), behind: None }
     }
 

@@ -119,7 +119,9 @@ impl Follower {
             rest = after;
         }
         ledger.truncate(scope.cache, end);
-        (self.following, self.commit) = (true, Seq((missed.first.0 + entries.len() as u64).saturating_sub(1)));
+        self.following = true;
+        let before = Seq(missed.first.0.saturating_sub(1));
+        self.commit = entries.iter().fold(before, |previous, entry| entry.change.position_after(previous));
         self.append(scope, ledger, missed.first, entries, true).map(drop)
     }
 
@@ -142,9 +144,12 @@ impl Follower {
             ledger.truncate(scope.cache, Seq(first.0.saturating_sub(1)));
         }
         let wants_ack = whole || !entries.is_empty();
-        let known = (ledger.log.last().next().0 - first.0) as usize;
-        for Entry { key, change, verb, answer } in entries.into_iter().skip(known) {
-            ledger.push(scope.cache, partition::Entry::new(key, change, verb), answer);
+        let mut position = Seq(first.0.saturating_sub(1));
+        for Entry { key, change, verb, answer } in entries {
+            position = change.position_after(position);
+            if position > ledger.log.last() {
+                ledger.push(scope.cache, partition::Entry::new(key, change, verb), answer);
+            }
         }
         wants_ack.then(|| Body::Ack(ledger.log.last()))
     }

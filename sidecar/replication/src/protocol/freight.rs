@@ -99,6 +99,7 @@ fn each_value(message: &mut Message, mut visit: impl FnMut(&mut Value)) {
             match &mut request.operation.command {
                 Command::Place(placed) => placed.value.iter_mut().for_each(visit),
                 Command::Step(step) => step.each_value(&mut visit),
+                Command::Adopt(adoption) => adoption.items.iter_mut().flat_map(|item| &mut item.open).for_each(visit),
                 _ => {}
             }
         }

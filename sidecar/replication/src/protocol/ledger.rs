@@ -44,13 +44,16 @@ impl Ledger {
     /// The entries after `seq`, as a follower is sent them.
     pub fn after(&self, seq: Seq) -> impl Iterator<Item = Entry> {
         let mut answers = self.riding_after(seq).peekable();
-        let entry = move |(position, entry): (u64, &partition::Entry)| Entry {
-            key: entry.key.clone(),
-            change: entry.change.for_follower(),
-            verb: entry.verb,
-            answer: answers.next_if(|(at, _)| at.0 == position).map(|(_, answer)| answer.clone()),
-        };
-        (seq.next().0..).zip(self.log.after(seq)).map(entry)
+        let mut position = seq;
+        self.log.after(seq).map(move |entry| {
+            position = entry.change.position_after(position);
+            Entry {
+                key: entry.key.clone(),
+                change: entry.change.for_follower(),
+                verb: entry.verb,
+                answer: answers.next_if(|(at, _)| *at == position).map(|(_, answer)| answer.clone()),
+            }
+        })
     }
 
     /// Whether an entry that is yet to be applied answers that request.

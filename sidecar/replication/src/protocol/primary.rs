@@ -5,8 +5,8 @@ use std::collections::VecDeque;
 use bytes::Bytes;
 use larder_engine::pin;
 use larder_partition::{
-    Change, Command, Entry, Loaded, Log, Missing, Operation, Ran, Scope, Source, Terms, Whole, Writer, drop_region,
-    is_through, run_in_region, run_program,
+    Adoption, Change, Command, Entry, Loaded, Log, Missing, Operation, Ran, Scope, Source, Terms, Whole, Writer,
+    drop_region, is_through, moves, run_in_region, run_program,
 };
 use larder_placement::{Epoch, MemberId, Replication};
 use larder_values::{Content, Failure, Reply, Seq, Value, Verb};
@@ -49,7 +49,7 @@ pub struct Primary {
     turned_away: FxHashMap<MemberId, RequestId>,
     /// The requests that wait for each key's load.
     loading: FxHashMap<Bytes, Waiting>,
-    /// The first entry of each unapplied step that a transaction rests on. They wait for every copy, even under `Async`.
+    /// The first entry of each unapplied step that a transaction or a move rests on. They wait for every copy, even under `Async`.
     barriers: VecDeque<Seq>,
     /// The store is waiting for the other copies to catch up, so nothing more is applied ahead of them.
     holds_store_up: bool,
@@ -212,6 +212,9 @@ impl Primary {
         if matches!(operation.command, Command::Step(_)) {
             return self.take_step(lead, call);
         }
+        if let Command::Adopt(adoption) = &operation.command {
+            return self.adopt(lead, adoption, &call);
+        }
         let before = lead.ledger.log.last();
         let executed = match self.participant.locks.is_awaited(&operation.key) {
             true => Err(vec![(operation.key.clone(), Source::Lock)]),
@@ -277,6 +280,15 @@ impl Primary {
         if !self.waiters.is_empty() {
             self.wake(lead, before);
         }
+    }
+
+    fn adopt(&mut self, lead: &mut Lead, adoption: &Adoption, call: &Call) {
+        let first = lead.ledger.log.last().next();
+        if let Err(failure) = moves::adopt(&mut lead.site(), adoption) {
+            return lead.respond(call.from, call.request.id, Outcome::failed(failure));
+        }
+        self.barriers.push_back(first);
+        lead.append(Entry::new(Bytes::new(), Change::None, Verb::None), Some(call.answer(Reply::Flag(true))));
     }
 
     fn execute(
@@ -464,6 +476,13 @@ impl Primary {
         lead.shared.room.commits_due |= current && !self.current && lead.ledger.log.contents.tracker.due() > 0;
         if current && !self.current {
             self.participant.locks.restore(&mut lead.ledger.log, lead.post.now.time);
+            if let Some(skip) = moves::outrank_adopted(&lead.site()) {
+                self.barriers.push_back(lead.ledger.log.last().next());
+                lead.append(skip, None);
+                self.current = true;
+                // A sole copy has no acknowledgement to wait for.
+                return self.apply(lead, fenced);
+            }
         }
         self.current = current;
         wants_to && !runs_ahead

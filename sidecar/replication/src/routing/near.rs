@@ -10,7 +10,7 @@ use std::{
 
 use bytes::Bytes;
 use larder_partition::{Current, Form, Limits, Operation, Setting, Terms};
-use larder_placement::{Cache, CacheId, PartitionId, Shard, Time};
+use larder_placement::{Cache, CacheId, ClusterMap, PartitionId, Shard, Time};
 use larder_values::{Content, Reply, Seq};
 use rustc_hash::FxHashMap;
 
@@ -109,6 +109,16 @@ impl Near {
 
     pub fn invalidate(&mut self, cache: CacheId, key: &[u8]) {
         self.caches.get_mut(&cache).into_iter().for_each(|entries| entries.remove(key));
+    }
+
+    /// An entry is vouched for by its key's partition, which knows nothing of changes made in an earlier one.
+    pub fn handle_map(&mut self, map: &ClusterMap, before: &ClusterMap) {
+        let switches = |map: &ClusterMap, id| map.cache(id).map(|cache| cache.moves.switches);
+        for (&id, entries) in &mut self.caches {
+            if switches(map, id) != switches(before, id) {
+                *entries = Entries::default();
+            }
+        }
     }
 
     /// As [`Router::submit`], for a cache that has a near cache.

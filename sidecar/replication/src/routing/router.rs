@@ -1,10 +1,13 @@
 //! Sends this member's operations to the copies that can answer them, and again after each failover or move.
 
-use std::{collections::VecDeque, time::Duration};
+use std::{
+    collections::{BTreeSet, VecDeque},
+    time::Duration,
+};
 
 use larder_engine::preload_at;
 use larder_partition::{Operation, Terms};
-use larder_placement::{Cache, CacheId, Epoch, MemberId, Partition, Shard, Time};
+use larder_placement::{Cache, CacheId, ClusterMap, Epoch, MemberId, Partition, Shard, Time};
 use larder_values::{Failure, Reply};
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -44,8 +47,13 @@ pub struct Router {
     max_value: usize,
     next: u64,
     queues: FxHashMap<Shard, VecDeque<Pending>>,
-    /// Operations on keys that are changing partition.
+    /// Operations on keys that are changing partition, and those that must not overtake a displaced write.
     held: Vec<Pending>,
+    /// Writes whose key has moved, and whose old partition is yet to say whether it has applied them. Each is listed
+    /// under its new partition.
+    displaced: BTreeSet<(Shard, RequestId)>,
+    /// One of those may have been answered.
+    is_displaced_stale: bool,
     /// Queues with something to send, and those that wait for a peer to learn the map.
     ready: Vec<Shard>,
     stalled: FxHashSet<Shard>,
@@ -53,8 +61,17 @@ pub struct Router {
 
 impl Router {
     pub fn new(config: &Config) -> Self {
-        let (queues, held, ready, stalled) = Default::default();
-        Self { deadline: config.deadline, max_value: config.max_value, next: 0, queues, held, ready, stalled }
+        Self {
+            deadline: config.deadline,
+            max_value: config.max_value,
+            next: 0,
+            queues: FxHashMap::default(),
+            held: Vec::new(),
+            displaced: BTreeSet::new(),
+            is_displaced_stale: false,
+            ready: Vec::new(),
+            stalled: FxHashSet::default(),
+        }
     }
 
     pub fn next_id(&mut self) -> RequestId {
@@ -93,10 +110,38 @@ impl Router {
         let Some(cache) = post.map.cache(pending.cache) else { return fail(post, pending.id, Failure::CacheDeleted) };
         match pending.operation.partition(cache) {
             None => self.held.push(pending),
+            Some(partition) if self.would_overtake(cache.shard(partition), &pending) => self.held.push(pending),
             Some(partition) if partition.index() < cache.partitions.len() => {
                 self.enqueue(cache.shard(partition), pending)
             }
             Some(_) => fail(post, pending.id, Failure::BadCursor),
+        }
+    }
+
+    #[inline]
+    fn would_overtake(&self, shard: Shard, pending: &Pending) -> bool {
+        !self.displaced.is_empty()
+            && pending.operation.addressed().is_none()
+            && self.displaced.range((shard, RequestId(0))..(shard, pending.id)).next().is_some()
+    }
+
+    fn find_displaced(&mut self, map: &ClusterMap) {
+        self.displaced.clear();
+        for (&shard, queue) in &self.queues {
+            let Some(cache) = map.cache(shard.cache).filter(|cache| cache.moves.switches > 0) else { continue };
+            for write in queue.iter().filter(|pending| pending.tried && pending.operation.addressed().is_none()) {
+                let new = cache.shard(cache.route(&write.operation.key).partition);
+                if new != shard {
+                    self.displaced.insert((new, write.id));
+                }
+            }
+        }
+    }
+
+    fn route_again(&mut self, post: &mut Post, again: Vec<Pending>) {
+        self.find_displaced(&post.map);
+        for pending in again {
+            self.route(post, pending);
         }
     }
 
@@ -115,6 +160,7 @@ impl Router {
         let Some(queue) = self.queues.get_mut(&shard) else { return };
         let Ok(at) = queue.binary_search_by_key(&id, |pending| pending.id) else { return };
         let deadline = queue[at].deadline;
+        self.is_displaced_stale = !self.displaced.is_empty();
         match outcome {
             // An earlier attempt has said so already.
             Outcome::Reply(Reply::TooLong(size)) if queue[at].is_parked || size <= queue[at].terms.room.into() => {}
@@ -182,7 +228,7 @@ impl Router {
                 }
             }
         }
-        again.into_iter().for_each(|pending| self.route(post, pending));
+        self.route_again(post, again);
     }
 
     pub fn handle_link_reset(&mut self, peer: MemberId) {
@@ -200,7 +246,8 @@ impl Router {
     }
 
     pub fn has_pending(&self, shard: Shard) -> bool {
-        !self.queues.is_empty() && self.queues.get(&shard).is_some_and(|queue| !queue.is_empty())
+        !self.displaced.is_empty()
+            || (!self.queues.is_empty() && self.queues.get(&shard).is_some_and(|queue| !queue.is_empty()))
     }
 
     pub fn is_stalled(&self) -> bool {
@@ -229,9 +276,14 @@ impl Router {
             !queue.is_empty()
         });
         post.floor = floor;
+        self.is_displaced_stale = !self.displaced.is_empty();
     }
 
     pub fn flush(&mut self, post: &mut Post) {
+        if std::mem::take(&mut self.is_displaced_stale) {
+            let held = std::mem::take(&mut self.held);
+            self.route_again(post, held);
+        }
         if self.ready.is_empty() {
             return;
         }

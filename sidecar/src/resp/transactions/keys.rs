@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use std::collections::BTreeSet;
+
 use bytes::Bytes;
 use larder_placement::CacheId;
 use larder_replication::{Command, Failure, Listed, Name, Operation, Reply, Seq, Transaction};
@@ -46,16 +48,22 @@ impl Locked<'_> {
 
     /// Listing locks nothing, so a key that another makes meanwhile may be left out.
     async fn list(&mut self, cache: CacheId, wanted: &Wanted) -> Result<Vec<Bytes>, Failure> {
-        let (mut keys, mut bytes, mut from, limit) = (Vec::new(), 0, 0, self.server.driver.memory.pipelines.size);
+        let (mut keys, mut bytes, mut from, limit) = (BTreeSet::new(), 0, 0, self.server.driver.memory.pipelines.size);
         loop {
             let (mut listed, next) = walk::page(&self.server.driver, cache, from, LONG_PAGE, &wanted.filter).await?;
             self.overlay(cache, &mut listed, next == 0).await;
-            keys.extend(wanted.keys(listed).inspect(|key| bytes += LISTED + key.len()));
+            for key in wanted.keys(listed) {
+                let size = LISTED + key.len();
+                // The walk begins again if keys change partition meanwhile.
+                if keys.insert(key) {
+                    bytes += size;
+                }
+            }
             if bytes > limit {
                 return Err(Failure::PastLimit(format!("list {limit} bytes of keys").into()));
             }
             if next == 0 {
-                return Ok(keys);
+                return Ok(Vec::from_iter(keys));
             }
             from = next;
         }

@@ -5,7 +5,7 @@
 pub mod step;
 
 use bytes::Bytes;
-use larder_placement::{Cache, PartitionId};
+use larder_placement::{Cache, Epoch, PartitionId};
 use larder_values::{
     Content, ExpireIf, Expiry, Failure, HashCommand, Kind, MAX_KEY, MAX_VALUE, Meaning, Retired, Seq, SortedCommand,
     StringCommand, Tags, Value, Verb,
@@ -18,7 +18,7 @@ use larder_values::{
 use serde::{Deserialize, Serialize};
 
 use self::step::Step;
-use crate::{Filter, MAX_PROGRAM_BYTES};
+use crate::{Filter, MAX_PROGRAM_BYTES, Whole, fits};
 
 /// The most items that one scan of a partition looks at.
 pub const MAX_PAGE: usize = 1000;
@@ -42,6 +42,9 @@ impl Operation {
             let operations = step.work().map_or(&[][..], |work| &work.operations);
             operations.iter().try_for_each(|operation| operation.check_limits(max_value))?;
             (step.fits() && self.key.is_empty() && step.size() <= MAX_PROGRAM_BYTES).then_some(()).ok_or_else(too_large)
+        } else if let Command::Adopt(adoption) = &self.command {
+            let all_fit = adoption.items.iter().all(|item| fits(&item.record.key, item.record.content.as_ref()));
+            if all_fit && self.key.is_empty() { Ok(()) } else { Err(Failure::Unreadable) }
         } else if self.key.len() > MAX_KEY {
             Err(Failure::KeyTooLarge(self.key.len()))
         } else if self.value_len() > MAX_VALUE {
@@ -62,6 +65,7 @@ impl Operation {
             Command::Deserialize { payload, .. } => payload.len(),
             Command::Atomic(atomic) => atomic.program.len(),
             Command::Step(step) => step.size(),
+            Command::Adopt(adoption) => adoption.size(),
             command => command.meaning().map_or(0, |(_, meaning)| meaning.size()),
         }
     }
@@ -71,6 +75,7 @@ impl Operation {
         match &self.command {
             Command::Scan(scan) => Some(scan.partition),
             Command::Step(step) => Some(step.partition),
+            Command::Adopt(adoption) => Some(adoption.partition),
             Command::Flush(partition) | Command::Count(partition) | Command::Progress(partition) => Some(*partition),
             Command::Replay(partition, _) => Some(*partition),
             _ => None,
@@ -80,7 +85,8 @@ impl Operation {
     /// `None` while its key is changing partition.
     pub fn partition(&self, cache: &Cache) -> Option<PartitionId> {
         let named = if let Command::Atomic(atomic) = &self.command { &atomic.keys[..] } else { &[] };
-        let is_fenced = || !cache.fenced.is_empty() && named.iter().chain([&self.key]).any(|key| cache.is_fenced(key));
+        let is_fenced =
+            || cache.moves.current.is_some() && named.iter().chain([&self.key]).any(|key| cache.is_fenced(key));
         let by_key = || (!is_fenced()).then(|| cache.route(&self.key).partition);
         self.addressed().or_else(by_key)
     }
@@ -184,6 +190,29 @@ pub enum Command {
     Replay(PartitionId, Seq),
     /// Protocol 3 begins here. The key's row has changed in a followed table. Replies [`larder_values::Reply::Heeded`].
     RowChanged,
+    /// Takes in items whose keys are moving here, and replies once every copy has them. The operation's key is empty.
+    Adopt(Box<Adoption>),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Adoption {
+    pub partition: PartitionId,
+    /// The map in which their slice was fenced. In any other slice they may be out of date.
+    pub slice: Epoch,
+    pub items: Vec<Whole>,
+}
+
+impl Adoption {
+    /// Roughly the memory that it takes, without values that travel apart.
+    pub fn size(&self) -> usize {
+        let size = |item: &Whole| item.record.key.len() + item.record.content.as_ref().map_or(0, Content::size);
+        size_of_val(&*self.items) + self.items.iter().map(size).sum::<usize>()
+    }
+
+    /// The same with those values.
+    pub fn weight(&self) -> usize {
+        self.size() + self.items.iter().flat_map(|item| &item.open).map(Value::size).sum::<usize>()
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -256,6 +285,7 @@ impl Command {
     pub fn needs_primary(&self) -> bool {
         matches!(self, Self::Scan(_) | Self::Flush(_) | Self::Count(_) | Self::Progress(_))
             || matches!(self, Self::Atomic(_) | Self::Step(_) | Self::Watch | Self::DropRegion | Self::Replay(..))
+            || matches!(self, Self::Adopt(_))
     }
 
     /// Whether it is a read that a write may be built on, which neither a near cache nor a copy that lags answers.
