@@ -23,6 +23,9 @@ pub struct Args {
     /// A memory limit in bytes, if lower than that of the process's cgroup
     #[arg(long, env = "LARDER_MEMORY")]
     pub memory: Option<usize>,
+    /// A file with that limit, which replaces --memory and is followed while the process runs
+    #[arg(long, env = "LARDER_MEMORY_FILE")]
+    pub memory_file: Option<PathBuf>,
     /// How many threads serve clients and peers: at most 64, and one for each 32 MiB
     #[arg(long, env = "LARDER_THREADS", default_value = "1")]
     pub threads: NonZeroUsize,

@@ -107,7 +107,7 @@ impl Driver {
         let (limits, member) = (config.limits(), Member::new(identity.id, config, clock::now()));
         let driver = Arc::new(Self {
             identity,
-            hub: Hub::new(memory.limit / 64),
+            hub: Hub::new(memory.limit() / 64),
             broadcast: Broadcast::default(),
             counts: ClientCounts::default(),
             limits,

@@ -86,8 +86,8 @@ async fn listen(flag: &str, address: SocketAddr) -> anyhow::Result<TcpListener> 
 
 async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let mut shutdown = Shutdown::listen(args.supervised)?;
-    let limit = args.memory.into_iter().chain(memory::cgroup_limit("/".as_ref())).min();
-    let limit = limit.context("the process has no memory limit; give it one with --memory")?;
+    let mut limit_source = memory::LimitSource::new(args.memory, args.memory_file.clone());
+    let limit = limit_source.read().context("the process has no memory limit; give it one with --memory")?;
     resp::allow_many_sockets();
     // All are bound before joining, so that a member in the map never refuses a peer.
     let redis = listen("redis", args.redis).await?;
@@ -107,7 +107,7 @@ async fn run(args: Args) -> anyhow::Result<ExitCode> {
     };
     tracing::info!(member = %identity.id, cluster = identity.cluster, memory = limit, "joined");
     let driver = Driver::start(identity, memory::Memory::new(limit), &args);
-    tokio::spawn(memory::watch(driver.clone()));
+    tokio::spawn(memory::watch(driver.clone(), limit_source));
     joined.get_or_init(|| driver.clone());
     tokio::spawn(control.run(driver.clone()));
     tokio::spawn(links::serve(peer, driver.clone()));

@@ -3,6 +3,7 @@
 //! The limit is divided into a budget for items and fixed shares for buffers. What no sum can foresee, such as the
 //! allocator's fragmentation, shows in the resident size, and comes out of the budget.
 
+mod limit;
 mod pool;
 mod process;
 mod reply_room;
@@ -14,13 +15,14 @@ use std::{
         atomic::{AtomicUsize, Ordering::Relaxed},
         mpsc::{SyncSender, sync_channel},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use larder_replication::Config;
 use larder_resp::Interpreter;
+pub use limit::LimitSource;
 pub use pool::{Pool, Share};
-pub use process::{cgroup_limit, resident};
+pub use process::resident;
 pub use reply_room::{HeldRoom, ReplyRoom};
 pub use reservation::Reservation;
 
@@ -37,9 +39,14 @@ pub const SHORT_REPLY: usize = 16 << 10;
 const BUFFERS: usize = 16;
 /// How long a client may take over sending a large request or reading a large reply, while others wait for the room.
 pub const SLOW_CLIENT: Duration = Duration::from_secs(10);
+/// How often the limit is read again.
+const REREAD_LIMIT: Duration = Duration::from_millis(500);
 
 pub struct Memory {
-    pub limit: usize,
+    limit: AtomicUsize,
+    /// The limit at the start. The largest value, collection and script go by this one, so that what was accepted
+    /// before a resize can be read and handed over after it.
+    first_limit: usize,
     /// Large requests that are being received, operations under way, and replies that are being written.
     pub requests: Pool,
     pub operations: Pool,
@@ -67,34 +74,51 @@ pub struct Memory {
 
 impl Memory {
     pub fn new(limit: usize) -> Self {
-        let [requests, operations, replies, long_replies] = [(limit / 64).min(64 << 20); 4].map(Pool::new);
-        let [commits, loads] = [(limit / 32).min(128 << 20); 2].map(Pool::new);
-        Self {
-            limit,
-            requests,
-            operations,
-            replies,
-            long_replies,
-            busy: Pool::new((limit / 8).min(320 << 20)),
-            commits,
-            loads,
-            pipelines: Pool::new((limit / 16).min(256 << 20)),
+        let memory = Self {
+            limit: limit.into(),
+            first_limit: limit,
+            requests: Pool::new(0),
+            operations: Pool::new(0),
+            replies: Pool::new(0),
+            long_replies: Pool::new(0),
+            busy: Pool::new(0),
+            commits: Pool::new(0),
+            loads: Pool::new(0),
+            pipelines: Pool::new(0),
             connections: 0.into(),
             usual_reply: 0.into(),
             largest: 0.into(),
             busiest: 0.into(),
             budget: (limit / 8).into(),
             reserved: 0.into(),
+        };
+        memory.size_pools();
+        memory
+    }
+
+    pub fn limit(&self) -> usize {
+        self.limit.load(Relaxed)
+    }
+
+    fn size_pools(&self) {
+        let limit = self.limit();
+        for pool in [&self.requests, &self.operations, &self.replies, &self.long_replies] {
+            pool.resize((limit / 64).min(64 << 20));
         }
+        for pool in [&self.commits, &self.loads] {
+            pool.resize((limit / 32).min(128 << 20));
+        }
+        self.busy.resize((limit / 8).min(320 << 20));
+        self.pipelines.resize((limit / 16).min(256 << 20));
     }
 
     /// So that [`BUFFERS`] of them take a quarter of the limit at most.
     pub fn max_value(&self) -> usize {
-        (self.limit / 64).min(larder_replication::MAX_VALUE)
+        (self.first_limit / 64).min(larder_replication::MAX_VALUE)
     }
 
     pub fn max_collection(&self) -> usize {
-        (self.limit / 4).min(larder_values::MAX_COLLECTION)
+        (self.first_limit / 4).min(larder_values::MAX_COLLECTION)
     }
 
     /// Waits until a connection may have its buffers.
@@ -106,7 +130,7 @@ impl Memory {
 
     /// What the tables may take now.
     fn budget(&self) -> usize {
-        self.budget.load(Relaxed).saturating_sub(self.reserved.load(Relaxed)).max(self.limit / 16)
+        self.budget.load(Relaxed).saturating_sub(self.reserved.load(Relaxed)).max(self.limit() / 16)
     }
 
     pub fn largest(&self) -> usize {
@@ -114,35 +138,35 @@ impl Memory {
     }
 
     pub fn interpreter(&self) -> Interpreter {
-        Interpreter { memory: (self.limit / 32).min(64 << 20) }
+        Interpreter { memory: (self.first_limit / 32).min(64 << 20) }
     }
 
     /// For scripts, and again for libraries.
     pub fn shelf(&self) -> usize {
-        self.limit / 128
+        self.first_limit / 128
     }
 
     pub fn max_batch(&self) -> usize {
-        self.limit / 64
+        self.limit() / 64
     }
 
     /// A value or a batch of this size has passed through.
     pub fn note_size(&self, bytes: usize) {
-        self.largest.fetch_max(bytes.min(self.max_value()), Relaxed);
+        self.largest.fetch_max(bytes.min(self.max_value()).min(self.limit() / 64), Relaxed);
     }
 
     /// At most 32 loads are under way, and fewer of large values.
     pub async fn room_for_load(&self) -> Share {
-        self.loads.take(self.largest.load(Relaxed).max(self.loads.size / 32)).await
+        self.loads.take(self.largest.load(Relaxed).max(self.loads.size() / 32)).await
     }
 
     pub fn max_connections(&self) -> usize {
-        (self.limit / 4 / CONNECTION).min(10_000)
+        (self.limit() / 4 / CONNECTION).min(10_000)
     }
 
     /// For a link's unsent messages: enough for the largest, twice.
     pub fn max_queued(&self) -> usize {
-        (self.limit / 8).max(20 << 20)
+        (self.limit().max(self.first_limit) / 8).max(20 << 20)
     }
 
     /// `taken` is the memory of the program's code and of the stores.
@@ -153,12 +177,12 @@ impl Memory {
             + self.connections.load(Relaxed) * CONNECTION
             + self.busiest.load(Relaxed)
             + BUFFERS * self.largest.load(Relaxed);
-        (self.limit / 100 * 78).saturating_sub(others).max(self.limit / 8)
+        (self.limit() / 100 * 78).saturating_sub(others).max(self.limit() / 8)
     }
 
     pub fn config(&self) -> Config {
         let (share, budget) =
-            (|part: usize, most: usize| (self.limit / part).min(most), self.full_budget(resident().1));
+            (|part: usize, most: usize| (self.limit() / part).min(most), self.full_budget(resident().1));
         self.budget.store(budget, Relaxed);
         Config {
             budget,
@@ -176,12 +200,24 @@ impl Memory {
     }
 }
 
-/// Gives freed memory back, and shrinks the budget while the process is too near its limit.
-pub async fn watch(driver: Arc<Driver>) {
+/// Follows the limit, gives freed memory back, and shrinks the budget while the process is too near its limit.
+pub async fn watch(driver: Arc<Driver>, mut source: LimitSource) {
     let memory = &driver.memory;
     let (mut withheld, mut last) = (0, (0, 0));
+    let mut limit_read_at = Instant::now();
     loop {
-        let near = memory.limit / 100 * 86;
+        if limit_read_at.elapsed() >= REREAD_LIMIT {
+            limit_read_at = Instant::now();
+            if let Some(limit) = source.read().filter(|&limit| limit != memory.limit()) {
+                tracing::info!(memory = limit, before = memory.limit(), "the memory limit has changed");
+                memory.limit.store(limit, Relaxed);
+                memory.largest.fetch_min(limit / 64, Relaxed);
+                withheld = 0;
+                driver.turn(|state| state.member.resize_buffers(&memory.config()));
+            }
+        }
+        memory.size_pools();
+        let near = memory.limit() / 100 * 86;
         let (held, (mut resident, code)) = (driver.turn(|state| state.member.used()), resident());
         let calm = (held, resident) == last;
         if resident > near || held < last.0 || !calm && held == last.0 {
@@ -198,14 +234,14 @@ pub async fn watch(driver: Arc<Driver>) {
         memory.budget.store(full - withheld.min(full / 2), Relaxed);
         driver.turn(|state| {
             state.member.set_budget(memory.budget());
-            if resident > memory.limit / 100 * 92 {
+            if resident > memory.limit() / 100 * 92 {
                 state.member.call_in_loans();
             }
         });
         last = (held, resident);
         let pause = if calm {
             500
-        } else if resident > memory.limit / 2 {
+        } else if resident > memory.limit() / 2 {
             20
         } else {
             100

@@ -53,7 +53,7 @@ impl ReplyRoom {
     pub async fn widen(memory: &Memory, bytes: usize) -> Share {
         let Ok(room) = ROOM.try_with(Arc::clone) else { return memory.long_replies.take(bytes).await };
         let (total, share) = &mut *room.long.lock().await;
-        if *total < memory.long_replies.size {
+        if *total < memory.long_replies.size() {
             // One who waited for more while holding some could wait for ever.
             (*total, *share) = (*total + bytes, Share::default());
             *share = memory.long_replies.take(*total).await;

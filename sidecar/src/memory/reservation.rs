@@ -37,7 +37,7 @@ impl Reservation {
         if bytes <= self.bytes {
             return true;
         }
-        let step = self.driver.memory.limit / 128;
+        let step = self.driver.memory.limit() / 128;
         for _ in 0..PATIENCE.0 {
             if self.set(bytes + step) {
                 return true;

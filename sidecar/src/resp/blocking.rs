@@ -114,9 +114,11 @@ impl Connection<'_> {
         }
         let (mut share, pool) = (Share::default(), &self.driver.memory.pipelines);
         if !pool.try_grow_beyond(&mut share, words.iter().map(|word| WORD + 2 * word.len()).sum(), FREE) {
-            return Err(
-                Frame::error(format_args!("ERR blocked commands are limited to {} bytes together", pool.size)).into()
-            );
+            return Err(Frame::error(format_args!(
+                "ERR blocked commands are limited to {} bytes together",
+                pool.size()
+            ))
+            .into());
         }
         self.wire.flush(false).await?;
         let (wait, _blocked) = (Wait::new(self.driver, cache), self.begin_blocking());

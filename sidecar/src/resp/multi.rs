@@ -90,7 +90,7 @@ impl Connection<'_> {
         if !pool.try_grow(&mut transaction.share, transaction.bytes) {
             return Err(Frame::error(format_args!(
                 "ERR open transactions are limited to {} bytes together",
-                pool.size
+                pool.size()
             )));
         }
         Ok(words.iter().map(|word| Bytes::copy_from_slice(word)).collect())

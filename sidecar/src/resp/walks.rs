@@ -224,7 +224,7 @@ impl Connection<'_> {
             keys.extend(wanted.keys(listed).inspect(|key| bytes += LISTED + key.len()).map(Frame::Bulk));
             if !pool.try_grow(&mut share, bytes) {
                 return Err(
-                    Frame::error(format_args!("ERR the keys would take over {} bytes; use SCAN", pool.size)).into()
+                    Frame::error(format_args!("ERR the keys would take over {} bytes; use SCAN", pool.size())).into()
                 );
             }
             if next == 0 {

@@ -58,7 +58,11 @@ impl Injector {
         log_level: Option<&str>,
     ) -> (Value, Vec<Value>) {
         let token = json!({"serviceAccountToken": {"audience": AUDIENCE, "expirationSeconds": 3600, "path": "token"}});
-        let mut volumes = vec![json!({"name": "larder-token", "projected": {"sources": [token]}})];
+        // Unlike a variable, this file follows a resize in place.
+        let limit =
+            json!({"path": "memory", "resourceFieldRef": {"containerName": CONTAINER, "resource": "limits.memory"}});
+        let sources = json!([token, {"downwardAPI": {"items": [limit]}}]);
+        let mut volumes = vec![json!({"name": "larder-token", "projected": {"sources": sources}})];
         let mut mounts = vec![json!({"name": "larder-token", "mountPath": TOKEN_FOLDER, "readOnly": true})];
         let mut requests = json!({"cpu": "50m", "memory": memory});
         let mut args = Vec::from(
@@ -86,6 +90,7 @@ impl Injector {
                 {"name": "LARDER_ADDRESS", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}},
                 // For sandboxes that show no cgroup.
                 {"name": "LARDER_MEMORY", "valueFrom": {"resourceFieldRef": {"resource": "limits.memory"}}},
+                {"name": "LARDER_MEMORY_FILE", "value": format!("{TOKEN_FOLDER}/memory")},
                 {"name": "LARDER_THREADS", "valueFrom": {"resourceFieldRef": {"resource": "limits.cpu"}}},
             ],
             "ports": [{"name": "larder-peer", "containerPort": peer}, {"name": "larder-admin", "containerPort": admin}],

@@ -226,6 +226,14 @@ impl Member {
         }
     }
 
+    /// Takes from `config` the sizes of the buffers that grow with the member's memory.
+    pub fn resize_buffers(&mut self, config: &Config) {
+        let own = &mut self.copies.shared.config;
+        own.history = config.history;
+        own.backlog = config.backlog;
+        own.waiting_limit = config.waiting_limit;
+    }
+
     /// Lets go of the values that long replies are being read from. Those that have changed since cannot be finished.
     pub fn call_in_loans(&mut self) {
         self.copies.contents().for_each(|contents| contents.items.call_in_loans(self.post.now.time, Seq(0)));

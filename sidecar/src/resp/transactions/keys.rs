@@ -48,7 +48,8 @@ impl Locked<'_> {
 
     /// Listing locks nothing, so a key that another makes meanwhile may be left out.
     async fn list(&mut self, cache: CacheId, wanted: &Wanted) -> Result<Vec<Bytes>, Failure> {
-        let (mut keys, mut bytes, mut from, limit) = (BTreeSet::new(), 0, 0, self.server.driver.memory.pipelines.size);
+        let (mut keys, mut bytes, mut from, limit) =
+            (BTreeSet::new(), 0, 0, self.server.driver.memory.pipelines.size());
         loop {
             let (mut listed, next) = walk::page(&self.server.driver, cache, from, LONG_PAGE, &wanted.filter).await?;
             self.overlay(cache, &mut listed, next == 0).await;
