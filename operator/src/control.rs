@@ -33,7 +33,8 @@ use crate::{
 
 const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
 const PART: usize = 4 << 10;
-const MAX_FROM_MEMBER: usize = 1 << 20;
+/// Enough for the largest map that a ConfigMap holds.
+const MAX_FROM_MEMBER: usize = 2 << 20;
 
 /// The operator's replicas, as one of them sees them. The default is that of an operator which has no others.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -151,8 +152,8 @@ async fn converse(
     down: &Sender,
     welcome: impl Fn() -> Result<Down, Status>,
 ) -> Result<(), Status> {
-    let (mut leading, mut maps, mut inputs) = (cluster.leading(), cluster.maps(), cluster.inputs());
-    let (mut leads, mut stores, mut last_map) = (false, None, None);
+    let (mut leading, mut maps, mut stores) = (cluster.leading(), cluster.maps(), cluster.stores());
+    let (mut leads, mut last_map) = (false, None);
     leading.mark_changed();
     roster.iter_mut().for_each(watch::Receiver::mark_changed);
     loop {
@@ -164,15 +165,14 @@ async fn converse(
                 if changed.is_err() || (!leads && roster.is_none()) {
                     return Err(not_leading());
                 }
-                stores = None;
-                inputs.mark_changed();
+                stores.mark_changed();
                 maps.mark_changed();
             }
-            changed = inputs.changed(), if leads => {
+            changed = stores.changed(), if leads => {
                 changed.map_err(|_| not_leading())?;
-                let now = inputs.borrow_and_update().stores.clone();
-                if stores.replace(now.clone()).as_ref() != Some(&now) {
-                    send(down, Down::Stores(Stores { stores: now })).await?;
+                let now = stores.borrow_and_update().clone();
+                if let Some(stores) = now {
+                    send(down, Down::Stores(Stores { stores })).await?;
                 }
             }
             changed = maps.changed(), if leads => {

@@ -23,6 +23,9 @@ pub struct CacheSettings {
     pub evicts_expiring: bool,
     /// `None` for a cache without a store.
     pub store: Option<StoreWrites>,
+    /// Where the tiers lie, in words. A policy that names others is not applied to the cache.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub tiers: Vec<String>,
     /// The columns of a mapped table, and otherwise none.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub columns: Vec<String>,
@@ -54,6 +57,7 @@ impl Default for CacheSettings {
             eviction: Eviction::Adaptive,
             evicts_expiring: false,
             store: None,
+            tiers: Vec::new(),
             columns: Vec::new(),
             external: false,
             classes: Vec::new(),
@@ -118,7 +122,7 @@ pub enum StoreWrites {
     Behind,
     OnOffload,
     Never,
-    /// The cache's policy does not exist, so no change is accepted.
+    /// The cache or its policy has been deleted. No change is accepted, and those that are owed are stored at once.
     Unknown,
 }
 

@@ -53,6 +53,10 @@ pub async fn leave(driver: &Arc<Driver>) -> ExitCode {
     loop {
         let done = driver.turn(|state| {
             let noted = state.member.map().member(driver.id()).is_none_or(|me| me.state != MemberState::Up);
+            // As when the namespace is being deleted: no map will hand the copies over or call their changes due.
+            if !noted && began.elapsed() > NOTICE {
+                state.member.store_everything();
+            }
             let handed_over = !state.member.holds_copies() && (noted || began.elapsed() > NOTICE);
             handed_over || (driver.dismissed.load(Relaxed) && state.member.report().dirty == 0)
         });

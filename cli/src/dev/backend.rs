@@ -51,8 +51,14 @@ impl Backend for FolderBackend {
 }
 
 fn remarks(summary: &Summary) -> AllRemarks {
+    let troubles = |cache: &larder_placement::Cache| {
+        let mut troubles = status::troubles(&status::of_policy(Ok(()), &summary.store_reports(cache.id)));
+        let holdups = summary.holdups.caches.get(&cache.name).into_iter().chain(&summary.holdups.topology);
+        troubles.extend(holdups.map(|problem| problem.message.clone()));
+        troubles
+    };
     let of = |cache: &larder_placement::Cache| Remarks {
-        troubles: status::troubles(&status::of_policy(Ok(()), &summary.store_reports(cache.id))),
+        troubles: troubles(cache),
         spanning: status::spanning(cache, summary),
         busiest: status::busiest(cache, summary),
     };

@@ -102,6 +102,7 @@ impl Operator {
                 (0..4)
                     .map(|pod| (pod.to_string(), Pod { labels: Some(Vec::new()), role: role(pod), ..Pod::default() })),
             );
+            resolved.stopped_pods = resolved.inputs.pods.keys().cloned().collect();
             let backend =
                 Arc::new(InMemory { inputs: watch::Sender::new(Arc::new(resolved)), summary: Mutex::default() });
             let (cluster, coordinate) = Cluster::new(format!("{name}.test"), backend.clone());

@@ -7,7 +7,7 @@ use larder_coordinator::{Health, Tenure};
 use larder_placement::{CacheId, ClusterMap, Member, MemberId, Report, StoreReport};
 use tokio::sync::watch;
 
-use crate::resolve::{Problem, Resolved};
+use crate::resolve::{Holdups, Problem, Resolved};
 
 /// All that a coordinator needs of the world. Kubernetes is one implementation, and a folder another.
 #[async_trait]
@@ -17,6 +17,11 @@ pub trait Backend: Send + Sync + 'static {
 
     /// The stored map, if there is one.
     async fn load(&self) -> anyhow::Result<Option<Vec<u8>>>;
+
+    /// False if the stored map is known to be the one that was last loaded or stored. It is asked every few seconds.
+    async fn may_have_changed(&self) -> anyhow::Result<bool> {
+        Ok(true)
+    }
 
     /// Replaces the map that was last loaded or stored. Fails if anyone else has written since.
     async fn store(&self, map: &[u8]) -> anyhow::Result<()>;
@@ -41,6 +46,7 @@ pub struct Summary {
     pub settled_for: Option<Arc<Resolved>>,
     /// Why the map could not be loaded or stored, until it can.
     pub failure: Option<Problem>,
+    pub holdups: Holdups,
 }
 
 impl Summary {

@@ -1,5 +1,5 @@
 //! The task behind a [`Cluster`]. While this replica leads, it proposes a map, stores it, and only then lets the
-//! members have it. Otherwise it counts the members that want another leader.
+//! members have it. A stored map that is deleted, or replaced by an older one, is made again.
 
 use std::{
     sync::Arc,
@@ -7,37 +7,47 @@ use std::{
 };
 
 use bytes::Bytes;
-use larder_coordinator::{Audience, is_too_old};
-use larder_placement::{ClusterMap, Time, change, stored};
+use larder_coordinator::Audience;
+use larder_placement::{ClusterMap, Epoch, Time, change, stored};
+use larder_proto::control::Store;
 use tokio::{
     sync::watch,
     time::{sleep, timeout},
 };
 
-use super::{Cluster, Published, Summary};
+use super::{Cluster, Published, STORE_TIMEOUT, Summary, TICK, feed::Feed, standby::stand_by, witnesses::Recovery};
 use crate::{
     clock,
     resolve::{Problem, Resolved, problem},
 };
 
-const TICK: Duration = Duration::from_millis(100);
-const STORE_TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY: Duration = Duration::from_millis(500);
 /// How often a summary is made: while the map changes, and while it does not.
 const SUMMARY: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(1));
-/// A standby counts members by a map no older than twice this.
-const RELOAD: Duration = Duration::from_millis(500);
+/// How often the stored map is looked at: while a member has a newer one than the leader, and otherwise.
+const CHECK_BEHIND: Duration = Duration::from_millis(500);
+const CHECK: Duration = Duration::from_secs(3);
+/// How long a new leader waits for a member to show that the stored map is not from an old backup.
+const AWAIT_WITNESS: Duration = Duration::from_secs(10);
 
 pub struct Rounds {
     cluster: Arc<Cluster>,
     maps: watch::Sender<Published>,
     leading: watch::Sender<bool>,
+    feed: Feed,
     failure: Option<Problem>,
+    /// The coordinator's map is not the stored one, which has been deleted or replaced by an older one.
+    is_unstored: bool,
 }
 
 impl Rounds {
-    pub fn new(cluster: Arc<Cluster>, maps: watch::Sender<Published>, leading: watch::Sender<bool>) -> Self {
-        Self { cluster, maps, leading, failure: None }
+    pub fn new(
+        cluster: Arc<Cluster>,
+        maps: watch::Sender<Published>,
+        stores: watch::Sender<Option<Vec<Store>>>,
+        leading: watch::Sender<bool>,
+    ) -> Self {
+        Self { cluster, maps, leading, feed: Feed::new(stores), failure: None, is_unstored: false }
     }
 
     pub async fn run(mut self) {
@@ -46,7 +56,7 @@ impl Rounds {
             let term = tokio::select! {
                 biased;
                 term = until(&cluster, |term| term) => term,
-                never = self.stand_by() => never,
+                never = stand_by(&cluster) => never,
             };
             *cluster.audience.lock() = Audience::default();
             // A write that is given up here may still be made. The next term begins by loading the map.
@@ -57,57 +67,105 @@ impl Rounds {
             }
             self.leading.send_replace(false);
             self.maps.send_replace(Published::default());
-        }
-    }
-
-    async fn stand_by(&self) -> ! {
-        let (cluster, mut loaded_at) = (&*self.cluster, None::<Instant>);
-        loop {
-            let is_alarmed = cluster.coordinator.lock().is_alarmed(clock::now());
-            if is_alarmed && loaded_at.is_none_or(|at| at.elapsed() >= RELOAD) {
-                let asked = Instant::now();
-                match timeout(2 * RELOAD, self.read()).await {
-                    Ok(Ok((map, _))) if !self.must_leave_alone(&map) => {
-                        cluster.coordinator.lock().handle_stored(Arc::new(map));
-                        loaded_at = Some(asked);
-                    }
-                    _ => sleep(RETRY).await,
-                }
-            }
-            let audience = cluster.coordinator.lock().stand_by(clock::now());
-            *cluster.audience.lock() = if loaded_at.is_some_and(|at| at.elapsed() < 2 * RELOAD) {
-                audience
-            } else {
-                // None of them is known to want another leader.
-                let pods = cluster.inputs().borrow().inputs.pods.len();
-                Audience { members: pods, heard: cluster.coordinator.lock().reports().count(), leaderless: 0 }
-            };
-            sleep(TICK).await;
+            self.feed.reset();
         }
     }
 
     async fn lead(&mut self) -> ! {
-        let (cluster, (map, whole)) = (self.cluster.clone(), self.load().await);
-        self.failure = None;
-        self.maps.send_replace(Published { epoch: map.epoch, whole, change: None });
-        cluster.coordinator.lock().take_over(map, clock::now());
-        self.leading.send_replace(true);
-        let (mut inputs, mut resolved) = (cluster.inputs(), Arc::<Resolved>::default());
-        let (mut loaded_at, mut summarized, mut changed) = (Instant::now(), Instant::now(), true);
         loop {
-            if loaded_at.elapsed() >= RELOAD && cluster.coordinator.lock().is_behind() {
-                let (map, whole) = self.load().await;
-                self.adopt(map, whole);
-                (loaded_at, changed) = (Instant::now(), true);
+            let (map, whole) = self.find_map().await;
+            self.coordinate(map, whole).await;
+        }
+    }
+
+    /// The stored map, unless there is none or a newer one is known.
+    async fn find_map(&mut self) -> (ClusterMap, Bytes) {
+        let cluster = self.cluster.clone();
+        let remembered = cluster.coordinator.lock().map().clone();
+        // Before loading: a member hears of a map only after it is stored.
+        let newest = cluster.witnesses.lock().newest().max(remembered.epoch);
+        let (map, whole) = self.load().await;
+        self.is_unstored = map.epoch == Epoch::default() || map.epoch < newest;
+        if !self.is_unstored {
+            return (map, whole);
+        }
+        cluster.witnesses.lock().offer(remembered);
+        cluster.witnesses.lock().offer(Arc::new(map));
+        let map = self.recover().await;
+        if map.epoch == Epoch::default() {
+            self.is_unstored = false;
+            return Default::default();
+        }
+        tracing::warn!(cluster = cluster.name, "the stored partition map was missing or old, and has been recovered");
+        let whole = stored::encode(&map).into();
+        (Arc::unwrap_or_clone(map), whole)
+    }
+
+    /// Waits for the newest map that any pod has. Meanwhile members are answered, but get no map and no standing.
+    async fn recover(&mut self) -> Arc<ClusterMap> {
+        let cluster = self.cluster.clone();
+        self.maps.send_replace(Published::default());
+        self.feed.reset();
+        cluster.coordinator.lock().take_over(ClusterMap::default(), clock::now());
+        self.leading.send_replace(true);
+        let began = Instant::now();
+        loop {
+            let resolved = cluster.inputs().borrow().clone();
+            let step = cluster.witnesses.lock().recover(&resolved, began);
+            let failure = step.problem();
+            match step {
+                Recovery::Done(map) => {
+                    cluster.asked_for_map.send_replace(Vec::new());
+                    return map;
+                }
+                Recovery::Ask(members) => _ = cluster.asked_for_map.send_replace(members),
+                Recovery::AwaitPods(_) | Recovery::OutOfReach => {}
+            }
+            // A new cluster's first pod may be a moment from its first report.
+            if began.elapsed() >= 4 * RETRY {
+                if let Some(failure) = failure.as_ref().filter(|_| failure != self.failure) {
+                    tracing::warn!(cluster = cluster.name, "{}", failure.message);
+                }
+                self.failure = failure;
+                self.summarize(None);
+            }
+            sleep(RETRY).await;
+            // Someone may put the ConfigMap back.
+            let (map, _) = self.load().await;
+            cluster.witnesses.lock().offer(Arc::new(map));
+        }
+    }
+
+    /// Returns when members turn out to have a newer map than both this replica's and the stored one.
+    async fn coordinate(&mut self, map: ClusterMap, whole: Bytes) {
+        let cluster = self.cluster.clone();
+        let mut inputs = cluster.inputs();
+        let mut is_vouched_for = map.epoch == Epoch::default();
+        self.failure = None;
+        cluster.coordinator.lock().take_over(map, clock::now());
+        self.feed.reset();
+        let resolved = inputs.borrow().clone();
+        self.feed.update(&cluster.name, &resolved, &mut cluster.coordinator.lock());
+        self.maps.send_replace(Published { epoch: cluster.coordinator.lock().map().epoch, whole, change: None });
+        self.leading.send_replace(true);
+        let took_over = Instant::now();
+        let (mut checked_at, mut summarized, mut changed) = (took_over, took_over, true);
+        loop {
+            let is_behind = cluster.coordinator.lock().is_behind();
+            if checked_at.elapsed() >= if is_behind { CHECK_BEHIND } else { CHECK } {
+                if (is_behind || self.may_have_changed().await) && !self.catch_up().await {
+                    return;
+                }
+                checked_at = Instant::now();
+                changed |= is_behind;
             }
             let began = Instant::now();
-            if !Arc::ptr_eq(&resolved, &inputs.borrow()) {
-                resolved = inputs.borrow_and_update().clone();
-                cluster.coordinator.lock().handle_inputs(resolved.inputs.clone());
-                changed = true;
-            }
-            let proposal = self.propose();
-            let (busy, calm) = (began.elapsed(), proposal.is_none());
+            let resolved = inputs.borrow_and_update().clone();
+            changed |= self.feed.update(&cluster.name, &resolved, &mut cluster.coordinator.lock());
+            is_vouched_for =
+                is_vouched_for || took_over.elapsed() >= AWAIT_WITNESS || cluster.witnesses.lock().can_vouch(&resolved);
+            let proposal = if is_vouched_for { self.propose() } else { None };
+            let (busy, calm) = (began.elapsed(), is_vouched_for && !is_behind && proposal.is_none());
             match proposal {
                 Some(map) if cluster.backend.is_leader() => {
                     self.store(map).await;
@@ -132,31 +190,37 @@ impl Rounds {
         }
     }
 
+    async fn may_have_changed(&self) -> bool {
+        matches!(timeout(STORE_TIMEOUT, self.cluster.backend.may_have_changed()).await, Ok(Ok(true)))
+    }
+
+    /// Loads the stored map again. Returns whether this replica then has the newest one.
+    async fn catch_up(&mut self) -> bool {
+        let newest = self.cluster.witnesses.lock().newest();
+        let (map, whole) = self.load().await;
+        self.adopt_loaded(map, whole);
+        self.cluster.coordinator.lock().map().epoch >= newest
+    }
+
     fn propose(&self) -> Option<ClusterMap> {
         let mut coordinator = self.cluster.coordinator.lock();
+        // A map that followed from an old one would get the later epoch, and members would drop their copies for it.
+        if coordinator.is_behind() {
+            return None;
+        }
         if let Some(tenure) = self.cluster.backend.tenure() {
             coordinator.handle_tenure(tenure);
         }
-        coordinator.propose(clock::now(), SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64)
-    }
-
-    /// The default map if none is stored.
-    async fn read(&self) -> anyhow::Result<(ClusterMap, Bytes)> {
-        let Some(bytes) = timeout(STORE_TIMEOUT, self.cluster.backend.load()).await?? else {
-            return Ok(Default::default());
-        };
-        Ok((stored::decode(&bytes)?, bytes.into()))
-    }
-
-    fn must_leave_alone(&self, map: &ClusterMap) -> bool {
-        is_too_old(map, &self.cluster.inputs().borrow().inputs)
+        let unix_millis = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
+        let next = coordinator.propose(clock::now(), unix_millis);
+        next.or_else(|| self.is_unstored.then(|| ClusterMap::clone(coordinator.map())))
     }
 
     /// Tries for as long as it takes: starting from nothing instead would empty every cache.
     async fn load(&mut self) -> (ClusterMap, Bytes) {
         loop {
-            match self.read().await {
-                Ok((map, _)) if self.must_leave_alone(&map) => {
+            match self.cluster.read_map().await {
+                Ok((map, _)) if self.cluster.must_leave_alone(&map) => {
                     let message = "This cluster is too old for this operator. Its members speak peer protocol 1, so \
                                    it is left as it is: no member joins or fails over. Install Larder 0.1.0, restart \
                                    the pods, and then upgrade again.";
@@ -179,19 +243,33 @@ impl Rounds {
         let bytes = stored::encode(&map);
         let stored = timeout(STORE_TIMEOUT, self.cluster.backend.store(&bytes)).await;
         self.failure = None;
-        let (map, whole) = match stored.unwrap_or_else(|late| Err(late.into())) {
-            Ok(()) => (map, bytes.into()),
+        match stored.unwrap_or_else(|late| Err(late.into())) {
+            Ok(()) => {
+                self.is_unstored = false;
+                self.adopt(map, bytes.into());
+            }
             Err(error) => {
                 tracing::warn!(cluster = self.cluster.name, "cannot store the partition map: {error:#}");
                 sleep(RETRY).await;
                 // The write may have been made all the same.
-                let loaded = self.load().await;
-                let is_stuck = loaded.0.epoch <= self.cluster.coordinator.lock().map().epoch;
+                let (map, whole) = self.load().await;
+                let is_stuck = map.epoch <= self.cluster.coordinator.lock().map().epoch;
                 self.failure = is_stuck.then(|| not_kept("stored", &error));
-                loaded
+                self.adopt_loaded(map, whole);
             }
-        };
-        self.adopt(map, whole);
+        }
+    }
+
+    fn adopt_loaded(&mut self, map: ClusterMap, whole: Bytes) {
+        let own = self.cluster.coordinator.lock().map().epoch;
+        let was_unstored = std::mem::replace(&mut self.is_unstored, map.epoch < own);
+        if self.is_unstored && !was_unstored {
+            tracing::warn!(cluster = self.cluster.name, "the stored partition map is missing or old; storing it again");
+        }
+        if map.epoch > own {
+            self.feed.reset();
+            self.adopt(map, whole);
+        }
     }
 
     /// Goes on from a stored map, if it is a newer one, and lets the members have it.
@@ -214,6 +292,7 @@ impl Rounds {
             reports: coordinator.reports().map(|(id, report)| (id, report.clone())).collect(),
             settled_for,
             failure: self.failure.clone(),
+            holdups: self.feed.holdups.clone(),
         };
         drop(coordinator);
         self.cluster.backend.publish(Arc::new(summary));

@@ -51,6 +51,11 @@ impl Backend for ConfigMapBackend {
         found.map(|found| bytes(found).with_context(|| format!("the ConfigMap {} holds no map", self.name))).transpose()
     }
 
+    async fn may_have_changed(&self) -> anyhow::Result<bool> {
+        let found = self.maps.get_metadata_opt(&self.name).await.map_err(describe)?;
+        Ok(found.and_then(|found| found.resource_version()) != *self.version.lock())
+    }
+
     async fn store(&self, map: &[u8]) -> anyhow::Result<()> {
         let resource_version = self.version.lock().clone();
         let labels = Some(BTreeMap::from([("app.kubernetes.io/managed-by".into(), MANAGER.into())]));

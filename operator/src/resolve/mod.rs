@@ -1,7 +1,9 @@
 //! From one namespace's resources to what a cluster's coordinator and members need to know.
 
+mod continuity;
 mod hosts;
 mod idle;
+mod mistakes;
 mod regions;
 mod tiers;
 
@@ -21,7 +23,7 @@ use larder_placement::{
 };
 use larder_proto::control::Store;
 
-pub use self::idle::surprises;
+pub use self::{continuity::Holdups, idle::surprises};
 
 #[derive(Clone, Default)]
 pub struct Resources {

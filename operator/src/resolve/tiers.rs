@@ -79,6 +79,7 @@ fn apply(spec: &TierPolicySpec, settings: &mut CacheSettings) {
         Class { tag, region, key_prefix, write }
     };
     settings.classes = spec.classes.iter().cloned().map(class).collect();
+    settings.tiers = spec.places();
     settings.external = spec.http().is_some();
     settings.columns = spec.mapping().map(|mapping| mapping.columns.clone()).unwrap_or_default();
     settings.hierarchical = spec.mode == TierMode::Hierarchical;

@@ -29,7 +29,7 @@ pub struct Backlog {
     pub ready_bytes: usize,
     /// Since when the oldest has been due, in Unix milliseconds.
     pub since: Option<u64>,
-    /// Someone is waiting: a writer, a flush, a handover, or eviction.
+    /// Someone is waiting: a writer, a flush, a handover, a deletion, or eviction.
     pub is_awaited: bool,
     /// That is not a writer, or else memory is full.
     pub is_urgent: bool,
@@ -42,7 +42,8 @@ pub fn backlog(post: &Post, copies: &Copies, cache: CacheId) -> Backlog {
     let Some(cache) = map.cache(cache) else { return Backlog::default() };
     let mut backlog = Backlog {
         is_awaited: cache.settings.store == Some(StoreWrites::Through),
-        is_urgent: map.member(post.me).is_none_or(|me| me.state != MemberState::Up),
+        is_urgent: cache.settings.store == Some(StoreWrites::Unknown)
+            || map.member(post.me).is_none_or(|me| me.state != MemberState::Up),
         ..Backlog::default()
     };
     for shard in copies.owing.iter().filter(|shard| shard.cache == cache.id) {
@@ -110,13 +111,16 @@ pub fn handle_committed(post: &mut Post, copies: &mut Copies, commit: &Commit, o
 
 /// With no member to hand over to, even `OnOffload` stores it all.
 pub fn call_stranded(post: &Post, copies: &mut Copies) {
-    let is_last = !post.map.members.iter().any(|member| member.stores() && member.state == MemberState::Up);
-    for cache in post.map.caches.iter().filter(|_| is_last) {
-        for (&shard, copy) in copies.all.iter_mut().filter(|(shard, _)| shard.cache == cache.id) {
-            if copy.primary().is_some() && copy.ledger.log.contents.tracker.dirty() > 0 {
-                copy.ledger.log.contents.tracker.call_all(post.now.unix_millis);
-                copies.touched.push(shard);
-            }
+    if !post.map.members.iter().any(|member| member.stores() && member.state == MemberState::Up) {
+        call_all(post, copies);
+    }
+}
+
+pub fn call_all(post: &Post, copies: &mut Copies) {
+    for (&shard, copy) in &mut copies.all {
+        if copy.primary().is_some() && copy.ledger.log.contents.tracker.dirty() > 0 {
+            copy.ledger.log.contents.tracker.call_all(post.now.unix_millis);
+            copies.touched.push(shard);
         }
     }
 }

@@ -10,7 +10,7 @@ use std::{
 };
 
 use k8s_openapi::{api::core::v1::Pod, jiff::Timestamp};
-use kube::{Client, ResourceExt};
+use kube::{Client, ResourceExt, api::ObjectMeta, core::PartialObjectMetaExt};
 use larder_crds::{CLUSTER_LABEL, CacheCluster, CacheClusterStatus, NamedCache, TierPolicy};
 use larder_placement::{Cache, CacheId, ClusterMap, Member};
 use parking_lot::Mutex;
@@ -27,7 +27,7 @@ use super::{
     watches::{Namespace, Watches},
 };
 use crate::{
-    cluster::Summary,
+    cluster::{STORING_DELETED, Summary},
     resolve::{Resolved, Resources, cache_id, problem},
     status::{self, Surroundings, Verdict},
 };
@@ -38,6 +38,8 @@ const GAP: Duration = Duration::from_millis(250);
 const FIGURES: Duration = Duration::from_secs(5);
 /// A pod may be this many seconds older than its NamedCache without a warning.
 const EARLY: i64 = 10;
+/// How often an Event tells of a deleted cache that has yet to store its changes.
+const REMIND: Duration = Duration::from_secs(60);
 
 pub struct Reporter<'a> {
     writer: Writer,
@@ -48,6 +50,8 @@ pub struct Reporter<'a> {
     announced: BTreeMap<CacheId, Arc<ClusterMap>>,
     /// The UIDs of the pods that have been told that their cluster has no cache.
     warned: BTreeSet<String>,
+    /// When each such cache was last told of, by its namespace and name.
+    reminded: BTreeMap<Key, Instant>,
     figures_at: Instant,
 }
 
@@ -75,7 +79,16 @@ impl<'a> Reporter<'a> {
         webhook: &'a Mutex<Verdict>,
     ) -> Self {
         let (writer, (announced, warned)) = (Writer::new(client, pod), Default::default());
-        Self { writer, watches, injector, webhook, announced, warned, figures_at: Instant::now() }
+        Self {
+            writer,
+            watches,
+            injector,
+            webhook,
+            announced,
+            warned,
+            reminded: BTreeMap::new(),
+            figures_at: Instant::now(),
+        }
     }
 
     pub async fn run(mut self, clusters: &Clusters) -> ! {
@@ -100,6 +113,7 @@ impl<'a> Reporter<'a> {
                 let subject = Subject { namespace, name, resources, pods, summary };
                 self.cluster(&subject, figures_due).await;
                 self.warn_of_no_cache(&subject, &warned).await;
+                self.warn_of_slow_deletions(&subject).await;
                 for cache in resources.caches.iter().filter(|cache| cache.spec.cluster == *name) {
                     self.announce_losses(cache, &summary.map, announced.get(&cache_id(cache))).await;
                 }
@@ -119,7 +133,8 @@ impl<'a> Reporter<'a> {
         let &Subject { namespace, name, resources, pods, summary } = subject;
         let ensure = default_cluster::ensure(&self.writer.client, namespace, name, resources);
         self.writer.attempt("a default CacheCluster", ensure).await;
-        let are_ours = diagnosis::are_ours(pods, self.injector);
+        let are_ours =
+            diagnosis::are_ours(pods, self.injector).and(summary.holdups.topology.clone().map_or(Ok(()), Err));
         let surroundings = Surroundings {
             map: status::map_is_kept(summary),
             webhook: self.webhook.lock().clone(),
@@ -130,13 +145,22 @@ impl<'a> Reporter<'a> {
             surroundings.add_to(&mut status.common);
             self.writer.status(&**cluster, cluster.status.clone(), status, |status| &mut status.common).await;
         }
-        let resolved = resources.resolve(name, None);
+        let mut resolved = resources.resolve(name, None);
+        // The coordinator's inputs have pods too, so only it can tell that a topology is not applied.
+        if summary.holdups.topology.is_some() {
+            resolved.inputs.topology = summary.map.topology.clone();
+        }
+        resolved.continue_from(&summary.map);
+        resolved.cache_problems.extend(summary.holdups.caches.clone());
         for cache in resources.caches.iter().filter(|cache| cache.spec.cluster == name) {
             let found = applied(cache, &resolved, summary);
             let mut status = match (found, &surroundings.map) {
                 (Some(found), _) => status::of_cache(name, found, &resolved, summary),
                 (None, Err(problem)) => status::of_unmapped_cache(problem.clone()),
-                (None, Ok(())) => continue,
+                (None, Ok(())) => match summary.holdups.caches.get(&cache.name_any()) {
+                    Some(holdup) => status::of_unmapped_cache(holdup.clone()),
+                    None => continue,
+                },
             };
             surroundings.add_to(&mut status.common);
             if !figures_due {
@@ -228,6 +252,22 @@ impl<'a> Reporter<'a> {
                 self.writer.warn(pod, "NoCache", &note).await;
             }
             self.warned.insert(uid);
+        }
+    }
+
+    /// The NamedCache is gone, so there is no status to say it in.
+    async fn warn_of_slow_deletions(&mut self, subject: &Subject<'_>) {
+        self.reminded.retain(|_, at| at.elapsed() < REMIND);
+        for (name, problem) in &subject.summary.holdups.caches {
+            let key = (subject.namespace.to_owned(), name.clone());
+            if problem.reason == STORING_DELETED && !self.reminded.contains_key(&key) {
+                let metadata =
+                    ObjectMeta { namespace: Some(key.0.clone()), name: Some(name.clone()), ..Default::default() };
+                self.writer
+                    .warn(&metadata.into_response_partial::<NamedCache>(), problem.reason, &problem.message)
+                    .await;
+                self.reminded.insert(key, Instant::now());
+            }
         }
     }
 

@@ -175,7 +175,7 @@ impl Commits {
 fn hand_out(site: &Site, rows: &mut Rows, item: ItemRef) -> Commit {
     let (cache, Whole { mut record, mut open }) = (site.scope.cache, Whole::of(item, site.log.contents.dirt(item)));
     // The store may have what the key held before the item came into its class.
-    if cache.settings.owns_store() && Current::of(item).is_some_and(|it| is_unstored(cache, item.key(), it)) {
+    if !cache.settings.has_foreign_store() && Current::of(item).is_some_and(|it| is_unstored(cache, item.key(), it)) {
         (record.content, open) = (None, None);
     }
     if !cache.settings.columns.is_empty() {

@@ -57,6 +57,11 @@ impl Member {
         }
     }
 
+    /// Makes every change that its primaries have due, whatever the policy.
+    pub fn store_everything(&mut self) {
+        stores::call_all(&self.post, &mut self.copies);
+    }
+
     pub fn backlog(&self, cache: CacheId) -> Backlog {
         stores::backlog(&self.post, &self.copies, cache)
     }
