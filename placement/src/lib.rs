@@ -14,10 +14,12 @@ pub mod planner;
 pub mod probe;
 mod region;
 mod report;
+mod reserve;
 mod runtime_region;
 pub mod safety;
 mod scale_unit;
 mod settings;
+mod size;
 pub mod stored;
 mod timing;
 pub mod weights;
@@ -29,10 +31,12 @@ pub use map::{Cache, ClusterMap, Member, MemberState, Owners, Partition, Protoco
 pub use moves::{Flow, Hold, HoldReason, MOVE_POSITIONS, Move, MoveProgress, MoveReport, Moves, Place, move_position};
 pub use region::{Region, Spread};
 pub use report::{BusyKey, BusyPartition, Heat, Load, Report, Span, StoreReport};
+pub use reserve::Reserve;
 pub use runtime_region::RuntimeRegion;
 pub use scale_unit::{Level, Magnitude, Position, ScaleUnit, Topology};
 pub use settings::{
     CacheSettings, Class, Eviction, NearCache, Offload, Placement, ReadFrom, Replication, Rule, RuleAction,
     StoreWrites, Strategy,
 };
+pub use size::{Holdings, Size};
 pub use timing::{ABSENCE, HEAT_WINDOW, LEADERLESS, STANDING};

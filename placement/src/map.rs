@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use crate::{CacheId, CacheSettings, Epoch, MemberId, Moves, PartitionId, Position, Region, Shard, Topology};
+use crate::{CacheId, CacheSettings, Epoch, MemberId, Moves, PartitionId, Position, Region, Reserve, Shard, Topology};
 
 /// Members that hold one partition, the primary first.
 pub type Owners = SmallVec<[MemberId; 3]>;
@@ -19,6 +19,8 @@ pub struct ClusterMap {
     /// Sorted by id.
     pub members: Vec<Member>,
     pub caches: Vec<Cache>,
+    #[serde(default)]
+    pub reserve: Reserve,
     /// The peer protocol that every member speaks. The number never falls.
     #[serde(default = "Protocol::unnamed")]
     pub protocol: Protocol,
@@ -105,6 +107,9 @@ pub struct Member {
     /// Where peers reach it, as `host:port`.
     pub address: String,
     pub role: Role,
+    /// The operator runs the pod, with no application beside the member.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub dedicated: bool,
     pub state: MemberState,
     /// It has been live in every map from this one on.
     pub since: Epoch,

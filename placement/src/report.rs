@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::{CacheId, Epoch, MemberId, MoveReport, Protocol, Shard};
+use crate::{CacheId, Epoch, Holdings, MemberId, MoveReport, Protocol, Shard};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Report {
@@ -24,6 +24,8 @@ pub struct Report {
     pub dirty: u64,
     /// The size of the items that it holds.
     pub bytes: u64,
+    /// `None` from a member on peer protocol 2.
+    pub holdings: Option<Holdings>,
     /// Its process has been told to stop.
     pub leaving: bool,
     pub load: Load,

@@ -2,6 +2,7 @@
 #![forbid(unsafe_code)]
 
 pub mod control;
+mod holdings;
 mod moves;
 pub mod tls;
 

@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod api;
+mod capacity;
 mod clients;
 mod clock;
 mod control;
@@ -21,7 +22,8 @@ mod verdict;
 mod witnesses;
 mod world;
 
+pub use capacity::{Conditions, FullCluster, Strategy};
 pub use network::{API, Host, OPERATOR, REPLICAS};
 pub use sabotage::Sabotage;
-pub use scenario::{MOVING_FROM, Stats, run_seed};
+pub use scenario::{CAPACITY_FROM, MOVING_FROM, Stats, run_seed};
 pub use world::{Setup, World};

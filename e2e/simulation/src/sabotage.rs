@@ -28,6 +28,8 @@ pub enum Sabotage {
     ForgetDecision,
     /// The other copies are not told what a primary has prepared.
     UnreplicatedPrepare,
+    /// Every partition is reported as empty, so copies are planned by their count alone.
+    IgnoreSizes,
 }
 
 impl Sabotage {
@@ -62,6 +64,11 @@ impl Sabotage {
     }
 
     pub(crate) fn slander(self, report: &mut Report, coordinator: &Coordinator) {
+        if self == Self::IgnoreSizes
+            && let Some(holdings) = &mut report.holdings
+        {
+            holdings.partitions.clear();
+        }
         if self == Self::TrustSilence {
             let members = coordinator.map().members.iter().map(|member| member.id);
             report.silent.extend(members.filter(|&id| coordinator.reports().all(|(other, _)| other != id)));

@@ -17,6 +17,8 @@ use crate::{
 const FAULTS: usize = 14;
 /// From this seed on there is always a store, and it is troubled throughout. Late answers are rare otherwise.
 const TROUBLED_FROM: u64 = 1_000_000_000;
+/// From this seed on the cluster is nearly full, and its pods are rolled, scaled and drained.
+pub const CAPACITY_FROM: u64 = 2_000_000_000;
 /// From this seed on, regions are edited before most faults. Every fifth of these seeds has a troubled store.
 pub const MOVING_FROM: u64 = 3_000_000_000;
 
@@ -75,6 +77,9 @@ fn setup(rng: &mut fastrand::Rng, needs_store: bool, sabotage: Option<Sabotage>)
 }
 
 pub fn run_seed(seed: u64, sabotage: Option<Sabotage>) -> Result<Stats, String> {
+    if (CAPACITY_FROM..MOVING_FROM).contains(&seed) {
+        return crate::capacity::run_seed(seed, sabotage);
+    }
     let mut rng = fastrand::Rng::with_seed(seed);
     let has_moves = seed >= MOVING_FROM;
     let is_troubled = if has_moves { seed.is_multiple_of(5) } else { seed >= TROUBLED_FROM };

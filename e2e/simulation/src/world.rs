@@ -8,6 +8,7 @@ use larder_replication::{Config, Output};
 
 use crate::{
     Sabotage,
+    capacity::ballast,
     clients::{CACHE, Clients, KEYS},
     clock::Clock,
     control::Control,
@@ -46,6 +47,7 @@ pub struct World {
     /// Whether some of the clients run transactions.
     pub has_transactions: bool,
     pub(crate) transactions: Transactions,
+    pub(crate) ballast: ballast::Requests,
     /// How many copies have been begun, and how many maps stored.
     pub copies_made: usize,
     pub maps: usize,
@@ -92,13 +94,14 @@ impl World {
                 topology,
                 failure_timeout: setup.failure_timeout,
                 caches: vec![cache],
-                pods: BTreeMap::new(),
+                ..Inputs::default()
             },
             wires: Wires::default(),
             clients,
             clients_active: false,
             has_transactions: false,
             transactions: Transactions::default(),
+            ballast: ballast::Requests::default(),
             copies_made: 0,
             maps: 0,
             restarts: 0,
@@ -309,7 +312,9 @@ impl World {
     fn carry_out(&mut self, host: Host, id: MemberId, output: Output) {
         match output {
             Output::Reply(request, reply) => {
-                if let Some(reply) = self.transactions.pass(id, request, reply) {
+                if let Some(reply) = self.transactions.pass(id, request, reply)
+                    && let Some(reply) = self.ballast.pass(id, request, reply)
+                {
                     self.clients.handle_reply(id, request, &reply, self.now);
                 }
             }

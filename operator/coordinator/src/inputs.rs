@@ -11,6 +11,18 @@ pub struct Inputs {
     pub caches: Vec<CacheSpec>,
     /// By UID. A pod that has finished, or whose object is gone, is left out.
     pub pods: BTreeMap<String, Pod>,
+    pub dedicated: Dedicated,
+}
+
+/// The members that have no application beside them.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Dedicated {
+    /// How many the user asks for.
+    pub replicas: u32,
+    /// How many more the coordinator may ask for.
+    pub max_automatic: u32,
+    /// The memory limit of each, in bytes.
+    pub memory: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -46,4 +58,6 @@ pub struct Pod {
     pub outgoing: bool,
     /// It was made so lately that its sidecar may be about to join.
     pub young: bool,
+    /// The operator runs the pod, as one of the [`Dedicated`] members.
+    pub dedicated: bool,
 }

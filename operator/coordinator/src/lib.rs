@@ -19,7 +19,10 @@ mod moves;
 mod protocols;
 mod regions;
 mod relief;
+mod reserve;
+mod rooms;
 mod sessions;
+mod sizes;
 mod steps;
 mod targets;
 mod testimony;
@@ -28,16 +31,20 @@ use std::sync::Arc;
 
 pub use election::{Audience, Election, LEASE_DURATION, Tenure};
 pub use health::Health;
-pub use inputs::{CacheSpec, Inputs, Pod, RegionSpec};
+pub use inputs::{CacheSpec, Dedicated, Inputs, Pod, RegionSpec};
 use larder_placement::{Cache, ClusterMap, MemberId, MemberState, Report, Time};
 pub use protocols::{is_too_old, may_join};
+pub use reserve::Capacity;
 pub use targets::plan_offline;
 
 use crate::{
     liveness::{Evidence, Liveness},
     members::Drains,
     relief::Balancer,
+    reserve::Keeper,
+    rooms::Rooms,
     sessions::{Session, Sessions},
+    sizes::Sizes,
     steps::Findings,
     targets::Targets,
     testimony::Testimony,
@@ -52,6 +59,9 @@ pub struct Coordinator {
     drains: Drains,
     balancer: Balancer,
     targets: Targets,
+    sizes: Sizes,
+    rooms: Rooms,
+    keeper: Keeper,
     /// `None` where there is no other replica.
     tenure: Option<Tenure>,
 }
@@ -67,6 +77,9 @@ impl Coordinator {
             drains: Drains::new(now),
             balancer: Balancer::default(),
             targets: Targets::default(),
+            sizes: Sizes::default(),
+            rooms: Rooms::default(),
+            keeper: Keeper::default(),
             tenure: None,
         }
     }
@@ -140,13 +153,22 @@ impl Coordinator {
         let findings = Findings { stopped, in_doubt: evidence.in_doubt(&next) };
         members::admit(&mut next, self.map.epoch, &self.inputs, &self.sessions, now);
         protocols::agree(&mut next, &self.sessions);
-        let prospects = self.drains.update(&next, &self.map, &self.inputs, now);
+        self.sizes.update(&next, &self.inputs, &self.sessions);
+        self.keeper.update(&mut next, &self.inputs, &self.sizes, now);
+        let awaits_members = members::awaits_pods(&next, &self.inputs) || self.keeper.is_growing();
+        let prospects = self.drains.update(&next, &self.map, &self.inputs, awaits_members, now);
         members::position(&mut next, &self.inputs, &prospects);
         let loads = self.sessions.loads(&next);
         self.balancer.update(&mut next, &loads, now);
         caches::update(&mut next, &self.inputs, &self.sessions);
+        self.rooms.look_ahead(&next, &prospects, &self.sessions, &self.sizes, awaits_members, now);
+        if self.rooms.poll_retry(|| self.targets.are_reached(&next), now) {
+            self.targets.outdate();
+        }
         self.targets.update(&next, &self.inputs, (&prospects, &loads), &self.sessions, now);
         self.targets.even_out(&next, &self.sessions, now);
+        let sizes: Vec<_> = next.caches.iter().map(|cache| self.sizes.of(cache)).collect();
+        self.rooms.fit(&next, self.targets.subjects(&next, &sizes), &prospects, &self.sizes, now);
         steps::advance(&mut next, &self.targets, &self.sessions, &findings);
         members::forget_ended(&mut next);
         let epoch = std::mem::replace(&mut next.epoch, self.map.epoch);
@@ -164,10 +186,22 @@ impl Coordinator {
         self.map.member(id).is_some_and(|member| member.state != MemberState::Up)
             && self.sessions.of(id).is_some_and(|session| session.report.epoch <= self.map.epoch)
             && !members::awaits_pods(&self.map, &self.inputs)
+            && !self.awaits_dedicated()
             && live.all(|member| {
                 member.state == MemberState::Draining
                     && self.sessions.of(member.id).is_some_and(|s| s.report.dirty == 0)
             })
+    }
+
+    /// The reports are looked at too, since they may be newer than the last round.
+    fn awaits_dedicated(&self) -> bool {
+        let holdings = self.reports().filter_map(|(_, report)| report.holdings.as_ref());
+        let has_unstored = holdings.flat_map(|holdings| &holdings.partitions).any(|(_, size)| size.unstored > 0);
+        self.inputs.dedicated.max_automatic > 0 && (self.keeper.is_needed() || has_unstored)
+    }
+
+    pub fn capacity(&self) -> Capacity {
+        reserve::capacity(&self.map, &self.sizes, self.rooms.stranded(), self.keeper.is_growing())
     }
 
     pub fn health(&self, cache: &Cache) -> Health {

@@ -150,7 +150,11 @@ impl Liveness {
         let lasting = real().filter(|(_, since)| now.since(**since) >= DISPUTE).flat_map(|(&(a, b), _)| [a, b]);
         BTreeSet::from_iter(lasting).into_iter().max_by_key(|&id| {
             let is_client = map.member(id).is_some_and(|member| !member.stores());
-            (parties.iter().filter(|&&party| party == id).count(), is_client, accused.contains(&id))
+            // A new dedicated member may be kept from its peers by a NetworkPolicy that was written for the application.
+            let mut partitions = map.caches.iter().flat_map(|cache| &cache.partitions);
+            let is_new = map.member(id).is_some_and(|member| member.dedicated)
+                && !partitions.any(|partition| partition.in_sync.contains(&id));
+            (parties.iter().filter(|&&party| party == id).count(), is_client || is_new, accused.contains(&id))
         })
     }
 

@@ -62,6 +62,7 @@ pub(crate) fn admit(map: &mut ClusterMap, before: Epoch, inputs: &Inputs, sessio
                 node,
                 address,
                 role: pod.role,
+                dedicated: pod.dedicated,
                 since: map.epoch,
                 ..Member::default()
             };
@@ -130,12 +131,19 @@ impl Drains {
         Self { holding: BTreeMap::new(), last_change: now }
     }
 
-    pub fn update(&mut self, map: &ClusterMap, before: &ClusterMap, inputs: &Inputs, now: Time) -> Prospects {
+    /// `awaited` says that pods or dedicated members are about to join.
+    pub fn update(
+        &mut self,
+        map: &ClusterMap,
+        before: &ClusterMap,
+        inputs: &Inputs,
+        awaited: bool,
+        now: Time,
+    ) -> Prospects {
         if map.members.iter().any(|member| before.member(member.id).is_none_or(|old| old.state != member.state)) {
             self.last_change = now;
         }
         let rolling = now.since(self.last_change) < STALLED_ROLLOUT;
-        let awaited = awaits_pods(map, inputs);
         self.holding.retain(|&id, _| map.member(id).is_some_and(|member| member.state != MemberState::Up));
         let mut prospects = Prospects::new();
         for member in map.members.iter().filter(|member| member.stores() && member.is_live()) {

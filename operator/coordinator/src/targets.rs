@@ -1,13 +1,14 @@
 //! Where each partition should end up: the planner's answer, kept until one of its inputs changes.
 
 use std::{
+    borrow::Cow,
     collections::{BTreeMap, BTreeSet},
     time::Duration,
 };
 
 use larder_placement::{
-    Cache, CacheId, ClusterMap, Member, MemberId, Owners, Partition, PartitionId, Shard, Time,
-    planner::{self, Candidate, Plan, Rules},
+    Cache, CacheId, ClusterMap, Member, MemberId, Owners, Partition, PartitionId, Shard, Size, Time,
+    planner::{self, Candidate, Plan, Rules, fit::Subject},
     weights::{Admission, Condition, Weights},
 };
 
@@ -20,12 +21,18 @@ use crate::{
     sessions::{Loads, Sessions},
 };
 
+/// An automatic member's share of the primaries, beside a pod of the application. Such a pod may have clients of its own,
+/// and a way to the stores that a dedicated member lacks.
+const STAND_BY: f64 = 1e-6;
+
 struct Target {
     candidates: Vec<Candidate>,
     rules: Rules,
     /// The members whose partitions it has left as they were.
     absent: Vec<MemberId>,
     plan: Plan,
+    /// The plan should be made anew, though its inputs are the same.
+    is_outdated: bool,
 }
 
 #[derive(Default)]
@@ -55,7 +62,8 @@ impl Targets {
             let candidates = candidates(map, cache, inputs, prospects, loads);
             let (rules, absent) = (rules(map, cache, &candidates), self.absences.members());
             let old = self.all.get(&cache.id);
-            if old.is_some_and(|old| (&old.candidates, &old.rules, &old.absent) == (&candidates, &rules, &absent)) {
+            let is_same = |old: &Target| (&old.candidates, &old.rules, &old.absent) == (&candidates, &rules, &absent);
+            if old.is_some_and(|old| !old.is_outdated && is_same(old)) {
                 continue;
             }
             let previous = |(shard, partition): (Shard, &Partition)| {
@@ -78,20 +86,38 @@ impl Targets {
                 }
             }
             let plan = planner::plan_around(&candidates, &rules, &previous, &anchored);
-            self.all.insert(cache.id, Target { candidates, rules, absent, plan });
+            self.all.insert(cache.id, Target { candidates, rules, absent, plan, is_outdated: false });
         }
         self.absences.forget_returned(map);
+    }
+
+    pub fn outdate(&mut self) {
+        for target in self.all.values_mut() {
+            target.is_outdated = true;
+        }
+    }
+
+    /// Whether every partition is where it should be.
+    pub fn are_reached(&self, map: &ClusterMap) -> bool {
+        map.caches.iter().all(|cache| self.plan(cache.id).is_some_and(|plan| is_reached(cache, plan)))
+    }
+
+    /// The plans, to be fitted to the members' room. `sizes` has those of each of the map's caches.
+    pub fn subjects<'a>(&'a mut self, map: &'a ClusterMap, sizes: &'a [Cow<[Size]>]) -> Vec<Subject<'a>> {
+        let subject = |(&id, target): (&CacheId, &'a mut Target)| {
+            let (cache, sizes) = map.caches.iter().zip(sizes).find(|(cache, _)| cache.id == id)?;
+            let Target { candidates, rules, plan, .. } = target;
+            Some(Subject { candidates, rules, partitions: &cache.partitions, sizes, plan })
+        };
+        self.all.iter_mut().filter_map(subject).collect()
     }
 
     /// Has busy partitions change places with quiet ones, when that is due.
     pub fn even_out(&mut self, map: &ClusterMap, sessions: &Sessions, now: Time) {
         let with_targets = || map.caches.iter().filter_map(|cache| Some((cache, self.all.get(&cache.id)?)));
-        let is_there = |(now, meant): (&Partition, &Owners)| {
-            now.primary() == meant.first().copied() && now.holders().count() == meant.len()
-        };
         let is_calm = |(cache, target): (&Cache, &Target)| {
             let is_stable = target.rules.rebalance && target.absent.is_empty();
-            is_stable && cache.partitions.iter().zip(&target.plan.partitions).all(is_there)
+            is_stable && is_reached(cache, &target.plan)
         };
         if !self.exchanger.is_due(map, sessions, || with_targets().all(is_calm), now) {
             return;
@@ -106,6 +132,13 @@ impl Targets {
             plans.into_iter().for_each(|all| all.swap(busy.partition.index(), quiet.partition.index()));
         }
     }
+}
+
+fn is_reached(cache: &Cache, plan: &Plan) -> bool {
+    let is_there = |(now, meant): (&Partition, &Owners)| {
+        now.primary() == meant.first().copied() && now.holders().count() == meant.len()
+    };
+    cache.partitions.iter().zip(&plan.partitions).all(is_there)
 }
 
 /// The holders that the planner should try to keep. While a move is under way there is one too many, and the last
@@ -135,6 +168,9 @@ fn candidates(
         let mut weights = Weights::of(&condition, &cache.settings.placement, usual);
         if prospect == Prospect::Held && weights.admission == Admission::Open {
             weights.admission = Admission::Closed;
+        }
+        if member.dedicated && inputs.dedicated.replicas == 0 {
+            weights.lead *= STAND_BY;
         }
         Some(Candidate {
             id: member.id,

@@ -31,7 +31,7 @@ impl Cluster {
                 settings,
                 regions: Vec::new(),
             }],
-            pods: BTreeMap::new(),
+            ..Inputs::default()
         };
         let coordinator = Coordinator::new(ClusterMap::default(), inputs.clone(), Time(0));
         let (loads, frozen, silent) = Default::default();

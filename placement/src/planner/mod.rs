@@ -1,10 +1,12 @@
 //! Decides which members should hold each partition of one cache.
 //!
 //! In order of rank: copies are spread as well as the topology allows, members hold their fair share, and as few
-//! copies as possible move. Among equal choices it takes a member that a probe finds.
+//! copies as possible move. Among equal choices it takes a member that a probe finds. This counts copies alone, and
+//! [`fit`] then holds the plans to the bytes that members have room for.
 
 mod balance;
 mod board;
+pub mod fit;
 mod layout;
 mod lowest;
 mod paths;
@@ -54,6 +56,17 @@ pub struct Plan {
     pub pending: Vec<PartitionId>,
 }
 
+impl Plan {
+    fn new(partitions: Vec<Owners>, rules: &Rules, candidates: &[Candidate]) -> Self {
+        let wanted = rules.copies.unwrap_or(candidates.len().max(1));
+        let mut pending = Vec::new();
+        for (number, owners) in (0..).zip(&partitions) {
+            pending.extend(std::iter::repeat_n(PartitionId(number), wanted.saturating_sub(owners.len())));
+        }
+        Self { partitions, pending }
+    }
+}
+
 /// `previous` has the present holders of each partition. Those that are not candidates lose their copy.
 pub fn plan(candidates: &[Candidate], rules: &Rules, previous: &[Owners]) -> Plan {
     plan_around(candidates, rules, previous, &BTreeSet::new())
@@ -75,9 +88,5 @@ pub fn plan_around(
         }
         None => spread::replicate(&mut board),
     }
-    let partitions = primaries::choose(&board);
-    let wanted = rules.copies.unwrap_or(candidates.len().max(1));
-    let short =
-        (0..).zip(&partitions).map(|(number, owners)| (PartitionId(number), wanted.saturating_sub(owners.len())));
-    Plan { pending: short.flat_map(|(partition, count)| std::iter::repeat_n(partition, count)).collect(), partitions }
+    Plan::new(primaries::choose(&board), rules, candidates)
 }

@@ -2,7 +2,10 @@
 
 use larder_placement::{Cache, Protocol, Report};
 
-use crate::protocol::{copies::Copies, post::Post, primary::Primary};
+use crate::{
+    holdings::holdings,
+    protocol::{copies::Copies, post::Post, primary::Primary},
+};
 
 /// Sums over the copies of one cache.
 #[derive(Clone, Copy, Debug, Default)]
@@ -74,6 +77,7 @@ pub fn report(post: &Post, copies: &Copies) -> Report {
         refused: peers.refused(),
         heard: peers.heard(map, post.now.time),
         protocol: Protocol::LATEST,
+        holdings: Some(holdings(map, copies)),
         ..Report::default()
     };
     let mut lasting = 0;

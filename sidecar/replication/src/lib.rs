@@ -5,6 +5,7 @@
 mod config;
 mod contacts;
 mod figures;
+mod holdings;
 mod member;
 mod memory;
 mod message;

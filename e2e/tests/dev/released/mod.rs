@@ -80,6 +80,7 @@ fn inputs(map: &ClusterMap) -> Inputs {
         failure_timeout: map.failure_timeout,
         caches: map.caches.iter().map(cache).collect(),
         pods: map.members.iter().map(pod).collect(),
+        ..Inputs::default()
     }
 }
 
