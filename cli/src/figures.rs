@@ -20,6 +20,15 @@ pub struct Remarks {
     pub spanning: Vec<Spanning>,
     #[serde(default)]
     pub busiest: Vec<Busy>,
+    /// Those of the cache's cluster.
+    pub needs: Option<Needs>,
+}
+
+/// How many members the data needs, for all its copies and for one.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Needs {
+    pub members_needed: u32,
+    pub fewest_members: u32,
 }
 
 /// By the caches' names.

@@ -11,6 +11,8 @@ use anyhow::{Context, bail};
 use serde::{Deserialize, Serialize};
 
 pub const MEMBERS: &str = "members.json";
+/// As [`MEMBERS`], for the members that have no application.
+pub const DEDICATED: &str = "dedicated.json";
 pub const MAP: &str = "map";
 /// What would be in the status of each cache and its TierPolicy.
 pub const REMARKS: &str = "remarks.json";
@@ -50,7 +52,7 @@ impl Folder {
 
     /// Removes what speaks only of a running cluster. Stores and logs stay.
     pub fn tidy(&self) {
-        [MEMBERS, MAP, REMARKS, REQUESTS].iter().for_each(|name| _ = fs::remove_file(self.0.join(name)));
+        [MEMBERS, DEDICATED, MAP, REMARKS, REQUESTS].iter().for_each(|name| _ = fs::remove_file(self.0.join(name)));
     }
 
     /// Replaces a file at one stroke. Only its owner can read it.
@@ -62,8 +64,12 @@ impl Folder {
         Ok(path)
     }
 
+    /// The application's, and then the dedicated ones.
     pub fn read_members(&self) -> Vec<Listing> {
-        serde_json::from_slice(&fs::read(self.0.join(MEMBERS)).unwrap_or_default()).unwrap_or_default()
+        let read = |name: &str| -> Vec<Listing> {
+            serde_json::from_slice(&fs::read(self.0.join(name)).unwrap_or_default()).unwrap_or_default()
+        };
+        [read(MEMBERS), read(DEDICATED)].concat()
     }
 
     pub fn read_remarks(&self) -> crate::figures::AllRemarks {

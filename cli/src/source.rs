@@ -10,7 +10,7 @@ use kube::{
     api::ListParams,
     config::{KubeConfigOptions, Kubeconfig},
 };
-use larder_crds::{CLUSTER_LABEL, NamedCache, TierPolicy};
+use larder_crds::{CLUSTER_LABEL, CacheCluster, NamedCache, TierPolicy};
 use larder_operator::{
     kubernetes::{MAP_KEY, admin_port, map_name},
     status,
@@ -23,7 +23,7 @@ use tokio::{
 };
 
 use crate::{
-    figures::{AllFigures, AllRemarks, Figures, Remarks},
+    figures::{AllFigures, AllRemarks, Figures, Needs, Remarks},
     folder::Folder,
 };
 
@@ -103,7 +103,7 @@ impl Source {
         .await
     }
 
-    /// On Kubernetes this takes the right to list NamedCaches and TierPolicies. Without it there are none.
+    /// On Kubernetes this takes the right to list NamedCaches, TierPolicies and CacheClusters. Without it there are none.
     pub async fn remarks(&self) -> AllRemarks {
         match &self.state_dir {
             Some(path) => Folder(path.clone()).read_remarks(),
@@ -114,12 +114,19 @@ impl Source {
     async fn read_policies(&self) -> anyhow::Result<AllRemarks> {
         let (client, all) = (self.client().await?, ListParams::default());
         let policies = Api::<TierPolicy>::default_namespaced(client.clone()).list(&all).await?.items;
+        let clusters = Api::<CacheCluster>::default_namespaced(client.clone()).list(&all).await;
+        let clusters = clusters.map(|list| list.items).unwrap_or_default();
+        let needs = |name: &str| {
+            let status = clusters.iter().find(|cluster| cluster.name_any() == name)?.status.as_ref()?;
+            Some(Needs { members_needed: status.members_needed?, fewest_members: status.fewest_members? })
+        };
         let of = |cache: NamedCache| {
             let policy = policies.iter().find(|policy| Some(policy.name_any()) == cache.spec.tier_policy);
             let troubles = policy.and_then(|policy| policy.status.as_ref()).map(status::troubles).unwrap_or_default();
+            let needs = needs(&cache.spec.cluster);
             let (name, status) = (cache.name_any(), cache.status.unwrap_or_default());
             let (spanning, busiest) = (status.spanning.unwrap_or_default(), status.busiest.unwrap_or_default());
-            (name, Remarks { troubles, spanning, busiest })
+            (name, Remarks { troubles, spanning, busiest, needs })
         };
         Ok(Api::<NamedCache>::default_namespaced(client).list(&all).await?.into_iter().map(of).collect())
     }

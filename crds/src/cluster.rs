@@ -23,6 +23,7 @@ use crate::{CacheClusterStatus, PodTemplate, Quantity, Span};
     doc = "The pods that hold a set of caches. The operator makes one with default settings for a NamedCache that has none.",
     printcolumn = r#"{"name": "Ready", "type": "string", "jsonPath": ".status.conditions[?(@.type==\"Ready\")].status"}"#,
     printcolumn = r#"{"name": "Members", "type": "integer", "jsonPath": ".status.members"}"#,
+    printcolumn = r#"{"name": "Needs", "type": "integer", "jsonPath": ".status.membersNeeded", "priority": 1}"#,
     printcolumn = r#"{"name": "Phase", "type": "string", "jsonPath": ".status.phase"}"#,
     printcolumn = r#"{"name": "Age", "type": "date", "jsonPath": ".metadata.creationTimestamp"}"#,
     validation = Rule::new("self.metadata.name.matches('^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$')")
@@ -49,15 +50,34 @@ pub struct CacheClusterSpec {
     pub dedicated: Dedicated,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, JsonSchema, Serialize, Deserialize)]
-#[serde(default)]
+#[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
 pub struct Dedicated {
-    /// How many. They take over the copies of the application's pods when those all leave. `kubectl scale` sets this.
+    /// How many always run, and add to the cluster's room. `kubectl scale` sets this.
     #[schemars(range(min = 0, max = 1000))]
     pub replicas: u32,
+    /// How many more the operator may start while the application's pods cannot hold the data. They only replace room
+    /// that has gone, or give an only pod's data its second copy. With 0 it starts none.
+    #[schemars(range(min = 0, max = 1000))]
+    pub max_automatic: u32,
     /// Settings for their pods, as in a Deployment. A change replaces the pods one by one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub template: Option<PodTemplate>,
+}
+
+impl Default for Dedicated {
+    fn default() -> Self {
+        Self { replicas: 0, max_automatic: 100, template: None }
+    }
+}
+
+impl CacheClusterSpec {
+    /// The memory limit of a dedicated member.
+    pub fn dedicated_memory(&self) -> Quantity {
+        let metadata = self.dedicated.template.as_ref().and_then(|template| template.metadata.as_ref());
+        let asked = metadata.and_then(|metadata| metadata.annotations.get(crate::MEMORY_ANNOTATION));
+        asked.map_or_else(|| self.memory.clone(), |memory| Quantity(memory.clone()))
+    }
 }
 
 impl Default for CacheClusterSpec {

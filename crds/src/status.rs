@@ -27,7 +27,13 @@ pub struct CacheClusterStatus {
     pub draining: Option<u32>,
     /// Members that are out of reach.
     pub down: Option<u32>,
-    /// The pods of dedicated members.
+    /// How many members of the present size the data needs for all its copies, with headroom for writes.
+    pub members_needed: Option<u32>,
+    /// How many it needs for one copy. With fewer, data is lost.
+    pub fewest_members: Option<u32>,
+    /// How many dedicated members the operator has asked for by itself.
+    pub automatic_replicas: Option<u32>,
+    /// The pods of all dedicated members.
     pub dedicated_replicas: Option<u32>,
     /// The label selector for them.
     pub dedicated_selector: Option<String>,

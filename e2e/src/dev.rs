@@ -161,6 +161,15 @@ impl Dev {
         serde_json::from_slice(&fs::read(self.path("state/members.json")).unwrap()).unwrap()
     }
 
+    pub fn dedicated(&self) -> Vec<Member> {
+        serde_json::from_slice(&fs::read(self.path("state/dedicated.json")).unwrap()).unwrap()
+    }
+
+    /// The share of the application's members' budgets that is in use.
+    pub fn fullness(&self) -> f64 {
+        crate::fill::fullness(self.members().iter().map(|member| http(&member.admin, "GET /metrics HTTP/1.1", b"").1))
+    }
+
     /// Runs `larder` with these arguments against this cluster.
     pub fn ask(&self, args: &[&str]) -> Result<String, String> {
         run(larder().args(args).arg("--state-dir").arg(self.path("state")))
@@ -206,13 +215,14 @@ impl Dev {
         self.ask(&["dev", "scale", &members.to_string()]).unwrap();
     }
 
-    /// Waits until exactly that many members are up and every copy is in sync on them.
+    /// Waits until exactly that many of the application's members are up, and every copy is in sync.
     pub fn wait_healed(&self, members: usize) {
         wait_until("the copies to be rebuilt", || {
             let status = self.json(&["status"]);
             let is_whole =
                 |cache: &Value| cache["copiesInSync"] == cache["copiesWanted"] && cache["partitionsMoving"] == 0;
-            status["members"].as_array().unwrap().iter().filter(|member| member["state"] == "up").count() == members
+            let is_up = |member: &&Value| member["state"] == "up" && member["dedicated"] == false;
+            status["members"].as_array().unwrap().iter().filter(is_up).count() == members
                 && status["caches"].as_array().unwrap().iter().all(is_whole)
                 && self.members().len() == members
         });

@@ -4,6 +4,7 @@
 pub mod apps;
 pub mod chart;
 pub mod dev;
+pub mod fill;
 pub mod flood;
 pub mod keys;
 pub mod kinds;

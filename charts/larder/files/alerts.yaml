@@ -19,6 +19,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.cache_namespace }}/{{ $labels.cache }} would lose data with a zone. Spread its pods."
+      - alert: LarderNoMemberToSpare
+        expr: larder_cluster_members_needed > 1 and larder_cluster_members_needed >= (larder_cluster_storage_members > 0)
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The data of {{ $labels.cache_namespace }}/{{ $labels.cache_cluster }} needs {{ $value }} members for all its copies, and has none to spare. Add pods or memory before you scale in."
       - alert: LarderManyExceptions
         expr: larder_cache_exceptions > larder_cache_copies_wanted / 10
         for: 30m

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use tonic::Status;
 
-use crate::figures::{AllRemarks, Remarks};
+use crate::figures::{AllRemarks, Needs, Remarks};
 use crate::folder::{Folder, MAP, REMARKS};
 
 /// The folder's lock makes this the only writer, so every write is a successful compare-and-swap.
@@ -61,6 +61,10 @@ fn remarks(summary: &Summary) -> AllRemarks {
         troubles: troubles(cache),
         spanning: status::spanning(cache, summary),
         busiest: status::busiest(cache, summary),
+        needs: Some(Needs {
+            members_needed: summary.capacity.members_needed,
+            fewest_members: summary.capacity.fewest_members,
+        }),
     };
     summary.map.caches.iter().map(|cache| (cache.name.clone(), of(cache))).collect()
 }

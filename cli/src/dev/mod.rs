@@ -1,6 +1,7 @@
 //! `larder dev`: the operator's coordinator and real sidecar processes, on loopback.
 
 mod backend;
+mod dedicated;
 mod member;
 mod requests;
 mod supervisor;

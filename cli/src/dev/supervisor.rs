@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Context, bail};
 use larder_operator::{authority::Authority, cluster::Cluster, control, resolve::Resolved};
-use larder_placement::MemberState;
+use larder_placement::{ClusterMap, MemberState};
 use tokio::{
     net::TcpListener,
     signal::unix::{SignalKind, signal},
@@ -19,12 +19,13 @@ use tokio::{
 use super::{
     Args,
     backend::{FolderBackend, Tokens},
-    member::{self, Launcher, Member, Wanted},
+    dedicated::{self, Dedicated},
+    member::{self, GRACE, Launcher, Member, Wanted},
     requests::{self, Request},
     say,
     watched::Watched,
 };
-use crate::folder::{self, Folder, Listing, MEMBERS};
+use crate::folder::{self, DEDICATED, Folder, Listing, MEMBERS};
 use crate::show;
 
 const TICK: Duration = Duration::from_millis(20);
@@ -35,13 +36,17 @@ struct Supervisor {
     launcher: Launcher,
     backend: Arc<FolderBackend>,
     tokens: Arc<Tokens>,
+    /// The application's.
     members: Vec<Member>,
+    dedicated: Dedicated,
+    /// Everything is being drained, so no dedicated member is started.
+    is_stopping: bool,
     port: u16,
     zones: u16,
     revision: u32,
     used_names: HashSet<String>,
-    /// What `members.json` has. `None` until the cluster has first settled.
-    listed: Option<Vec<Listing>>,
+    /// What `members.json` and `dedicated.json` have. `None` until the cluster has first settled.
+    listed: Option<[Vec<Listing>; 2]>,
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
@@ -67,7 +72,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             () = stop() => Err(anyhow::anyhow!("interrupted, so changes may not have reached their store")),
         };
     }
-    for member in &mut supervisor.members {
+    for member in supervisor.members.iter_mut().chain(&mut supervisor.dedicated.members) {
         member.kill().await;
     }
     folder.tidy();
@@ -76,6 +81,10 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 
 fn check_free(port: u16) -> std::io::Result<()> {
     std::net::TcpListener::bind((Ipv4Addr::LOCALHOST, port)).map(drop)
+}
+
+fn lost_partitions(before: &ClusterMap, map: &ClusterMap) -> usize {
+    map.caches.iter().filter_map(|cache| Some(cache.restarted_since(before.cache(cache.id)?))).sum()
 }
 
 impl Supervisor {
@@ -107,6 +116,8 @@ impl Supervisor {
             backend,
             tokens,
             members: Vec::new(),
+            dedicated: Dedicated::default(),
+            is_stopping: false,
             port: args.port,
             zones: args.zones,
             revision: 0,
@@ -128,28 +139,70 @@ impl Supervisor {
         let (folder, mut deaths) = (&self.launcher.folder, Vec::new());
         self.manifest.reread(folder);
         self.members.retain_mut(|member| member.reap().map(|ended| deaths.extend(ended.err())).is_none());
+        let earlier_deaths = deaths.len();
+        self.dedicated.members.retain_mut(|member| member.reap().map(|ended| deaths.extend(ended.err())).is_none());
+        if deaths.len() > earlier_deaths {
+            self.dedicated.note_failure();
+        }
         deaths.iter().for_each(|death| eprintln!("larder: {death}"));
         let mut resolved = self.manifest.resources.resolve(&self.manifest.cluster, Some(&folder.0));
         resolved.inputs.pods =
             self.members.iter().map(|m| (m.listing.name.clone(), m.pod(&resolved, self.revision))).collect();
+        let dedicated: Vec<_> = self.dedicated.pods(&resolved, self.revision).collect();
+        resolved.inputs.pods.extend(dedicated);
+        if self.is_stopping {
+            resolved.inputs.dedicated = Default::default();
+        }
         self.tokens.members.lock().retain(|_, name| resolved.inputs.pods.contains_key(name));
         if *self.resolved() != resolved {
             self.backend.inputs.send_replace(Arc::new(resolved));
         }
-        if self
-            .listed
-            .as_ref()
-            .is_some_and(|listed| !listed.iter().eq(self.members.iter().map(|member| &member.listing)))
-        {
+        if !self.is_stopping {
+            self.tend_dedicated().await;
+        }
+        if self.listed.as_ref().is_some_and(|listed| *listed != self.listings()) {
             self.list()?;
         }
         sleep(TICK).await;
         Ok(deaths)
     }
 
+    fn listings(&self) -> [Vec<Listing>; 2] {
+        [&self.members, &self.dedicated.members].map(|all| all.iter().map(|member| member.listing.clone()).collect())
+    }
+
     fn list(&mut self) -> anyhow::Result<()> {
-        let listed = self.listed.insert(self.members.iter().map(|member| member.listing.clone()).collect());
-        self.launcher.folder.write(MEMBERS, &serde_json::to_vec_pretty(listed)?).map(drop)
+        let [members, dedicated] = self.listed.insert(self.listings());
+        self.launcher.folder.write(DEDICATED, &serde_json::to_vec_pretty(dedicated)?)?;
+        self.launcher.folder.write(MEMBERS, &serde_json::to_vec_pretty(members)?).map(drop)
+    }
+
+    fn dedicated_wanted(&self) -> usize {
+        dedicated::wanted(&self.resolved(), &self.backend.summary.lock().map)
+    }
+
+    async fn tend_dedicated(&mut self) {
+        let wanted = self.dedicated_wanted();
+        while let Some(slot) = self.dedicated.next_slot(wanted, self.revision) {
+            let all = || self.staying().chain(self.dedicated.members.iter().filter(|member| member.leaving.is_none()));
+            let zone = self.emptiest_zone(all());
+            let memory = self.resolved().inputs.dedicated.memory;
+            match self.start(&dedicated::name(slot), slot, zone, 0, memory).await {
+                Ok(member) => self.dedicated.members.push(member),
+                Err(error) => {
+                    eprintln!("larder: a dedicated member cannot start: {error:#}");
+                    self.dedicated.note_failure();
+                }
+            }
+        }
+        let map = self.backend.summary.lock().map.clone();
+        self.dedicated.drain_surplus(wanted, self.revision, &map);
+    }
+
+    /// The zone that has the fewest of those members of the present revision.
+    fn emptiest_zone<'a>(&self, members: impl Iterator<Item = &'a Member>) -> u16 {
+        let zones: Vec<u16> = members.filter(|member| member.revision == self.revision).map(|it| it.zone).collect();
+        (0..self.zones).min_by_key(|zone| zones.iter().filter(|other| *other == zone).count()).unwrap_or(0)
     }
 
     /// Starts a member on the lowest free port, in the zone that has the fewest of its revision.
@@ -159,24 +212,24 @@ impl Supervisor {
         };
         let mut free = (0..1000).filter(|&slot| self.members.iter().all(|member| member.slot != slot));
         let (slot, port) = free.find_map(|slot| Some((slot, port(slot)?))).context("no port is free above --port")?;
-        let peers =
-            |zone: u16| self.staying().filter(|member| (member.zone, member.revision) == (zone, self.revision)).count();
-        let zone = (0..self.zones).min_by_key(|&zone| peers(zone)).unwrap_or(0);
-        // A name is also a pod's UID, so none is used twice.
-        let (cluster, token) = (&self.manifest.cluster, folder::secret()?);
-        let mut names =
-            (1..).map(|life| if life == 1 { format!("{cluster}-{slot}") } else { format!("{cluster}-{slot}.{life}") });
-        let name = names.find(|name| !self.used_names.contains(name)).unwrap_or_default();
-        self.used_names.insert(name.clone());
-        self.tokens.members.lock().insert(token.clone(), name.clone());
-        let (memory, cpu) = (self.resolved().spec.memory.parse().unwrap_or_default(), self.resolved().spec.cpu);
-        self.members.push(
-            self.launcher
-                .start(Wanted { name, slot, zone, revision: self.revision, port, memory, cpu }, &token)
-                .await?,
-        );
+        let zone = self.emptiest_zone(self.staying());
+        let memory = self.resolved().spec.memory.parse().unwrap_or_default();
+        let member = self.start(&slot.to_string(), slot, zone, port, memory).await?;
+        self.members.push(member);
         self.members.sort_by_key(|member| member.slot);
         Ok(())
+    }
+
+    async fn start(&mut self, label: &str, slot: u16, zone: u16, port: u16, memory: u64) -> anyhow::Result<Member> {
+        // A name is also a pod's UID, so none is used twice.
+        let stem = format!("{}-{label}", self.manifest.cluster);
+        let mut names = (1..).map(|life| if life == 1 { stem.clone() } else { format!("{stem}.{life}") });
+        let name = names.find(|name| !self.used_names.contains(name)).unwrap_or_default();
+        self.used_names.insert(name.clone());
+        let token = folder::secret()?;
+        self.tokens.members.lock().insert(token.clone(), name.clone());
+        let cpu = self.resolved().spec.cpu;
+        self.launcher.start(Wanted { name, slot, zone, revision: self.revision, port, memory, cpu }, &token).await
     }
 
     /// Whether every process is a member that has the latest map, and that map is as planned.
@@ -190,7 +243,9 @@ impl Supervisor {
                 .is_some_and(|report| report.epoch == summary.map.epoch && report.unsettled.is_empty())
         };
         summary.settled_for.as_ref().is_some_and(|inputs| Arc::ptr_eq(inputs, &self.resolved()))
-            && live.len() == self.members.len()
+            && live.len() == self.members.len() + self.dedicated.members.len()
+            && self.dedicated.is_done(dedicated::wanted(&self.resolved(), &summary.map), self.revision)
+            && !summary.capacity.is_growing
             && live.iter().all(|member| member.state == MemberState::Up && is_current(&member.id))
             && (live.is_empty() || summary.health.values().all(|health| health.is_settled()))
     }
@@ -199,6 +254,8 @@ impl Supervisor {
     /// revision have settled.
     async fn converge(&mut self, replicas: usize) -> anyhow::Result<()> {
         let began = Instant::now();
+        let before = self.backend.summary.lock().map.clone();
+        let mut overran = false;
         while began.elapsed() < SETTLE_TIMEOUT {
             let current = |all: &Self| all.staying().filter(|member| member.revision == all.revision).count();
             while current(self) < replicas && self.members.len() < replicas + replicas.div_ceil(4) {
@@ -220,10 +277,17 @@ impl Supervisor {
                 .filter(|m| m.leaving.is_none() && m.revision == revision)
                 .take(excess)
                 .for_each(Member::drain);
+            overran |=
+                self.members.iter().any(|member| member.leaving.is_some_and(|at| at.elapsed() > GRACE - 10 * TICK));
             if let Some(death) = self.tick().await?.pop().filter(|_| self.listed.is_none()) {
                 bail!("{death}");
             }
             if self.members.len() == replicas && current(self) == replicas && self.is_settled() {
+                let lost = lost_partitions(&before, &self.backend.summary.lock().map);
+                anyhow::ensure!(
+                    !overran || lost == 0,
+                    "{lost} partitions were not handed over within {GRACE:?}, and keep only what is in a store"
+                );
                 return Ok(());
             }
         }
@@ -247,9 +311,19 @@ impl Supervisor {
             let Ok((request, reply)) = requests.try_recv() else { continue };
             let replicas = if let Request::Scale(replicas) = request { replicas } else { self.staying().count() };
             self.revision += u32::from(matches!(request, Request::Rollout));
-            let outcome =
-                self.converge(replicas).await.map(|()| format!("{replicas} members, and every copy is in place."));
+            let outcome = self.converge(replicas).await.map(|()| self.describe());
             _ = reply.send(outcome.map_err(|error| format!("{error:#}")));
+        }
+    }
+
+    fn describe(&self) -> String {
+        let members = match self.dedicated.members.len() {
+            0 => format!("{} members", self.members.len()),
+            dedicated => format!("{} members and {dedicated} dedicated ones", self.members.len()),
+        };
+        match self.backend.summary.lock().health.values().map(|health| health.pending).sum::<usize>() {
+            0 => format!("{members}, and every copy is in place."),
+            pending => format!("{members}. {pending} copies fit on no member."),
         }
     }
 
@@ -266,9 +340,10 @@ impl Supervisor {
     }
 
     async fn drain_all(&mut self) -> anyhow::Result<()> {
-        self.members.iter_mut().for_each(Member::drain);
+        self.is_stopping = true;
+        self.members.iter_mut().chain(&mut self.dedicated.members).for_each(Member::drain);
         let mut deaths = 0;
-        while !self.members.is_empty() {
+        while !self.members.is_empty() || !self.dedicated.members.is_empty() {
             deaths += self.tick().await?.len();
         }
         anyhow::ensure!(

@@ -142,7 +142,7 @@ pub fn status(map: &ClusterMap, figures: &AllFigures, remarks: &AllRemarks) -> S
             health.exceptions.to_string(),
             survives.into(),
         ]);
-        let Remarks { troubles, spanning, busiest } = remarks.get(&cache.name).cloned().unwrap_or_default();
+        let Remarks { troubles, spanning, busiest, .. } = remarks.get(&cache.name).cloned().unwrap_or_default();
         let unpinned =
             health.unpinned.iter().map(|region| format!("A primary of the region {region} is outside its domain."));
         let warnings: Vec<String> = status::separated(map, cache, &health)
@@ -174,9 +174,14 @@ pub fn status(map: &ClusterMap, figures: &AllFigures, remarks: &AllRemarks) -> S
             "busiest": busiest,
         }));
     }
+    let needs = map.caches.iter().find_map(|cache| remarks.get(&cache.name)?.needs);
+    if let Some(needs) = needs.filter(|needs| needs.members_needed > 0) {
+        _ = writeln!(notes, "{}", status::needs(needs.members_needed, needs.fewest_members));
+    }
     let members = members.into_iter().map(|member| {
         let (mut json, [copies, primaries, _]) = (member_json(map, member), shares.get(&member.id).copied().unwrap_or_default());
         (json["state"], json["copies"], json["primaries"]) = (state(member).into(), copies.into(), primaries.into());
+        json["dedicated"] = member.dedicated.into();
         if let Some(it) = figures.get(&member.name).filter(|_| member.is_live()) {
             json["load"] = json!({
                 "memory": it.memory(), "requestsPerSecond": it.requests_per_second(), "hitRatio": it.hit_ratio(), "backlog": it.backlog(),
@@ -187,6 +192,11 @@ pub fn status(map: &ClusterMap, figures: &AllFigures, remarks: &AllRemarks) -> S
     let busiest = busiest(map, remarks).map(|rows| format!("\n{}", table(rows))).unwrap_or_default();
     Shown {
         text: format!("{}\n{}{notes}{busiest}", table(tree.rows), table(rows)),
-        json: json!({"members": members.collect::<Vec<_>>(), "caches": caches}),
+        json: json!({
+            "members": members.collect::<Vec<_>>(),
+            "caches": caches,
+            "membersNeeded": needs.map(|needs| needs.members_needed),
+            "fewestMembers": needs.map(|needs| needs.fewest_members),
+        }),
     }
 }

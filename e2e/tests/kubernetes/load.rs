@@ -122,15 +122,15 @@ impl<'a> Load<'a> {
         let is_whole = |pods: &Vec<Pod>| {
             pods.len() == count && pods.iter().all(|pod| pod.object["metadata"]["deletionTimestamp"].is_null())
         };
-        let pods = wait_for("the old pods to end", || Some(self.namespace.pods()).filter(is_whole));
-        self.namespace.wait_settled(count);
+        let pods = wait_for("the old pods to end", || Some(self.namespace.app_pods()).filter(is_whole));
+        self.namespace.wait_app_settled(count);
         self.wait_for_progress(&pods);
         pods
     }
 
     /// Stops the work, checks the keys that were written before it, and reads those that it worked on.
     pub fn finish(mut self) -> Records {
-        let pods = self.namespace.pods();
+        let pods = self.namespace.app_pods();
         pods.iter().for_each(|pod| self.namespace.signal(pod, "-USR1", "larder-load"));
         wait_until("the last records", || {
             self.collect();

@@ -4,6 +4,7 @@ mod admission;
 mod api;
 mod benchmark;
 mod bundled;
+mod capacity;
 mod clouds;
 mod crowd;
 mod diagnosis;

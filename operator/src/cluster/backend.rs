@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use async_trait::async_trait;
-use larder_coordinator::{Health, Tenure};
+use larder_coordinator::{Capacity, Health, Tenure};
 use larder_placement::{CacheId, ClusterMap, Member, MemberId, Report, StoreReport};
 use tokio::sync::watch;
 
@@ -41,6 +41,7 @@ pub trait Backend: Send + Sync + 'static {
 pub struct Summary {
     pub map: Arc<ClusterMap>,
     pub health: BTreeMap<CacheId, Health>,
+    pub capacity: Capacity,
     pub reports: BTreeMap<MemberId, Report>,
     /// The inputs that the map was made from, and that call for no further change right now.
     pub settled_for: Option<Arc<Resolved>>,

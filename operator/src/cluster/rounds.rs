@@ -289,6 +289,7 @@ impl Rounds {
         let summary = Summary {
             map: coordinator.map().clone(),
             health: coordinator.map().caches.iter().map(|cache| (cache.id, coordinator.health(cache))).collect(),
+            capacity: coordinator.capacity(),
             reports: coordinator.reports().map(|(id, report)| (id, report.clone())).collect(),
             settled_for,
             failure: self.failure.clone(),

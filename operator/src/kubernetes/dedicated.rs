@@ -1,6 +1,8 @@
 //! A cluster's storage-only members: a Deployment and its disruption budget, both owned by the CacheCluster.
 
-use k8s_openapi::api::{apps::v1::Deployment, policy::v1::PodDisruptionBudget};
+use std::sync::Arc;
+
+use k8s_openapi::api::{apps::v1::Deployment, core::v1::Pod, policy::v1::PodDisruptionBudget};
 use kube::{
     Api, Client, ResourceExt,
     api::{Patch, PatchParams},
@@ -11,6 +13,7 @@ use serde_json::{Value, json};
 use super::{
     MANAGER,
     inject::{Injector, Refusal, Size},
+    pods::SCHEDULED,
 };
 
 pub const DEDICATED_LABEL: &str = "larder.dev/dedicated";
@@ -31,13 +34,18 @@ fn overlay(pod: &mut Value, settings: Value) {
     }
 }
 
-/// Why the Deployment cannot make its pods, as for want of their ServiceAccount.
-pub fn failure(deployment: &Deployment) -> Option<String> {
-    let mut conditions = deployment.status.as_ref()?.conditions.iter().flatten();
-    conditions.find(|it| it.type_ == "ReplicaFailure" && it.status == "True")?.message.clone()
+/// Why the Deployment cannot make its pods, as for a quota, or why no node takes one. `pods` are the cluster's.
+pub fn failure(deployment: &Deployment, pods: &[Arc<Pod>]) -> Option<String> {
+    let mut conditions = deployment.status.iter().flat_map(|status| status.conditions.iter().flatten());
+    if let Some(refusal) = conditions.find(|it| it.type_ == "ReplicaFailure" && it.status == "True") {
+        return refusal.message.clone();
+    }
+    let dedicated = pods.iter().filter(|pod| pod.labels().contains_key(DEDICATED_LABEL));
+    let conditions = dedicated.filter_map(|pod| pod.status.as_ref()?.conditions.as_ref()).flatten();
+    conditions.filter(|it| it.type_ == SCHEDULED && it.status == "False").filter_map(|it| it.message.clone()).min()
 }
 
-fn objects(cluster: &CacheCluster, injector: &Injector, size: &Size) -> Result<[Value; 2], Refusal> {
+fn objects(cluster: &CacheCluster, replicas: u32, injector: &Injector, size: &Size) -> Result<[Value; 2], Refusal> {
     let (labels, selector) = (
         json!({CLUSTER_LABEL: cluster.name_any(), DEDICATED_LABEL: cluster.name_any()}),
         json!({"matchLabels": {DEDICATED_LABEL: cluster.name_any()}}),
@@ -55,7 +63,10 @@ fn objects(cluster: &CacheCluster, injector: &Injector, size: &Size) -> Result<[
     };
     // The scheduler gives no score to a node that lacks one key, so levels such as region are left to anti-affinity.
     let levels = || cluster.spec.topology.levels.iter();
-    let apart = |level: &larder_crds::Level| json!({"weight": 100, "podAffinityTerm": {"topologyKey": level.node_label, "labelSelector": selector}});
+    let apart = |level: &larder_crds::Level| {
+        let members = json!({"matchLabels": {CLUSTER_LABEL: cluster.name_any()}});
+        json!({"weight": 100, "podAffinityTerm": {"topologyKey": level.node_label, "labelSelector": members}})
+    };
     let mut pod = json!({
         "automountServiceAccountToken": false,
         "terminationGracePeriodSeconds": 120,
@@ -73,7 +84,7 @@ fn objects(cluster: &CacheCluster, injector: &Injector, size: &Size) -> Result<[
     template["spec"] = pod;
     injector.fill(&mut template, size.clone())?;
     let spec = json!({
-        "replicas": cluster.spec.dedicated.replicas,
+        "replicas": replicas,
         "selector": selector,
         "strategy": {"rollingUpdate": {"maxSurge": 1, "maxUnavailable": 0}},
         "template": template,
@@ -91,16 +102,17 @@ fn objects(cluster: &CacheCluster, injector: &Injector, size: &Size) -> Result<[
 pub async fn apply(
     client: &Client,
     cluster: &CacheCluster,
+    replicas: u32,
     injector: &Injector,
     size: &Size,
     found: Option<&Deployment>,
 ) -> kube::Result<()> {
-    let [mut deployment, budget] = objects(cluster, injector, size).map_err(|it| kube::Error::Service(it.into()))?;
-    let replicas = cluster.spec.dedicated.replicas as i32;
+    let [mut deployment, budget] =
+        objects(cluster, replicas, injector, size).map_err(|it| kube::Error::Service(it.into()))?;
     let digest = format!("{:016x}", xxhash_rust::xxh3::xxh3_64(deployment.to_string().as_bytes()));
     let is_current = |found: &Deployment| {
         found.annotations().get(APPLIED) == Some(&digest)
-            && found.spec.as_ref().and_then(|it| it.replicas) == Some(replicas)
+            && found.spec.as_ref().and_then(|it| it.replicas) == Some(replicas as i32)
     };
     if found.map_or(replicas == 0, is_current) {
         return Ok(());

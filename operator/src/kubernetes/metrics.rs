@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::{Router, extract::State, http::header::CONTENT_TYPE, response::IntoResponse, routing::get};
 use larder_coordinator::Health;
-use larder_placement::{Cache, ClusterMap};
+use larder_placement::{Cache, ClusterMap, MemberState};
 use prometheus_client::{
     metrics::{family::Family, gauge::Gauge},
     registry::Registry,
@@ -12,6 +12,22 @@ use prometheus_client::{
 use tokio::net::TcpListener;
 
 use super::clusters::Clusters;
+use crate::cluster::Summary;
+
+type ClusterFigure = fn(&Summary) -> u32;
+
+const CLUSTER_FIGURES: [(&str, &str, ClusterFigure); 4] = [
+    ("storage_members", "Members that hold data and are not leaving, without the automatic ones", |summary| {
+        let staying = summary.map.members.iter().filter(|member| member.stores() && member.state == MemberState::Up);
+        let (dedicated, others): (Vec<_>, Vec<_>) = staying.partition(|member| member.dedicated);
+        others.len() as u32 + (dedicated.len() as u32).saturating_sub(summary.map.reserve.automatic)
+    }),
+    ("automatic_members", "Dedicated members that the operator has asked for by itself", |summary| {
+        summary.map.reserve.automatic
+    }),
+    ("members_needed", "Members that the data needs for all its copies", |summary| summary.capacity.members_needed),
+    ("fewest_members", "Members that the data needs for one copy", |summary| summary.capacity.fewest_members),
+];
 
 type Figure = fn(&ClusterMap, &Cache, &Health) -> usize;
 
@@ -55,6 +71,14 @@ async fn render(State(clusters): State<Arc<Clusters>>) -> impl IntoResponse {
             }
         }
         registry.register(format!("cache_{name}"), help, family);
+    }
+    for (name, help, figure) in CLUSTER_FIGURES {
+        let family = Family::<Vec<(&str, String)>, Gauge>::default();
+        for ((namespace, cluster), summary) in &summaries {
+            let labels = vec![("cache_namespace", namespace.clone()), ("cache_cluster", cluster.clone())];
+            family.get_or_create(&labels).set(figure(summary).into());
+        }
+        registry.register(format!("cluster_{name}"), help, family);
     }
     let mut text = String::new();
     _ = prometheus_client::encoding::text::encode(&mut text, &registry);

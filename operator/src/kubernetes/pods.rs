@@ -16,6 +16,7 @@ use larder_crds::{CPU_ANNOTATION, MEMORY_ANNOTATION, Quantity, ROLE_ANNOTATION};
 use larder_placement::Role;
 
 use super::{
+    dedicated::DEDICATED_LABEL,
     inject::{CONTAINER, PROGRAM, Size, millis},
     workloads::{Revision, revision},
 };
@@ -25,6 +26,8 @@ use crate::resolve::Resolved;
 const YOUNG: Duration = Duration::from_secs(60);
 /// The condition of a pod that is about to be evicted or preempted.
 pub const DISRUPTION: &str = "DisruptionTarget";
+/// The condition that is false while no node will take a pod.
+pub const SCHEDULED: &str = "PodScheduled";
 
 pub fn sidecar(pod: &Pod) -> Option<&Container> {
     let spec = pod.spec.as_ref()?;
@@ -134,6 +137,7 @@ pub fn convert(
         out.outgoing = revision(pod).is_some_and(|Revision { workload, name }| {
             latest[&workload].values().any(|&made| made > latest[&workload][name])
         });
+        out.dedicated = pod.labels().contains_key(DEDICATED_LABEL);
         out.young = now.duration_since(created(pod)).unsigned_abs() < YOUNG;
         Some((pod.uid()?, out))
     };

@@ -16,7 +16,7 @@ use std::{
 
 use k8s_openapi::api::core::v1::Secret;
 use kube::{Resource, ResourceExt};
-use larder_coordinator::{CacheSpec, Inputs, Pod};
+use larder_coordinator::{CacheSpec, Dedicated, Inputs, Pod};
 use larder_crds::{self as crds, CacheCluster, CacheClusterSpec, CacheRegion, NamedCache, Span, TierPolicy};
 use larder_placement::{
     CacheId, CacheSettings, Eviction, Level, NearCache, Placement, ReadFrom, Replication, Strategy, Topology,
@@ -102,6 +102,11 @@ impl Resources {
         let inputs = Inputs {
             topology: Topology(spec.topology.levels.iter().map(level).collect()),
             failure_timeout: spec.failure_timeout.parse().unwrap_or(Duration::from_secs(2)),
+            dedicated: Dedicated {
+                replicas: spec.dedicated.replicas,
+                max_automatic: spec.dedicated.max_automatic,
+                memory: spec.dedicated_memory().parse().unwrap_or_default(),
+            },
             ..Inputs::default()
         };
         let mut out = Resolved { spec, inputs, discarded: self.discarded(cluster), ..Resolved::default() };

@@ -1,6 +1,7 @@
 //! Puts a cluster's state into words: the status of each resource.
 
 mod busiest;
+mod capacity;
 mod policy;
 mod regions;
 mod spanning;
@@ -12,13 +13,15 @@ use k8s_openapi::{
     apimachinery::pkg::apis::meta::v1::{Condition, Time},
     jiff::Timestamp,
 };
+use kube::ResourceExt;
 use larder_coordinator::{Health, may_join};
-use larder_crds::{CacheClusterStatus, Common, NamedCacheStatus};
+use larder_crds::{CacheCluster, CacheClusterStatus, Common, NamedCacheStatus};
 use larder_placement::{Cache, ClusterMap, Member, MemberState};
 
 pub(crate) use self::surroundings::{Surroundings, map_is_kept, of_unmapped_cache, peers_connect};
 pub use self::{
     busiest::busiest,
+    capacity::needs,
     policy::{of_policy, of_policy_with, troubles},
     regions::{keys_are_at_rest, of_region},
     spanning::spanning,
@@ -73,11 +76,11 @@ pub fn stamp(common: &mut Common, before: Option<&Common>, generation: Option<i6
     }
 }
 
-/// The conditions that held `before`, and have stopped for a reason that a person should hear of.
+/// The conditions that have stopped holding since `before`, or fail for another reason, if a person should hear of it.
 pub fn alarms<'a>(now: &'a [Condition], before: &[Condition]) -> Vec<&'a Condition> {
-    let held = |now: &&Condition| before.iter().any(|was| was.type_ == now.type_ && was.status == "True");
+    let is_news = |now: &&Condition| before.iter().any(|was| was.type_ == now.type_ && was.reason != now.reason);
     let is_usual = |now: &Condition| [COPIES_MOVING, KEYS_MOVING, WARMING_UP].contains(&&*now.reason);
-    now.iter().filter(|now| now.status == "False" && !is_usual(now)).filter(held).collect()
+    now.iter().filter(|now| now.status == "False" && !is_usual(now)).filter(is_news).collect()
 }
 
 pub fn survives<'a>(map: &'a ClusterMap, health: &Health) -> &'a str {
@@ -169,7 +172,7 @@ pub fn of_cache(cluster: &str, cache: &Cache, resolved: &Resolved, summary: &Sum
         .and(serving);
     let pending = unless(health.pending > 0, "CopiesPending", || {
         format!(
-            "{} copies fit on no member. Add pods, lower copies, or relax the placement thresholds.",
+            "{} copies fit on no member. Add pods or memory, lower copies, or relax the placement thresholds.",
             health.pending
         )
     });
@@ -208,7 +211,7 @@ pub fn of_cache(cluster: &str, cache: &Cache, resolved: &Resolved, summary: &Sum
 /// `grace` gives a member's grace period, where that is known. `outdated` names the pods whose sidecar is not as a
 /// new pod's would be, each with what differs.
 pub fn of_cluster(
-    cluster: &str,
+    cluster: &CacheCluster,
     summary: &Summary,
     grace: impl Fn(&Member) -> Option<Duration>,
     outdated: &[(String, &str)],
@@ -235,8 +238,11 @@ pub fn of_cluster(
         );
         Err(problem("GracePeriodTooShort", message))
     });
-    let no_one_stays =
-        storage(map).next().is_some() && storage(map).all(|member| member.state == MemberState::Draining);
+    let no_one_stays = storage(map).next().is_some()
+        && storage(map).all(|member| member.state == MemberState::Draining)
+        && !summary.capacity.is_growing;
+    let has_room =
+        capacity::has_room(&summary.capacity).and(capacity::outlives_pods(&summary.capacity, &cluster.spec.dedicated));
     let has_heirs = unless(no_one_stays, "NoMemberStays", || {
         "Every member is leaving. Only what is in a store will be kept.".into()
     });
@@ -250,14 +256,17 @@ pub fn of_cluster(
     let count = |is: fn(&Member) -> bool| Some(map.members.iter().filter(|member| is(member)).count() as u32);
     CacheClusterStatus {
         common: common([
-            ("Ready", "Serving", has_members(map, cluster)),
-            ("CanHandOver", "InTime", has_heirs.and(in_time)),
+            ("Ready", "Serving", has_members(map, &cluster.name_any())),
+            ("CanHandOver", "InTime", has_heirs.and(has_room).and(in_time)),
             ("UpToDate", "AsSpecified", has_dedicated.and(up_to_date)),
             ("NodesLabelled", "AllLevels", labelled),
         ]),
         members: count(Member::is_live),
         draining: count(|member| member.state == MemberState::Draining),
         down: count(|member| matches!(member.state, MemberState::Down { .. })),
+        members_needed: Some(summary.capacity.members_needed),
+        fewest_members: Some(summary.capacity.fewest_members),
+        automatic_replicas: Some(map.reserve.automatic),
         ..CacheClusterStatus::default()
     }
 }

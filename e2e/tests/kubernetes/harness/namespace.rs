@@ -119,6 +119,17 @@ impl Namespace {
         items(&self.0, &["pods", "-l", "larder.dev/cluster"]).into_iter().map(Pod::new).collect()
     }
 
+    /// The same without the dedicated members.
+    pub fn app_pods(&self) -> Vec<Pod> {
+        items(&self.0, &["pods", "-l", "larder.dev/cluster,!larder.dev/dedicated"]).into_iter().map(Pod::new).collect()
+    }
+
+    /// Those of the pod's sidecar, through the API server.
+    pub fn metrics(&self, pod: &Pod) -> String {
+        let path = format!("/api/v1/namespaces/{}/pods/{}:7603/proxy/metrics", self.0, pod.name);
+        self.kubectl(&["get", "--raw", &path]).unwrap()
+    }
+
     pub fn wait_event(&self, words: &str) {
         wait_until(&format!("an Event with {words:?}"), || self.kubectl(&["get", "events"]).unwrap().contains(words));
     }
@@ -154,14 +165,23 @@ impl Namespace {
 
     /// Waits until exactly that many members are live, none is leaving, and every copy of every cache is in place.
     pub fn wait_settled(&self, members: usize) {
+        self.wait_settled_counting(members, |_| true);
+    }
+
+    /// The same, with any number of dedicated members beside those of the application.
+    pub fn wait_app_settled(&self, members: usize) {
+        self.wait_settled_counting(members, |member| member["dedicated"] == false);
+    }
+
+    fn wait_settled_counting(&self, members: usize, counts: fn(&Value) -> bool) {
         self.kubectl(&["wait", "--for=condition=Ready", "--timeout=2m", "namedcaches", "--all"]).unwrap();
         wait_until("the cluster to settle", || {
             let status = self.larder(&["status"]);
-            let states = || status["members"].as_array().unwrap().iter().map(|member| text(&member["state"]));
+            let all = || status["members"].as_array().unwrap().iter();
             let is_whole =
                 |cache: &Value| cache["copiesInSync"] == cache["copiesWanted"] && cache["partitionsMoving"] == 0;
-            states().filter(|state| state == "up").count() == members
-                && states().all(|state| state != "draining")
+            all().filter(|member| member["state"] == "up" && counts(member)).count() == members
+                && all().all(|member| member["state"] != "draining")
                 && status["caches"].as_array().unwrap().iter().all(is_whole)
         });
     }
@@ -195,7 +215,8 @@ impl Drop for Namespace {
             }
         }
         NODES.iter().for_each(|(node, _)| _ = self.kubectl(&["uncordon", node]));
-        _ = self.kubectl(&["delete", "deployments,jobs", "--all"]);
+        // The caches go first, or dedicated members would be started for their data.
+        _ = self.kubectl(&["delete", "namedcaches,deployments,jobs", "--all"]);
         _ = self.kubectl(&["delete", "pods", "--all", "--grace-period=1", "--timeout=1m"]);
         _ = self.kubectl(&["delete", "namespace", &self.0, "--wait=false"]);
     }

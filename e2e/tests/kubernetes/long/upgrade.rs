@@ -25,7 +25,7 @@ use crate::{
 };
 
 /// Leaves nothing of this tree's installation.
-fn install_release(helm: Command) -> Reinstall {
+pub fn install_release(helm: Command) -> Reinstall {
     run(crate::harness::helm().args(["uninstall", "larder", "--wait"])).unwrap();
     kubectl("", &["delete", "--filename", &format!("{ROOT}/crds/manifests")]).unwrap();
     kubectl(OPERATOR_NAMESPACE, &["delete", "secret/larder-authority", "lease/larder"]).unwrap();
@@ -34,7 +34,7 @@ fn install_release(helm: Command) -> Reinstall {
     Reinstall
 }
 
-fn upgrade(helm: Command) {
+pub fn upgrade(helm: Command) {
     install_chart(helm, &format!("{ROOT}/charts/larder"), &json!({"image": image()}));
 }
 

@@ -190,14 +190,15 @@ impl<'a> Reporter<'a> {
             if summary.failure.is_some() {
                 return Ok(());
             }
-            dedicated::apply(&self.writer.client, cluster, self.injector, &size, found.as_deref()).await
+            let replicas = cluster.spec.dedicated.replicas + summary.map.reserve.automatic;
+            dedicated::apply(&self.writer.client, cluster, replicas, self.injector, &size, found.as_deref()).await
         };
         let has_dedicated = match self.writer.attempt("the dedicated members", apply).await {
             Some(error) => Err(describe(error).to_string()),
-            None => found.as_deref().and_then(dedicated::failure).map_or(Ok(()), Err),
+            None => found.as_deref().and_then(|found| dedicated::failure(found, pods)).map_or(Ok(()), Err),
         };
         let has_dedicated = has_dedicated
-            .map_err(|cause| problem("DedicatedRefused", format!("The dedicated members cannot be made. {cause}")));
+            .map_err(|cause| problem("DedicatedRefused", format!("The dedicated members cannot start. {cause}")));
         let outdated =
             pods.iter().filter_map(|pod| Some((pod.name_any(), pods::outdated(pod, &self.injector.image, &size)?)));
         let graces: BTreeMap<_, _> = pods.iter().filter_map(|pod| Some((pod.uid()?, pods::grace(pod)))).collect();
@@ -205,7 +206,7 @@ impl<'a> Reporter<'a> {
         CacheClusterStatus {
             dedicated_replicas: Some(found.and_then(|found| found.status.as_ref()?.replicas).unwrap_or(0) as u32),
             dedicated_selector: Some(format!("{DEDICATED_LABEL}={name}")),
-            ..status::of_cluster(name, summary, grace, &Vec::from_iter(outdated), are_ours.and(has_dedicated))
+            ..status::of_cluster(cluster, summary, grace, &Vec::from_iter(outdated), are_ours.and(has_dedicated))
         }
     }
 

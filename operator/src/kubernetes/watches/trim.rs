@@ -5,7 +5,7 @@ use kube::{Resource, ResourceExt};
 
 use crate::kubernetes::{
     inject::{AUTHORITY_VARIABLE, CONTAINER, OPERATOR_VARIABLE},
-    pods::{self, DISRUPTION},
+    pods::{self, DISRUPTION, SCHEDULED},
 };
 
 pub fn managers<K: Resource>(object: &mut K) {
@@ -31,7 +31,9 @@ fn sidecar(Container { name, command, image, resources, mut env, .. }: Container
 
 fn pod_status(status: PodStatus) -> PodStatus {
     let PodStatus { phase, pod_ip, mut conditions, init_container_statuses, container_statuses, .. } = status;
-    conditions.get_or_insert_default().retain(|condition| condition.type_ == DISRUPTION);
+    conditions.get_or_insert_default().retain(|condition| {
+        condition.type_ == DISRUPTION || (condition.type_ == SCHEDULED && condition.status == "False")
+    });
     let own = init_container_statuses.into_iter().chain(container_statuses).flatten().find(|it| it.name == CONTAINER);
     let own = own.map(|ContainerStatus { name, state, resources, .. }| {
         vec![ContainerStatus { name, state, resources, ..Default::default() }]
