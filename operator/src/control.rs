@@ -11,7 +11,8 @@ use async_trait::async_trait;
 use larder_placement::{Epoch, MemberId};
 use larder_proto::{
     control::{
-        ATTENDS, Dismiss, FromMember, FromOperator, Hello, MapPart, Noted, Replicas, Standing, Stores, Welcome,
+        ATTENDS, Dismiss, FromMember, FromOperator, Hello, MapPart, Noted, Replicas, Standing, Stores, WantMap,
+        Welcome,
         control_server::{Control, ControlServer},
         from_member::Kind as Up,
         from_operator::Kind as Down,
@@ -153,6 +154,7 @@ async fn converse(
     welcome: impl Fn() -> Result<Down, Status>,
 ) -> Result<(), Status> {
     let (mut leading, mut maps, mut stores) = (cluster.leading(), cluster.maps(), cluster.stores());
+    let mut asked_for_map = cluster.asked_for_map();
     let (mut leads, mut last_map) = (false, None);
     leading.mark_changed();
     roster.iter_mut().for_each(watch::Receiver::mark_changed);
@@ -180,6 +182,11 @@ async fn converse(
                 let published = maps.borrow_and_update().clone();
                 send_map(down, published, &mut last_map).await?;
             }
+            Ok(()) = asked_for_map.changed(), if leads => {
+                if connection.is_asked_for_map() {
+                    send(down, Down::WantMap(WantMap {})).await?;
+                }
+            }
             Some(addresses) = next_addresses(&mut roster) => send(down, Down::Replicas(Replicas { addresses })).await?,
             message = up.message() => match message?.ok_or_else(|| Status::cancelled("the member has gone"))?.kind {
                 _ if !connection.is_current() => return Err(Status::aborted("a newer stream has replaced this one")),
@@ -194,6 +201,9 @@ async fn converse(
                     if dismissed {
                         send(down, Down::Dismiss(Dismiss {})).await?;
                     }
+                }
+                Some(Up::Map(map)) => {
+                    connection.offer_map(&map.bytes).map_err(|error| Status::invalid_argument(error.to_string()))?;
                 }
                 Some(Up::Renew(_)) => send(down, welcome()?).await?,
                 Some(Up::Hello(_)) | None => {}

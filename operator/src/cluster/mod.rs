@@ -106,7 +106,7 @@ impl Cluster {
         self.stores.clone()
     }
 
-    pub fn asked_for_map(&self) -> watch::Receiver<Vec<MemberId>> {
+    pub(crate) fn asked_for_map(&self) -> watch::Receiver<Vec<MemberId>> {
         self.asked_for_map.subscribe()
     }
 
@@ -154,12 +154,12 @@ impl Connection {
         self.cluster.streams.lock().1.get(&self.member) == Some(&self.number)
     }
 
-    pub fn is_asked_for_map(&self) -> bool {
+    pub(crate) fn is_asked_for_map(&self) -> bool {
         self.cluster.asked_for_map.borrow().contains(&self.member)
     }
 
     /// Takes the member's own map, in its stored form, if the member has been asked for it.
-    pub fn offer_map(&self, bytes: &[u8]) -> anyhow::Result<()> {
+    pub(crate) fn offer_map(&self, bytes: &[u8]) -> anyhow::Result<()> {
         if self.is_asked_for_map() {
             let map = stored::decode(bytes)?;
             self.cluster.witnesses.lock().offer(Arc::new(map));

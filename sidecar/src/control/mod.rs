@@ -13,9 +13,9 @@ use std::{
 
 use anyhow::{Context, anyhow};
 use futures::{StreamExt, stream::BoxStream};
-use larder_placement::Time;
+use larder_placement::{Time, stored};
 use larder_proto::control::{
-    FromMember, FromOperator, Renew, Welcome, from_member::Kind as Up, from_operator::Kind as Down,
+    FromMember, FromOperator, HeldMap, Renew, Welcome, from_member::Kind as Up, from_operator::Kind as Down,
 };
 use larder_replication::{Contact, Contacts};
 use tokio::{
@@ -209,6 +209,16 @@ impl Control {
             Some(Down::Welcome(welcome)) => {
                 driver.identity.renew(&self.dialler.keys, &welcome)?;
                 self.renew_at = renewal(&welcome);
+            }
+            Some(Down::WantMap(_)) => {
+                let map = Up::Map(HeldMap { bytes: stored::encode(&driver.map()).into() });
+                // The operator asks again if the queue is full.
+                _ = self
+                    .streams
+                    .get(replica)
+                    .context("the stream is closed")?
+                    .up
+                    .try_send(FromMember { kind: Some(map) });
             }
             Some(Down::Dismiss(_)) => driver.dismissed.store(true, Relaxed),
             None => {}
