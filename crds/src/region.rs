@@ -29,8 +29,6 @@ use crate::{CacheRegionStatus, Eviction, Quantity, Span};
      "fieldPath": ".keyPrefix", "message": "cannot be changed"},
     {"rule": "!has(self.maxMemory) || !isQuantity(self.maxMemory) || !quantity(self.maxMemory).isLessThan(quantity('64Ki'))",
      "fieldPath": ".maxMemory", "message": "must be at least 64Ki"},
-    {"rule": "self.colocate || (has(self.domain) && size(self.domain) > 0) == (has(oldSelf.domain) && size(oldSelf.domain) > 0)",
-     "fieldPath": ".domain", "message": "cannot be added or taken away without colocate, since the keys would change partition"},
 ]))]
 pub struct CacheRegionSpec {
     /// The name of the NamedCache. Immutable.
@@ -48,10 +46,9 @@ pub struct CacheRegionSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 253))]
     pub parent: Option<String>,
-    /// Keep the whole region in one partition, so keep it small. Creating or deleting such a region drops its keys
-    /// from memory, each once the store has it. Immutable.
+    /// Keep the whole region in one partition, so keep it small. Keys that exist are moved there, and back when this is
+    /// turned off or the region is deleted.
     #[serde(default)]
-    #[schemars(extend("x-kubernetes-validations" = [{"rule": "self == oldSelf", "message": "cannot be changed"}]))]
     pub colocate: bool,
     /// The lifetime of a write that gives none. Without it, that of the parent or the cache.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -63,8 +60,7 @@ pub struct CacheRegionSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_memory: Option<Quantity>,
     /// Pins its primaries to nodes with these labels, given by level: `{zone: eu-west-1a}`. Without `colocate`, it lies
-    /// in a sixteenth of the partitions, which the members there share. Creating or deleting such a region drops its
-    /// keys as with `colocate`, and its domain can be changed but not added or taken away.
+    /// in a sixteenth of the partitions, which the members there share. Keys that exist are moved as with `colocate`.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub domain: BTreeMap<String, String>,
 }

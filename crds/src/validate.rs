@@ -61,6 +61,7 @@ impl Validate for CacheClusterSpec {
         span(Some(&self.failure_timeout), 200 * MILLI..=300_000 * MILLI, "failureTimeout", "from 200ms to 5m")?;
         within(Some(self.cpu), 1..=64, "cpu")?;
         within(Some(self.dedicated.replicas), 0..=1000, "dedicated.replicas")?;
+        within(Some(self.dedicated.max_automatic), 0..=1000, "dedicated.maxAutomatic")?;
         let levels = &self.topology.levels;
         require(levels.len() <= 16, "topology.levels", "must have at most 16 entries")?;
         for (index, level) in levels.iter().enumerate() {
@@ -138,13 +139,7 @@ impl Validate for CacheRegionSpec {
 
     fn validate_change(&self, old: &Self) -> Result<(), Invalid> {
         require(self.cache == old.cache, "cache", UNCHANGEABLE)?;
-        require(self.key_prefix == old.key_prefix, "keyPrefix", UNCHANGEABLE)?;
-        require(self.colocate == old.colocate, "colocate", UNCHANGEABLE)?;
-        require(
-            self.colocate || self.domain.is_empty() == old.domain.is_empty(),
-            "domain",
-            "cannot be added or taken away without colocate, since the keys would change partition",
-        )
+        require(self.key_prefix == old.key_prefix, "keyPrefix", UNCHANGEABLE)
     }
 }
 

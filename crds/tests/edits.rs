@@ -50,7 +50,7 @@ const CACHE_EDITS: &[Edit] = &[
     ("placement.probes", "1", Keeps),
 ];
 
-const CLUSTERS: &[&str] = &["{memory: 256Mi, cpu: 1, failureTimeout: 2s, dedicated: {replicas: 2, template: {}},
+const CLUSTERS: &[&str] = &["{memory: 256Mi, cpu: 1, failureTimeout: 2s, dedicated: {replicas: 2, maxAutomatic: 4, template: {}},
     topology: {levels: [{name: a, nodeLabel: a}], nodeRules: [{matchLabels: {a: a}, failureProbability: 0}]}}"];
 
 const CLUSTER_EDITS: &[Edit] = &[
@@ -62,6 +62,7 @@ const CLUSTER_EDITS: &[Edit] = &[
     ("topology.nodeRules[].matchLabels", "{b: b}", Keeps),
     ("topology.nodeRules[].failureProbability", "1", Keeps),
     ("dedicated.replicas", "0", Keeps),
+    ("dedicated.maxAutomatic", "0", Keeps),
     ("dedicated.template", "{spec: {priorityClassName: a}}", Keeps),
 ];
 
@@ -71,7 +72,7 @@ const REGIONS: &[&str] = &["{cache: a, keyPrefix: a, parent: a, colocate: true, 
 const REGION_EDITS: &[Edit] = &[
     ("cache", "b", Refused),
     ("keyPrefix", "b", Refused),
-    ("colocate", "false", Refused),
+    ("colocate", "false", Keeps),
     ("parent", "b", Keeps),
     ("ttl", "1s", Keeps),
     ("eviction", "LRU", Keeps),

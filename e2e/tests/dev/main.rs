@@ -14,6 +14,7 @@ mod keyspace;
 mod limits;
 mod login;
 mod memory;
+mod moves;
 mod plan;
 mod redis;
 mod regions;

@@ -34,7 +34,7 @@ fn the_api_server_refuses_a_bad_resource_and_names_the_cause() {
             resource("CacheCluster", "b", "topology: {levels: [{name: a, nodeLabel: a}, {name: a, nodeLabel: b}]}"),
             "a name of its own",
         ),
-        (resource("CacheRegion", "plain", "cache: a, domain: {zone: a}"), "cannot be added or taken away"),
+        (resource("CacheRegion", "plain", "cache: a, keyPrefix: 'a:'"), "cannot be changed"),
         (cache("a", "maxStaleness: 1s"), "needs replication: Async"),
         (cache("a", "replication: Async, maxStaleness: 1ms"), "must be from 100ms to 1h"),
         (resource("TierPolicy", "d", "tiers: [{}]"), "give exactly one of disk, postgres and objectStore"),
