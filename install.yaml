@@ -11,7 +11,7 @@ metadata:
   labels:
     app.kubernetes.io/name: larder
     app.kubernetes.io/instance: larder
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   maxUnavailable: 1
   unhealthyPodEvictionPolicy: AlwaysAllow
@@ -30,7 +30,7 @@ metadata:
   labels:
     app.kubernetes.io/name: larder
     app.kubernetes.io/instance: larder
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 ---
 # Source: larder/templates/crds.yaml
 apiVersion: apiextensions.k8s.io/v1
@@ -675,10 +675,11 @@ spec:
                 minimum: 1
                 type: integer
               eviction:
-                default: Adaptive
+                default: Volatile
                 description: |-
-                  Which items make room when a member is full. `Adaptive` blends recency and frequency, and resists scans. `Volatile`
-                  takes only items that have a TTL. With `None`, or nothing left to take, a full member refuses writes.
+                  Which items make room when a member is full. `Volatile` takes only items that have a TTL, or that the store has.
+                  `Adaptive`, `LRU` and `LFU` take any item, queues too; `Adaptive` blends recency and frequency, and resists scans.
+                  With `None`, or nothing left to take, a full member refuses writes.
                 enum:
                 - Adaptive
                 - LRU
@@ -1762,7 +1763,7 @@ metadata:
   labels:
     app.kubernetes.io/name: larder
     app.kubernetes.io/instance: larder
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - {apiGroups: [""], resources: [nodes], verbs: [list, watch]}
   - {apiGroups: [authentication.k8s.io], resources: [tokenreviews], verbs: [create]}
@@ -1792,7 +1793,7 @@ metadata:
   labels:
     app.kubernetes.io/name: larder
     app.kubernetes.io/instance: larder
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
   - apiGroups: [larder.dev]
@@ -1807,7 +1808,7 @@ metadata:
   labels:
     app.kubernetes.io/name: larder
     app.kubernetes.io/instance: larder
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
   - apiGroups: [larder.dev]
@@ -1822,7 +1823,7 @@ metadata:
   labels:
     app.kubernetes.io/name: larder
     app.kubernetes.io/instance: larder
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: "larder"}
 subjects:
   - {kind: ServiceAccount, name: "larder", namespace: "larder-system"}
@@ -1836,7 +1837,7 @@ metadata:
   labels:
     app.kubernetes.io/name: larder
     app.kubernetes.io/instance: larder
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
   - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: ["larder"], verbs: [get, update]}
@@ -1853,7 +1854,7 @@ metadata:
   labels:
     app.kubernetes.io/name: larder
     app.kubernetes.io/instance: larder
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: "larder"}
 subjects:
   - {kind: ServiceAccount, name: "larder", namespace: "larder-system"}
@@ -1867,7 +1868,7 @@ metadata:
   labels:
     app.kubernetes.io/name: larder
     app.kubernetes.io/instance: larder
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   selector:
     app.kubernetes.io/name: larder
@@ -1885,7 +1886,7 @@ metadata:
   labels:
     app.kubernetes.io/name: larder
     app.kubernetes.io/instance: larder
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   replicas: 2
   selector:
@@ -1897,7 +1898,7 @@ spec:
       labels:
         app.kubernetes.io/instance: larder
         app.kubernetes.io/name: larder
-        app.kubernetes.io/version: 0.1.0
+        app.kubernetes.io/version: 0.2.0
     spec:
       serviceAccountName: larder
       tolerations:
@@ -1942,12 +1943,12 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: operator
-          image: "larder:0.1.0"
+          image: "larder:0.2.0"
           imagePullPolicy: IfNotPresent
           command: [/usr/bin/larder-operator]
           args:
             - --name=larder
-            - --sidecar-image=larder:0.1.0
+            - --sidecar-image=larder:0.2.0
             - --sidecar-pull-policy=IfNotPresent
             - --certificate-lifetime=24h
             - --authority-lifetime=87600h
@@ -1983,7 +1984,7 @@ metadata:
   labels:
     app.kubernetes.io/name: larder
     app.kubernetes.io/instance: larder
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 webhooks:
   - name: inject.larder.dev
     admissionReviewVersions: [v1]

@@ -25,7 +25,7 @@ spec:
   redisDatabase: 0
   copies: 2                     # the primary included [2]
   ttl: 30m                      # for writes that give none
-  eviction: Adaptive            # or LRU, LFU, None [Adaptive]
+  eviction: Adaptive            # any item may go; or LRU, LFU, None [Volatile]
   placement:
     minSeparation: zone
     maxLoad: 0.9

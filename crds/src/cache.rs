@@ -73,8 +73,9 @@ pub struct NamedCacheSpec {
     /// The lifetime of a write that gives none. Without it, such items stay.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ttl: Option<Span>,
-    /// Which items make room when a member is full. `Adaptive` blends recency and frequency, and resists scans. `Volatile`
-    /// takes only items that have a TTL. With `None`, or nothing left to take, a full member refuses writes.
+    /// Which items make room when a member is full. `Volatile` takes only items that have a TTL, or that the store has.
+    /// `Adaptive`, `LRU` and `LFU` take any item, queues too; `Adaptive` blends recency and frequency, and resists scans.
+    /// With `None`, or nothing left to take, a full member refuses writes.
     #[serde(default)]
     pub eviction: Eviction,
     /// Where copies go.
@@ -143,13 +144,13 @@ pub enum ReadFrom {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, JsonSchema, Serialize, Deserialize)]
 pub enum Eviction {
-    #[default]
     Adaptive,
     #[serde(rename = "LRU")]
     Lru,
     #[serde(rename = "LFU")]
     Lfu,
     None,
+    #[default]
     Volatile,
 }
 

@@ -5,7 +5,6 @@ metadata:
   name: jobs
 spec:
   cluster: jobs
-  eviction: Volatile   # a waiting job has no TTL, and is never evicted
 ---
 apiVersion: apps/v1
 kind: Deployment

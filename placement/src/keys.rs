@@ -87,7 +87,7 @@ impl Cache {
         self.lineage(group).find_map(|region| region.eviction).unwrap_or(self.settings.eviction)
     }
 
-    /// Whether only the group's items that have a TTL are evicted.
+    /// Whether the group's policy is `Volatile`, which takes only items that have a TTL or that the store has.
     pub fn evicts_expiring(&self, group: Group) -> bool {
         let deciding = self.lineage(group).find(|region| region.eviction.is_some());
         deciding.map_or(self.settings.evicts_expiring, |region| region.evicts_expiring)

@@ -18,7 +18,7 @@ pub struct CacheSettings {
     pub max_staleness: Option<Duration>,
     pub ttl: Option<Duration>,
     pub eviction: Eviction,
-    /// With [`Eviction::None`]: items that have a TTL are evicted all the same.
+    /// With [`Eviction::None`] this is the policy `Volatile`: items that have a TTL, or that the store has, may go.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub evicts_expiring: bool,
     /// `None` for a cache without a store.

@@ -125,7 +125,16 @@ impl Metrics {
             counter.inc_by(count);
             registry.register(name, help, counter);
         }
+        let evicted_lasting = Family::<Labels, Counter>::default();
+        for cache in &member.map().caches {
+            evicted_lasting.get_or_create(&label("cache", &cache.name)).inc_by(member.evicted_lasting(cache.id));
+        }
         let families = [
+            (
+                "evicted_lasting_items",
+                "Evicted lists, streams and items without a TTL that no store had",
+                &evicted_lasting,
+            ),
             ("peer_sent_bytes", "Bytes sent to peers, by the outermost level crossed", &self.peer_bytes),
             (
                 "peer_sent_requests",

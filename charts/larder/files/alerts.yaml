@@ -54,6 +54,11 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.namespace }}/{{ $labels.pod }} is nearly full of what cannot be evicted. Raise memory."
+      - alert: LarderLastingItemsEvicted
+        expr: sum by (namespace, cache) (increase(larder_evicted_lasting_items_total[10m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.namespace }}/{{ $labels.cache }} has evicted lists, streams or items without a TTL. Raise memory, or see its eviction and ttl."
       - alert: LarderNoLeader
         expr: absent(larder_operator_leader == 1)
         for: 5m

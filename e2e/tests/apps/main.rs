@@ -35,7 +35,7 @@ fn caches_locks_and_rate_limiters() {
 /// It refuses any server that might evict its tags.
 #[test]
 fn symfonys_tag_aware_adapter() {
-    drive(&Dev::start(&cache("zero", "eviction: Volatile"), &[]), APPS.run("apps/with_symfony.php"));
+    drive(&Dev::start(&cache("zero", ""), &[]), APPS.run("apps/with_symfony.php"));
 }
 
 #[test]

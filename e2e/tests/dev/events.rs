@@ -73,7 +73,8 @@ fn a_subscriber_goes_on_at_another_member_from_where_it_was_or_is_told_of_the_ga
 
 #[test]
 fn a_subscriber_hears_of_its_region_or_key_whatever_happens_to_it() {
-    let region = resource("CacheRegion", "carts", "cache: sessions, keyPrefix: 'cart:', maxMemory: 64Ki");
+    let region =
+        resource("CacheRegion", "carts", "cache: sessions, keyPrefix: 'cart:', maxMemory: 64Ki, eviction: Adaptive");
     let dev = Dev::start(&(cache("sessions", "partitions: 1") + &region), &["--members", "3"]);
     let (mut carts, mut one) = (listen(&dev.members()[0], "region=carts"), listen(&dev.members()[1], "key=other"));
     let mut raw = Raw::connect(&dev.members()[2].redis);

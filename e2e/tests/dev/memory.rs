@@ -48,7 +48,7 @@ pub fn assert_peak_under(members: &[Member], mebibytes: usize) {
 
 #[test]
 fn a_gibibyte_of_all_sizes_during_a_rebalance_stays_under_the_limit() {
-    let dev = Dev::start(&(cluster(128) + &cache("sessions", "copies: 2")), &[]);
+    let dev = Dev::start(&(cluster(128) + &cache("sessions", "eviction: Adaptive")), &[]);
     let (members, written) = (dev.members(), AtomicUsize::new(0));
     let addresses: Vec<String> = members[..4].iter().map(|member| member.redis.clone()).collect();
     std::thread::scope(|scope| {
@@ -65,7 +65,7 @@ fn a_gibibyte_of_all_sizes_during_a_rebalance_stays_under_the_limit() {
 fn most_of_the_limit_holds_items_and_memory_that_is_freed_goes_back() {
     const SIZE: usize = 3000;
     const KEYS: usize = 100_000;
-    let dev = Dev::start(&(cluster(256) + &cache("sessions", "copies: 2")), &["--members", "2"]);
+    let dev = Dev::start(&(cluster(256) + &cache("sessions", "eviction: Adaptive")), &["--members", "2"]);
     let members = dev.members();
     let mut connection = members[0].connect();
     fill(&mut connection, "", 0..KEYS, SIZE).unwrap();
@@ -81,7 +81,8 @@ fn most_of_the_limit_holds_items_and_memory_that_is_freed_goes_back() {
 #[test]
 fn large_values_over_many_grpc_calls_stay_under_the_limit() {
     let kept = resource("CacheRegion", "kept", "cache: sessions, keyPrefix: read, eviction: None");
-    let dev = Dev::start(&(cluster(96) + &cache("sessions", "copies: 1") + &kept), &["--members", "1"]);
+    let dev =
+        Dev::start(&(cluster(96) + &cache("sessions", "copies: 1, eviction: Adaptive") + &kept), &["--members", "1"]);
     block_on(async {
         let client = CacheClient::connect(format!("http://{}", dev.members()[0].grpc)).await.unwrap();
         let (mut calls, value) = (tokio::task::JoinSet::new(), bytes::Bytes::from(vec![1; MIB]));
@@ -113,7 +114,7 @@ fn large_values_over_many_grpc_calls_stay_under_the_limit() {
 
 #[test]
 fn the_largest_values_stay_under_the_limit_and_larger_ones_are_refused() {
-    let dev = Dev::start(&(cluster(128) + &cache("sessions", "copies: 2")), &["--members", "3"]);
+    let dev = Dev::start(&(cluster(128) + &cache("sessions", "eviction: Adaptive")), &["--members", "3"]);
     let (members, value) = (dev.members(), vec![1u8; 2 * MIB]);
     let work = |number: usize| {
         let mut connection = members[number % 3].connect();

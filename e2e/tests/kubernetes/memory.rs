@@ -8,7 +8,9 @@ use crate::harness::{IDLE, Namespace};
 #[test]
 fn a_gibibyte_during_a_rebalance_is_evicted_and_no_sidecar_is_killed() {
     let namespace = Namespace::new("memory");
-    namespace.apply(&(resource("CacheCluster", "shop", "memory: 128Mi") + &cache("sessions", "copies: 2"))).unwrap();
+    namespace
+        .apply(&(resource("CacheCluster", "shop", "memory: 128Mi") + &cache("sessions", "eviction: Adaptive")))
+        .unwrap();
     namespace.wait_condition("cachecluster/shop", "Ready", "NoMembers");
     namespace.deploy("app", 4, IDLE, None);
     namespace.wait_settled(4);

@@ -51,7 +51,7 @@ fn bundled_nothing_is_lost_and_memory_is_flat() {
     namespace.postgres();
     namespace.apply(include_str!("../../../examples/kubernetes.yaml")).unwrap();
     namespace.apply(&cache("jobs", "redisDatabase: 1, eviction: None")).unwrap();
-    namespace.apply(&cache("pages", "redisDatabase: 2")).unwrap();
+    namespace.apply(&cache("pages", "redisDatabase: 2, eviction: Adaptive")).unwrap();
     namespace.apply(&resource("CacheRegion", "pages", "cache: pages, keyPrefix: 'page:', maxMemory: 16Mi")).unwrap();
     let mut load = Load::witnessed(&namespace, 6, "soak");
     namespace.deploy("steady", PODS - 6, &format!("exec larder-load soak {CONTROL}:{COLLECTOR_PORT}"), None);

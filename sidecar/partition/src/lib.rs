@@ -26,6 +26,7 @@ pub use held::{
     change::{Change, Edit, Entry},
     contents::{Contents, Usage},
     event::Event,
+    eviction::{is_backed, is_evictable},
     history::History,
     items::Items,
     log::Log,

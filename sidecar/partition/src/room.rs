@@ -2,12 +2,16 @@
 
 use std::sync::Arc;
 
-use larder_engine::Ranker;
+use larder_engine::{ItemRef, Ranker};
 use larder_placement::{Cache, CacheId};
 use larder_values::Seq;
 use rustc_hash::FxHashMap;
 
-use crate::{Contents, Items, Limits, Log, disk::Disk, held::trust::Trust};
+use crate::{
+    Contents, Items, Limits, Log,
+    disk::Disk,
+    held::{eviction::is_lasting, trust::Trust},
+};
 
 /// How many partitions' worth of log all of a member's logs may hold together.
 const LOGS: usize = 8;
@@ -25,6 +29,8 @@ pub struct Room {
     /// For each cache whose store could take no change, why.
     pub unwritable: FxHashMap<CacheId, String>,
     pub evicted: u64,
+    /// For each cache in the map: the evicted lists, streams and items without a TTL that no store had.
+    pub evicted_lasting: FxHashMap<CacheId, u64>,
     pub expired: u64,
     /// The bytes in all logs. They are counted afresh at times, and only added to in between.
     pub log_bytes: usize,
@@ -44,6 +50,7 @@ impl Room {
             trust,
             unwritable,
             evicted: 0,
+            evicted_lasting: FxHashMap::default(),
             expired: 0,
             log_bytes: 0,
             commits_due: false,
@@ -55,6 +62,13 @@ impl Room {
         let trust = self.trust.get(&cache.id).cloned().unwrap_or_default();
         let items = Items::new(cache, self.ranker.clock.clone(), trust, self.limits);
         Log::starting_at(start, Contents::new(cache, items, self.limits, self.disk.space.clone()))
+    }
+
+    pub fn count_eviction(&mut self, cache: &Cache, item: ItemRef) {
+        self.evicted += 1;
+        if is_lasting(cache, item) {
+            *self.evicted_lasting.entry(cache.id).or_default() += 1;
+        }
     }
 
     pub fn is_full(&self, log: &Log) -> bool {

@@ -18,7 +18,10 @@ pub enum Failure {
     KeyTooLarge(usize),
     #[error("the value has {0} bytes, and the limit is {MAX_VALUE}")]
     ValueTooLarge(usize),
-    #[error("command not allowed when used memory > 'maxmemory'.")]
+    #[error(
+        "command not allowed when used memory > 'maxmemory'. Raise the CacheCluster's memory or the region's \
+         maxMemory, or let any item be evicted with `eviction: Adaptive` in the NamedCache"
+    )]
     OutOfMemory,
     #[error("the cache has been deleted")]
     CacheDeleted,

@@ -63,10 +63,11 @@ spec:
                 minimum: 1.0
                 type: integer
               eviction:
-                default: Adaptive
+                default: Volatile
                 description: |-
-                  Which items make room when a member is full. `Adaptive` blends recency and frequency, and resists scans. `Volatile`
-                  takes only items that have a TTL. With `None`, or nothing left to take, a full member refuses writes.
+                  Which items make room when a member is full. `Volatile` takes only items that have a TTL, or that the store has.
+                  `Adaptive`, `LRU` and `LFU` take any item, queues too; `Adaptive` blends recency and frequency, and resists scans.
+                  With `None`, or nothing left to take, a full member refuses writes.
                 enum:
                 - Adaptive
                 - LRU

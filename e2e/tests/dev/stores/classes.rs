@@ -95,7 +95,8 @@ fn what_is_never_stored_is_listed_and_cleared_and_brings_no_older_value_back() {
 fn junk_is_evicted_where_other_items_are_offloaded() {
     let postgres = Postgres::start();
     let dev = Dev::start(
-        &(resource("CacheCluster", "shop", "memory: 64Mi") + &resources(&postgres, "")),
+        &(resource("CacheCluster", "shop", "memory: 64Mi")
+            + &resources(&postgres, "").replace("cluster: shop", "cluster: shop, eviction: Adaptive")),
         &["--members", "2"],
     );
     let (mut connection, value) = (dev.members()[0].connect(), "v".repeat(20_000));

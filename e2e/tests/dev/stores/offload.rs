@@ -146,8 +146,11 @@ fn a_full_disk_passes_items_on_to_the_store_or_else_evicts() {
     values.assert_intact(&dev.members()[1], 0..6000);
     assert_eq!(dev.members()[0].cli(&["DBSIZE"]), "6000");
 
-    let dev = start("tiers: [{disk: {size: 40Mi}}]", "2");
+    let resources = resource("CacheCluster", "shop", "memory: 64Mi")
+        + &larder_e2e::dev::cache("catalog", "tierPolicy: store, partitions: 64, eviction: Adaptive")
+        + &resource("TierPolicy", "store", "tiers: [{disk: {size: 40Mi}}]");
+    let dev = Dev::start(&resources, &["--members", "2"]);
     values.write(&dev.members()[0], 0..6000);
-    assert!(total(&dev, "larder_evicted_items") > 0.0);
+    assert!(total(&dev, "larder_evicted_items") > 0.0 && total(&dev, "larder_evicted_lasting_items") > 0.0);
     assert!(dev.members().iter().all(|it| (30 << 20..=40 << 20).contains(&(it.metric("larder_disk_bytes") as usize))));
 }

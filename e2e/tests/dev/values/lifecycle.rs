@@ -121,7 +121,7 @@ fn volatile_eviction_spares_what_has_no_ttl_and_refuses_writes_when_only_that_is
 
 #[test]
 fn collections_are_evicted_like_other_items() {
-    let dev = with_memory(64, "copies: 2", "2");
+    let dev = with_memory(64, "eviction: Adaptive", "2");
     let (mut connection, filler) = (to(&dev.members()[0]), "x".repeat(2000));
     send_all(&mut connection, (0..40_000).map(|number| format!("RPUSH list:{} {filler}", number / 100)));
     assert_eq!([connection.say("LLEN list:0"), connection.say("LLEN list:399")], [":0", ":100"]);

@@ -1,6 +1,7 @@
 //! Values of every kind: waited for, large, moved, stored and imported.
 
 mod blocking;
+mod eviction;
 mod import;
 mod large;
 mod lifecycle;

@@ -12,7 +12,7 @@ fn info_describes_the_cache_at_every_member() {
     send_all(&mut to(&members[0]), (0..300).map(set));
     for member in &members {
         wait_until("the keys to be counted", || info(member, "db0").starts_with("keys=300,expires=100,"));
-        assert_eq!([info(member, "role"), info(member, "maxmemory_policy")], ["master", "allkeys-lru"]);
+        assert_eq!([info(member, "role"), info(member, "maxmemory_policy")], ["master", "volatile-lru"]);
     }
     assert!(to(&members[1]).say("ROLE").starts_with("*3 'master'"));
     assert_eq!(to(&members[1]).say("WAIT 1 0"), ":1");

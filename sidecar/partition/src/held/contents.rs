@@ -10,42 +10,41 @@ use larder_values::{Refusal, Seq, Value};
 use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::eviction::{is_kept, is_volatile};
 use crate::{Current, Items, Limits, Tier, Tiers, charge, is_dirty, is_through, item::tombstone};
 
 /// The memory of the items of one group.
 #[derive(Clone, Copy, Default)]
 pub struct Usage {
-    /// The clean ones, without a TTL and with one.
+    /// The clean items that `Volatile` spares, and those that it may take.
     lasting: usize,
-    expiring: usize,
+    volatile: usize,
     pub dirty: usize,
     kept: usize,
 }
 
-/// Whether the item is never evicted, whatever the policy. A region's marker is not, unless the store has it.
-pub(crate) fn is_kept(cache: &Cache, item: ItemRef) -> bool {
-    RuntimeRegion::is_marker(item.key()) && !cache.settings.owns_store()
-}
-
 impl Usage {
     fn of(&mut self, cache: &Cache, item: ItemRef) -> &mut usize {
-        match item.meta().expires_at {
-            _ if is_dirty(item) => &mut self.dirty,
-            _ if is_kept(cache, item) => &mut self.kept,
-            0 => &mut self.lasting,
-            _ => &mut self.expiring,
+        if is_dirty(item) {
+            &mut self.dirty
+        } else if is_kept(cache, item) {
+            &mut self.kept
+        } else if is_volatile(cache, item) {
+            &mut self.volatile
+        } else {
+            &mut self.lasting
         }
     }
 
     pub fn total(self) -> usize {
-        self.lasting + self.expiring + self.dirty + self.kept
+        self.lasting + self.volatile + self.dirty + self.kept
     }
 
     /// `None` for a group that is never evicted.
     pub fn evictable(self, cache: &Cache, group: Group) -> Option<usize> {
         match cache.eviction(group) {
-            Eviction::None => cache.evicts_expiring(group).then_some(self.expiring),
-            _ => Some(self.lasting + self.expiring),
+            Eviction::None => cache.evicts_expiring(group).then_some(self.volatile),
+            _ => Some(self.lasting + self.volatile),
         }
     }
 }
@@ -78,6 +77,8 @@ pub struct Contents {
     pub tombstones: usize,
     /// How many are those of run-time regions.
     pub markers: usize,
+    /// An item that `Volatile` spared has been replaced by one that it may take, since this was last taken.
+    pub(crate) became_volatile: bool,
     /// Bytes by which open values have grown since this was last taken.
     pub swollen: usize,
     /// Bytes that have been freed since this was last taken.
@@ -103,6 +104,7 @@ impl Contents {
             with_deadlines: 0,
             tombstones: 0,
             markers: 0,
+            became_volatile: false,
             swollen: 0,
             dropped: 0,
             item_bytes: 0,
@@ -213,6 +215,7 @@ impl Contents {
             }
             if let Some(old) = old {
                 let new = new.as_ref().map(Item::as_ref);
+                self.became_volatile |= new.is_some_and(|new| is_volatile(cache, new)) && !is_volatile(cache, old);
                 self.tags.remove(old, hash);
                 self.tiers.count(cache, old, usize::wrapping_sub);
                 self.item_bytes -= old.size();

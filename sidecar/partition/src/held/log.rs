@@ -328,7 +328,7 @@ fn apply_edit(contents: &mut Contents, at: At, key: &[u8], edit: &Edit) {
 /// Returns whether the change has made an item newly evictable.
 fn apply(contents: &mut Contents, history: &mut History, at: At, entry: &Entry) -> bool {
     let (key, change, verb) = (&*entry.key, &entry.change, entry.verb);
-    let (version, count, expiring) = (at.position, contents.items.table.len(), contents.expiring);
+    let (version, count) = (at.position, contents.items.table.len());
     match change {
         Change::None | Change::Intent(_) | Change::Skip(_) => {}
         Change::Put { content, dirty } => {
@@ -360,6 +360,6 @@ fn apply(contents: &mut Contents, history: &mut History, at: At, entry: &Entry) 
     if verb != Verb::None {
         history.record(key, version, verb, change.content().is_none(), at.now);
     }
-    contents.items.table.len() > count
-        || (contents.expiring > expiring && at.cache.evicts_expiring(at.cache.group(key)))
+    let became_volatile = std::mem::take(&mut contents.became_volatile);
+    contents.items.table.len() > count || (became_volatile && at.cache.evicts_expiring(at.cache.group(key)))
 }

@@ -3,6 +3,7 @@
 pub mod change;
 pub mod contents;
 pub mod event;
+pub mod eviction;
 pub mod history;
 pub mod intents;
 pub mod items;

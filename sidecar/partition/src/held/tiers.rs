@@ -1,9 +1,9 @@
 //! Which of a copy's items are stored and may leave memory, and how many bytes lie in each tier.
 
 use larder_engine::ItemRef;
-use larder_placement::{Cache, Eviction, RuleAction, StoreWrites};
+use larder_placement::{Cache, RuleAction, StoreWrites};
 
-use crate::{Current, Tier, charge, is_dirty};
+use crate::{Current, Tier, charge, is_dirty, is_evictable};
 
 pub fn rule(cache: &Cache, key: &[u8], item: Current) -> Option<RuleAction> {
     let rule = cache.settings.offload.as_ref()?.rules.iter().find(|rule| {
@@ -29,7 +29,7 @@ pub fn is_through(cache: &Cache, key: &[u8], item: Option<Current>) -> bool {
 
 /// A dirty item that is due stays until it is stored, which is soon. For one that is never stored, to leave is to be evicted.
 pub fn can_leave(cache: &Cache, item: ItemRef, rule: Option<RuleAction>) -> bool {
-    let is_kept = |it| is_unstored(cache, item.key(), it) && cache.eviction(cache.group(item.key())) == Eviction::None;
+    let is_kept = |it| is_unstored(cache, item.key(), it) && !is_evictable(cache, cache.group(item.key()), item);
     rule != Some(RuleAction::Pin)
         && (!is_dirty(item) || cache.settings.store == Some(StoreWrites::OnOffload))
         && !Current::of(item).is_some_and(is_kept)

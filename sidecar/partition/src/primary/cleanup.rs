@@ -8,7 +8,7 @@ use larder_tiering::Fields;
 use larder_values::Verb;
 
 use super::commits::Commits;
-use crate::{Change, Current, Log, Scope, Site, charge, held::contents::is_kept, is_dirty, is_unstored};
+use crate::{Change, Current, Log, Scope, Site, charge, is_dirty, is_evictable, is_unstored};
 
 pub struct Cleanup {
     /// By group.
@@ -24,11 +24,6 @@ fn policy(cache: &Cache, group: Group) -> Option<Policy> {
         Eviction::Lfu => Some(Policy::Lfu),
         Eviction::None => cache.evicts_expiring(group).then_some(Policy::Lru),
     }
-}
-
-fn is_evictable(cache: &Cache, group: Group, item: ItemRef) -> bool {
-    let is_expiring = || cache.evicts_expiring(group) && item.meta().expires_at != 0;
-    (cache.eviction(group) != Eviction::None || is_expiring()) && !is_kept(cache, item)
 }
 
 fn queues(cache: &Cache) -> Vec<Queues> {
@@ -116,10 +111,12 @@ impl Cleanup {
             owed.get().is_some() || site.log.is_pinned(ItemRef::key(item)) || site.scope.is_in_transit(item.key())
         };
         match self.queues[group.0].step(&items.table, &mut site.room.ranker, now, is_pinned, &guard) {
-            // It has lost its TTL, and is queued again if it gets another.
+            // The item has lost its TTL or its store, and is queued again if it gets one back.
             Step::Evict(item) if !is_evictable(site.scope.cache, group, item) => 0,
             Step::Evict(item) | Step::Expired(item) if !site.is_pinned(item.key()) => {
-                site.room.evicted += u64::from(!item.is_expired(now));
+                if !item.is_expired(now) {
+                    site.room.count_eviction(site.scope.cache, item);
+                }
                 remove(site, item);
                 charge(item)
             }

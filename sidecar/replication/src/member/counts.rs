@@ -22,6 +22,11 @@ impl Member {
         self.copies.shared.room.evicted
     }
 
+    /// How many of the cache's were lists, streams or items without a TTL, and in no store.
+    pub fn evicted_lasting(&self, cache: CacheId) -> u64 {
+        self.copies.shared.room.evicted_lasting.get(&cache).copied().unwrap_or(0)
+    }
+
     /// How many items it has found expired as primary.
     pub fn expired(&self) -> u64 {
         self.copies.shared.room.expired

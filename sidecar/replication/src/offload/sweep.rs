@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use larder_engine::{Cursor, ItemRef, pin};
 use larder_partition::{
-    Change, Current, Scope, Source, Tier, can_leave, charge, is_dirty, is_unstored, offloaded, rule,
+    Change, Current, Scope, Source, Tier, can_leave, charge, is_backed, is_dirty, is_evictable, offloaded, rule,
 };
-use larder_placement::{Cache, CacheId, Eviction, MemberId, PartitionId, RuleAction, Shard};
+use larder_placement::{Cache, CacheId, MemberId, PartitionId, RuleAction, Shard};
 use larder_tiering::{Heat, Moment, Window, fair_value};
 use larder_values::Verb;
 
@@ -122,11 +122,11 @@ impl Sweep<'_> {
                 primary.load(&mut lead, key.to_vec().into(), Source::Store, None);
                 return Some(is_new);
             }
-            _ if self.cache.settings.store.is_none() || (!is_dirty(item) && is_unstored(self.cache, key, content)) => {
-                if self.cache.eviction(self.cache.group(key)) == Eviction::None {
+            _ if self.cache.settings.store.is_none() || (!is_dirty(item) && !is_backed(self.cache, item)) => {
+                if !is_evictable(self.cache, self.cache.group(key), item) {
                     return Some(false);
                 }
-                lead.shared.room.evicted += 1;
+                lead.shared.room.count_eviction(self.cache, item);
                 (Change::Drop, Verb::Evicted)
             }
             _ if is_dirty(item) => {

@@ -119,6 +119,7 @@ impl Copies {
             }
         }
         self.aside.retain(|&shard, copy| same(shard, copy).is_some_and(|it| is_down || it.filling.contains(&me)));
+        room.evicted_lasting.retain(|&id, _| map.cache(id).is_some());
         // A cache's store may be known before the cache is.
         room.trust.retain(|&id, _| map.cache(id).is_some() || before.cache(id).is_none());
         for cache in &map.caches {

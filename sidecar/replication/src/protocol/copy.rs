@@ -140,7 +140,9 @@ impl Copy {
         if before.is_some_and(|(cache, _)| {
             let counted = |it: &'_ Cache| {
                 let (settings, rules) = (&it.settings, it.settings.offload.as_ref().map(|it| it.rules.clone()));
-                (it.regions.clone(), settings.store, rules, settings.classes.clone(), settings.eviction)
+                let store = (settings.store, settings.external, settings.columns.is_empty());
+                let eviction = (settings.eviction, settings.evicts_expiring);
+                (it.regions.clone(), store, rules, settings.classes.clone(), eviction)
             };
             counted(cache) != counted(scope.cache)
         }) {
