@@ -50,7 +50,8 @@ const CACHE_EDITS: &[Edit] = &[
     ("placement.probes", "1", Keeps),
 ];
 
-const CLUSTERS: &[&str] = &["{memory: 256Mi, cpu: 1, failureTimeout: 2s, dedicated: {replicas: 2, maxAutomatic: 4, template: {}},
+const CLUSTERS: &[&str] =
+    &["{memory: 256Mi, cpu: 1, failureTimeout: 2s, dedicated: {replicas: 2, maxAutomatic: 4, template: {}},
     topology: {levels: [{name: a, nodeLabel: a}], nodeRules: [{matchLabels: {a: a}, failureProbability: 0}]}}"];
 
 const CLUSTER_EDITS: &[Edit] = &[

@@ -20,8 +20,8 @@ pub(crate) fn update(cache: &mut Cache, spec: &CacheSpec, map: &ClusterMap) {
         cache.regions = wanted;
         return;
     }
-    moves::remember_places(cache);
-    let before = std::mem::replace(&mut cache.regions, wanted);
+    let before = cache.regions.clone();
+    moves::set_regions(cache, wanted);
     // Older sidecars route by the regions alone.
     if map.protocol < Protocol::V3 && moves::is_needed(cache) {
         cache.regions = before;

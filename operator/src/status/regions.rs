@@ -30,8 +30,12 @@ fn is_applied(name: &str, region: Option<&Region>, cache: &Cache, resolved: &Res
         all_upgraded(&summary.map)?;
         return Err(problem(KEYS_MOVING, "It is being applied.".into()));
     };
-    if let Some(place) = cache.moves.place(region.prefix.as_bytes()) {
-        is_in_place(cache, place, "Its keys")?;
+    if !cache.moves.places.is_empty() {
+        // A new region gets no place of its own until the move under way has ended.
+        let around = cache.moves.place(region.prefix.as_bytes());
+        let partitions = around.map_or(0..cache.partitions.len(), |place| place.partitions.clone());
+        let inherited = Place { prefix: region.prefix.clone(), partitions, hold: None };
+        is_in_place(cache, around.filter(|place| place.prefix == region.prefix).unwrap_or(&inherited), "Its keys")?;
     }
     let health = summary.health.get(&cache.id);
     unless(health.is_some_and(|health| health.unpinned.iter().any(|other| other == name)), "OutsideDomain", || {

@@ -8,7 +8,8 @@ mod fit;
 use std::{collections::BTreeSet, ops::Range};
 
 use larder_placement::{
-    Cache, ClusterMap, Epoch, Hold, MOVE_POSITIONS, Move, MoveProgress, MoveReport, Moves, Partition, Place, Shard,
+    Cache, ClusterMap, Epoch, Hold, MOVE_POSITIONS, Move, MoveProgress, MoveReport, Moves, Partition, Place, Region,
+    Shard,
 };
 
 use self::fit::Obstacle;
@@ -22,21 +23,23 @@ const REST: u64 = 100;
 const RETRY: u64 = 10_000;
 const RETRY_AFTER_FENCE: u64 = 20_000;
 
-/// Notes where the keys lie. Call it before the regions change.
-pub(crate) fn remember_places(cache: &mut Cache) {
+/// Replaces the cache's regions, and leaves every key where it is.
+pub(crate) fn set_regions(cache: &mut Cache, regions: Vec<Region>) {
     if cache.moves.places.is_empty() {
-        let place = |prefix: &String| Place {
-            prefix: prefix.clone(),
-            partitions: cache.wanted_partitions(prefix.as_bytes()),
+        let place = |region: &Region| Place {
+            prefix: region.prefix.clone(),
+            partitions: cache.wanted_partitions(region.prefix.as_bytes()),
             hold: None,
         };
-        cache.moves.places = cache.regions.iter().map(|region| place(&region.prefix)).collect();
+        // A prefix that is in both lists gets the same place twice, and `begin` keeps one.
+        cache.moves.places = cache.regions.iter().chain(&regions).map(place).collect();
     }
+    cache.regions = regions;
 }
 
-/// Whether the regions assign some key to other partitions than [`remember_places`] found.
+/// Whether the regions assign some key to other partitions than it lies in.
 pub(crate) fn is_needed(cache: &Cache) -> bool {
-    places(cache).iter().any(|place| cache.is_misplaced(place))
+    cache.moves.places.iter().any(|place| cache.is_misplaced(place))
 }
 
 /// Takes the next step, if the members have finished the last. `map` is the one that is being made.
@@ -46,7 +49,7 @@ pub(crate) fn advance(cache: &mut Cache, map: &ClusterMap, sessions: &Sessions) 
         Some(current) => go_on(cache, current, map, sessions),
         None => {}
     }
-    if cache.moves.current.is_none() {
+    if cache.moves.current.is_none() && !cache.moves.places.is_empty() {
         begin(cache, map.epoch);
     }
 }
