@@ -58,6 +58,7 @@ impl World {
     pub(crate) fn count_items(&self, present: usize) -> Result<(), String> {
         let is_moving = self.map().cache(CACHE).is_none_or(|cache| !cache.moves.places.is_empty());
         let held: usize = self.processes.values().map(|process| process.member.totals(CACHE).led_items).sum();
+        let present = present + self.ballast.present;
         if is_moving || held == present {
             Ok(())
         } else {

@@ -6,7 +6,7 @@ use larder_simulation::{CAPACITY_FROM, Conditions, FullCluster, Sabotage, Strate
 /// New pods come only as old ones end, so the first of them are offered far more than they can hold.
 const LATE_SURGE: Strategy = Strategy::Rolling { surge: 2, unavailable: 1, awaits_old: true };
 const WITHOUT_DEDICATED: Conditions =
-    Conditions { fill: 0.8, eviction: Eviction::None, max_automatic: 0, sabotage: None };
+    Conditions { fill: 0.8, eviction: Eviction::None, has_ttls: false, max_automatic: 0, sabotage: None };
 
 fn rollout(conditions: Conditions, strategy: Strategy) -> Result<(), String> {
     let mut cluster = FullCluster::new(conditions, 1)?;
@@ -24,8 +24,8 @@ fn scale_to_three(conditions: Conditions) -> Result<(), String> {
 }
 
 #[track_caller]
-fn assert_violation(verdict: Result<(), String>) {
-    assert!(verdict.as_ref().is_err_and(|failure| failure.starts_with("Violation")), "{verdict:?}");
+fn assert_loss(verdict: Result<(), String>) {
+    assert!(verdict.as_ref().is_err_and(|failure| failure.ends_with("was lost without a fault")), "{verdict:?}");
 }
 
 #[test]
@@ -46,8 +46,8 @@ fn scaling_in_keeps_last_copies_and_headroom() {
 #[test]
 fn planning_by_count_alone_is_caught() {
     let conditions = Conditions { sabotage: Some(Sabotage::IgnoreSizes), ..WITHOUT_DEDICATED };
-    assert_violation(rollout(conditions, LATE_SURGE));
-    assert_violation(scale_to_three(conditions));
+    assert_loss(rollout(conditions, LATE_SURGE));
+    assert_loss(scale_to_three(conditions));
 }
 
 #[test]

@@ -45,6 +45,8 @@ impl Item {
 pub struct Requests {
     waiting: BTreeMap<(MemberId, RequestId), Item>,
     answered: Vec<(Item, Reply)>,
+    /// How many of the items were there when all were last read.
+    pub present: usize,
 }
 
 impl Requests {

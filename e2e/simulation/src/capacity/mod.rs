@@ -5,7 +5,10 @@ pub(crate) mod ballast;
 mod fleet;
 mod scenario;
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use larder_coordinator::Dedicated;
 use larder_placement::{CacheSettings, ClusterMap, Eviction, MemberId, PartitionId};
@@ -13,7 +16,7 @@ use larder_replication::{Config, Operation, Reply};
 
 use self::{ballast::Item, fleet::Fleet};
 pub use self::{fleet::Strategy, scenario::run_seed};
-use crate::{Sabotage, Setup, World, network::Host};
+use crate::{Sabotage, Setup, World, network::Host, process::Process};
 
 const MEMBERS: usize = 6;
 const BUDGET: usize = 400_000;
@@ -28,13 +31,15 @@ pub struct Conditions {
     /// The share of the six members' budgets that all copies take at the start.
     pub fill: f64,
     pub eviction: Eviction,
+    /// Whether a quarter of the items have a TTL, and so may be evicted under any policy.
+    pub has_ttls: bool,
     pub max_automatic: u32,
     pub sabotage: Option<Sabotage>,
 }
 
 impl Default for Conditions {
     fn default() -> Self {
-        Self { fill: 0.85, eviction: Eviction::None, max_automatic: 100, sabotage: None }
+        Self { fill: 0.85, eviction: Eviction::None, has_ttls: true, max_automatic: 100, sabotage: None }
     }
 }
 
@@ -172,6 +177,12 @@ impl FullCluster {
             return;
         }
         let before = std::mem::replace(&mut self.seen, map.clone());
+        self.world.trace(|| {
+            let percent = |process: &Process| 100 * process.member.used() / BUDGET;
+            let fullness: BTreeMap<_, _> = self.world.processes.iter().map(|(host, it)| (host, percent(it))).collect();
+            let evicted: u64 = self.world.processes.values().map(|process| process.member.evicted()).sum();
+            format!("percent full: {fullness:?}; {evicted} evicted; {:?}", map.reserve)
+        });
         let (Some(cache), Some(old)) = (map.caches.first(), before.caches.first()) else { return };
         for ((shard, now), was) in cache.shards().zip(&old.partitions) {
             if now.origin == was.origin || was.in_sync.is_empty() {
@@ -203,7 +214,11 @@ impl FullCluster {
 
     /// Writes new items, and returns how many were acknowledged.
     pub fn write(&mut self, count: usize) -> Result<usize, String> {
-        let item = |number| Item { number, length: self.rng.usize(200..2000), has_ttl: self.rng.u8(..4) == 0 };
+        let item = |number| Item {
+            number,
+            length: self.rng.usize(200..2000),
+            has_ttl: self.rng.u8(..4) == 0 && self.conditions.has_ttls,
+        };
         let items: Vec<Item> = (self.tried..self.tried + count).map(item).collect();
         self.tried += count;
         let before = self.items.len();
@@ -220,6 +235,7 @@ impl FullCluster {
         self.settle()?;
         self.violation.clone().map_or(Ok(()), Err)?;
         let mut lost = 0;
+        self.world.ballast.present = 0;
         for batch in self.items.clone().chunks(8 * BATCH) {
             for (item, reply) in self.ask(batch, Item::read)? {
                 let partition = self.world.map().caches[0].route(&item.key()).partition;
@@ -227,6 +243,7 @@ impl FullCluster {
                 let is_right =
                     reply == Reply::Value(Some(item.value())) || (may_be_gone && reply == Reply::Value(None));
                 lost += usize::from(!is_right);
+                self.world.ballast.present += usize::from(reply != Reply::Value(None));
             }
         }
         if lost > 0 {
