@@ -31,7 +31,7 @@ fn size(cache: &Cache, contents: &Contents, config: &Config) -> Size {
     for (usage, group) in contents.usage.iter().zip(cache.groups()) {
         total += usage.total();
         protected += usage.total() - usage.evictable(cache, group).unwrap_or(0);
-        unstored += if cache.settings.writes_store() { usage.dirty } else { usage.total() };
+        unstored += if cache.settings.writes_store() { usage.unstored() } else { usage.total() };
     }
     let memory = contents.memory() as f64;
     let tiers = &contents.tiers;

@@ -10,15 +10,17 @@ use larder_values::{Refusal, Seq, Value};
 use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::eviction::{is_kept, is_volatile};
+use super::eviction::{is_backed, is_kept, is_volatile};
 use crate::{Current, Items, Limits, Tier, Tiers, charge, is_dirty, is_through, item::tombstone};
 
 /// The memory of the items of one group.
 #[derive(Clone, Copy, Default)]
 pub struct Usage {
-    /// The clean items that `Volatile` spares, and those that it may take.
+    /// The clean items that no store has, without a TTL and with one.
     lasting: usize,
-    volatile: usize,
+    expiring: usize,
+    /// The clean items that the store has.
+    stored: usize,
     pub dirty: usize,
     kept: usize,
 }
@@ -29,22 +31,29 @@ impl Usage {
             &mut self.dirty
         } else if is_kept(cache, item) {
             &mut self.kept
-        } else if is_volatile(cache, item) {
-            &mut self.volatile
+        } else if is_backed(cache, item) {
+            &mut self.stored
+        } else if item.meta().expires_at != 0 {
+            &mut self.expiring
         } else {
             &mut self.lasting
         }
     }
 
     pub fn total(self) -> usize {
-        self.lasting + self.volatile + self.dirty + self.kept
+        self.unstored() + self.stored
+    }
+
+    /// The items that would be lost with their last copy.
+    pub fn unstored(self) -> usize {
+        self.lasting + self.expiring + self.dirty + self.kept
     }
 
     /// `None` for a group that is never evicted.
     pub fn evictable(self, cache: &Cache, group: Group) -> Option<usize> {
         match cache.eviction(group) {
-            Eviction::None => cache.evicts_expiring(group).then_some(self.volatile),
-            _ => Some(self.lasting + self.volatile),
+            Eviction::None => cache.evicts_expiring(group).then_some(self.expiring + self.stored),
+            _ => Some(self.lasting + self.expiring + self.stored),
         }
     }
 }
