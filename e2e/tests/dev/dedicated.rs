@@ -13,7 +13,8 @@ fn scale(dev: &Dev, members: usize) {
 
 #[test]
 fn a_full_cache_outlives_scaling_to_zero() {
-    let dev = Dev::start(&(resource("CacheCluster", "shop", "memory: 96Mi") + &cache("sessions", "partitions: 256")), &[]);
+    let dev =
+        Dev::start(&(resource("CacheCluster", "shop", "memory: 96Mi") + &cache("sessions", "partitions: 256")), &[]);
     let keys = fill::to_share(&mut dev.members()[0].connect(), 0.85, || dev.fullness());
     dev.members()[0].connect().set_ex("session", "with a TTL", 3600).unwrap();
     assert!(dev.dedicated().is_empty());
@@ -51,7 +52,8 @@ fn an_only_pod_gets_a_second_copy_once_it_has_data() {
 #[test]
 fn the_bound_holds_and_lowering_it_loses_nothing() {
     let resources = |most: u32| {
-        resource("CacheCluster", "shop", &format!("dedicated: {{maxAutomatic: {most}}}")) + &cache("sessions", "copies: 2")
+        resource("CacheCluster", "shop", &format!("dedicated: {{maxAutomatic: {most}}}"))
+            + &cache("sessions", "copies: 2")
     };
     let dev = Dev::start(&resources(1), &["--members=3"]);
     keys::write(&mut dev.members()[0].connect(), 0..2000);

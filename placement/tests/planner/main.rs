@@ -1,5 +1,6 @@
 mod balance;
 mod cluster;
+mod fit;
 mod least;
 mod movement;
 mod rules;

@@ -115,6 +115,9 @@ impl FullCluster {
         let deadline = self.world.now + PATIENCE;
         while self.world.now < deadline {
             self.run(TURN);
+            if let Some(violation) = &self.violation {
+                return Err(violation.clone());
+            }
             if is_done(self) {
                 return Ok(());
             }
@@ -233,7 +236,6 @@ impl FullCluster {
     /// Reads every item, and judges the clients' histories. With `may_evict`, an item with a TTL may have gone.
     pub fn verify(&mut self, may_evict: bool) -> Result<(), String> {
         self.settle()?;
-        self.violation.clone().map_or(Ok(()), Err)?;
         let mut lost = 0;
         self.world.ballast.present = 0;
         for batch in self.items.clone().chunks(8 * BATCH) {

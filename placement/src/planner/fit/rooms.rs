@@ -9,6 +9,8 @@ const FULL: f64 = 0.99;
 const OVERFULL: f64 = 1.05;
 /// A member begins to evict just above this share of its budget.
 const NO_EVICTION: f64 = 0.96;
+/// How far above the mean a member may have to be filled for all copies to find a place.
+const UNEVEN: f64 = 0.03;
 /// Below this share a member's bytes do not bear on balance.
 const ROOMY: f64 = 0.7;
 
@@ -49,15 +51,18 @@ impl Limits {
         let is_whole = outlook.lost_room == 0;
         // A cluster that has all its room back gets all its copies back, however full it was.
         let further =
-            if is_whole && mean.protected <= OVERFULL { (mean.protected + 0.03).clamp(FILL, FULL) } else { FILL };
+            if is_whole && mean.protected <= OVERFULL { (mean.protected + UNEVEN).clamp(FILL, FULL) } else { FILL };
         let margin = |mean: f64| ((1.0 - mean) / 3.0).clamp(0.01, 0.05);
         let even = |mean: f64| (mean + margin(mean)).max(ROOMY);
         let uneven = |mean: f64| even(mean) + margin(mean);
-        let had_room = demand.protected as f64 <= room + outlook.lost_room as f64;
+        let full_room = room + outlook.lost_room as f64;
+        let had_room = demand.protected as f64 <= full_room;
+        // A budget shrinks a little under load, so a member is filled no nearer to eviction than it has to be.
+        let without_eviction = (demand.bytes as f64 / full_room + UNEVEN).clamp(FILL, NO_EVICTION);
         Self {
             last: Limit { bytes: f64::INFINITY, protected: FULL },
             urgent: f64::midpoint(further, 1.0),
-            further: Limit { bytes: NO_EVICTION, protected: further },
+            further: Limit { bytes: without_eviction, protected: further },
             crowded: Limit { bytes: uneven(mean.bytes), protected: uneven(mean.protected) },
             balance: Limit { bytes: even(mean.bytes).min(NO_EVICTION), protected: even(mean.protected).min(further) },
             writes_outrank_copies: !is_whole && had_room && !outlook.expects_room,
