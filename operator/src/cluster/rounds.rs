@@ -165,7 +165,7 @@ impl Rounds {
             is_vouched_for =
                 is_vouched_for || took_over.elapsed() >= AWAIT_WITNESS || cluster.witnesses.lock().can_vouch(&resolved);
             let proposal = if is_vouched_for { self.propose() } else { None };
-            let (busy, calm) = (began.elapsed(), is_vouched_for && !is_behind && proposal.is_none());
+            let (busy, calm) = (began.elapsed(), proposal.is_none());
             match proposal {
                 Some(map) if cluster.backend.is_leader() => {
                     self.store(map).await;
@@ -173,7 +173,9 @@ impl Rounds {
                 }
                 _ => self.failure = None,
             }
-            if summarized.elapsed() >= if changed { SUMMARY.0 } else { SUMMARY.1 } {
+            // A summary of a map from an old backup would have its number of dedicated members applied.
+            let is_current = is_vouched_for && !cluster.coordinator.lock().is_behind();
+            if is_current && summarized.elapsed() >= if changed { SUMMARY.0 } else { SUMMARY.1 } {
                 self.summarize(calm.then(|| resolved.clone()));
                 let coordinator = cluster.coordinator.lock();
                 let map = coordinator.map();
