@@ -58,15 +58,26 @@ impl<'a> RuntimeRegion<'a> {
         other.starts_with(&prefix) || prefix.starts_with(other)
     }
 
-    /// The CacheRegion that has its name, or would take its keys to another partition than the marker's. One that has
-    /// been deleted, and whose keys are yet to move back, is given by its prefix.
+    /// The CacheRegion that has its name, or has taken its keys to another partition than the marker's. One whose keys
+    /// are yet to finish a move is given by its prefix.
     pub fn rival(self, cache: &Cache) -> Option<&str> {
-        let found = cache.regions.iter().find(|it| it.name == self.0 || (it.is_placed() && self.overlaps(&it.prefix)));
+        if let Some(namesake) = cache.regions.iter().find(|region| region.name == self.0) {
+            return Some(&namesake.name);
+        }
+        if cache.moves.places.is_empty() {
+            return self.claimant(cache);
+        }
         let places = cache.moves.places.iter().map(|place| (&place.prefix, &place.partitions));
-        let mut places = places.chain(cache.moves.current.iter().map(|current| (&current.prefix, &current.to)));
-        let left =
-            places.find(|(prefix, partitions)| partitions.len() < cache.partitions.len() && self.overlaps(prefix));
-        found.map(|region| region.name.as_str()).or(left.map(|(prefix, _)| prefix.as_str()))
+        let begun = cache.moves.current.iter().filter(|current| current.moved > 0 || current.slice.is_some());
+        let mut all = places.chain(begun.map(|current| (&current.prefix, &current.to)));
+        let found = all.find(|(prefix, partitions)| partitions.len() < cache.partitions.len() && self.overlaps(prefix));
+        found.map(|(prefix, _)| prefix.as_str())
+    }
+
+    /// The CacheRegion that has its keys, or is waiting to take them.
+    pub fn claimant(self, cache: &Cache) -> Option<&str> {
+        let found = cache.regions.iter().find(|region| region.is_placed() && self.overlaps(&region.prefix));
+        found.map(|region| region.name.as_str())
     }
 }
 

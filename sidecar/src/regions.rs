@@ -29,6 +29,9 @@ pub fn named<'a>(cache: &Cache, name: &'a [u8]) -> Result<RuntimeRegion<'a>, Str
 
 /// Returns whether it is new.
 pub async fn create(driver: &Arc<Driver>, cache: &Cache, region: RuntimeRegion<'_>) -> Result<bool, Failure> {
+    if let Some(claimant) = region.claimant(cache) {
+        return Err(Failure::worded(format_args!("ERR the CacheRegion {claimant} is about to take its keys")));
+    }
     let (value, tags) = (Default::default(), Tags::new(&[RuntimeRegion::TAG.into()])?);
     let put = Command::Put { value, tags, condition: Condition::IfAbsent, expiry: Expiry::Never };
     Ok(driver.run(cache.id, on_marker(region, put)).await? != Reply::Version(None))

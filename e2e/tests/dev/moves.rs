@@ -267,5 +267,6 @@ fn regions_reached_by_name_keep_their_keys() {
 
     dev.edit(&(named + &colocated("braces", "{")));
     dev.wait_warning("The run-time region tenant");
+    wait_until("no more to be made", || member.say("LARDER.CREATEREGION tenant").contains("about to take its keys"));
     assert_eq!([member.say("GET {tenant}:cart"), member.say("LARDER.DROPREGION tenant")], ["full", "1"]);
 }
