@@ -40,8 +40,9 @@ pub struct NamedCacheSpec {
         {"rule": "self == oldSelf", "message": "cannot be changed"},
     ]))]
     pub cluster: String,
-    /// The number by which `SELECT` reaches this cache. The cluster's oldest cache without one gets 0, unless another
-    /// asks for that.
+    /// The number by which `SELECT` reaches this cache. Without one, a cache keeps the number that it has, and the
+    /// cluster's oldest gets 0 if no other cache asks for that or has had it. A number is given only while no other
+    /// cache has it, and its built-in database is empty.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(max = 65535))]
     pub redis_database: Option<u32>,

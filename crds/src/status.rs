@@ -47,6 +47,8 @@ pub struct NamedCacheStatus {
     pub common: Common,
     /// The number by which `SELECT` reaches the cache.
     pub redis_database: Option<u32>,
+    /// The built-in Redis databases whose keys this cache holds besides its own.
+    pub built_in_databases: Option<String>,
     /// The widest level of which one unit can be lost right now without losing data; or `member`, or `none`.
     pub survives: Option<String>,
     /// Copies of partitions that are in sync.

@@ -2,8 +2,8 @@
 const readline = require("node:readline");
 const Redis = require("ioredis");
 
-const [host, port] = process.env.REDIS.split(":");
-const connection = { host, port: Number(port) };
+const { hostname: host, port, username, password, pathname } = new URL(process.env.REDIS_URL);
+const connection = { host, port: Number(port), username, password, db: Number(pathname.slice(1)) };
 const client = new Redis(connection);
 
 async function handle(job) {

@@ -6,7 +6,7 @@ import time
 
 import redis
 
-URL = f"redis://{os.environ['REDIS']}"
+URL = os.environ["REDIS_URL"]
 client = redis.Redis.from_url(URL)
 
 

@@ -1,7 +1,6 @@
 # frozen_string_literal: true
 
 # Sidekiq: a job, a scheduled one, a retry and one that dies. `e2e/tests/apps/queues.rs` says how it is called.
-ENV['REDIS_URL'] = "redis://#{ENV.fetch('REDIS')}"
 require 'sidekiq'
 require 'sidekiq/api'
 require 'timeout'

@@ -1,4 +1,4 @@
-// Express sessions through connect-redis and node-redis. The arguments are two members' Redis addresses.
+// Express sessions through connect-redis and node-redis. The arguments are two members' Redis URLs.
 const assert = require("node:assert/strict");
 const { once } = require("node:events");
 const { RedisStore } = require("connect-redis");
@@ -6,8 +6,8 @@ const express = require("express");
 const session = require("express-session");
 const { createClient } = require("redis");
 
-async function start(address) {
-  const store = new RedisStore({ client: await createClient({ url: `redis://${address}` }).connect() });
+async function start(url) {
+  const store = new RedisStore({ client: await createClient({ url }).connect() });
   const app = express().use(session({ store, secret: "test", resave: false, saveUninitialized: false }));
   app.get("/", (request, response) => response.json((request.session.visits = (request.session.visits ?? 0) + 1)));
   const server = app.listen(0, "127.0.0.1");

@@ -1,4 +1,4 @@
-"""Django's own Redis cache backend, and sessions on it. The arguments are two members' Redis addresses."""
+"""Django's own Redis cache backend, and sessions on it. The arguments are two members' Redis URLs."""
 
 import sys
 
@@ -11,7 +11,7 @@ BACKEND = "django.core.cache.backends.redis.RedisCache"
 locations = zip(["default", "other"], sys.argv[1:])
 settings.configure(
     SECRET_KEY="test",
-    CACHES={name: {"BACKEND": BACKEND, "LOCATION": f"redis://{address}"} for name, address in locations},
+    CACHES={name: {"BACKEND": BACKEND, "LOCATION": url} for name, url in locations},
 )
 django.setup()
 one, other = caches["default"], caches["other"]

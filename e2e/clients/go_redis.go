@@ -1,4 +1,4 @@
-// go-redis with default settings. The arguments are two members' Redis addresses.
+// go-redis with default settings. The arguments are two members' Redis URLs.
 package main
 
 import (
@@ -37,7 +37,7 @@ func increment(ctx context.Context, client *redis.Client) {
 
 func main() {
 	ctx := context.Background()
-	one, other := redis.NewClient(&redis.Options{Addr: os.Args[1]}), redis.NewClient(&redis.Options{Addr: os.Args[2]})
+	one, other := redis.NewClient(must(redis.ParseURL(os.Args[1]))), redis.NewClient(must(redis.ParseURL(os.Args[2])))
 	must(one.Set(ctx, "count", 0, 0).Result())
 	var all sync.WaitGroup
 	for _, client := range []*redis.Client{one, other, one, other} {

@@ -1,4 +1,4 @@
-"""redis-py with default settings. The arguments are two members' Redis addresses."""
+"""redis-py with default settings. The arguments are two members' Redis URLs."""
 
 import sys
 import time
@@ -6,7 +6,7 @@ import time
 import redis
 from redis.cache import CacheConfig
 
-one, other = (redis.Redis.from_url(f"redis://{address}") for address in sys.argv[1:])
+one, other = (redis.Redis.from_url(url) for url in sys.argv[1:])
 
 assert one.set("greeting", "hello", ex=100) and other.get("greeting") == b"hello"
 assert one.hset("user", mapping={"name": "Ada", "visits": 1}) == 2 and other.hincrby("user", "visits") == 2
@@ -31,7 +31,7 @@ with one.pipeline() as watching:
 
 # It sends all of this before it reads any reply. The default of 5 s for that would make this a test of speed.
 one.set("large", "v" * 1000)
-batch = redis.Redis.from_url(f"redis://{sys.argv[1]}", socket_timeout=120).pipeline(transaction=False)
+batch = redis.Redis.from_url(sys.argv[1], socket_timeout=120).pipeline(transaction=False)
 for _ in range(60_000):
     batch.get("large")
     batch.echo("e" * 50)
@@ -44,7 +44,7 @@ assert one.publish("news", "extra") == 1 and subscription.get_message(timeout=60
 assert set(one.scan_iter()) == {b"greeting", b"user", b"scores", b"lock", b"large"}
 
 # It keeps a cache of its own only with a server that says it is 7.4 or later.
-caching = redis.Redis.from_url(f"redis://{sys.argv[1]}", protocol=3, cache_config=CacheConfig())
+caching = redis.Redis.from_url(sys.argv[1], protocol=3, cache_config=CacheConfig())
 assert caching.get("greeting") == b"changed" and caching.get_cache().size == 1
 other.set("greeting", "again")
 deadline = time.monotonic() + 60

@@ -219,6 +219,24 @@ fn old_and_new_members_serve_each_other() {
     }
 }
 
+/// An old member would list the keys of a built-in database as its host's, and flush them.
+#[test]
+fn built_in_databases_open_after_the_last_old_member() {
+    let installation = Installation::start(&cache("sessions", "partitions: 64"));
+    let dev = &installation.dev;
+    let [old, new] = installation.mix();
+    assert_eq!(old.say("SET owner zero"), "OK");
+    let mut early = raw(&new, 1);
+    for command in ["SET owner one", "FLUSHDB"] {
+        assert!(early.say(command).contains("finish the rollout"), "{command}");
+    }
+
+    dev.ask(&["dev", "rollout"]).unwrap();
+    let member = &dev.members()[0];
+    wait_until("database 1 to open", || raw(member, 1).say("SET owner one NX") == "+OK");
+    assert_eq!([0, 1].map(|number| raw(member, number).say("GET owner")), ["'zero'", "'one'"]);
+}
+
 #[test]
 fn rows_and_refusals_cross_between_releases() {
     let postgres = Postgres::start();

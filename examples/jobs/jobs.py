@@ -6,7 +6,7 @@ from collections import Counter
 from redis import Redis
 from rq import Queue
 
-connection = Redis.from_url(os.environ.get("LARDER_REDIS_URL", "redis://localhost:6379"))
+connection = Redis.from_url(os.environ.get("REDIS_URL", "redis://default:secret@localhost:6379/1"))
 queue = Queue("texts", connection=connection)
 
 

@@ -12,6 +12,9 @@ impl Cache {
     /// The class that `is_met` first takes, of those that the key could be in.
     #[inline]
     pub fn class(&self, key: &[u8], is_met: impl Fn(&Class, &str) -> bool) -> Option<StoreWrites> {
+        if self.is_beyond_store(key) {
+            return Some(StoreWrites::Never);
+        }
         let fits = |class: &&Class| self.is_under(key, class.key_prefix.as_deref(), class.region.as_deref());
         let classes = || self.settings.classes.iter().filter(fits);
         let by_tag = || classes().find(|class| class.tag.as_ref().is_some_and(|tag| is_met(class, tag)));

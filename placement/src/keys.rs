@@ -4,7 +4,7 @@ use std::{ops::Range, time::Duration};
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::{Cache, Eviction, PartitionId, Region};
+use crate::{BuiltIn, Cache, Eviction, PartitionId, Region};
 
 /// A cache's keys fall into groups: 0 for those in no region, and then one for each region.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -78,9 +78,10 @@ impl Cache {
         self.region(key).filter(|region| region.home.is_some())
     }
 
-    /// The lifetime of a write that gives none.
+    /// The lifetime of a write that gives none. A built-in database has none, whatever its host's is.
     pub fn default_ttl(&self, key: &[u8]) -> Option<Duration> {
-        self.lineage(self.group(key)).find_map(|region| region.ttl).or(self.settings.ttl)
+        let ttl = self.lineage(self.group(key)).find_map(|region| region.ttl).or(self.settings.ttl);
+        ttl.filter(|_| BuiltIn::of_key(key).is_none())
     }
 
     pub fn eviction(&self, group: Group) -> Eviction {

@@ -6,8 +6,10 @@
 pub mod change;
 mod classes;
 mod cursor;
+mod databases;
 mod ids;
 mod keys;
+mod keyspace;
 mod map;
 mod moves;
 pub mod planner;
@@ -25,8 +27,10 @@ mod timing;
 pub mod weights;
 
 pub use cursor::{POSITION_BITS, STAMP_BITS};
+pub use databases::{Database, Hosted, NumberRefusal, Vacancy};
 pub use ids::{CacheId, Epoch, MemberId, PartitionId, Shard, Time};
 pub use keys::{Group, Route, hash_tag};
+pub use keyspace::{BUILT_IN_DATABASES, BuiltIn, BuiltInSet, Keyspace, client_key};
 pub use map::{Cache, ClusterMap, Member, MemberState, Owners, Partition, Protocol, Role};
 pub use moves::{Flow, Hold, HoldReason, MOVE_POSITIONS, Move, MoveProgress, MoveReport, Moves, Place, move_position};
 pub use region::{Region, Spread};

@@ -5,7 +5,9 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use crate::{CacheId, CacheSettings, Epoch, MemberId, Moves, PartitionId, Position, Region, Reserve, Shard, Topology};
+use crate::{
+    CacheId, CacheSettings, Epoch, Hosted, MemberId, Moves, PartitionId, Position, Region, Reserve, Shard, Topology,
+};
 
 /// Members that hold one partition, the primary first.
 pub type Owners = SmallVec<[MemberId; 3]>;
@@ -21,6 +23,9 @@ pub struct ClusterMap {
     pub caches: Vec<Cache>,
     #[serde(default)]
     pub reserve: Reserve,
+    /// The name of the cache that has Redis database 0, or had it last.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub database_zero_owner: Option<String>,
     /// The peer protocol that every member speaks. The number never falls.
     #[serde(default = "Protocol::unnamed")]
     pub protocol: Protocol,
@@ -166,6 +171,11 @@ pub struct Cache {
     pub regions: Vec<Region>,
     #[serde(skip_serializing_if = "Moves::is_default")]
     pub moves: Moves,
+    /// The Redis database number that the cache asks for and does not have.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub awaited_database: Option<u32>,
+    #[serde(skip_serializing_if = "Hosted::is_unused")]
+    pub hosted: Hosted,
     /// Some partition has once lost every copy.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub has_restarted: bool,

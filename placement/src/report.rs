@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::{CacheId, Epoch, Holdings, MemberId, MoveReport, Protocol, Shard};
+use crate::{CacheId, Epoch, Holdings, MemberId, MoveReport, Protocol, Shard, Vacancy};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Report {
@@ -33,6 +33,7 @@ pub struct Report {
     /// The latest peer protocol that the member speaks.
     pub protocol: Protocol,
     pub spans: Vec<Span>,
+    pub vacancies: Vec<Vacancy>,
     pub heat: Option<Heat>,
 }
 

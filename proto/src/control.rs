@@ -78,6 +78,19 @@ impl From<StoreReport> for placement::StoreReport {
     }
 }
 
+impl From<placement::Vacancy> for Vacancy {
+    fn from(vacancy: placement::Vacancy) -> Self {
+        Self { cache: vacancy.cache.0, epoch: vacancy.epoch.0, empty: vacancy.empty.0.into() }
+    }
+}
+
+impl From<Vacancy> for placement::Vacancy {
+    fn from(vacancy: Vacancy) -> Self {
+        let empty = placement::BuiltInSet(vacancy.empty as u16);
+        Self { cache: CacheId(vacancy.cache), epoch: Epoch(vacancy.epoch), empty }
+    }
+}
+
 impl From<placement::Span> for Span {
     fn from(placement::Span { cache, prefixes, per_minute }: placement::Span) -> Self {
         Self { cache: cache.0, prefixes, per_minute }
@@ -160,6 +173,7 @@ impl Report {
             latency_micros: report.load.latency.as_micros() as u64,
             stores: report.stores.into_iter().map(Into::into).collect(),
             spans: report.spans.into_iter().map(Into::into).collect(),
+            vacancies: report.vacancies.into_iter().map(Into::into).collect(),
             heat: report.heat.map(|heat| Box::new(heat.into())),
         }
     }
@@ -187,6 +201,7 @@ impl From<Report> for placement::Report {
             leaving: report.leaving,
             stores: report.stores.into_iter().map(Into::into).collect(),
             spans: report.spans.into_iter().take(16).map(Into::into).collect(),
+            vacancies: report.vacancies.into_iter().map(Into::into).collect(),
             heat: report.heat.map(|heat| (*heat).into()),
             load: Load {
                 memory: sane(report.memory),

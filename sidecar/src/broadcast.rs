@@ -7,7 +7,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use larder_placement::MemberId;
+use larder_placement::{Database, Keyspace, MemberId};
 use larder_replication::Message;
 use larder_resp::{encodings, glob};
 use larder_values::Retired;
@@ -160,6 +160,14 @@ pub async fn ask(driver: &Arc<Driver>, mut peers: Vec<MemberId>, question: Quest
     sums
 }
 
+/// The names of the figures for a database's keys, and for those that have a TTL.
+pub fn keyspace_figures(database: Database) -> [String; 2] {
+    ["keys", "expires"].map(|figure| match database.keyspace {
+        Keyspace::Own => format!("{figure} {}", database.cache.0),
+        Keyspace::BuiltIn(built_in) => format!("{figure} {} {}", database.cache.0, built_in.number()),
+    })
+}
+
 /// This member's part of the sums of `INFO`, mostly under Redis's names.
 fn figures(driver: &Driver, state: &State) -> Counts {
     let (member, [hits, misses]) = (&state.member, driver.metrics.reads());
@@ -180,9 +188,22 @@ fn figures(driver: &Driver, state: &State) -> Counts {
         ]
         .map(|(name, number)| (Bytes::from(name), number)),
     );
-    for (cache, totals) in member.map().caches.iter().map(|cache| (cache.id.0, member.totals(cache.id))) {
-        all.push((format!("keys {cache}").into(), totals.led_items as u64));
-        all.push((format!("expires {cache}").into(), totals.led_expiring as u64));
+    for cache in &member.map().caches {
+        let totals = member.totals(cache.id);
+        let census = member.led_built_in(cache.id);
+        let mut add = |keyspace, items: usize, expiring: usize| {
+            let [keys, expires] = keyspace_figures(cache.database(keyspace));
+            all.extend([(keys.into(), items as u64), (expires.into(), expiring as u64)]);
+        };
+        let hosted = census.total();
+        add(
+            Keyspace::Own,
+            totals.led_items.saturating_sub(hosted.items),
+            totals.led_expiring.saturating_sub(hosted.expiring),
+        );
+        for database in cache.hosted.all.iter() {
+            add(Keyspace::BuiltIn(database), census.of(database).items, census.of(database).expiring);
+        }
     }
     all
 }

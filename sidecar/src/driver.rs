@@ -29,6 +29,7 @@ use crate::{
     shelf::Shelf,
     spans::Spans,
     stores::{Stores, disk::Disk},
+    vacancy::Vacancies,
     waits::Bells,
 };
 
@@ -44,6 +45,7 @@ pub struct Driver {
     pub limits: Limits,
     pub shelf: Shelf,
     pub spans: Spans,
+    pub vacancies: Vacancies,
     pub heat: Sampler,
     /// The process has been told to stop.
     pub leaving: AtomicBool,
@@ -113,6 +115,7 @@ impl Driver {
             limits,
             shelf: Shelf::default(),
             spans: Spans::default(),
+            vacancies: Vacancies::default(),
             heat: Sampler::default(),
             memory,
             metrics: Metrics::default(),

@@ -2,7 +2,7 @@
 
 use std::{cell::Cell, cmp::Reverse, hash::BuildHasher};
 
-use larder_placement::{BusyKey, BusyPartition, ClusterMap, HEAT_WINDOW, Heat, Shard, Time};
+use larder_placement::{BusyKey, BusyPartition, ClusterMap, HEAT_WINDOW, Heat, Shard, Time, client_key};
 use parking_lot::Mutex;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
@@ -98,6 +98,7 @@ impl Window {
                 let rarest = (0..self.keys.len()).min_by_key(|&at| weight(&self.keys[at]));
                 let inherited =
                     rarest.filter(|_| self.keys.len() >= COUNTED).map_or(0, |at| weight(&self.keys.swap_remove(at)));
+                let key = client_key(key);
                 let (start, count) = (key[..key.len().min(SHOWN.0)].to_vec(), Count { samples: 1, requests });
                 self.keys.push(Key { hash, shard, start, count, inherited });
             }

@@ -23,6 +23,7 @@ mod shelf;
 mod shutdown;
 mod spans;
 mod stores;
+mod vacancy;
 mod waits;
 mod walk;
 
@@ -116,6 +117,7 @@ async fn run(args: Args) -> anyhow::Result<ExitCode> {
         () = shutdown.requested() => return Ok(shutdown::leave(&driver).await),
     }
     tokio::spawn(shelf::keep_up(driver.clone()));
+    tokio::spawn(vacancy::keep_checking(driver.clone()));
     tokio::spawn(resp::serve(redis, driver.clone()));
     tokio::spawn(grpc::serve(grpc, driver.clone()));
     tokio::spawn(http::serve(http, driver.clone()));

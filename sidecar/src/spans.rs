@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use larder_placement::{CacheId, Span};
+use larder_placement::{BuiltIn, CacheId, Span};
 use larder_replication::Name;
 use parking_lot::Mutex;
 
@@ -59,7 +59,10 @@ impl Spans {
 
     pub fn note<'a>(&self, names: impl Iterator<Item = &'a Name>, count: u64) {
         let (caches, keys): (Vec<CacheId>, Vec<&[u8]>) = names.map(|(cache, key)| (*cache, &key[..])).unzip();
-        // No region joins two caches.
+        // No region has the keys of a built-in database, or joins two caches.
+        if keys.iter().any(|key| BuiltIn::of_key(key).is_some()) {
+            return;
+        }
         let Some(&cache) = caches.first().filter(|first| caches.iter().all(|other| other == *first)) else { return };
         let name = (cache, prefixes(&keys));
         self.with(|[counts, _]| {

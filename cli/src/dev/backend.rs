@@ -46,8 +46,23 @@ impl Backend for FolderBackend {
         if now != remarks(&last) {
             _ = self.folder.write(REMARKS, serde_json::json!(now).to_string().as_bytes());
         }
+        let known = database_warnings(&last.map);
+        for warning in database_warnings(&summary.map).iter().filter(|warning| !known.contains(warning)) {
+            eprintln!("warning: {warning}");
+        }
         *last = summary;
     }
+}
+
+/// Unlike other mistakes in the resources, these depend on what the cluster has.
+fn database_warnings(map: &larder_placement::ClusterMap) -> Vec<String> {
+    let mut warnings = Vec::new();
+    for cache in &map.caches {
+        if let Err(problem) = status::has_its_number(map, cache) {
+            warnings.push(format!("NamedCache {}: {}", cache.name, problem.message));
+        }
+    }
+    warnings
 }
 
 fn remarks(summary: &Summary) -> AllRemarks {

@@ -328,7 +328,8 @@ impl Supervisor {
     }
 
     fn line_to_try(&self) -> String {
-        let database = self.resolved().inputs.caches.iter().filter_map(|cache| cache.settings.redis_database).min();
+        let map = self.backend.summary.lock().map.clone();
+        let database = map.caches.iter().filter_map(|cache| cache.settings.redis_database).min();
         let select = database.filter(|&number| number != 0).map(|number| format!(" -n {number}")).unwrap_or_default();
         let port = |member: Option<&Member>| {
             member.and_then(|m| m.listing.redis.rsplit(':').next()).unwrap_or_default().to_owned()

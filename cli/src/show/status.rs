@@ -149,6 +149,7 @@ pub fn status(map: &ClusterMap, figures: &AllFigures, remarks: &AllRemarks) -> S
             .err()
             .map(|problem| problem.message)
             .into_iter()
+            .chain(status::has_its_number(map, cache).err().map(|problem| problem.message))
             .chain(unpinned)
             .chain(status::keys_are_at_rest(cache).err().map(|problem| problem.message))
             .chain(troubles)
@@ -163,6 +164,8 @@ pub fn status(map: &ClusterMap, figures: &AllFigures, remarks: &AllRemarks) -> S
         }
         caches.push(json!({
             "name": cache.name,
+            "redisDatabase": cache.settings.redis_database,
+            "builtInDatabases": Vec::from_iter(cache.hosted.all.iter().map(|database| database.number())),
             "survives": survives,
             "exceptions": health.exceptions,
             "copiesInSync": health.copies,

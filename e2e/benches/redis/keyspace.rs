@@ -99,7 +99,8 @@ pub fn bullmq() {
     for (at_once, jobs) in [(1, 1000), (50, 5000)] {
         let [apart, together, theirs] = rates(&subjects, |subject| {
             let mut rush = APPS.run("apps/with_bullmq.js");
-            rush.args(["rush", &jobs.to_string(), &at_once.to_string()]).env("REDIS", &subject.addresses[0]);
+            rush.args(["rush", &jobs.to_string(), &at_once.to_string()])
+                .env("REDIS_URL", format!("redis://{}", subject.addresses[0]));
             run(&mut rush).map(|_| jobs).unwrap()
         });
         println!("BullMQ, {at_once} at once: Valkey does {theirs:.0} jobs a CPU-second");

@@ -82,6 +82,7 @@ impl World {
             name: "cache".into(),
             partitions: setup.partitions,
             settings: setup.settings.clone(),
+            is_deleted: false,
             regions: Vec::new(),
         };
         let topology = Topology(vec![Level { name: "zone".into(), node_label: "zone".into() }]);

@@ -67,8 +67,8 @@ fn the_example_with_a_queue_does_at_one_member_what_was_asked_at_another() {
         Dev::start(&std::fs::read_to_string(source("../examples/jobs/kubernetes.yaml")).unwrap(), &["--members", "3"]);
     let (port, members) = (free_ports(1), dev.members());
     let start = |at: usize, script: &str| {
-        let url = format!("redis://{}", members[at].redis);
-        Running::start(APPS.run(script).env("PORT", port.to_string()).env("LARDER_REDIS_URL", url))
+        let url = format!("redis://default:secret@{}/1", members[at].redis);
+        Running::start(APPS.run(script).env("PORT", port.to_string()).env("REDIS_URL", url))
     };
     let (_web, address) = (start(0, "../examples/jobs/web.py"), format!("127.0.0.1:{port}"));
     wait_until("the application to listen", || TcpStream::connect(&address).is_ok());

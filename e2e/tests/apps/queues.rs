@@ -1,6 +1,6 @@
 //! Job queues, with the producer at one member and the worker at another.
 //!
-//! Each has a program that finds its Redis in `REDIS`. With `work` it is a worker, whose jobs add their numbers to the
+//! Each has a program that finds its Redis in `REDIS_URL`. With `work` it is a worker, whose jobs add their numbers to the
 //! set `done`. With `check` it tries what the library can do. With `produce` it adds a job for each number that it
 //! reads, and writes the number once the library has taken it.
 
@@ -14,7 +14,7 @@ use std::{
 
 use larder_e2e::{
     apps::{APPS, Running},
-    dev::{Dev, Member},
+    dev::{Dev, Member, connect},
     run, wait_until,
 };
 use rustix::process::Signal;
@@ -24,7 +24,7 @@ const AHEAD: usize = 20;
 
 fn program(script: &str, mode: &str, member: &Member) -> Command {
     let mut command = APPS.run(script);
-    command.arg(mode).env("REDIS", &member.redis);
+    command.arg(mode).env("REDIS_URL", format!("redis://app:secret@{}/1", member.redis));
     command
 }
 
@@ -48,12 +48,13 @@ fn every_acknowledged_job_is_done(script: &str) {
     let _worker = Running::start(program(script, "work", &members[1]).stdout(log.try_clone().unwrap()).stderr(log));
     let said = || std::fs::read_to_string(dev.path("worker.log")).unwrap();
     run(&mut program(script, "check", &members[0])).unwrap_or_else(|error| panic!("{error}\n{}", said()));
-    members[0].say("DEL done");
+    members[0].say("-n 1 DEL done");
 
     let mut producer =
         Running::start(program(script, "produce", &members[0]).stdin(Stdio::piped()).stdout(Stdio::piped()));
     let (mut input, mut output) = (producer.0.stdin.take().unwrap(), BufReader::new(producer.0.stdout.take().unwrap()));
-    let (acknowledged, stop, mut connection) = (AtomicUsize::new(0), AtomicBool::new(false), members[0].connect());
+    let (acknowledged, stop) = (AtomicUsize::new(0), AtomicBool::new(false));
+    let mut connection = connect(&format!("{}/1", members[0].redis)).unwrap();
     let mut done = move || redis::cmd("SCARD").arg("done").query::<usize>(&mut connection).unwrap();
     thread::scope(|scope| {
         let faults = scope.spawn(|| {

@@ -8,39 +8,45 @@ use larder_e2e::{
     free_ports, keys, program, run, wait_until,
 };
 
-fn drive(command: &mut Command, address: fn(&Member) -> &String) {
+/// A URL as an application would have it for a managed Redis.
+fn url(login: &str, member: &Member) -> String {
+    format!("redis://{login}@{}/1", member.redis)
+}
+
+fn drive(command: &mut Command, argument: fn(&Member) -> String) {
     let dev = Dev::start(&cache("sessions", "partitions: 64"), &["--members", "3"]);
-    run(command.args(dev.members()[1..].iter().map(address))).unwrap_or_else(|said| panic!("{said}"));
+    let members = dev.members();
+    run(command.args(members[1..].iter().map(argument))).unwrap_or_else(|said| panic!("{said}"));
 }
 
 #[test]
 fn redis_py_with_its_lock() {
-    drive(&mut CLIENTS.run("clients/redis_py.py"), |member| &member.redis);
+    drive(&mut CLIENTS.run("clients/redis_py.py"), |member| url("app:secret", member));
 }
 
 #[test]
 fn djangos_cache_backend() {
-    drive(&mut CLIENTS.run("clients/django_cache.py"), |member| &member.redis);
+    drive(&mut CLIENTS.run("clients/django_cache.py"), |member| url(":secret", member));
 }
 
 #[test]
 fn a_grpc_client_generated_in_python() {
-    drive(&mut CLIENTS.run("clients/grpc_client.py"), |member| &member.grpc);
+    drive(&mut CLIENTS.run("clients/grpc_client.py"), |member| member.grpc.clone());
 }
 
 #[test]
 fn ioredis() {
-    drive(&mut CLIENTS.run("clients/ioredis.js"), |member| &member.redis);
+    drive(&mut CLIENTS.run("clients/ioredis.js"), |member| url(":secret", member));
 }
 
 #[test]
 fn node_redis_with_connect_redis() {
-    drive(&mut CLIENTS.run("clients/connect_redis.js"), |member| &member.redis);
+    drive(&mut CLIENTS.run("clients/connect_redis.js"), |member| url("app:secret", member));
 }
 
 #[test]
 fn go_redis() {
-    drive(&mut Command::new(CLIENTS.path("go-redis")), |member| &member.redis);
+    drive(&mut Command::new(CLIENTS.path("go-redis")), |member| url("app:secret", member));
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::{net::TcpListener, sync::Arc};
 
 use larder_e2e::{
-    dev::{Dev, cache, connect, resource},
+    dev::{Dev, cache, connect, http, resource},
     free_ports, wait_until,
 };
 use rustix::process::Signal;
@@ -75,6 +75,9 @@ fn edits_apply_while_it_runs_and_locate_and_what_if_tell_the_truth() {
             member.metric("larder_items{cache=\"sessions\"}") == f64::from(holds)
         });
     }
+    wait_until("the new cache to have its number", || {
+        http(&members[0].http, "GET /v1/caches HTTP/1.1", b"").1.contains(r#""redisDatabase":3"#)
+    });
     members[0].cli(&["-n", "3", "SET", "a", "1"]);
     wait_until("every member to hold it", || {
         members.iter().all(|member| member.metric("larder_items{cache=\"everywhere\"}") == 1.0)

@@ -36,7 +36,7 @@ fn bad_input_gets_an_error_that_names_the_cause_and_the_member_lives_on() {
     let error = member.connect().set("large", vec![0u8; TOO_LARGE]).unwrap_err();
     assert!(error.to_string().contains("the limit is 8388608"), "{error}");
     assert!(member.cli(&["GET", &"k".repeat(40_000)]).contains("the key has 40000 bytes"));
-    assert!(member.cli(&["SELECT", "5"]).contains("no NamedCache of this cluster has redisDatabase 5"));
+    assert!(member.cli(&["SELECT", "16"]).contains("no NamedCache of this cluster has redisDatabase 16"));
 
     block_on(async {
         let mut client = CacheClient::connect(format!("http://{}", member.grpc)).await.unwrap();

@@ -95,6 +95,7 @@ impl Operator {
                 name: "cache".into(),
                 partitions: 32,
                 settings,
+                is_deleted: false,
                 regions: Vec::new(),
             });
             let role = |pod| if pod == 3 { Role::Client } else { Role::Storage };

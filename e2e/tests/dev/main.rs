@@ -3,6 +3,7 @@
 mod balance;
 mod clients;
 mod command;
+mod databases;
 mod differential;
 mod errors;
 mod events;

@@ -1,6 +1,6 @@
 //! Brings the map's caches and regions in line with the resources.
 
-use larder_placement::{Cache, ClusterMap, Partition};
+use larder_placement::{Cache, CacheSettings, ClusterMap, Partition};
 
 use crate::{CacheSpec, Inputs, moves, regions, sessions::Sessions};
 
@@ -12,7 +12,7 @@ pub(crate) fn update(map: &mut ClusterMap, inputs: &Inputs, sessions: &Sessions)
             continue;
         };
         let was = (cache.settings.clone(), cache.regions.clone());
-        cache.settings = spec.settings.clone();
+        cache.settings = CacheSettings { redis_database: cache.settings.redis_database, ..spec.settings.clone() };
         regions::update(&mut cache, spec, map);
         // Equal epochs then prove that two members route keys alike and replicate alike.
         if (&cache.settings, &cache.regions) != (&was.0, &was.1) {
@@ -28,7 +28,7 @@ pub(crate) fn new(spec: &CacheSpec) -> Cache {
     let mut cache = Cache {
         id: spec.id,
         name: spec.name.clone(),
-        settings: spec.settings.clone(),
+        settings: CacheSettings { redis_database: None, ..spec.settings.clone() },
         partitions: vec![Partition::default(); spec.partitions],
         ..Cache::default()
     };

@@ -30,7 +30,10 @@ pub struct CacheSpec {
     pub id: CacheId,
     pub name: String,
     pub partitions: usize,
+    /// Its `redis_database` is the number that the resource asks for. The coordinator says which it has.
     pub settings: CacheSettings,
+    /// The resource is gone, and the cache is kept only until its data is safe.
+    pub is_deleted: bool,
     /// No two have the same prefix, and none is nested in itself.
     pub regions: Vec<RegionSpec>,
 }

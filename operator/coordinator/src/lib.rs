@@ -9,6 +9,7 @@
 
 mod absences;
 mod caches;
+mod databases;
 mod election;
 mod health;
 mod heat;
@@ -161,6 +162,7 @@ impl Coordinator {
         let loads = self.sessions.loads(&next);
         self.balancer.update(&mut next, &loads, now);
         caches::update(&mut next, &self.inputs, &self.sessions);
+        databases::assign(&mut next, &self.map, &self.inputs, &self.sessions);
         self.rooms.look_ahead(&next, &prospects, &self.sessions, &self.sizes, awaits_members, now);
         if self.rooms.poll_retry(|| self.targets.are_reached(&next), now) {
             self.targets.outdate();

@@ -25,6 +25,7 @@ impl Cluster {
             topology: Topology(vec![Level { name: "zone".into(), node_label: "zone".into() }]),
             failure_timeout: Duration::from_secs(2),
             caches: vec![CacheSpec {
+                is_deleted: false,
                 id: CacheId(1),
                 name: "cache".into(),
                 partitions: 120,

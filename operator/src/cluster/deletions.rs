@@ -1,4 +1,4 @@
-//! Keeps a deleted cache in the map until its store has every change.
+//! Keeps a deleted cache in the map until its store has every change, and its built-in databases are empty.
 //!
 //! The map is the only record of such a cache, so this outlasts a restart of the operator and needs no finalizer,
 //! which would hang once the operator is gone. Members keep their connection to the store when the TierPolicy and the
@@ -23,6 +23,7 @@ const LINGER: Duration = Duration::from_secs(2);
 const OVERDUE: Duration = Duration::from_secs(5);
 
 pub const STORING_DELETED: &str = "StoringDeleted";
+pub const HOSTING_DATABASES: &str = "HostingDatabases";
 
 #[derive(Default)]
 pub struct Deletions {
@@ -70,7 +71,18 @@ impl Deletions {
         let mut overdue = BTreeMap::new();
         for cache in map.caches.iter().filter(|cache| !wanted.contains(&cache.id)) {
             let deletion = self.under_way.entry(cache.id).or_insert(Deletion { began: now, stored_since: None });
-            if !may_owe_a_store(cache) || resolved.discarded.contains(&discard_token(cache)) {
+            if resolved.discarded.contains(&discard_token(cache)) {
+                continue;
+            }
+            // The coordinator takes each built-in database from it once that is empty.
+            if !cache.hosted.all.is_empty() {
+                if now - deletion.began >= OVERDUE {
+                    overdue.insert(cache.name.clone(), describe_hosting(cache));
+                }
+                self.keep(resolved, cache, unchanged(cache));
+                continue;
+            }
+            if !may_owe_a_store(cache) {
                 continue;
             }
             let backlog = Backlog::of(cache, coordinator);
@@ -84,11 +96,17 @@ impl Deletions {
                     overdue.insert(cache.name.clone(), backlog.describe(cache));
                 }
             }
-            resolved.inputs.caches.push(closed(cache));
-            resolved.stores.retain(|store| store.cache != cache.id.0);
-            resolved.stores.push(self.store(cache));
+            self.keep(resolved, cache, closed(cache));
         }
         overdue
+    }
+
+    fn keep(&self, resolved: &mut Resolved, cache: &Cache, spec: CacheSpec) {
+        resolved.inputs.caches.push(spec);
+        resolved.stores.retain(|store| store.cache != cache.id.0);
+        if cache.settings.store.is_some() {
+            resolved.stores.push(self.store(cache));
+        }
     }
 
     /// A member that is told of an unusable store goes on with the one that it has.
@@ -112,21 +130,36 @@ fn discard_token(cache: &Cache) -> String {
     format!("{:016x}", cache.id.0)
 }
 
-/// The cache as it is, but refusing changes, and with all that it has due for the store.
-fn closed(cache: &Cache) -> CacheSpec {
-    let mut settings = cache.settings.clone();
-    settings.redis_database = None;
-    settings.store = Some(StoreWrites::Unknown);
-    settings.hierarchical = false;
+fn unchanged(cache: &Cache) -> CacheSpec {
     let regions =
         cache.regions.iter().map(|region| RegionSpec { region: region.clone(), colocate: region.home.is_some() });
     CacheSpec {
         id: cache.id,
         name: cache.name.clone(),
         partitions: cache.partitions.len(),
-        settings,
+        settings: cache.settings.clone(),
+        is_deleted: true,
         regions: regions.collect(),
     }
+}
+
+/// The cache as it is, but refusing changes, and with all that it has due for the store.
+fn closed(cache: &Cache) -> CacheSpec {
+    let mut spec = unchanged(cache);
+    spec.settings.store = Some(StoreWrites::Unknown);
+    spec.settings.hierarchical = false;
+    spec
+}
+
+fn describe_hosting(cache: &Cache) -> Problem {
+    let message = format!(
+        "The deleted cache {} stays while it hosts built-in databases that may hold keys: {}. Run FLUSHDB in each, or \
+         to give them up, annotate the CacheCluster with {DISCARD_ANNOTATION}={}.",
+        cache.name,
+        cache.hosted.all,
+        discard_token(cache)
+    );
+    problem(HOSTING_DATABASES, message)
 }
 
 impl Backlog {

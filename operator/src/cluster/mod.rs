@@ -15,7 +15,7 @@ use std::{
 
 pub use backend::{Backend, Summary};
 use bytes::Bytes;
-pub use deletions::STORING_DELETED;
+pub use deletions::{HOSTING_DATABASES, STORING_DELETED};
 use larder_coordinator::{Audience, Coordinator, is_too_old};
 use larder_placement::{ClusterMap, Epoch, MemberId, Report, stored};
 use larder_proto::control::Store;

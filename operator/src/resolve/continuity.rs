@@ -25,7 +25,7 @@ impl Resolved {
         for mut spec in std::mem::take(&mut self.inputs.caches) {
             let store = self.stores.iter_mut().find(|store| store.cache == spec.id.0);
             match map.caches.iter().find(|cache| cache.name == spec.name) {
-                Some(old) if old.id != spec.id && old.settings.store.is_some() => {
+                Some(old) if old.id != spec.id && (old.settings.store.is_some() || !old.hosted.all.is_empty()) => {
                     holdups.caches.insert(spec.name.clone(), await_predecessor(&spec, store, old));
                     self.stores.retain(|store| store.cache != spec.id.0);
                     continue;
@@ -50,7 +50,7 @@ fn await_predecessor(spec: &CacheSpec, store: Option<&mut Store>, old: &Cache) -
     if let Some(store) = store.filter(|_| may_replace_tiers(&old.settings.tiers, &spec.settings.tiers)) {
         store.cache = old.id.0;
     }
-    problem("AwaitingDeletion", "Waiting for the deleted cache of this name to store its changes.".into())
+    problem("AwaitingDeletion", "Waiting for the deleted cache of this name to hand over its data.".into())
 }
 
 /// A cache whose policy is missing, or names other tiers than those which hold its items, keeps the tiers that it has.

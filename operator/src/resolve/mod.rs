@@ -64,7 +64,7 @@ pub struct Resolved {
     pub stopped_pods: BTreeSet<String>,
 }
 
-/// Where two resources ask for the same thing, the older has it. Those from files have no age and keep their order.
+/// Where two resources ask for the same thing at once, the older gets it. Those from files have no age and keep their order.
 fn oldest_first<'a, K: Resource>(resources: impl Iterator<Item = &'a Arc<K>>) -> Vec<&'a Arc<K>> {
     let mut resources: Vec<_> = resources.collect();
     resources.sort_by_key(|resource| resource.creation_timestamp().map(|created| (created.0, resource.name_any())));
@@ -111,25 +111,9 @@ impl Resources {
         };
         let mut out = Resolved { spec, inputs, discarded: self.discarded(cluster), ..Resolved::default() };
         let caches = oldest_first(self.caches.iter().filter(|cache| cache.spec.cluster == cluster));
-        let mut databases = BTreeMap::new();
-        let numbered = caches.iter().filter_map(|cache| Some((cache.spec.redis_database?, cache)));
-        for (number, cache) in
-            numbered.chain(caches.iter().filter(|cache| cache.spec.redis_database.is_none()).map(|cache| (0, cache)))
-        {
-            databases.entry(number).or_insert_with(|| cache.name_any());
-        }
         for cache in caches {
             let (name, mut settings) = (cache.name_any(), settings(&cache.spec));
             out.surprises.insert(name.clone(), surprises(&cache.spec));
-            let number = cache.spec.redis_database.unwrap_or(0);
-            settings.redis_database = (databases[&number] == name).then_some(number);
-            if settings.redis_database.is_none() && cache.spec.redis_database.is_some() {
-                let message = format!(
-                    "The NamedCache {} already has redisDatabase {number}; choose another.",
-                    databases[&number]
-                );
-                out.cache_problems.insert(name.clone(), problem("DatabaseTaken", message));
-            }
             if let Some((store, trouble)) = self.store(cache, &mut settings, folder) {
                 out.stores.push(store);
                 out.cache_problems.extend(trouble.map(|trouble| (name.clone(), trouble)));
@@ -143,6 +127,7 @@ impl Resources {
                 name,
                 partitions: cache.spec.partitions as usize,
                 settings,
+                is_deleted: false,
                 regions,
             });
         }
@@ -162,7 +147,7 @@ fn eviction(eviction: crds::Eviction) -> Eviction {
 fn settings(spec: &crds::NamedCacheSpec) -> CacheSettings {
     let (placement, is_local) = (&spec.placement, spec.mode == crds::Mode::Local);
     CacheSettings {
-        redis_database: None,
+        redis_database: spec.redis_database,
         replicated: spec.mode == crds::Mode::Replicated,
         copies: if is_local { 1 } else { spec.copies as usize },
         near_cache: spec.near_cache.clone().or_else(|| is_local.then(Default::default)).map(|near| NearCache {

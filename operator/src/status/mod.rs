@@ -2,6 +2,7 @@
 
 mod busiest;
 mod capacity;
+mod databases;
 mod policy;
 mod regions;
 mod spanning;
@@ -22,6 +23,7 @@ pub(crate) use self::surroundings::{Surroundings, map_is_kept, of_unmapped_cache
 pub use self::{
     busiest::busiest,
     capacity::needs,
+    databases::has_its_number,
     policy::{of_policy, of_policy_with, troubles},
     regions::{keys_are_at_rest, of_region},
     spanning::spanning,
@@ -168,6 +170,7 @@ pub fn of_cache(cluster: &str, cache: &Cache, resolved: &Resolved, summary: &Sum
         .get(&cache.name)
         .cloned()
         .map_or(Ok(()), Err)
+        .and(has_its_number(map, cache))
         .and(has_members(map, cluster))
         .and(serving);
     let pending = unless(health.pending > 0, "CopiesPending", || {
@@ -197,6 +200,7 @@ pub fn of_cache(cluster: &str, cache: &Cache, resolved: &Resolved, summary: &Sum
             ("Effective", "AllApply", unless(!surprises.is_empty(), "SettingsSurprise", || surprises.join(" "))),
         ]),
         redis_database: cache.settings.redis_database,
+        built_in_databases: (!cache.hosted.all.is_empty()).then(|| cache.hosted.all.to_string()),
         survives: Some(survives(map, &health).into()),
         copies_in_sync: count(health.copies),
         copies_wanted: count(health.wanted),

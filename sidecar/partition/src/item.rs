@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use bytes::Bytes;
 use larder_engine::Queues;
 use larder_engine::{Item, ItemRef, Meta, is_beneath, unpack_tags};
-use larder_placement::Cache;
+use larder_placement::{Cache, client_key};
 use larder_tiering::Tracker;
 use larder_tiering::{Extent, Fields};
 use larder_values::{Content, Held, Kind, MAX_KEY, Reply, Seq, Tags, Value};
@@ -192,7 +192,7 @@ pub struct Record {
 
 /// Whether a table could hold it. One from a peer is asked before it is believed.
 pub fn fits(key: &[u8], content: Option<&Content>) -> bool {
-    key.len() <= MAX_KEY && content.is_none_or(|content| content.tags.fit())
+    client_key(key).len() <= MAX_KEY && content.is_none_or(|content| content.tags.fit())
 }
 
 impl Record {

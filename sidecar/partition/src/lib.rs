@@ -23,6 +23,7 @@ pub use commands::{
 };
 pub use disk::{DiskJob, DiskTicket};
 pub use held::{
+    census::{Census, ItemCount},
     change::{Change, Edit, Entry},
     contents::{Contents, Usage},
     event::Event,

@@ -1,10 +1,10 @@
 //! One page of a partition's keys.
 
 use larder_engine::{Cursor, ItemRef, pin};
-use larder_placement::{Cache, POSITION_BITS, PartitionId, RuntimeRegion, STAMP_BITS};
+use larder_placement::{BUILT_IN_DATABASES, BuiltIn, Cache, POSITION_BITS, PartitionId, RuntimeRegion, STAMP_BITS};
 use larder_values::{Listed, Reply, Seq, Token};
 
-use crate::{Among, Command, Current, Event, Log, MAX_PAGE, Scan, is_unstored};
+use crate::{Command, Current, Event, Log, MAX_PAGE, Scan, is_unstored};
 
 const PAGE_BYTES: usize = 64 << 10;
 
@@ -13,6 +13,7 @@ pub fn survey(cache: &Cache, log: &Log, commit: Seq, command: &Command, unix_mil
     match command {
         Command::Scan(wanted) => Some(scan(cache, log, wanted, unix_millis)),
         Command::Count(partition) => Some(count(cache, *partition, log, unix_millis)),
+        Command::CountBuiltIn(_) => Some(count_built_in(cache, log, unix_millis)),
         Command::Progress(_) => {
             Some(Reply::Tokens([log.applied, commit].map(|seq| Token::Integer(seq.0 as i64)).into()))
         }
@@ -36,6 +37,10 @@ pub fn position_of(hash: u64) -> u64 {
 
 fn scan(cache: &Cache, log: &Log, scan: &Scan, unix_millis: u64) -> Reply {
     let (guard, table, filter) = (pin(), &log.contents.items.table, &scan.filter);
+    let has_none = |database| log.contents.built_in.of(database).items == 0;
+    if filter.built_in().is_some_and(|databases| databases.iter().all(has_none)) {
+        return Reply::Page { keys: Vec::new(), next: None };
+    }
     let from = Cursor(scan.from << (64 - POSITION_BITS));
     let items: Box<dyn Iterator<Item = ItemRef>> = if filter.tags.is_empty() {
         Box::new(table.iter(from, &guard))
@@ -45,7 +50,7 @@ fn scan(cache: &Cache, log: &Log, scan: &Scan, unix_millis: u64) -> Reply {
         Box::new(positions.flat_map(|position| table.with_hash(position.hash(), &guard)))
     };
     let is_wanted = |key: &[u8], item: &Current| {
-        let is_in = filter.takes_key(cache, key) && (filter.among != Among::Unstored || is_unstored(cache, key, *item));
+        let is_in = filter.takes_key(cache, key) && (!filter.is_unstored() || is_unstored(cache, key, *item));
         is_in
             && !cache.is_stray(scan.partition, key)
             && filter.takes_tags(|tag| item.has_tag(tag))
@@ -67,16 +72,46 @@ fn scan(cache: &Cache, log: &Log, scan: &Scan, unix_millis: u64) -> Reply {
     Reply::Page { keys, next: None }
 }
 
+/// Counts as [`count`] does. The reply has no tokens if every count is 0.
+fn count_built_in(cache: &Cache, log: &Log, unix_millis: u64) -> Reply {
+    let (census, table) = (&log.contents.built_in, &log.contents.items.table);
+    let mut counts = [0; BUILT_IN_DATABASES as usize];
+    if census.total().expiring == 0 || table.len() > 64 {
+        for database in BuiltIn::all() {
+            counts[database.index()] = census.of(database).items as i64;
+        }
+    } else {
+        for item in table.iter(Cursor::default(), &pin()) {
+            let is_live = Current::of(item).is_some_and(|item| !item.is_expired(unix_millis));
+            if let Some(database) = BuiltIn::of_key(item.key()).filter(|_| is_live) {
+                counts[database.index()] += 1;
+            }
+        }
+    }
+    if !cache.hosted.closed.is_empty() {
+        // These were accepted before the database was closed, and nothing refuses them any more.
+        let staged = log.after(log.applied).map(|entry| &entry.key).filter(|key| log.is_staged(key));
+        let prepared = log.intents.prepared.values().flat_map(|prepared| &prepared.amendments);
+        for key in staged.chain(prepared.map(|amendment| &amendment.key)) {
+            if let Some(database) = BuiltIn::of_key(key).filter(|&database| cache.hosted.closed.contains(database)) {
+                counts[database.index()] += 1;
+            }
+        }
+    }
+    let is_empty = counts.iter().all(|&count| count == 0);
+    Reply::Tokens(if is_empty { Vec::new() } else { counts.map(Token::Integer).into() })
+}
+
 /// As in Redis, the count of a large table includes expired items that are yet to be found.
 fn count(cache: &Cache, partition: PartitionId, log: &Log, unix_millis: u64) -> Reply {
     let (contents, table) = (&log.contents, &log.contents.items.table);
     let may_have_strays = cache.moves.current.as_ref().is_some_and(|current| current.involves(partition));
     if !may_have_strays && contents.tracker.dirty() == 0 && (contents.expiring == 0 || table.len() > 64) {
-        return Reply::Integer((table.len() - contents.markers) as i64);
+        return Reply::Integer((table.len() - contents.markers - contents.built_in.total().items) as i64);
     }
     let guard = pin();
     let items = table.iter(Cursor::default(), &guard).filter(|item| !RuntimeRegion::is_marker(item.key()));
-    let own = items.filter(|item| !cache.is_stray(partition, item.key()));
+    let own = items.filter(|item| BuiltIn::of_key(item.key()).is_none() && !cache.is_stray(partition, item.key()));
     let live = own.filter_map(Current::of).filter(|item| !item.is_expired(unix_millis));
     Reply::Integer(live.count() as i64)
 }

@@ -62,6 +62,7 @@ pub fn failed(failure: &Failure) -> Frame {
         Failure::OutOfMemory => "OOM",
         Failure::WrongKind => "WRONGTYPE",
         Failure::Apart => "CROSSSLOT",
+        Failure::DatabaseClosed => "TRYAGAIN",
         _ => "ERR",
     };
     Frame::error(format_args!("{code} {failure}"))

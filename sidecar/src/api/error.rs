@@ -44,6 +44,7 @@ impl ApiError {
                 Busy
                 | Store(_)
                 | Unlent
+                | DatabaseClosed
                 | Failure::Contended(_)
                 | Failure::Unlocked
                 | Failure::PastLimit(_)

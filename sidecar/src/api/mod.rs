@@ -7,7 +7,7 @@ mod watch;
 
 use std::sync::Arc;
 
-use larder_placement::{Cache, ClusterMap};
+use larder_placement::{Cache, ClusterMap, Keyspace};
 use larder_proto::cache::{
     self as proto, ClearRequest, ClearResponse, CountRequest, CountResponse, FlushRequest, FlushResponse,
     ListCachesRequest, ListCachesResponse, ScanRequest, ScanResponse,
@@ -79,8 +79,8 @@ impl Api {
     }
 
     pub async fn count(&self, request: CountRequest) -> Result<CountResponse, ApiError> {
-        let cache = self.cache(&self.0.map(), &request.cache)?.id;
-        Ok(CountResponse { items: walk::count(&self.0, cache).await? })
+        let database = self.cache(&self.0.map(), &request.cache)?.database(Keyspace::Own);
+        Ok(CountResponse { items: walk::count(&self.0, database).await? })
     }
 
     pub async fn clear(&self, request: ClearRequest) -> Result<ClearResponse, ApiError> {

@@ -1,7 +1,7 @@
 //! The region that a call names, and the calls on the regions that clients make.
 
 use bytes::Bytes;
-use larder_placement::{Cache, RuntimeRegion};
+use larder_placement::{Cache, Keyspace, RuntimeRegion, client_key};
 use larder_proto::cache::{
     CreateRegionRequest, CreateRegionResponse, DropRegionRequest, DropRegionResponse, ListRegionsRequest,
     ListRegionsResponse,
@@ -34,7 +34,7 @@ impl<'a> Within<'a> {
     }
 
     pub fn key(&self, key: &[u8]) -> Bytes {
-        [self.prefix.as_bytes(), key].concat().into()
+        Keyspace::Own.stored([self.prefix.as_bytes(), key].concat()).into()
     }
 
     pub fn explain(&self, failure: Failure) -> ApiError {
@@ -61,6 +61,7 @@ pub fn split(cache: &Cache, filter: &Filter, key: &Bytes) -> (String, Bytes) {
     let at_run_time = filter.runtime_region().map(|region| (region.name(), region.prefix().len()));
     let declared = || cache.region(key).map(|region| (region.name.as_str(), region.prefix.len()));
     let (name, length) = at_run_time.or_else(declared).unwrap_or_default();
+    let key = key.slice_ref(client_key(key));
     (name.into(), key.slice(length.min(key.len())..))
 }
 

@@ -28,7 +28,13 @@ impl Meter {
         let (mut report, served) = driver.turn(|State { member, .. }| {
             let stores = driver.stores.reports(member, &driver.disk).into_iter().map(|(report, _)| report).collect();
             (
-                larder_placement::Report { stores, spans: driver.spans.report(), leader_silence, ..member.report() },
+                larder_placement::Report {
+                    stores,
+                    spans: driver.spans.report(),
+                    vacancies: driver.vacancies.report(),
+                    leader_silence,
+                    ..member.report()
+                },
                 member.served(),
             )
         });

@@ -1,7 +1,7 @@
 //! Events as Redis's keyspace notifications.
 
 use bytes::Bytes;
-use larder_placement::Cache;
+use larder_placement::{BuiltIn, Cache};
 use larder_replication::{Event, Verb};
 
 /// What `A` stands for.
@@ -65,9 +65,10 @@ pub(super) fn may_match(pattern: &[u8]) -> bool {
     is_keyspace(pattern) || plain.is_some_and(|end| b"__key".starts_with(&pattern[..end]))
 }
 
-/// Whether a channel or pattern may be for the cache: it names its database, or none in particular.
+/// Whether a channel or pattern may be for the cache: it names one of its databases, or none in particular.
 pub(super) fn may_cover(name: &[u8], cache: &Cache) -> bool {
     let after = name.split(|&byte| byte == b'@').nth(1).and_then(|rest| rest.split(|&byte| byte == b'_').next());
-    let named = after.and_then(larder_replication::integer);
-    cache.settings.redis_database.is_some_and(|database| named.is_none_or(|named| named == i64::from(database)))
+    let Some(named) = after.and_then(larder_replication::integer) else { return cache.has_databases() };
+    cache.settings.redis_database.map(i64::from) == Some(named)
+        || BuiltIn::new(named).is_some_and(|database| cache.hosted.all.contains(database))
 }

@@ -13,7 +13,7 @@ use std::{
 use bytes::Bytes;
 pub use inbox::{Inbox, Notice};
 pub use keyspace::Classes;
-use larder_placement::{Cache, CacheId, ClusterMap, RuntimeRegion};
+use larder_placement::{Cache, CacheId, ClusterMap, Keyspace, RuntimeRegion, client_key};
 use larder_replication::{Event, Failure, Filter};
 use larder_resp::glob;
 use parking_lot::Mutex;
@@ -165,7 +165,7 @@ impl Hub {
     pub fn wanted(&self, map: &ClusterMap) -> Vec<CacheId> {
         let (is_tracked, subscribers) = (self.tracking.lock().is_wanted(), self.subscribers.lock());
         let is_wanted = |cache: &&Cache| {
-            (is_tracked && cache.settings.redis_database.is_some())
+            (is_tracked && cache.has_databases())
                 || subscribers.watches.iter().any(|(watch, _)| watch.cache == cache.id)
                 || subscribers.of_keyspace(cache).next().is_some()
         };
@@ -177,8 +177,12 @@ impl Hub {
         events.iter_mut().for_each(|events| events.retain(|event| !RuntimeRegion::is_marker(&event.key)));
         let mut tracking = self.tracking.lock();
         match &events {
-            _ if !tracking.is_wanted() || cache.settings.redis_database.is_none() => {}
-            Some(events) => events.iter().for_each(|event| tracking.handle_change(&event.key)),
+            _ if !tracking.is_wanted() || !cache.has_databases() => {}
+            Some(events) => {
+                for event in events {
+                    tracking.handle_change(&event.key.slice_ref(client_key(&event.key)));
+                }
+            }
             None => tracking.invalidate_all(),
         }
         drop(tracking);
@@ -194,7 +198,9 @@ impl Hub {
             watches()
                 .filter(|it| it.0.takes(cache, &event.key))
                 .for_each(|(_, inbox)| inbox.push(Notice::Event(event.clone())));
-            if let Some(database) = cache.settings.redis_database.filter(|_| !subscribers.keyspace.is_empty()) {
+            let (keyspace, key) = Keyspace::split(&event.key);
+            if let Some(database) = cache.database_number(keyspace).filter(|_| !subscribers.keyspace.is_empty()) {
+                let event = Event { key: event.key.slice_ref(key), ..event };
                 for (channel, payload) in subscribers.classes.messages(database, &event) {
                     subscribers.publish(&channel, &payload, |pattern| subscribers.gets_events(pattern));
                 }

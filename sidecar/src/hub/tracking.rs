@@ -1,7 +1,7 @@
 //! `CLIENT TRACKING`: which of this member's clients keep which keys in caches of their own.
 //!
 //! The member hears every change to the caches that Redis clients reach, wherever it was made. Whenever it may have
-//! missed one, its clients are told to drop everything.
+//! missed one, its clients are told to drop everything. As in Redis, a key is tracked by its name in all databases.
 
 use std::{
     collections::HashMap,
@@ -10,6 +10,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use larder_placement::client_key;
 use larder_replication::Name;
 use smallvec::SmallVec;
 
@@ -117,7 +118,9 @@ impl Held<'_> {
     /// It has made one change to the key for each time that is named here, and is not to be told of those.
     pub fn release(self, changed: &[Name]) {
         if let Some(tracker) = self.0.tracking.lock().trackers.get_mut(&self.1) {
-            changed.iter().for_each(|(_, key)| *tracker.own_changes.entry(key.clone()).or_default() += 1);
+            for (_, key) in changed {
+                *tracker.own_changes.entry(key.slice_ref(client_key(key))).or_default() += 1;
+            }
         }
     }
 }
@@ -136,17 +139,18 @@ impl Drop for Held<'_> {
 }
 
 impl Hub {
-    /// Call this before the keys are read.
-    pub fn track<'a>(&self, client: usize, keys: impl IntoIterator<Item = &'a Bytes>) {
+    /// Call this before the keys are read. They are as the client knows them.
+    pub fn track<'a>(&self, client: usize, keys: impl IntoIterator<Item = &'a [u8]>) {
         let mut tracking = self.tracking.lock();
         for key in keys {
             if tracking.bytes > 2 * self.limit {
                 tracking.shed();
             }
             let is_new = !tracking.by_key.contains_key(key);
-            // It may be part of a large buffer.
-            let clients =
-                tracking.by_key.entry(if is_new { Bytes::copy_from_slice(key) } else { key.clone() }).or_default();
+            if is_new {
+                tracking.by_key.insert(Bytes::copy_from_slice(key), SmallVec::new());
+            }
+            let Some(clients) = tracking.by_key.get_mut(key) else { continue };
             if !clients.contains(&client) {
                 clients.push(client);
                 tracking.bytes += CLIENT_BYTES + if is_new { KEY_BYTES + key.len() } else { 0 };
@@ -180,7 +184,7 @@ async fn watch(driver: Arc<Driver>) {
     loop {
         tokio::time::sleep(ASK).await;
         let heard_until = driver.turn(|state| {
-            let caches = state.member.map().caches.iter().filter(|cache| cache.settings.redis_database.is_some());
+            let caches = state.member.map().caches.iter().filter(|cache| cache.has_databases());
             let caches = Vec::from_iter(caches.map(|cache| cache.id));
             caches.iter().for_each(|&cache| state.member.ask_to_vouch(cache));
             caches.iter().filter_map(|&cache| state.member.heard_until(cache)).min()

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use larder_placement::CacheId;
+use larder_placement::{Database, client_key};
 use larder_replication::{Failure, WaitId};
 use larder_resp::{Frame, Take, failed};
 use tokio::time::{Instant, sleep_until};
@@ -12,7 +12,7 @@ use super::{
     clients::Order,
     connection::{Connection, Stop},
     data::{Anywhere, share_a_partition},
-    transactions,
+    databases, transactions,
 };
 use crate::{
     memory::{ReplyRoom, Share},
@@ -38,11 +38,11 @@ impl Connection<'_> {
     /// For a take that is atomic as it is, since it has one key.
     async fn attempt_plainly(
         &mut self,
-        cache: CacheId,
+        database: Database,
         take: &mut Take,
         turn: Option<WaitId>,
     ) -> Result<Option<Frame>, Stop> {
-        let mut anywhere = Anywhere::new(self.driver, cache, turn);
+        let mut anywhere = Anywhere::new(self.driver, database, turn);
         let (outcome, room) = ReplyRoom::run(&self.driver.memory, take.attempt(&mut anywhere)).await;
         self.reply_room = Some(room);
         Ok(outcome?)
@@ -51,18 +51,24 @@ impl Connection<'_> {
     /// `words` are the command that `take` was planned from.
     async fn attempt(
         &mut self,
-        cache: CacheId,
+        database: Database,
         take: &mut Take,
         words: &[Bytes],
         turn: Option<WaitId>,
     ) -> Result<Option<Frame>, Stop> {
         let keys = take.keys();
         if keys.len() == 1 {
-            return self.attempt_plainly(cache, take, turn).await;
+            return self.attempt_plainly(database, take, turn).await;
         }
-        if !take.is_on_streams() && self.driver.map().cache(cache).is_some_and(|cache| share_a_partition(cache, keys)) {
+        if !take.is_on_streams()
+            && self
+                .driver
+                .map()
+                .cache(database.cache)
+                .is_some_and(|cache| share_a_partition(cache, database.keyspace, keys))
+        {
             let reply =
-                self.run_job(self.job_of(cache, words.into()), turn).await?.and_then(|mut replies| replies.pop());
+                self.run_job(self.job_of(database, words.into()), turn).await?.and_then(|mut replies| replies.pop());
             let is = |frame: Frame| {
                 let mut written = Vec::new();
                 frame.write(self.wire.protocol, &mut written);
@@ -76,11 +82,11 @@ impl Connection<'_> {
         }
         // What the first key has is the reply whatever the others have.
         if let Some(mut first) = take.at_first()
-            && let Some(frame) = self.attempt_plainly(cache, &mut first, turn).await?
+            && let Some(frame) = self.attempt_plainly(database, &mut first, turn).await?
         {
             return Ok(Some(frame));
         }
-        Ok(transactions::take(self.server, cache, take).await??)
+        Ok(transactions::take(self.server, database, take).await??)
     }
 
     async fn next_event(&mut self, wait: &Wait<'_>, until: Instant) -> Event {
@@ -97,18 +103,36 @@ impl Connection<'_> {
         if self.wire.has_ended() { Event::HungUp } else { event }
     }
 
-    /// Waits for that long, or with zero for ever.
+    /// Waits for that long, or with zero for ever. The client stays blocked if its database goes to another cache.
     pub(super) async fn block(
         &mut self,
-        cache: CacheId,
-        mut take: Take,
+        mut database: Database,
+        take: Take,
         words: &[Bytes],
         patience: Duration,
     ) -> Result<(), Stop> {
         self.drain().await?;
         let deadline =
             Some(patience).filter(|it| !it.is_zero()).and_then(|patience| Instant::now().checked_add(patience));
-        if let Some(frame) = Box::pin(self.attempt(cache, &mut take, words, None)).await? {
+        loop {
+            match self.block_until(database, take.clone(), words, deadline).await {
+                Err(Stop::Refused(error)) if error == failed(&Failure::DatabaseClosed) => {
+                    let map = databases::map_when_open(self.driver, self.session.database).await;
+                    database = databases::find(&map, self.session.database)?.1;
+                }
+                done => return done,
+            }
+        }
+    }
+
+    async fn block_until(
+        &mut self,
+        database: Database,
+        mut take: Take,
+        words: &[Bytes],
+        deadline: Option<Instant>,
+    ) -> Result<(), Stop> {
+        if let Some(frame) = Box::pin(self.attempt(database, &mut take, words, None)).await? {
             self.wire.say(&frame);
             return Ok(());
         }
@@ -121,16 +145,16 @@ impl Connection<'_> {
             .into());
         }
         self.wire.flush(false).await?;
-        let (wait, _blocked) = (Wait::new(self.driver, cache), self.begin_blocking());
+        let (wait, _blocked) = (Wait::new(self.driver, database.cache), self.begin_blocking());
         self.reply_room = None;
-        let has_store = self.driver.map().cache(cache).is_some_and(|cache| cache.settings.store.is_some());
+        let has_store = self.driver.map().cache(database.cache).is_some_and(|cache| cache.settings.store.is_some());
         let pause = if has_store { TRY_STORE_AGAIN } else { TRY_AGAIN };
         let mut awaited = take.awaited();
         let frame = loop {
-            wait.for_all(awaited);
+            wait.for_all(awaited.into_iter().map(|(key, wanted)| (database.keyspace.stored(key), wanted)).collect());
             let retry_at = Instant::now() + pause.mul_f64(1.0 - fastrand::f64() / 4.0);
             let woken_at = match self.next_event(&wait, deadline.map_or(retry_at, |at| at.min(retry_at))).await {
-                Event::Woken(key) => Some(key),
+                Event::Woken(key) => Some(key.slice_ref(client_key(&key))),
                 Event::Notice => {
                     self.deliver().await?;
                     self.wire.flush(false).await?;
@@ -148,7 +172,7 @@ impl Connection<'_> {
             // A pop takes from the first key that has something, whichever has woken it.
             let mut next = at_key.take_if(|_| take.is_on_streams()).unwrap_or_else(|| take.clone());
             let taken = loop {
-                match Box::pin(self.attempt(cache, &mut next, words, Some(wait.id))).await {
+                match Box::pin(self.attempt(database, &mut next, words, Some(wait.id))).await {
                     // A key that has become of another kind meanwhile does not end the wait.
                     Err(Stop::Refused(error))
                         if next.outlasts_other_kinds() && error == failed(&Failure::WrongKind) =>

@@ -1,15 +1,15 @@
 //! A run of plain GETs and SETs. They are looked up together, and answered on the spot for as long as this member
 //! can do that alone. The rest join the pipeline.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::{borrow::Cow, sync::atomic::Ordering::Relaxed};
 
 use bytes::Bytes;
-use larder_placement::CacheId;
+use larder_placement::Database;
 use larder_replication::{Local, Put, View};
 use larder_resp::{Frame, NotPlain, OK, Plain, Shape, write_bulk};
 use smallvec::SmallVec;
 
-use super::{connection::Connection, session::database, wire::FLUSH};
+use super::{connection::Connection, databases, wire::FLUSH};
 use crate::{clock, heat::Request};
 
 const BURST: usize = 32;
@@ -23,8 +23,7 @@ impl Connection<'_> {
     pub(super) fn burst(&mut self) -> Result<(), NotPlain> {
         let (first, mut end) = Plain::parse(&self.wire.input, 0)?;
         let view = self.driver.view();
-        let found = database(&view.map, self.session.database).map_err(|_| NotPlain::Other)?;
-        let cache = found.id;
+        let (cache, database) = databases::find(&view.map, self.session.database).map_err(|_| NotPlain::Other)?;
         let mut commands = SmallVec::<[Plain; BURST]>::new();
         commands.push(first);
         while commands.len() < BURST
@@ -35,21 +34,23 @@ impl Connection<'_> {
         }
         let input = self.wire.input.split_to(end).freeze();
         self.driver.counts.commands.fetch_add(commands.len(), Relaxed);
-        let is_next = self.pipeline.steps() == 0 && (commands[0].put.is_none() || view.map.has_sole_copies(found));
-        let answered = if is_next { self.answer(&view, cache, &input, &commands) } else { 0 };
+        let is_next = self.pipeline.steps() == 0 && (commands[0].put.is_none() || view.map.has_sole_copies(cache));
+        let answered = if is_next { self.answer(&view, database, &input, &commands) } else { 0 };
         self.last_command = if commands[commands.len() - 1].put.is_some() { "set" } else { "get" };
         for plain in &commands[answered..] {
             let name = if plain.put.is_some() { "SET" } else { "GET" };
             self.timing.note(|| vec![name.into(), input.slice(plain.key.clone())]);
-            self.pipeline.push(cache, plain.operation(&input), shape(plain));
+            self.pipeline.push(database, plain.operation(&input), shape(plain));
         }
         Ok(())
     }
 
     /// Returns how many of the first commands it has answered.
-    fn answer(&mut self, view: &View, cache: CacheId, input: &Bytes, commands: &[Plain]) -> usize {
+    fn answer(&mut self, view: &View, database: Database, input: &Bytes, commands: &[Plain]) -> usize {
+        let stored_key = |plain: &Plain| database.keyspace.stored(Cow::Borrowed(&input[plain.key.clone()]));
+        let keys = SmallVec::<[Cow<[u8]>; BURST]>::from_iter(commands.iter().map(stored_key));
         let (driver, wire, mut places) = (self.driver, &mut self.wire, SmallVec::<[Local; BURST]>::new());
-        places.extend(commands.iter().map_while(|plain| view.locate(cache, &input[plain.key.clone()])));
+        places.extend(keys.iter().map_while(|key| view.locate(database.cache, key)));
         // One lookup has no other to wait with.
         if places.len() > 1 {
             Local::preload(&places);
@@ -82,8 +83,7 @@ impl Connection<'_> {
             }
         }
         driver.heat.note(done, |at| {
-            let (key, needs_primary) = (&input[commands[at].key.clone()], commands[at].put.is_some());
-            Some(Request { shard: places[at].shard(), key, needs_primary })
+            Some(Request { shard: places[at].shard(), key: &keys[at], needs_primary: commands[at].put.is_some() })
         });
         driver.metrics.count_operations(done, hits + misses);
         driver.metrics.count_reads(hits, misses);

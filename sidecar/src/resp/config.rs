@@ -9,7 +9,7 @@ use larder_resp::{
     words::{lower, quoted, refusal, unknown_subcommand, wrong_arity},
 };
 
-use super::{Server, info, slowlog::MAX_ENTRIES};
+use super::{Server, databases, info, slowlog::MAX_ENTRIES};
 use crate::{
     broadcast::{Question, ask_all},
     hub::{self, Classes},
@@ -75,10 +75,8 @@ async fn get(server: &Server, database: i64, patterns: &[Bytes]) -> Frame {
         Default::default()
     };
     let map = server.driver.map();
-    let databases =
-        map.caches.iter().filter_map(|cache| cache.settings.redis_database).max().map_or(1, |last| last + 1);
     let settings = [
-        ("databases", databases.to_string()),
+        ("databases", databases::count(&map).to_string()),
         ("maxclients", figures.get("maxclients").to_string()),
         ("maxmemory", figures.get("maxmemory").to_string()),
         ("maxmemory-policy", info::policy(&map, database).into()),

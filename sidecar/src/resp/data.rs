@@ -1,16 +1,16 @@
 //! Commands on keys, and the way that each takes.
 
-use std::sync::Arc;
+use std::{borrow::Cow, sync::Arc};
 
 use bytes::Bytes;
-use larder_placement::{Cache, CacheId};
+use larder_placement::{Cache, Database, Keyspace};
 use larder_replication::{Command, Failure, Operation, Reply, WaitId};
 use larder_resp::{Frame, Group, Keys, Plan, Spec, failed};
 
 use super::{
     connection::{Connection, Stop},
+    databases::{self, stored_operation},
     scripts,
-    session::database,
 };
 use crate::{
     clock,
@@ -21,7 +21,7 @@ use crate::{
 /// The whole cluster, one operation at a time.
 pub struct Anywhere<'a> {
     driver: &'a Arc<Driver>,
-    cache: CacheId,
+    database: Database,
     turn: Option<WaitId>,
     /// For the large values that have come from other members.
     borrowed: Reservation,
@@ -29,15 +29,15 @@ pub struct Anywhere<'a> {
 }
 
 impl<'a> Anywhere<'a> {
-    pub fn new(driver: &'a Arc<Driver>, cache: CacheId, turn: Option<WaitId>) -> Self {
-        Self { driver, cache, turn, borrowed: Reservation::new(driver), bytes: 0 }
+    pub fn new(driver: &'a Arc<Driver>, database: Database, turn: Option<WaitId>) -> Self {
+        Self { driver, database, turn, borrowed: Reservation::new(driver), bytes: 0 }
     }
 }
 
 impl Keys for Anywhere<'_> {
     async fn run(&mut self, other: Option<i64>, operation: Operation) -> Result<Reply, Frame> {
-        let cache =
-            other.map_or(Ok(self.cache), |number| database(&self.driver.map(), number).map(|cache| cache.id))?;
+        let database = databases::other_or(self.driver, other, self.database)?;
+        let (cache, operation) = stored_operation(database, operation);
         let is_copied =
             operation.command != Command::Borrow || self.driver.view().locate(cache, &operation.key).is_none();
         let reply = self.driver.run_in_turn(cache, operation, self.turn).await.map_err(|failure| failed(&failure))?;
@@ -53,8 +53,8 @@ impl Keys for Anywhere<'_> {
     }
 }
 
-pub fn share_a_partition<'a>(cache: &Cache, keys: impl IntoIterator<Item = &'a Bytes>) -> bool {
-    let mut partitions = keys.into_iter().map(|key| cache.route(key).partition);
+pub fn share_a_partition<'a>(cache: &Cache, keyspace: Keyspace, keys: impl IntoIterator<Item = &'a Bytes>) -> bool {
+    let mut partitions = keys.into_iter().map(|key| cache.route(&keyspace.stored(Cow::Borrowed(&key[..]))).partition);
     partitions.next().is_none_or(|first| partitions.all(|other| other == first))
 }
 
@@ -86,41 +86,42 @@ impl Connection<'_> {
             // They would keep the whole buffer of input for as long as it waits.
             words = words.iter().map(|word| Bytes::copy_from_slice(word)).collect();
         }
-        let (plan, map) = (self.plan(spec, &words).await?, self.driver.map());
-        let cache = database(&map, self.session.database)?;
-        let id = cache.id;
+        let plan = self.plan(spec, &words).await?;
+        let map = databases::map_when_open(self.driver, self.session.database).await;
+        let (cache, database) = databases::find(&map, self.session.database)?;
         let mut is_spared = false;
         if let Some(tracking) = &self.tracking {
             is_spared = tracking.spares_own && !plan.is_read();
             if tracking.tracks_reads() && plan.is_read() {
-                self.driver.hub.track(self.client.id, plan.keys());
+                self.driver.hub.track(self.client.id, plan.keys().into_iter().map(|key| &key[..]));
             }
         }
         match plan {
             Plan::Say(frame) => self.pipeline.say(frame),
-            Plan::One(operation, shape) if !is_spared => self.pipeline.push(id, operation, shape),
+            Plan::One(operation, shape) if !is_spared => self.pipeline.push(database, operation, shape),
             Plan::Each(operations, gather)
                 if !is_spared
-                    && (operations.len() == 1 || !share_a_partition(cache, operations.iter().map(|it| &it.key))) =>
+                    && (operations.len() == 1
+                        || !share_a_partition(cache, database.keyspace, operations.iter().map(|it| &it.key))) =>
             {
-                self.pipeline.push_each(id, operations, gather);
+                self.pipeline.push_each(database, operations, gather);
             }
             Plan::Take(take, Some(patience)) if self.may_block => {
                 drop(map);
-                return Box::pin(self.block(id, *take, &words, patience)).await;
+                return Box::pin(self.block(database, *take, &words, patience)).await;
             }
-            plan if plan.takes_one_step() => Box::pin(self.run_apart(id, plan)).await?,
+            plan if plan.takes_one_step() => Box::pin(self.run_apart(database, plan)).await?,
             plan => {
                 drop(map);
-                Box::pin(self.run_as_one(id, words, plan)).await?;
+                Box::pin(self.run_as_one(database, words, plan)).await?;
             }
         }
         Ok(())
     }
 
-    async fn run_apart(&mut self, cache: CacheId, plan: Plan) -> Result<(), Stop> {
+    async fn run_apart(&mut self, database: Database, plan: Plan) -> Result<(), Stop> {
         self.drain().await?;
-        let mut anywhere = Anywhere::new(self.driver, cache, None);
+        let mut anywhere = Anywhere::new(self.driver, database, None);
         let (frame, room) = ReplyRoom::run(&self.driver.memory, plan.evaluate(&mut anywhere)).await;
         self.wire.say(&frame?);
         self.reply_room = Some(room);

@@ -6,8 +6,8 @@ use bytes::Bytes;
 use larder_placement::{ClusterMap, Eviction};
 use larder_resp::Frame;
 
-use super::{Server, session::database};
-use crate::broadcast::{Question, ask_all};
+use super::{Server, databases};
+use crate::broadcast::{Question, ask_all, keyspace_figures};
 
 /// The release whose replies and errors ours follow. Clients choose their commands by it.
 pub const REDIS_VERSION: &str = "7.4.0";
@@ -45,7 +45,7 @@ impl Figures {
 
 /// The nearest of Redis's names for the policy of the cache that the database reaches.
 pub fn policy(map: &ClusterMap, number: i64) -> &'static str {
-    match database(map, number).map(|cache| (cache.settings.eviction, cache.settings.evicts_expiring)) {
+    match databases::find(map, number).map(|(cache, _)| (cache.settings.eviction, cache.settings.evicts_expiring)) {
         Ok((Eviction::Adaptive | Eviction::Lru, _)) => "allkeys-lru",
         Ok((Eviction::Lfu, _)) => "allkeys-lfu",
         Ok((Eviction::None, true)) => "volatile-lru",
@@ -81,11 +81,10 @@ fn of_process(server: &Server) -> String {
 }
 
 fn keyspace(map: &ClusterMap, figures: &Figures) -> String {
-    let (mut caches, mut lines) =
-        (Vec::from_iter(map.caches.iter().filter_map(|it| Some((it.settings.redis_database?, it)))), String::new());
-    caches.sort_by_key(|&(number, _)| number);
-    for (number, cache) in caches {
-        let [keys, expires] = ["keys", "expires"].map(|name| figures.get(&format!("{name} {}", cache.id.0)));
+    let mut lines = String::new();
+    for number in databases::numbers(map) {
+        let Some((_, database)) = map.database(number.into()) else { continue };
+        let [keys, expires] = keyspace_figures(database).map(|name| figures.get(&name));
         if keys > 0 {
             _ = write!(lines, "db{number}:keys={keys},expires={expires},avg_ttl=0\r\n");
         }

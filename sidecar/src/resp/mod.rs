@@ -8,6 +8,7 @@ mod command;
 mod config;
 mod connection;
 mod data;
+mod databases;
 mod info;
 mod login;
 mod multi;

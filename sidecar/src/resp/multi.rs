@@ -1,17 +1,13 @@
 //! MULTI, EXEC and WATCH.
 
 use bytes::Bytes;
-use larder_replication::{Command, Operation, Reply, Watched};
-use larder_resp::{
-    Access, Frame, Group, OK, Spec,
-    parser::MAX_ARGUMENTS,
-    words::{lower, number},
-};
+use larder_replication::{Command, Name, Operation, Reply, Watched};
+use larder_resp::{Access, Frame, Group, OK, Spec, parser::MAX_ARGUMENTS, words::lower};
 
 use super::{
     connection::{Connection, Stop},
+    databases::{self, stored_name},
     scripts,
-    session::database,
     transactions::Job,
 };
 use crate::memory::Share;
@@ -128,45 +124,45 @@ impl Connection<'_> {
 
     async fn watch(&mut self, keys: &[Bytes]) -> Result<(), Stop> {
         self.drain().await?;
-        let map = self.driver.map();
-        let (cache, watched) = (database(&map, self.session.database)?, &self.transaction.watched);
-        if watched.len() + keys.len() > MAX_ARGUMENTS {
+        let map = databases::map_when_open(self.driver, self.session.database).await;
+        let (_, database) = databases::find(&map, self.session.database)?;
+        if self.transaction.watched.len() + keys.len() > MAX_ARGUMENTS {
             return Err(Frame::error(format_args!("ERR a connection may watch {MAX_ARGUMENTS} keys")).into());
         }
-        let keys = self.keep(keys)?;
-        let operations = keys.iter().map(|key| (cache.id, Operation { key: key.clone(), command: Command::Watch }));
-        for (reply, key) in self.driver.run_all(operations.collect()).await?.into_iter().zip(keys) {
-            self.transaction
-                .watched
-                .push(((cache.id, key), if let Reply::Version(mark) = reply { mark } else { None }));
+        let names = Vec::from_iter(self.keep(keys)?.into_iter().map(|key| stored_name(database, key)));
+        let watch = |(cache, key): &Name| (*cache, Operation { key: key.clone(), command: Command::Watch });
+        let replies = self.driver.run_all(names.iter().map(watch).collect()).await?;
+        for (reply, name) in replies.into_iter().zip(names) {
+            let mark = if let Reply::Version(mark) = reply { mark } else { None };
+            self.transaction.watched.push((name, mark));
         }
         Ok(())
     }
 
     /// Adds the commands on keys to the job.
     async fn gather(&mut self, queued: &[(Spec, Vec<Bytes>)], job: &mut Job) -> Vec<Source> {
-        let map = self.driver.map();
+        let map = databases::map_when_open(self.driver, self.session.database).await;
         let selected = self.session.database;
         let mut sources = Vec::with_capacity(queued.len());
         for (spec, words) in queued {
-            let source = match database(&map, self.session.database).map(|cache| cache.id) {
+            let source = match databases::find(&map, self.session.database) {
                 Err(error) if spec.is_planned() || spec.is_walk() => Source::Error(error),
-                Ok(cache) if spec.is_planned() => match self.plan(*spec, words).await {
+                Ok((_, database)) if spec.is_planned() => match self.plan(*spec, words).await {
                     Ok(plan) => {
-                        job.add(cache, words.clone(), &plan);
+                        job.add(database, words.clone(), &plan);
                         Source::Job
                     }
                     Err(error) => Source::Error(error),
                 },
-                Ok(cache) if spec.is_walk() => {
-                    job.add_walk(cache, words.clone(), spec.access == Access::Write);
+                Ok((_, database)) if spec.is_walk() => {
+                    job.add_walk(database, words.clone(), spec.access == Access::Write);
                     Source::Job
                 }
                 _ => Source::Afterwards,
             };
             sources.push(source);
             if spec.name == "select" {
-                let chosen = number(&words[1]).ok().filter(|&chosen| database(&map, chosen).is_ok());
+                let chosen = databases::selectable(&map, &words[1]);
                 self.session.database = chosen.unwrap_or(self.session.database);
             } else if spec.name == "script" && words[1].eq_ignore_ascii_case(b"load") {
                 // A later command may need the script, and loading it twice does no harm.
@@ -183,6 +179,11 @@ impl Connection<'_> {
             return Err(Frame::error("EXECABORT Transaction discarded because of previous errors.").into());
         }
         self.drain().await?;
+        // Nothing is known of a watched key whose database has gone to another cache.
+        let map = self.driver.map();
+        if watched.iter().any(|((cache, key), _)| map.cache(*cache).is_some_and(|cache| !cache.serves(key))) {
+            return Err(Frame::NullArray.into());
+        }
         let queued = queued.unwrap_or_default();
         let mut job = Job { watched, ..self.job() };
         let sources = self.gather(&queued, &mut job).await;

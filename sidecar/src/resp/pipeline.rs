@@ -6,14 +6,16 @@ use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
 };
 
-use larder_placement::CacheId;
+use larder_placement::{CacheId, Database};
 use larder_replication::{Command, Form, Operation, Reply, Terms};
 use larder_resp::{Frame, Gather, OK, Shape};
 use larder_values::Part;
 use rustc_hash::FxHashMap;
 
 use super::{
-    Server, transactions,
+    Server,
+    databases::stored_operation,
+    transactions,
     wire::{FLUSH, Wire},
 };
 use crate::{
@@ -64,17 +66,17 @@ impl Pipeline {
         self.steps.push_back(Step::Say(frame));
     }
 
-    pub fn push(&mut self, cache: CacheId, operation: Operation, shape: Shape) {
-        self.operations.push_back((cache, operation));
+    pub fn push(&mut self, database: Database, operation: Operation, shape: Shape) {
+        self.operations.push_back(stored_operation(database, operation));
         self.steps.push_back(Step::Run(Some(shape)));
     }
 
-    pub fn push_each(&mut self, cache: CacheId, operations: Vec<Operation>, gather: Gather) {
+    pub fn push_each(&mut self, database: Database, operations: Vec<Operation>, gather: Gather) {
         let is_listed = gather == Gather::Values;
         self.steps.extend(is_listed.then_some(Step::Say(Frame::ArrayOf(operations.len()))));
         self.steps.extend(operations.iter().map(|_| Step::Run(is_listed.then_some(Shape::Lenient))));
         self.steps.extend((!is_listed).then_some(Step::Total(gather)));
-        self.operations.extend(operations.into_iter().map(|operation| (cache, operation)));
+        self.operations.extend(operations.into_iter().map(|operation| stored_operation(database, operation)));
     }
 
     /// Gives back what a long pipeline has made it grow to.

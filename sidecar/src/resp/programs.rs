@@ -3,12 +3,13 @@
 use std::io;
 
 use bytes::Bytes;
-use larder_placement::{CacheId, ClusterMap, Shard};
+use larder_placement::{CacheId, ClusterMap, Database, Shard};
 use larder_replication::{Atomic, Command, Failure, Interpreter, Name, Operation, Reply, Terms, WaitId};
 use larder_resp::{Frame, Outcome, Plan, Program, failed, lookup};
 
 use super::{
     connection::{Connection, Stop},
+    databases::database_of,
     transactions::{self, Done, Job},
     wire::FLUSH,
 };
@@ -25,12 +26,13 @@ fn shard(map: &ClusterMap, (cache, key): &Name) -> Option<Shard> {
     map.cache(*cache).map(|cache| cache.shard(cache.route(key).partition))
 }
 
-/// Whether all that the job names is in one partition.
+/// Whether all that the job names is in one partition and one database.
 pub fn is_local(map: &ClusterMap, job: &Job) -> bool {
     let mut shards = job.names().map(|name| shard(map, name));
-    let first = shards.next();
-    let cache = first.flatten().map(|shard| shard.cache).or(job.commands.first().map(|(cache, _)| *cache));
-    !job.roams && shards.all(|other| Some(other) == first) && job.commands.iter().all(|it| Some(it.0) == cache)
+    let first_shard = shards.next();
+    let mut databases = job.names().map(database_of).chain(job.commands.iter().map(|(database, _)| *database));
+    let first_database = databases.next();
+    !job.roams && shards.all(|other| Some(other) == first_shard) && databases.all(|other| Some(other) == first_database)
 }
 
 fn program(job: &Job) -> Bytes {
@@ -66,9 +68,9 @@ impl Connection<'_> {
     }
 
     /// A script waits for the next command, in case that is another which can run with it or beside it.
-    pub(super) async fn run_as_one(&mut self, cache: CacheId, words: Vec<Bytes>, plan: Plan) -> Result<(), Stop> {
+    pub(super) async fn run_as_one(&mut self, database: Database, words: Vec<Bytes>, plan: Plan) -> Result<(), Stop> {
         let (mut job, map) = (self.job(), self.driver.map());
-        job.add(cache, words, &plan);
+        job.add(database, words, &plan);
         let may_wait = job.has_scripts && self.may_block && self.tracking.is_none() && job.is_sociable(&map);
         let may_join = may_wait && self.pipeline.steps() == 0;
         let shares_a_key = |earlier: &Job| {
@@ -81,7 +83,7 @@ impl Connection<'_> {
         };
         let stays = |job: &Job| !job.may_stray && (1..=16).contains(&job.keys.len()) && is_local(&map, job);
         match &mut self.scripts[..] {
-            [earlier] if may_join && follows(earlier) => earlier.add(cache, job.commands.swap_remove(0).1, &plan),
+            [earlier] if may_join && follows(earlier) => earlier.add(database, job.commands.swap_remove(0).1, &plan),
             earlier @ [_, ..]
                 if may_join
                     && earlier.len() < MAX_TOGETHER
@@ -133,7 +135,7 @@ impl Connection<'_> {
             match (replies, again) {
                 (Ok(replies), _) => replies.into_iter().flatten().for_each(|reply| self.wire.say(&reply)),
                 (Err(failure), Some(commands)) if !failure.leaves_doubt() => {
-                    jobs.extend(commands.into_iter().rev().map(|(cache, words)| self.job_of(cache, words)));
+                    jobs.extend(commands.into_iter().rev().map(|(database, words)| self.job_of(database, words)));
                 }
                 (Err(failure), _) => (0..count).for_each(|_| self.wire.say(&failed(&failure))),
             }
@@ -142,10 +144,10 @@ impl Connection<'_> {
         Ok(())
     }
 
-    pub(super) fn job_of(&self, cache: CacheId, words: Vec<Bytes>) -> Job {
+    pub(super) fn job_of(&self, database: Database, words: Vec<Bytes>) -> Job {
         let (mut job, plan) =
             (self.job(), lookup(&words).and_then(|spec| spec.plan(&words[1..], clock::unix_millis())));
-        job.add(cache, words, &plan.unwrap_or_else(Plan::Say));
+        job.add(database, words, &plan.unwrap_or_else(Plan::Say));
         job
     }
 
@@ -182,7 +184,7 @@ impl Connection<'_> {
 
     async fn run_at_primary(&mut self, job: &Job, turn: Option<WaitId>) -> Done {
         let program = program(job);
-        job.tracks_reads.into_iter().for_each(|client| self.driver.hub.track(client, job.keys.iter().map(|it| &it.1)));
+        job.track_keys(self.driver);
         if let Some((cache, operation)) = operation(job, program.clone()) {
             let (reply, room) =
                 ReplyRoom::run(&self.driver.memory, self.driver.run_in_turn(cache, operation, turn)).await;

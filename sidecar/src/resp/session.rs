@@ -1,30 +1,20 @@
 //! The commands that concern the connection itself.
 
 use bytes::Bytes;
-use larder_placement::{Cache, ClusterMap};
 use larder_replication::integer;
 use larder_resp::{
     Frame, OK, Protocol,
-    words::{lower, number, quoted, syntax_error, wrong_arity},
+    words::{lower, quoted, syntax_error, wrong_arity},
 };
 
 use super::{
     connection::{Connection, Stop},
-    info, login,
+    databases, info, login,
 };
 
 #[derive(Default)]
 pub struct Session {
     pub database: i64,
-}
-
-pub fn database(map: &ClusterMap, number: i64) -> Result<&Cache, Frame> {
-    let unknown = || {
-        Frame::error(format_args!(
-            "ERR DB index is out of range: no NamedCache of this cluster has redisDatabase {number}"
-        ))
-    };
-    map.caches.iter().find(|cache| cache.settings.redis_database.map(i64::from) == Some(number)).ok_or_else(unknown)
 }
 
 impl Connection<'_> {
@@ -36,8 +26,7 @@ impl Connection<'_> {
             ("ping", []) => Frame::simple("PONG"),
             ("ping" | "echo", [text]) => Frame::Bulk(text.clone()),
             ("select", [word]) => {
-                database(&self.driver.map(), number(word)?)?;
-                self.session.database = number(word)?;
+                self.session.database = databases::selectable(&self.driver.map(), word)?;
                 OK
             }
             ("hello", _) => self.hello(args)?,

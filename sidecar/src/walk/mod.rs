@@ -11,9 +11,10 @@ use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use larder_placement::{
-    Cache, CacheId, ClusterMap, POSITION_BITS, PartitionId, Route, RuntimeRegion, Shard, StoreWrites,
+    BUILT_IN_DATABASES, BuiltIn, Cache, CacheId, ClusterMap, Database, Keyspace, POSITION_BITS, PartitionId, Route,
+    RuntimeRegion, Shard, StoreWrites,
 };
-use larder_replication::{Among, Command, Failure, Filter, Listed, MAX_PAGE, Operation, Reply, Scan, Seq, position_of};
+use larder_replication::{Command, Failure, Filter, Listed, MAX_PAGE, Operation, Reply, Scan, Seq, position_of};
 use larder_stores::{Wanted, position};
 use larder_values::Token;
 
@@ -67,6 +68,7 @@ async fn drain(driver: &Arc<Driver>, cache: CacheId, filter: &Filter) -> Result<
     let map = driver.map();
     match map.cache(cache).ok_or(Failure::CacheDeleted)? {
         cache if cache.settings.store.is_none() => Ok(Vec::new()),
+        cache if filter.built_in().is_some() && !cache.may_store_built_in() => Ok(Vec::new()),
         cache => ask_each(driver, cache, filter, Command::Flush).await,
     }
 }
@@ -105,22 +107,41 @@ async fn count_cached(driver: &Arc<Driver>, cache: &Cache) -> Result<u64, Failur
     Ok(counts.map(|reply| if let Reply::Integer(count) = reply { count as u64 } else { 0 }).sum())
 }
 
-pub async fn count(driver: &Arc<Driver>, id: CacheId) -> Result<u64, Failure> {
+/// The items that each built-in database has in memory or on disk.
+pub async fn count_built_in(
+    driver: &Arc<Driver>,
+    cache: &Cache,
+) -> Result<[u64; BUILT_IN_DATABASES as usize], Failure> {
+    let mut sums = [0u64; BUILT_IN_DATABASES as usize];
+    for reply in ask_each(driver, cache, &Filter::default(), Command::CountBuiltIn).await? {
+        let Reply::Tokens(tokens) = reply else { return Err(Failure::Unreadable) };
+        for (sum, token) in sums.iter_mut().zip(tokens) {
+            let Token::Integer(count) = token else { return Err(Failure::Unreadable) };
+            *sum = sum.saturating_add_signed(count);
+        }
+    }
+    Ok(sums)
+}
+
+pub async fn count(driver: &Arc<Driver>, Database { cache: id, keyspace }: Database) -> Result<u64, Failure> {
     let map = driver.map();
     let cache = map.cache(id).ok_or(Failure::CacheDeleted)?;
     if !cache.settings.owns_store() {
-        return count_cached(driver, cache).await;
+        return match keyspace {
+            Keyspace::Own => count_cached(driver, cache).await,
+            Keyspace::BuiltIn(database) => Ok(count_built_in(driver, cache).await?[database.index()]),
+        };
     }
     if is_in_both(cache) {
-        return between_moves(driver, id, || count_listed(driver, id)).await;
+        return between_moves(driver, id, || count_listed(driver, id, keyspace)).await;
     }
-    count_listed(driver, id).await
+    count_listed(driver, id, keyspace).await
 }
 
-async fn count_listed(driver: &Arc<Driver>, id: CacheId) -> Result<u64, Failure> {
+async fn count_listed(driver: &Arc<Driver>, id: CacheId, keyspace: Keyspace) -> Result<u64, Failure> {
     let (mut count, mut cursor) = (0, 0);
     loop {
-        let (keys, next) = page(driver, id, cursor, LONG_PAGE, &Filter::default()).await?;
+        let (keys, next) = page(driver, id, cursor, LONG_PAGE, &Filter::of_keyspace(keyspace)).await?;
         (count, cursor) = (count + keys.len() as u64, next);
         if next == 0 {
             return Ok(count);
@@ -173,8 +194,7 @@ async fn of_both(
         let (keys, next) = of_store(driver, cache, cursor << 1, count, filter).await?;
         return Ok((keys, if next == 0 { 0 } else { IN_STORE | next.div_ceil(2).min(IN_STORE - 1) }));
     }
-    let unstored = Filter { among: Among::Unstored, ..filter.clone() };
-    let (mut keys, next) = of_memory(driver, cache, cursor << 1, count, &unstored).await?;
+    let (mut keys, next) = of_memory(driver, cache, cursor << 1, count, &filter.unstored()).await?;
     keys.retain(|listed| filter.takes_key(cache, &listed.key));
     Ok((keys, if next == 0 { IN_STORE } else { (next >> 1).max(1) }))
 }
@@ -182,7 +202,8 @@ async fn of_both(
 fn narrowed(cache: &Cache, filter: &Filter) -> Wanted {
     let within = cache.groups().filter(|&group| filter.region().is_some_and(|it| cache.is_within(group, it)));
     let prefixes = within.filter_map(|group| Some(cache.lineage(group).next()?.prefix.clone()));
-    let prefixes = prefixes.chain(filter.runtime_region().map(RuntimeRegion::prefix)).collect();
+    let prefixes = prefixes.chain(filter.runtime_region().map(RuntimeRegion::prefix));
+    let prefixes = prefixes.chain(filter.built_in().unwrap_or_default().iter().map(BuiltIn::prefix)).collect();
     Wanted { tags: filter.tags.clone(), all_tags: filter.all_tags, prefixes }
 }
 
@@ -252,8 +273,8 @@ async fn of_partitions(
     Ok((keys, 0))
 }
 
-/// One key, from a random place.
-pub async fn any(driver: &Arc<Driver>, cache: &Cache) -> Result<Option<Bytes>, Failure> {
+/// One stored key, from a random place.
+pub async fn any(driver: &Arc<Driver>, cache: &Cache, keyspace: Keyspace) -> Result<Option<Bytes>, Failure> {
     let (mut cursor, mut laps) = (fastrand::u64(..), 2);
     let in_memory = cache.cursor(fastrand::usize(..cache.partitions.len()), cursor % (1 << POSITION_BITS));
     if !cache.settings.owns_store() {
@@ -262,7 +283,7 @@ pub async fn any(driver: &Arc<Driver>, cache: &Cache) -> Result<Option<Bytes>, F
         cursor = in_memory >> 1;
     }
     while laps > 0 {
-        let (keys, next) = page(driver, cache.id, cursor, 16, &Filter::default()).await?;
+        let (keys, next) = page(driver, cache.id, cursor, 16, &Filter::of_keyspace(keyspace)).await?;
         if let Some(listed) = fastrand::choice(keys) {
             return Ok(Some(listed.key));
         }
@@ -278,8 +299,7 @@ pub async fn clear(driver: &Arc<Driver>, cache: CacheId, filter: &Filter) -> Res
     drain(driver, cache, filter).await?;
     let mut removed = remove_all(driver, cache, filter, |from| page(driver, cache, from, LONG_PAGE, filter)).await?;
     // Memory may have items of a class that is gone, which were never stored.
-    if let Some(found) = driver.map().cache(cache).filter(|it| it.settings.owns_store() && *filter == Filter::default())
-    {
+    if let Some(found) = driver.map().cache(cache).filter(|it| it.settings.owns_store() && filter.is_everything()) {
         removed += remove_all(driver, cache, filter, |from| of_memory(driver, found, from, LONG_PAGE, filter)).await?;
     }
     drain(driver, cache, filter).await.map(|_| removed)

@@ -90,6 +90,9 @@ pub enum Failure {
     Unreadable,
     #[error("no such region")]
     NoRegion,
+    /// Only in protocol 3.
+    #[error("the database is being given to another cache; nothing was changed")]
+    DatabaseClosed,
 }
 
 impl Failure {

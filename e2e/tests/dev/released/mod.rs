@@ -64,6 +64,7 @@ fn inputs(map: &ClusterMap) -> Inputs {
         name: cache.name.clone(),
         partitions: cache.partitions.len(),
         settings: cache.settings.clone(),
+        is_deleted: false,
         regions: Vec::from_iter(
             cache.regions.iter().map(|it| RegionSpec { region: it.clone(), colocate: it.home.is_some() }),
         ),

@@ -5,6 +5,7 @@ mod archives;
 mod classes;
 mod conformance;
 mod connections;
+mod databases;
 mod follow;
 mod indexes;
 mod mapped;

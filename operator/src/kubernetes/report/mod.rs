@@ -27,7 +27,7 @@ use super::{
     watches::{Namespace, Watches},
 };
 use crate::{
-    cluster::{STORING_DELETED, Summary},
+    cluster::{HOSTING_DATABASES, STORING_DELETED, Summary},
     resolve::{Resolved, Resources, cache_id, problem},
     status::{self, Surroundings, Verdict},
 };
@@ -261,7 +261,7 @@ impl<'a> Reporter<'a> {
         self.reminded.retain(|_, at| at.elapsed() < REMIND);
         for (name, problem) in &subject.summary.holdups.caches {
             let key = (subject.namespace.to_owned(), name.clone());
-            if problem.reason == STORING_DELETED && !self.reminded.contains_key(&key) {
+            if matches!(problem.reason, STORING_DELETED | HOSTING_DATABASES) && !self.reminded.contains_key(&key) {
                 let metadata =
                     ObjectMeta { namespace: Some(key.0.clone()), name: Some(name.clone()), ..Default::default() };
                 self.writer

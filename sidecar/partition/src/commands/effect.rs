@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use larder_placement::client_key;
 use larder_values::{Bounds, Changed, Content, Expiry, Held, Kind, Seq, Tags, Value, Verb};
 
 use crate::{Current, Form, Limits, Terms};
@@ -74,7 +75,13 @@ impl<'a> Setting<'a> {
             Form::Parts => Some((item.version, 0)),
             Form::Resume(_, from) => Some((item.version, from)),
         });
-        Bounds { key: self.key, now: self.now, reply: self.limits.reply(), size: self.limits.collection, part }
+        Bounds {
+            key: client_key(self.key),
+            now: self.now,
+            reply: self.limits.reply(),
+            size: self.limits.collection,
+            part,
+        }
     }
 
     pub fn deadline(self, expiry: Expiry, current: Option<Current>) -> Option<u64> {

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::eviction::{is_backed, is_kept, is_volatile};
-use crate::{Current, Items, Limits, Tier, Tiers, charge, is_dirty, is_through, item::tombstone};
+use crate::{Census, Current, Items, Limits, Tier, Tiers, charge, is_dirty, is_through, item::tombstone};
 
 /// The memory of the items of one group.
 #[derive(Clone, Copy, Default)]
@@ -88,6 +88,7 @@ pub struct Contents {
     pub markers: usize,
     /// An item that `Volatile` spared has been replaced by one that it may take, since this was last taken.
     pub(crate) became_volatile: bool,
+    pub built_in: Census,
     /// Bytes by which open values have grown since this was last taken.
     pub swollen: usize,
     /// Bytes that have been freed since this was last taken.
@@ -114,6 +115,7 @@ impl Contents {
             tombstones: 0,
             markers: 0,
             became_volatile: false,
+            built_in: Census::default(),
             swollen: 0,
             dropped: 0,
             item_bytes: 0,
@@ -219,6 +221,7 @@ impl Contents {
                 count(&mut self.tombstones, item.is_none());
                 let Some(item) = item else { continue };
                 count(&mut self.markers, RuntimeRegion::is_marker(key));
+                self.built_in.count(key, item.expires_at.is_some(), by);
                 count(&mut self.expiring, item.expires_at.is_some());
                 count(&mut self.with_deadlines, item.next_deadline().is_some());
             }

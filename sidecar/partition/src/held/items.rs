@@ -130,9 +130,9 @@ impl Items {
         guard: &'g Guard,
     ) -> Option<Option<Current<'g>>> {
         let Some(item) = self.table.get(hash, key, guard) else {
-            return cache.skips_store(key).then_some(None);
+            return (cache.skips_store(key) && cache.serves(key)).then_some(None);
         };
-        let (settings, content) = (&cache.settings, Current::of(item));
+        let (settings, content) = (cache.store_settings(key), Current::of(item));
         let stub_will_do =
             |tier| command.need(settings) != Need::Value && (matches!(tier, Tier::Disk(_)) || settings.owns_store());
         if (is_dirty(item) && is_through(cache, key, content))

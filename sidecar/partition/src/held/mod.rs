@@ -1,5 +1,6 @@
 //! What every copy holds: its items, the log that changes them, and what is derived from both.
 
+pub mod census;
 pub mod change;
 pub mod contents;
 pub mod event;

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use larder_engine::{Guard, pin};
-use larder_placement::{Replication, RuleAction, StoreWrites, Time};
+use larder_placement::{CacheSettings, Replication, RuleAction, StoreWrites, Time};
 use larder_tiering::Fields;
 use larder_values::{Content, Seq, Value, Verb};
 use rustc_hash::FxHashMap;
@@ -11,9 +11,7 @@ use super::{
     lessons::{Lesson, Lessons},
     rows::{are_alike, merge, put_row},
 };
-use crate::{
-    Change, Current, Need, Now, Record, STALEST, Scope, Site, Tier, Whole, held::log::Latest, is_through, rule,
-};
+use crate::{Change, Current, Need, Now, Record, STALEST, Site, Tier, Whole, held::log::Latest, is_through, rule};
 
 /// What has to be asked before a request can run.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -94,7 +92,7 @@ impl Loads {
         guard: &'a Guard,
     ) -> Result<Latest<'a>, Source> {
         let (scope, now, log) = (site.scope, Now { unix_millis, ..site.now }, &*site.log);
-        let (settings, latest) = (&scope.cache.settings, log.latest(scope.cache, key, guard));
+        let (settings, latest) = (scope.cache.store_settings(key), log.latest(scope.cache, key, guard));
         let ask_store = || {
             let is_absent = || self.lessons.lesson(key, now.time).is_some_and(|lesson| lesson.is_absent);
             if scope.cache.skips_store(key) || need == Need::Nothing || is_absent() {
@@ -105,8 +103,9 @@ impl Loads {
         };
         let Some(latest) = latest else { return ask_store() };
         let Some(item) = latest.item else { return Ok(latest) };
-        let is_expired = is_gone(scope, latest, now.unix_millis);
+        let is_expired = is_gone(settings, latest, now.unix_millis);
         let is_doubted = log.contents.items.trust.doubts(item.created_at, now.time)
+            && !scope.cache.is_beyond_store(key)
             && need != Need::Nothing
             && self.lessons.lesson(key, now.time).is_none()
             && self.program_from.is_none_or(|from| item.version <= from);
@@ -249,7 +248,6 @@ impl Loads {
 }
 
 /// Whether it counts as expired. A change to a foreign store outlives the TTL, since it will do so there.
-pub fn is_gone(scope: Scope, latest: Latest, now: u64) -> bool {
-    latest.item.is_some_and(|item| item.is_expired(now))
-        && (!scope.cache.settings.has_foreign_store() || !latest.dirty.any())
+pub fn is_gone(settings: &CacheSettings, latest: Latest, now: u64) -> bool {
+    latest.item.is_some_and(|item| item.is_expired(now)) && (!settings.has_foreign_store() || !latest.dirty.any())
 }

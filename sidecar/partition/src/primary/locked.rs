@@ -26,12 +26,12 @@ fn find<'a>(
         return Ok(None);
     }
     let latest = writer.loads.look_up_at(site, key, need, workspace.now, guard)?;
-    Ok(latest.item.filter(|_| !is_gone(site.scope, latest, workspace.now)))
+    Ok(latest.item.filter(|_| !is_gone(site.scope.cache.store_settings(key), latest, workspace.now)))
 }
 
 /// The item for the coordinator, if it is at hand and no larger than `size`, and only memory could refuse a change.
 pub fn copy(writer: &Writer, site: &Site, key: &[u8], workspace: &Workspace, size: usize) -> Reply {
-    let (guard, settings) = (pin(), &site.scope.cache.settings);
+    let (guard, settings) = (pin(), site.scope.cache.store_settings(key));
     let is_plain = settings.columns.is_empty() && settings.store != Some(StoreWrites::Unknown);
     match find(writer, site, (key, workspace), Need::Value, &guard) {
         _ if !is_plain || workspace.has_item() || writer.hindrance(site, key).is_some() => Reply::Flag(false),
@@ -48,7 +48,8 @@ pub fn run_locked(
     Operation { key, command }: &Operation,
 ) -> Result<Reply, Source> {
     let (guard, cache, limits) = (pin(), site.scope.cache, &site.room.limits);
-    let (settings, need) = (&cache.settings, command.need(&cache.settings));
+    let settings = cache.store_settings(key);
+    let need = command.need(settings);
     let found = find(writer, site, (key, workspace), need, &guard)?;
     if let Some(item) = site.log.contents.get(cache, key, &guard).filter(|_| !workspace.has_item()) {
         site.log.contents.items.mark(cache, item, site.now.unix_millis);

@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use larder_engine::pin;
+use larder_placement::Keyspace;
 use larder_values::{Failure, Reply, Seq};
 use rustc_hash::FxHashSet;
 
@@ -58,6 +59,9 @@ impl Attempt<'_, '_> {
             return Err(Failure::Busy);
         }
         operation.check_limits(max_value)?;
+        if !self.site.scope.cache.serves(&operation.key) {
+            return Err(self.failure.insert(Failure::DatabaseClosed).clone());
+        }
         if !self.site.scope.owns(&operation) || (self.is_read && !operation.command.is_read()) {
             return Err(self.failure.insert(Failure::Apart).clone());
         }
@@ -92,7 +96,10 @@ impl Attempt<'_, '_> {
         }
         let interpreter = interpreter.ok_or_else(|| Failure::Program("this member runs no programs".into()))?;
         let now = self.site.now.unix_millis;
-        interpreter.run(&atomic.program, now, &mut |operation| self.run(operation)).map(Some)
+        // A program has its keys as its client sent them, and stays in the keyspace of those that it names.
+        let keyspace = atomic.keys.first().map_or(Keyspace::Own, |key| Keyspace::split(key).0);
+        let mut run = |Operation { key, command }| self.run(Operation { key: keyspace.stored(key), command });
+        interpreter.run(&atomic.program, now, &mut run).map(Some)
     }
 }
 

@@ -69,6 +69,9 @@ impl Writer {
         mut loaded: Option<Option<&Whole>>,
     ) -> Result<(Reply, Entry), Source> {
         let entry = |(change, verb)| Entry::new(key.clone(), change, verb);
+        if !site.scope.cache.serves(key) {
+            return Ok((Reply::Failed(Failure::DatabaseClosed), entry((Change::None, Verb::None))));
+        }
         if matches!(command, Command::RowChanged) {
             return self.doubt_row(site, key).map(|change| (Reply::Heeded, entry(change)));
         }
@@ -97,7 +100,7 @@ impl Writer {
         loaded: Option<Option<&Whole>>,
     ) -> Result<Attempt, Source> {
         let (scope, guard, now) = (site.scope, pin(), site.now.unix_millis);
-        let (settings, position) = (&scope.cache.settings, site.log.last().next());
+        let (settings, position) = (scope.cache.store_settings(key), site.log.last().next());
         // Even with `loaded` at hand: a request ahead may have begun another load, which would undo this write.
         if let Some(obstacle) = self.loads.source(key).or_else(|| site.log.is_locked(key).then_some(Source::Lock)) {
             return Err(obstacle);
@@ -108,7 +111,7 @@ impl Writer {
             }
             (found, _) => (found?, true),
         };
-        let expired = is_gone(scope, latest, now);
+        let expired = is_gone(settings, latest, now);
         let current = latest.item.filter(|_| !expired);
         let was_put_off = *command != REAP && current.is_some_and(|item| item.has_expired_fields(now));
         let (reap, default_ttl) = (REAP, scope.cache.default_ttl(key));
@@ -214,6 +217,9 @@ impl Writer {
 
     /// Why a change to the key could never be stored.
     pub(crate) fn hindrance(&self, site: &Site, key: &[u8]) -> Option<String> {
+        if site.scope.cache.is_beyond_store(key) {
+            return None;
+        }
         let of_store = site.room.unwritable.get(&site.scope.cache.id);
         let of_store = of_store.map(|why| format!("nothing can be stored, since {why}"));
         of_store.or_else(|| self.loads.lessons.fault_of(key, site.now.time).map(Into::into))
@@ -223,6 +229,7 @@ impl Writer {
     fn doubt_row(&mut self, site: &Site, key: &[u8]) -> Result<(Change, Verb), Source> {
         self.loads.handle_changed_row(key);
         Ok(match site.log.latest(site.scope.cache, key, &pin()) {
+            _ if site.scope.cache.is_beyond_store(key) => (Change::None, Verb::None),
             Some(Latest { item: Some(_), dirty: Fields::NONE }) => (Change::Drop, Verb::Evicted),
             Some(Latest { item: Some(Current { tier: Tier::Disk(_), .. }), .. }) => return Err(Source::Disk),
             Some(Latest { item: Some(item), dirty }) if item.created_at != 0 => {
@@ -268,7 +275,7 @@ fn change(
     effect: Effect,
     base: Base,
 ) -> Result<(Change, Verb, Option<Step>), Failure> {
-    let (settings, Latest { item, dirty: owed }) = (&site.scope.cache.settings, base.latest);
+    let (settings, Latest { item, dirty: owed }) = (site.scope.cache.store_settings(key), base.latest);
     let is_mapped = settings.is_mapped();
     let (mut draft, verb) = match effect {
         Effect::None => return Ok((Change::None, Verb::None, None)),

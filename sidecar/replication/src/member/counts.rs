@@ -1,6 +1,6 @@
 //! What it says of itself.
 
-use larder_partition::Contents;
+use larder_partition::{Census, Contents};
 use larder_placement::{CacheId, Report};
 
 use super::Member;
@@ -59,6 +59,15 @@ impl Member {
     pub fn report(&self) -> Report {
         let moves = self.mover.reports(&self.post.map, &self.memory, &self.copies);
         Report { moves, ..figures::report(&self.post, &self.copies) }
+    }
+
+    /// The items of the cache's built-in databases, in the partitions that this member leads.
+    pub fn led_built_in(&self, cache: CacheId) -> Census {
+        let mut census = Census::default();
+        for (_, copy) in self.copies.of_cache(cache).filter(|(_, copy)| copy.primary().is_some()) {
+            census.add(&copy.ledger.log.contents.built_in);
+        }
+        census
     }
 
     pub fn totals(&self, cache: CacheId) -> Totals {

@@ -10,7 +10,7 @@ use std::{
 
 use bytes::Bytes;
 use larder_partition::{Current, Form, Limits, Operation, Setting, Terms};
-use larder_placement::{Cache, CacheId, ClusterMap, PartitionId, Shard, Time};
+use larder_placement::{BuiltIn, Cache, CacheId, ClusterMap, PartitionId, Shard, Time};
 use larder_values::{Content, Reply, Seq};
 use rustc_hash::FxHashMap;
 
@@ -143,6 +143,7 @@ impl Near {
             || (partition.in_sync.contains(&me) && cache.settings.reads_from_secondaries());
         if is_local
             || terms.in_region
+            || BuiltIn::of_key(&operation.key).is_some()
             || operation.command.needs_primary()
             || operation.command.needs_latest()
             || matches!(terms.form, Form::Resume(..))

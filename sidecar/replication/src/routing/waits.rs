@@ -30,7 +30,7 @@ pub struct Waits {
 }
 
 fn desk(map: &ClusterMap, cache: CacheId, key: &[u8]) -> Option<Desk> {
-    let cache = map.cache(cache).filter(|cache| !cache.is_fenced(key))?;
+    let cache = map.cache(cache).filter(|cache| !cache.is_fenced(key) && cache.serves(key))?;
     let number = cache.route(key).partition;
     let partition = &cache.partitions[number.index()];
     Some((partition.primary()?, cache.shard(number), partition.epoch))
@@ -103,8 +103,8 @@ impl Waits {
                         awaited.desk = Some((primary, shard, epoch));
                     }
                     Some(_) => _ = self.stalled.insert(id),
-                    // Its command will say what has become of the cache.
-                    None if post.map.cache(awaited.cache).is_none() => {
+                    // Its command will say what has become of the cache or the database.
+                    None if post.map.cache(awaited.cache).is_none_or(|cache| !cache.serves(key)) => {
                         awaited.is_woken = true;
                         self.woken.push_back((id, key.clone()));
                     }

@@ -59,7 +59,7 @@ impl Bridge {
             Command::Scan(scan) => match scan.filter.among {
                 Among::Unstored => scan.filter.among = Among::Region(UNSTORED.into()),
                 Among::Markers => scan.filter.among = Among::Region(MARKERS.into()),
-                Among::All | Among::Region(_) => {}
+                Among::All | Among::Region(_) | Among::BuiltIn(_) | Among::UnstoredBuiltIn(_) => {}
             },
             Command::Atomic(atomic) => atomic.program = [&atomic.program[..], &[MAY_LEAVE]].concat().into(),
             Command::Flush(_) => {

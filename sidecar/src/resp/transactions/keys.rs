@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
-use larder_placement::CacheId;
-use larder_replication::{Command, Failure, Listed, Name, Operation, Reply, Seq, Transaction};
+use larder_placement::{CacheId, Database, client_key};
+use larder_replication::{Command, Failure, Filter, Listed, Name, Operation, Reply, Seq, Transaction};
 use larder_resp::{
     Frame, Keys, OK, Spec, failed,
     words::{cursor, number, pattern},
@@ -16,9 +16,10 @@ use rustc_hash::FxHashSet;
 use super::reach::Coordinator;
 use crate::{
     resp::{
-        Server, channels, info,
-        session::database,
-        walks::{self, LISTED, Wanted},
+        Server, channels,
+        databases::{self, database_of, stored_name, stored_operation},
+        info,
+        walks::{self, LISTED, Wanted, key_frame},
     },
     walk::{self, LONG_PAGE},
 };
@@ -27,7 +28,7 @@ pub struct Locked<'a> {
     pub server: &'a Arc<Server>,
     pub transaction: &'a mut Transaction<Coordinator>,
     /// A script may select another.
-    pub cache: CacheId,
+    pub database: Database,
     /// The client that is to be told of changes to what is read.
     pub tracker: Option<usize>,
     /// The keys that it may have written, of which no partition's listing knows yet.
@@ -36,9 +37,11 @@ pub struct Locked<'a> {
 
 impl Locked<'_> {
     /// Lays the transaction's own writes over a page of a walk. The keys that it has made come with the last.
-    async fn overlay(&mut self, cache: CacheId, listed: &mut Vec<Listed>, is_last: bool) {
+    async fn overlay(&mut self, cache: CacheId, filter: &Filter, listed: &mut Vec<Listed>, is_last: bool) {
         listed.retain(|it| !self.written.contains(&(cache, it.key.clone())));
-        for (_, key) in self.written.iter().filter(|(other, _)| is_last && *other == cache) {
+        let map = self.server.driver.map();
+        let is_walked = |key: &[u8]| map.cache(cache).is_some_and(|cache| filter.takes_key(cache, key));
+        for (_, key) in self.written.iter().filter(|(other, key)| is_last && *other == cache && is_walked(key)) {
             let kind = self.transaction.run(cache, Operation { key: key.clone(), command: Command::Kind }).await;
             if let Reply::Kind(Some(kind)) = kind {
                 listed.push(Listed { key: key.clone(), kind, version: Seq::default() });
@@ -52,7 +55,7 @@ impl Locked<'_> {
             (BTreeSet::new(), 0, 0, self.server.driver.memory.pipelines.size());
         loop {
             let (mut listed, next) = walk::page(&self.server.driver, cache, from, LONG_PAGE, &wanted.filter).await?;
-            self.overlay(cache, &mut listed, next == 0).await;
+            self.overlay(cache, &wanted.filter, &mut listed, next == 0).await;
             for key in wanted.keys(listed) {
                 let size = LISTED + key.len();
                 // The walk begins again if keys change partition meanwhile.
@@ -70,8 +73,9 @@ impl Locked<'_> {
         }
     }
 
-    async fn clear(&mut self, cache: CacheId) -> Result<(), Failure> {
-        let names = Vec::from_iter(self.list(cache, &Wanted::default()).await?.into_iter().map(|key| (cache, key)));
+    async fn clear(&mut self, cache: CacheId, filter: Filter) -> Result<(), Failure> {
+        let wanted = Wanted { filter, ..Wanted::default() };
+        let names = Vec::from_iter(self.list(cache, &wanted).await?.into_iter().map(|key| (cache, key)));
         self.transaction.lock(&names).await;
         for (cache, key) in names {
             self.written.insert((cache, key.clone()));
@@ -82,34 +86,35 @@ impl Locked<'_> {
 
     /// The outer error ends the transaction.
     async fn walk(&mut self, name: &str, args: &[Bytes]) -> Result<Result<Frame, Frame>, Failure> {
-        let (driver, id, map) = (&self.server.driver, self.cache, self.server.driver.map());
+        let (driver, map) = (&self.server.driver, self.server.driver.map());
+        let Database { cache: id, keyspace } = self.database;
+        let all = Wanted::all(keyspace);
         let cache = map.cache(id).ok_or(Failure::CacheDeleted)?;
-        let is_untouched = self.written.iter().all(|(other, _)| *other != id);
-        let bulks = |keys: Vec<Bytes>| Frame::Array(keys.into_iter().map(Frame::Bulk).collect());
+        let is_untouched = self.written.iter().all(|name| database_of(name) != self.database);
+        let bulks = |keys: Vec<Bytes>| Frame::Array(keys.into_iter().map(key_frame).collect());
         Ok(Ok(match name {
-            "scan" => match cursor(&args[0]).and_then(|from| Ok((from, Wanted::parse(cache, &args[1..], false)?))) {
-                Ok((from, wanted)) => {
-                    let (mut listed, next) = walk::page(driver, id, from, wanted.count, &wanted.filter).await?;
-                    self.overlay(id, &mut listed, next == 0).await;
-                    Frame::Array(vec![Frame::bulk(next.to_string()), bulks(wanted.keys(listed).collect())])
+            "scan" => {
+                match cursor(&args[0]).and_then(|from| Ok((from, Wanted::parse(cache, keyspace, &args[1..], false)?))) {
+                    Ok((from, wanted)) => {
+                        let (mut listed, next) = walk::page(driver, id, from, wanted.count, &wanted.filter).await?;
+                        self.overlay(id, &wanted.filter, &mut listed, next == 0).await;
+                        Frame::Array(vec![Frame::bulk(next.to_string()), bulks(wanted.keys(listed).collect())])
+                    }
+                    Err(error) => error,
                 }
-                Err(error) => error,
-            },
+            }
             "keys" => match pattern(&args[0]) {
-                Ok(pattern) => bulks(self.list(id, &Wanted { pattern: Some(pattern), ..Wanted::default() }).await?),
+                Ok(pattern) => bulks(self.list(id, &Wanted { pattern: Some(pattern), ..all }).await?),
                 Err(error) => error,
             },
-            "dbsize" if is_untouched => Frame::Integer(walk::count(driver, id).await? as i64),
-            "dbsize" => Frame::Integer(self.list(id, &Wanted::default()).await?.len() as i64),
-            "randomkey" if is_untouched => walk::any(driver, cache).await?.map_or(Frame::Null, Frame::Bulk),
-            "randomkey" => fastrand::choice(self.list(id, &Wanted::default()).await?).map_or(Frame::Null, Frame::Bulk),
+            "dbsize" if is_untouched => Frame::Integer(walk::count(driver, self.database).await? as i64),
+            "dbsize" => Frame::Integer(self.list(id, &all).await?.len() as i64),
+            "randomkey" if is_untouched => walk::any(driver, cache, keyspace).await?.map_or(Frame::Null, key_frame),
+            "randomkey" => fastrand::choice(self.list(id, &all).await?).map_or(Frame::Null, key_frame),
             _ if let Err(error) = walks::check_flush(args) => error,
             _ => {
-                let is_meant = |it: &&larder_placement::Cache| {
-                    it.id == id || (name == "flushall" && it.settings.redis_database.is_some())
-                };
-                for cache in map.caches.iter().filter(is_meant) {
-                    self.clear(cache.id).await?;
+                for (cache, filter) in databases::flushed_by(name, &map, self.database) {
+                    self.clear(cache, filter).await?;
                 }
                 OK
             }
@@ -120,11 +125,12 @@ impl Locked<'_> {
 impl Keys for Locked<'_> {
     async fn run(&mut self, other: Option<i64>, operation: Operation) -> Result<Reply, Frame> {
         let driver = &self.server.driver;
-        let cache = other.map_or(Ok(self.cache), |number| database(&driver.map(), number).map(|cache| cache.id))?;
+        let database = databases::other_or(driver, other, self.database)?;
+        let (cache, operation) = stored_operation(database, operation);
         if !operation.command.is_read() {
             self.written.insert((cache, operation.key.clone()));
         } else if let Some(client) = self.tracker {
-            driver.hub.track(client, [&operation.key]);
+            driver.hub.track(client, [client_key(&operation.key)]);
         }
         let reply = self.transaction.run(cache, operation).await;
         if self.is_halted() { Err(failed(&Failure::Busy)) } else { Ok(reply) }
@@ -135,17 +141,24 @@ impl Keys for Locked<'_> {
     }
 
     async fn expect(&mut self, keys: &[&Bytes]) {
-        self.transaction.lock(&Vec::from_iter(keys.iter().map(|&key| (self.cache, key.clone())))).await;
+        self.transaction.lock(&Vec::from_iter(keys.iter().map(|&key| stored_name(self.database, key.clone())))).await;
     }
 
     async fn beyond(&mut self, spec: Spec, words: &[Bytes]) -> Result<Frame, Frame> {
         let (map, args) = (self.server.driver.map(), &words[1..]);
         match spec.name {
-            "select" => self.cache = database(&map, number(&args[0])?)?.id,
-            "wait" => return Ok(Frame::Integer(map.cache(self.cache).map_or(0, |it| walks::other_copies(&map, it)))),
+            "select" => self.database = databases::find(&map, number(&args[0])?)?.1,
+            "wait" => {
+                return Ok(Frame::Integer(
+                    map.cache(self.database.cache).map_or(0, |it| walks::other_copies(&map, it)),
+                ));
+            }
             "pubsub" => return channels::ask(&self.server.driver, spec.name, args).await,
             "info" => {
-                let number = map.cache(self.cache).and_then(|cache| cache.settings.redis_database).unwrap_or(0);
+                let number = map
+                    .cache(self.database.cache)
+                    .and_then(|cache| cache.database_number(self.database.keyspace))
+                    .unwrap_or(0);
                 return Ok(info::run(self.server, number.into(), spec.name, args).await);
             }
             name => match self.walk(name, args).await {

@@ -9,14 +9,17 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use keys::Locked;
-use larder_placement::{CacheId, ClusterMap};
+use larder_placement::{CacheId, ClusterMap, Database, client_key};
 use larder_replication::{End, Failure, Name, Operation, Reply, Transaction, Watched, out_of_time};
 use larder_resp::{Frame, Halt, Keys, Outcome, Plan, Protocol, Run, Take, lookup};
 use lobby::{Lobby, Word};
 use reach::Coordinator;
 use threads::Threads;
 
-use super::Server;
+use super::{
+    Server,
+    databases::{stored_name, stored_operation},
+};
 use crate::{clock, driver::Driver};
 
 /// The processor time that the scripts of one transaction may take.
@@ -26,8 +29,8 @@ const WORK: Duration = Duration::from_secs(5);
 #[derive(Clone, Default)]
 pub struct Job {
     pub protocol: Protocol,
-    pub commands: Vec<(CacheId, Vec<Bytes>)>,
-    /// Those that the commands name.
+    pub commands: Vec<(Database, Vec<Bytes>)>,
+    /// Those that the commands name, as they are stored.
     pub keys: Vec<Name>,
     pub watched: Vec<Watched>,
     pub writes: bool,
@@ -47,9 +50,9 @@ pub struct Job {
 pub type Done = Result<Option<Outcome>, Failure>;
 
 impl Job {
-    pub fn add(&mut self, cache: CacheId, words: Vec<Bytes>, plan: &Plan) {
-        self.commands.push((cache, words));
-        self.keys.extend(plan.keys().into_iter().map(|key| (cache, key.clone())));
+    pub fn add(&mut self, database: Database, words: Vec<Bytes>, plan: &Plan) {
+        self.commands.push((database, words));
+        self.keys.extend(plan.keys().into_iter().map(|key| stored_name(database, key.clone())));
         self.writes |= !plan.is_read();
         self.has_scripts |= matches!(plan, Plan::Script { .. });
         self.has_steps |= !matches!(plan, Plan::Say(_) | Plan::One(..) | Plan::Each(..));
@@ -58,9 +61,16 @@ impl Job {
     }
 
     /// For a command on a whole cache.
-    pub fn add_walk(&mut self, cache: CacheId, words: Vec<Bytes>, writes: bool) {
-        self.commands.push((cache, words));
+    pub fn add_walk(&mut self, database: Database, words: Vec<Bytes>, writes: bool) {
+        self.commands.push((database, words));
         (self.writes, self.has_steps, self.roams) = (self.writes || writes, true, true);
+    }
+
+    /// Call it before the job runs.
+    pub fn track_keys(&self, driver: &Driver) {
+        if let Some(client) = self.tracks_reads {
+            driver.hub.track(client, self.keys.iter().map(|(_, key)| client_key(key)));
+        }
     }
 
     pub fn names(&self) -> impl Iterator<Item = &Name> {
@@ -70,7 +80,9 @@ impl Job {
     /// Whether it can run in one transaction with others. Under `Through`, one's refusal would be told to all.
     pub fn is_sociable(&self, map: &ClusterMap) -> bool {
         let is_through = |id| map.cache(id).is_some_and(|cache| cache.may_write_through());
-        self.watched.is_empty() && self.spares_writes.is_none() && !self.commands.iter().any(|it| is_through(it.0))
+        self.watched.is_empty()
+            && self.spares_writes.is_none()
+            && !self.commands.iter().any(|it| is_through(it.0.cache))
     }
 }
 
@@ -180,9 +192,9 @@ async fn step_through(
     let (mut outcomes, mut written) = (Vec::new(), Default::default());
     for job in jobs {
         let mut run = Run::new(server.driver.memory.interpreter(), job.protocol, clock::unix_millis(), WORK);
-        for (cache, words) in &job.commands {
+        for (database, words) in &job.commands {
             let mut keys =
-                Locked { server, transaction, cache: *cache, tracker: job.tracks_reads, written: &mut written };
+                Locked { server, transaction, database: *database, tracker: job.tracks_reads, written: &mut written };
             let done = match lookup(words) {
                 _ if keys.is_halted() => return outcomes,
                 Ok(spec) if !spec.is_planned() => {
@@ -211,12 +223,12 @@ async fn at_once(
     let (now, mut operations, mut plans) = (clock::unix_millis(), Vec::new(), Vec::new());
     let runs = Vec::from_iter(jobs.iter().map(|job| Run::new(unbounded, job.protocol, now, WORK)));
     for (job, run) in jobs.iter().zip(&runs) {
-        for (cache, words) in &job.commands {
+        for (database, words) in &job.commands {
             let plan = run.plan(words).unwrap_or_else(Plan::Say);
-            operations.extend(plan.operations().iter().map(|operation| (*cache, operation.clone())));
+            operations.extend(plan.operations().iter().map(|operation| stored_operation(*database, operation.clone())));
             plans.push(plan);
         }
-        job.tracks_reads.into_iter().for_each(|client| driver.hub.track(client, job.keys.iter().map(|(_, key)| key)));
+        job.track_keys(driver);
     }
     let (end, replies) = transaction.run_at_once(&operations, &jobs[0].watched).await?;
     replies.iter().filter(|_| end != End::Again).for_each(|reply| driver.metrics.count_reply(reply));
@@ -245,10 +257,10 @@ pub async fn run_all(server: &Server, operations: &[(CacheId, Operation)]) -> Op
 /// One attempt of a blocked client at its keys.
 pub async fn take(
     server: &Arc<Server>,
-    cache: CacheId,
+    database: Database,
     take: &mut Take,
 ) -> Result<Result<Option<Frame>, Frame>, Failure> {
-    let names = Vec::from_iter(take.keys().into_iter().map(|key| (cache, key.clone())));
+    let names = Vec::from_iter(take.keys().into_iter().map(|key| stored_name(database, key.clone())));
     let _entry = server
         .transactions
         .lobby
@@ -259,8 +271,9 @@ pub async fn take(
     loop {
         let (mut attempt, written) = (take.clone(), &mut Default::default());
         transaction.begin(&names, &[]).await;
-        let taken =
-            attempt.attempt(&mut Locked { server, transaction: &mut transaction, cache, tracker: None, written }).await;
+        let taken = attempt
+            .attempt(&mut Locked { server, transaction: &mut transaction, database, tracker: None, written })
+            .await;
         if transaction.finish().await? != End::Again {
             Coordinator::count(&transaction, 1);
             *take = attempt;

@@ -5,7 +5,7 @@
 pub mod step;
 
 use bytes::Bytes;
-use larder_placement::{Cache, Epoch, PartitionId};
+use larder_placement::{Cache, Epoch, PartitionId, client_key};
 use larder_values::{
     Content, ExpireIf, Expiry, Failure, HashCommand, Kind, MAX_KEY, MAX_VALUE, Meaning, Retired, Seq, SortedCommand,
     StringCommand, Tags, Value, Verb,
@@ -45,8 +45,8 @@ impl Operation {
         } else if let Command::Adopt(adoption) = &self.command {
             let all_fit = adoption.items.iter().all(|item| fits(&item.record.key, item.record.content.as_ref()));
             if all_fit && self.key.is_empty() { Ok(()) } else { Err(Failure::Unreadable) }
-        } else if self.key.len() > MAX_KEY {
-            Err(Failure::KeyTooLarge(self.key.len()))
+        } else if client_key(&self.key).len() > MAX_KEY {
+            Err(Failure::KeyTooLarge(client_key(&self.key).len()))
         } else if self.value_len() > MAX_VALUE {
             Err(Failure::ValueTooLarge(self.value_len()))
         } else if self.value_len() > max_value {
@@ -77,7 +77,7 @@ impl Operation {
             Command::Step(step) => Some(step.partition),
             Command::Adopt(adoption) => Some(adoption.partition),
             Command::Flush(partition) | Command::Count(partition) | Command::Progress(partition) => Some(*partition),
-            Command::Replay(partition, _) => Some(*partition),
+            Command::Replay(partition, _) | Command::CountBuiltIn(partition) => Some(*partition),
             _ => None,
         }
     }
@@ -192,6 +192,8 @@ pub enum Command {
     RowChanged,
     /// Takes in items whose keys are moving here, and replies once every copy has them. The operation's key is empty.
     Adopt(Box<Adoption>),
+    /// As `Count`, with a token for each built-in database. A closed one counts the writes that may yet be made too.
+    CountBuiltIn(PartitionId),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -256,7 +258,7 @@ impl Command {
         match self {
             Self::Get | Self::Exists | Self::Ttl | Self::ExpiresAt | Self::Fetch | Self::Kind | Self::Version => true,
             Self::Scan(_) | Self::Flush(_) | Self::Count(_) | Self::Progress(_) | Self::Replay(..) => true,
-            Self::Borrow | Self::Describe | Self::Serialize | Self::Watch => true,
+            Self::Borrow | Self::Describe | Self::Serialize | Self::Watch | Self::CountBuiltIn(_) => true,
             Self::Atomic(atomic) => atomic.is_read,
             _ => self.meaning().is_some_and(|(_, meaning)| meaning.is_read()),
         }
@@ -283,7 +285,7 @@ impl Command {
 
     /// Whether no secondary can answer it, though it is a read.
     pub fn needs_primary(&self) -> bool {
-        matches!(self, Self::Scan(_) | Self::Flush(_) | Self::Count(_) | Self::Progress(_))
+        matches!(self, Self::Scan(_) | Self::Flush(_) | Self::Count(_) | Self::CountBuiltIn(_) | Self::Progress(_))
             || matches!(self, Self::Atomic(_) | Self::Step(_) | Self::Watch | Self::DropRegion | Self::Replay(..))
             || matches!(self, Self::Adopt(_))
     }

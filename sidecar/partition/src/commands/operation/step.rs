@@ -1,7 +1,7 @@
 //! What a transaction asks of one partition. As with operations, new variants go at the end.
 
 use bytes::Bytes;
-use larder_placement::{Epoch, MemberId, PartitionId, Shard};
+use larder_placement::{Epoch, MemberId, PartitionId, Shard, client_key};
 use larder_values::{MAX_KEY, Reply, Seq, Token, Value};
 use serde::{Deserialize, Serialize};
 
@@ -147,7 +147,8 @@ impl Step {
     /// Whether a table could hold what it would write.
     pub fn fits(&self) -> bool {
         self.work().is_none_or(|work| {
-            work.locks.iter().all(|(key, _)| key.len() <= MAX_KEY) && work.writes.iter().all(|(_, write)| write.fits())
+            work.locks.iter().all(|(key, _)| client_key(key).len() <= MAX_KEY)
+                && work.writes.iter().all(|(_, write)| write.fits())
         })
     }
 

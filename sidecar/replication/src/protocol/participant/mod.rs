@@ -192,6 +192,9 @@ impl Participant {
             if cache.is_fenced(key) || cache.route(key).partition != site.scope.shard.partition {
                 return Err(Failure::Unlocked.into());
             }
+            if !cache.serves(key) {
+                return Err(Failure::DatabaseClosed.into());
+            }
             match self.locks.claim(site.log, attempt, (key, *mode), work.patience, site.now) {
                 Claim::Granted => {}
                 Claim::Wait(until) => return Err(Halt::Pause(Outcome::Wait(key.clone(), until))),

@@ -10,7 +10,7 @@ use larder_partition::{
     Limits, Operation, Setting, Terms,
     transactions::{Action, Age, AttemptId, Mode, Patience, Visit, Work, Workspace},
 };
-use larder_placement::{CacheId, ClusterMap, Shard};
+use larder_placement::{CacheId, ClusterMap, Shard, client_key};
 use larder_values::{Failure, MAX_KEY, Reply, Seq};
 use rustc_hash::FxHashSet;
 
@@ -161,7 +161,7 @@ impl<R: Reach> Transaction<R> {
         let (map, mut works) = (self.reach.map(), BTreeMap::<Shard, Work>::new());
         for (name @ (cache, key), mode) in wanted {
             // A key that is too long is the error of the command that names it.
-            if self.halt.is_some() || key.len() > MAX_KEY || self.parties.held.contains_key(name) {
+            if self.halt.is_some() || client_key(key).len() > MAX_KEY || self.parties.held.contains_key(name) {
                 continue;
             }
             match map.cache(*cache) {
