@@ -208,10 +208,14 @@ impl Dev {
         others
     }
 
-    /// Kills every member at once, and starts so many new ones.
+    /// Kills every member at once, dedicated ones too, and starts so many new ones.
     pub fn replace_all(&self, members: usize) {
-        self.members().iter().for_each(|member| member.signal(Signal::KILL));
-        wait_until("the members to be gone", || self.members().is_empty());
+        let all = || [self.members(), self.dedicated()].concat();
+        let killed = all();
+        for member in &killed {
+            member.signal(Signal::KILL);
+        }
+        wait_until("the members to be gone", || all().iter().all(|it| killed.iter().all(|old| old.name != it.name)));
         self.ask(&["dev", "scale", &members.to_string()]).unwrap();
     }
 

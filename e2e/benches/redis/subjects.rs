@@ -47,7 +47,9 @@ impl Subject {
 
     /// `spec` is that of the CacheCluster.
     pub fn with_cluster(spec: &str, caches: &str, members: usize) -> Self {
-        let resources = resource("CacheCluster", "shop", spec) + caches;
+        // An automatic member would be neither pinned nor counted.
+        let spec = format!("dedicated: {{maxAutomatic: 0}}, {spec}");
+        let resources = resource("CacheCluster", "shop", &spec) + caches;
         let dev = Dev::start(&resources, &["--members", &members.to_string()]);
         let (addresses, pids) = dev.members().into_iter().map(|member| (member.redis, member.pid as u32)).unzip();
         Self::new(addresses, pids, Servers::Larder(dev))

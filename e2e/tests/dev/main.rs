@@ -1,10 +1,13 @@
 //! The built programs on loopback, with real Redis clients, Postgres and signals.
 
 mod balance;
+mod capacity;
 mod clients;
 mod command;
 mod databases;
+mod dedicated;
 mod differential;
+mod edits;
 mod errors;
 mod events;
 mod faults;

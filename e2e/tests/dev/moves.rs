@@ -8,7 +8,7 @@ use std::{
 use larder_e2e::{
     block_on,
     dev::{Dev, Member, cache, resource},
-    keys, kinds,
+    fill, keys, kinds,
     resp::Raw,
     servers::Postgres,
     wait_until,
@@ -177,6 +177,45 @@ fn a_blocked_worker_gets_every_job_in_order() {
         ["GET bull:mail:id", "LLEN bull:mail:active"].map(|it| members[2].say(it)),
         [0; 2].map(|_| count.to_string())
     );
+}
+
+#[test]
+fn pipelined_writes_keep_their_order() {
+    let plain = cache("catalog", "partitions: 16");
+    let dev = Dev::start(&plain, &["--members", "3"]);
+    let mut raw = Raw::connect(&dev.members()[0].redis);
+    let mut count = 0;
+    let increments = vec!["INCR key:counter".to_owned(); 20];
+    raw.begin_all(&increments);
+    // Some writes are always on their way.
+    let step = || {
+        raw.begin_all(&increments);
+        for _ in &increments {
+            count += 1;
+            assert_eq!(raw.receive().0, format!(":{count}"));
+        }
+    };
+    beside(step, || {
+        for _ in 0..2 {
+            apply(&dev, &(plain.clone() + &colocated("keys", "key:")));
+            apply(&dev, &plain);
+        }
+    });
+}
+
+#[test]
+fn a_nearly_full_cache_evicts_nothing() {
+    let plain = resource("CacheCluster", "shop", "memory: 64Mi") + &cache("catalog", "partitions: 64, eviction: LRU");
+    let dev = Dev::start(&plain, &["--members", "2"]);
+    dev.wait_healed(2);
+    let members = dev.members();
+    let count = (members[0].metric("larder_budget_bytes") * 0.25) as usize / 10_000;
+    write_ballast(&members[0], "key:", count);
+    let filling = fill::to_share(&mut members[0].connect(), 0.8, || dev.fullness());
+
+    apply(&dev, &(plain.clone() + &colocated("ballast", "key:ballast:")));
+    apply(&dev, &plain);
+    assert_eq!(members[1].say("DBSIZE"), (count + filling.len()).to_string());
 }
 
 #[test]

@@ -8,6 +8,7 @@ mod capacity;
 mod clouds;
 mod crowd;
 mod diagnosis;
+mod edits;
 mod harness;
 mod helm;
 mod load;

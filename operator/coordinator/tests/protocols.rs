@@ -2,8 +2,8 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use larder_coordinator::{Coordinator, Inputs, Pod, is_too_old};
-use larder_placement::{ClusterMap, Member, MemberId, Protocol, Report, Time};
+use larder_coordinator::{CacheSpec, Coordinator, Inputs, Pod, RegionSpec, is_too_old};
+use larder_placement::{ClusterMap, Member, MemberId, Protocol, Region, Report, Time};
 
 struct Cluster {
     coordinator: Coordinator,
@@ -53,6 +53,29 @@ fn protocol_rises_when_the_last_old_member_ends() {
     assert_eq!(cluster.settle(), (Protocol::V2, vec![2, 3]), "an old sidecar that restarts joins again");
     cluster.start(4, "a", Protocol::V3);
     assert_eq!(cluster.settle(), (Protocol::V3, vec![2, 4]));
+}
+
+#[test]
+fn keys_move_only_once_the_last_old_member_has_ended() {
+    let with_regions = |regions| {
+        let cache = CacheSpec { partitions: 4, regions, ..CacheSpec::default() };
+        Inputs { caches: vec![cache], ..inputs(&["a", "b"]) }
+    };
+    let mut cluster = Cluster::new(ClusterMap::default());
+    cluster.coordinator.handle_inputs(with_regions(Vec::new()));
+    cluster.start(1, "a", Protocol::V2);
+    cluster.start(2, "b", Protocol::V3);
+    cluster.settle();
+
+    let region = Region { prefix: "a:".into(), ..Region::default() };
+    cluster.coordinator.handle_inputs(with_regions(vec![RegionSpec { region, colocate: true }]));
+    cluster.settle();
+    let cache = &cluster.coordinator.map().caches[0];
+    assert!(cache.regions.is_empty() && cache.moves.is_default());
+
+    cluster.start(3, "a", Protocol::V3);
+    cluster.settle();
+    assert!(cluster.coordinator.map().caches[0].moves.current.is_some());
 }
 
 #[test]

@@ -44,6 +44,11 @@ fn fill(connection: &mut Raw, prefix: &str) -> (usize, String) {
     replies.find(|(_, reply)| reply != "+OK").expect("the cache never filled")
 }
 
+/// Whether that many pages take most of a member's budget, so that all else has made room for them.
+fn fill_the_budget(dev: &Dev, pages: usize) -> bool {
+    (pages * page().len()) as f64 > 0.8 * dev.members()[0].metric("larder_budget_bytes")
+}
+
 fn assert_all_there(connection: &mut Raw, prefix: &str, count: usize) {
     let keys = String::from_iter((0..count).map(|number| format!(" {prefix}{number}")));
     assert_eq!(connection.say(&format!("EXISTS{keys}")), format!(":{count}"));
@@ -60,7 +65,7 @@ fn default_keeps_jobs_and_then_refuses_writes() {
 
     let (taken, refusal) = fill(&mut connection, "lasting:");
     assert!(refusal.starts_with("-OOM command not allowed") && refusal.contains("`eviction: Adaptive`"), "{refusal}");
-    assert!(taken > 300, "{taken}");
+    assert!(fill_the_budget(&dev, taken), "{taken}");
     assert_all_there(&mut connection, "lasting:", taken);
     assert_eq!(jobs_left(&mut connection), ":200");
     assert_eq!(total(&dev, "larder_evicted_lasting_items_total"), 0.0);
@@ -84,7 +89,7 @@ fn default_evicts_what_the_store_has_and_nothing_that_it_lacks() {
 
     // Unstored items push out all that is stored, and then nothing more.
     let (taken, refusal) = fill(&mut connection, "job:large:");
-    assert!(taken > 300 && refusal.starts_with("-OOM"), "after {taken}: {refusal}");
+    assert!(fill_the_budget(&dev, taken) && refusal.starts_with("-OOM"), "after {taken}: {refusal}");
     assert_all_there(&mut connection, "job:large:", taken);
     assert_all_there(&mut connection, "page:", PAGES);
     assert_eq!([jobs_left(&mut connection), connection.say("GET tagged")], [":200", "'1'"]);

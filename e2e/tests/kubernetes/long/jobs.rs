@@ -15,7 +15,8 @@ use crate::{
 
 const MANIFEST: &str = include_str!("../../../../examples/jobs/kubernetes.yaml");
 /// The login in the example's URL.
-const LOGIN: &str = "jobs:change-me@";
+const LOGIN: &str = "default:secret@";
+const NUMBER: &str = "redisDatabase: 1";
 const DEPLOYMENTS: [&str; 2] = ["jobs-web", "jobs-worker"];
 const JOBS_AT_A_TIME: usize = 30;
 
@@ -97,15 +98,18 @@ impl<'a> Jobs<'a> {
     }
 }
 
+fn edited(manifest: &str, from: &str, to: &str) -> String {
+    assert!(manifest.contains(from), "the example has no {from}");
+    manifest.replace(from, to)
+}
+
 #[test]
 fn bundled_every_job_is_kept_from_the_release_on() {
     let namespace = Namespace::unrestricted("jobs-upgrade");
     let _reinstall = install_release(helm());
-    // The release has a database 1 only as a cache's own, and takes no login.
-    let spec = "\n  cluster: jobs\n  redisDatabase: 1\n  eviction: Volatile\n";
-    let numbered = MANIFEST.replacen("\n  cluster: jobs\n", spec, 1);
-    assert!(numbered.contains(spec) && numbered.contains(LOGIN));
-    let mut jobs = Jobs::deploy(&namespace, &numbered.replace(LOGIN, ""));
+    // The release takes no login, and its default eviction takes jobs.
+    let manifest = edited(MANIFEST, NUMBER, &format!("eviction: Volatile\n  {NUMBER}"));
+    let mut jobs = Jobs::deploy(&namespace, &edited(&manifest, LOGIN, ""));
     let keys = fill_up(&namespace, 1);
     jobs.post();
 
@@ -113,7 +117,7 @@ fn bundled_every_job_is_kept_from_the_release_on() {
     namespace.wait_condition("cachecluster/jobs", "UpToDate", "RestartPending");
     jobs.post();
     // The rollout that gives the application its password brings the new sidecars too.
-    namespace.apply(&numbered).unwrap();
+    namespace.apply(&manifest).unwrap();
     namespace.wait_condition("cachecluster/jobs", "UpToDate", "AsSpecified");
     jobs.wait_for_pods(6);
     jobs.finish_all();
@@ -125,7 +129,7 @@ fn bundled_every_job_is_kept_from_the_release_on() {
 #[test]
 fn bundled_every_job_is_kept_in_a_database_that_needs_no_set_up() {
     let namespace = Namespace::unrestricted("jobs");
-    let mut jobs = Jobs::deploy(&namespace, MANIFEST);
+    let mut jobs = Jobs::deploy(&namespace, &edited(MANIFEST, NUMBER, ""));
     let keys = fill_up(&namespace, 0);
     jobs.outlive_an_ordinary_day();
     assert_kept(&namespace, 0, keys);

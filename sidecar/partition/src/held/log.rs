@@ -3,15 +3,15 @@
 use std::collections::VecDeque;
 
 use bytes::Bytes;
-use larder_engine::{Guard, ItemRef, pin, preload_at, preload_value};
-use larder_placement::{Cache, Epoch, Time};
+use larder_engine::{Cursor, Guard, ItemRef, pin, preload_at, preload_value};
+use larder_placement::{Cache, Epoch, StoreWrites, Time};
 use larder_tiering::Fields;
 use larder_values::{Editor, Seq, Verb};
 use rustc_hash::FxHashSet;
 
 use super::{contents::At, removals::Removals, skips::Skips, staged::Staged};
 use crate::{
-    Change, Contents, Current, Edit, Entry, Event, History, Tier, Whole, is_through,
+    Change, Contents, Current, Edit, Entry, Event, History, Tier, Whole, is_dirty, is_through, is_unstored,
     transactions::{Intent, Intents},
 };
 
@@ -267,6 +267,40 @@ impl Log {
         self.grown +=
             size_of::<Entry>() + record.key.len() + record.content.as_ref().map_or(0, |content| content.size());
         self.contents.put(at, &record.key, whole.as_current(), record.version, record.dirty);
+    }
+
+    /// An item that an edit takes out of a class with `write: Never` is clean, but in no store. Left so, it would be
+    /// dropped from memory as one that the store has, so every copy makes it dirty. Call [`Contents::recount`] first.
+    pub fn reclassify(&mut self, before: &Cache, cache: &Cache, now: u64) {
+        if !before.has_class(StoreWrites::Never) || !cache.settings.writes_store() {
+            return;
+        }
+        let has_left_class =
+            |key: &[u8], item: Current| is_unstored(before, key, item) && !is_unstored(cache, key, item);
+
+        let at = At { cache, position: self.applied, now };
+        let items = self.contents.items.clone();
+        let guard = pin();
+        for item in items.table.iter(Cursor::default(), &guard).filter(|&item| !is_dirty(item)) {
+            let Some(current) = Current::of(item) else { continue };
+            if !matches!(current.tier, Tier::Store { .. }) && has_left_class(item.key(), current) {
+                self.contents.put(at, item.key(), Some(current), Seq(item.meta().version), Fields::WHOLE);
+            }
+        }
+
+        let applied = self.count_up_to(self.applied);
+        for entry in self.entries.range_mut(applied..) {
+            let item = entry.change.content().map(|content| Current::of_content(content, Seq::default()));
+            if !item.is_some_and(|item| has_left_class(&entry.key, item)) {
+                continue;
+            }
+            match &mut entry.change {
+                Change::Put { dirty, .. } => *dirty = Fields::WHOLE,
+                Change::Edit(edit) => edit.dirty = Fields::WHOLE,
+                Change::PutOpen(whole) => whole.record.dirty = Fields::WHOLE,
+                _ => {}
+            }
+        }
     }
 
     /// The last entry that it has forgotten.

@@ -148,6 +148,11 @@ impl Copy {
         }) {
             self.ledger.log.contents.recount(scope.cache, post.now.unix_millis);
         }
+        if let Some((before, _)) = before
+            && (&before.settings.classes, &before.regions) != (&scope.cache.settings.classes, &scope.cache.regions)
+        {
+            self.ledger.log.reclassify(before, scope.cache, post.now.unix_millis);
+        }
         (self.reads, self.behind) = Default::default();
         self.ledger.log.locked.clear();
         let dropped =
