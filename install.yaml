@@ -56,6 +56,10 @@ spec:
     - jsonPath: .status.members
       name: Members
       type: integer
+    - jsonPath: .status.membersNeeded
+      name: Needs
+      priority: 1
+      type: integer
     - jsonPath: .status.phase
       name: Phase
       type: string
@@ -83,14 +87,24 @@ spec:
                 type: integer
               dedicated:
                 default:
+                  maxAutomatic: 100
                   replicas: 0
                 description: Members that the operator runs, with no application beside
                   them.
                 properties:
+                  maxAutomatic:
+                    default: 100
+                    description: |-
+                      How many more the operator may start while the application's pods cannot hold the data. They only replace room
+                      that has gone, or give an only pod's data its second copy. With 0 it starts none.
+                    format: int32
+                    maximum: 1000
+                    minimum: 0
+                    type: integer
                   replicas:
                     default: 0
-                    description: How many. They take over the copies of the application's
-                      pods when those all leave. `kubectl scale` sets this.
+                    description: How many always run, and add to the cluster's room.
+                      `kubectl scale` sets this.
                     format: int32
                     maximum: 1000
                     minimum: 0
@@ -294,6 +308,13 @@ spec:
             description: What the operator sees.
             nullable: true
             properties:
+              automaticReplicas:
+                description: How many dedicated members the operator has asked for
+                  by itself.
+                format: int32
+                minimum: 0
+                nullable: true
+                type: integer
               conditions:
                 description: '`Ready`, and others that say what falls short and why.'
                 items:
@@ -345,7 +366,7 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               dedicatedReplicas:
-                description: The pods of dedicated members.
+                description: The pods of all dedicated members.
                 format: int32
                 minimum: 0
                 nullable: true
@@ -366,8 +387,21 @@ spec:
                 minimum: 0
                 nullable: true
                 type: integer
+              fewestMembers:
+                description: How many it needs for one copy. With fewer, data is lost.
+                format: int32
+                minimum: 0
+                nullable: true
+                type: integer
               members:
                 description: Members that are serving, clients included.
+                format: int32
+                minimum: 0
+                nullable: true
+                type: integer
+              membersNeeded:
+                description: How many members of the present size the data needs for
+                  all its copies, with headroom for writes.
                 format: int32
                 minimum: 0
                 nullable: true
@@ -452,19 +486,15 @@ spec:
               colocate:
                 default: false
                 description: |-
-                  Keep the whole region in one partition, so keep it small. Creating or deleting such a region drops its keys
-                  from memory, each once the store has it. Immutable.
+                  Keep the whole region in one partition, so keep it small. Keys that exist are moved there, and back when this is
+                  turned off or the region is deleted.
                 type: boolean
-                x-kubernetes-validations:
-                - message: cannot be changed
-                  rule: self == oldSelf
               domain:
                 additionalProperties:
                   type: string
                 description: |-
                   Pins its primaries to nodes with these labels, given by level: `{zone: eu-west-1a}`. Without `colocate`, it lies
-                  in a sixteenth of the partitions, which the members there share. Creating or deleting such a region drops its
-                  keys as with `colocate`, and its domain can be changed but not added or taken away.
+                  in a sixteenth of the partitions, which the members there share. Keys that exist are moved as with `colocate`.
                 type: object
               eviction:
                 description: Which of its items make room. Without it, as in the parent
@@ -526,11 +556,6 @@ spec:
             - fieldPath: .maxMemory
               message: must be at least 64Ki
               rule: '!has(self.maxMemory) || !isQuantity(self.maxMemory) || !quantity(self.maxMemory).isLessThan(quantity(''64Ki''))'
-            - fieldPath: .domain
-              message: cannot be added or taken away without colocate, since the keys
-                would change partition
-              rule: self.colocate || (has(self.domain) && size(self.domain) > 0) ==
-                (has(oldSelf.domain) && size(oldSelf.domain) > 0)
           status:
             description: What the operator sees.
             nullable: true
@@ -824,8 +849,9 @@ spec:
                 type: string
               redisDatabase:
                 description: |-
-                  The number by which `SELECT` reaches this cache. The cluster's oldest cache without one gets 0, unless another
-                  asks for that.
+                  The number by which `SELECT` reaches this cache. Without one, a cache keeps the number that it has, and the
+                  cluster's oldest gets 0 if no other cache asks for that or has had it. A number is given only while no other
+                  cache has it, and its built-in database is empty.
                 format: int32
                 maximum: 65535
                 minimum: 0
@@ -881,6 +907,11 @@ spec:
             description: What the operator sees.
             nullable: true
             properties:
+              builtInDatabases:
+                description: The built-in Redis databases whose keys this cache holds
+                  besides its own.
+                nullable: true
+                type: string
               busiest:
                 description: The partitions and keys that have had far more than their
                   share of requests in the last seconds.

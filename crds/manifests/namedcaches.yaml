@@ -216,8 +216,9 @@ spec:
                 type: string
               redisDatabase:
                 description: |-
-                  The number by which `SELECT` reaches this cache. The cluster's oldest cache without one gets 0, unless another
-                  asks for that.
+                  The number by which `SELECT` reaches this cache. Without one, a cache keeps the number that it has, and the
+                  cluster's oldest gets 0 if no other cache asks for that or has had it. A number is given only while no other
+                  cache has it, and its built-in database is empty.
                 format: int32
                 maximum: 65535.0
                 minimum: 0.0
@@ -266,6 +267,10 @@ spec:
             description: What the operator sees.
             nullable: true
             properties:
+              builtInDatabases:
+                description: The built-in Redis databases whose keys this cache holds besides its own.
+                nullable: true
+                type: string
               busiest:
                 description: >-
                   The partitions and keys that have had far more than their share of requests in

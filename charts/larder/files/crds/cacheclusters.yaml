@@ -20,6 +20,10 @@ spec:
     - jsonPath: .status.members
       name: Members
       type: integer
+    - jsonPath: .status.membersNeeded
+      name: Needs
+      priority: 1
+      type: integer
     - jsonPath: .status.phase
       name: Phase
       type: string
@@ -48,14 +52,22 @@ spec:
                 type: integer
               dedicated:
                 default:
+                  maxAutomatic: 100
                   replicas: 0
                 description: Members that the operator runs, with no application beside them.
                 properties:
+                  maxAutomatic:
+                    default: 100
+                    description: |-
+                      How many more the operator may start while the application's pods cannot hold the data. They only replace room
+                      that has gone, or give an only pod's data its second copy. With 0 it starts none.
+                    format: int32
+                    maximum: 1000.0
+                    minimum: 0.0
+                    type: integer
                   replicas:
                     default: 0
-                    description: >-
-                      How many. They take over the copies of the application's pods when those all
-                      leave. `kubectl scale` sets this.
+                    description: How many always run, and add to the cluster's room. `kubectl scale` sets this.
                     format: int32
                     maximum: 1000.0
                     minimum: 0.0
@@ -253,6 +265,12 @@ spec:
             description: What the operator sees.
             nullable: true
             properties:
+              automaticReplicas:
+                description: How many dedicated members the operator has asked for by itself.
+                format: int32
+                minimum: 0.0
+                nullable: true
+                type: integer
               conditions:
                 description: "`Ready`, and others that say what falls short and why."
                 items:
@@ -305,7 +323,7 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               dedicatedReplicas:
-                description: The pods of dedicated members.
+                description: The pods of all dedicated members.
                 format: int32
                 minimum: 0.0
                 nullable: true
@@ -326,8 +344,22 @@ spec:
                 minimum: 0.0
                 nullable: true
                 type: integer
+              fewestMembers:
+                description: How many it needs for one copy. With fewer, data is lost.
+                format: int32
+                minimum: 0.0
+                nullable: true
+                type: integer
               members:
                 description: Members that are serving, clients included.
+                format: int32
+                minimum: 0.0
+                nullable: true
+                type: integer
+              membersNeeded:
+                description: >-
+                  How many members of the present size the data needs for all its copies, with
+                  headroom for writes.
                 format: int32
                 minimum: 0.0
                 nullable: true

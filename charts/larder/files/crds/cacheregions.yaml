@@ -48,19 +48,15 @@ spec:
               colocate:
                 default: false
                 description: |-
-                  Keep the whole region in one partition, so keep it small. Creating or deleting such a region drops its keys
-                  from memory, each once the store has it. Immutable.
+                  Keep the whole region in one partition, so keep it small. Keys that exist are moved there, and back when this is
+                  turned off or the region is deleted.
                 type: boolean
-                x-kubernetes-validations:
-                - message: cannot be changed
-                  rule: self == oldSelf
               domain:
                 additionalProperties:
                   type: string
                 description: |-
                   Pins its primaries to nodes with these labels, given by level: `{zone: eu-west-1a}`. Without `colocate`, it lies
-                  in a sixteenth of the partitions, which the members there share. Creating or deleting such a region drops its
-                  keys as with `colocate`, and its domain can be changed but not added or taken away.
+                  in a sixteenth of the partitions, which the members there share. Keys that exist are moved as with `colocate`.
                 type: object
               eviction:
                 description: Which of its items make room. Without it, as in the parent or the cache.
@@ -122,13 +118,6 @@ spec:
             - fieldPath: .maxMemory
               message: must be at least 64Ki
               rule: "!has(self.maxMemory) || !isQuantity(self.maxMemory) || !quantity(self.maxMemory).isLessThan(quantity('64Ki'))"
-            - fieldPath: .domain
-              message: >-
-                cannot be added or taken away without colocate, since the keys would change
-                partition
-              rule: >-
-                self.colocate || (has(self.domain) && size(self.domain) > 0) ==
-                (has(oldSelf.domain) && size(oldSelf.domain) > 0)
           status:
             description: What the operator sees.
             nullable: true
