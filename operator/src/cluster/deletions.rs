@@ -77,7 +77,11 @@ impl Deletions {
             // The coordinator takes each built-in database from it once that is empty.
             if !cache.hosted.all.is_empty() {
                 if now - deletion.began >= OVERDUE {
-                    overdue.insert(cache.name.clone(), describe_hosting(cache));
+                    // No member can look for their keys while the store fails, and that is then the cause to name.
+                    let backlog = Backlog::of(cache, coordinator);
+                    let problem =
+                        if backlog.cause.is_some() { backlog.describe(cache) } else { describe_hosting(cache) };
+                    overdue.insert(cache.name.clone(), problem);
                 }
                 self.keep(resolved, cache, unchanged(cache));
                 continue;
@@ -176,7 +180,7 @@ impl Backlog {
                 backlog.is_incomplete = true;
                 continue;
             };
-            if store.backlog > 0 && counted.insert(primary) {
+            if counted.insert(primary) {
                 backlog.changes += store.backlog;
                 if let Some(Err(failure)) = &store.outcome {
                     backlog.cause = Some(failure.clone());
@@ -190,6 +194,7 @@ impl Backlog {
 
     fn describe(&self, cache: &Cache) -> Problem {
         let state = match self.changes {
+            0 if self.cause.is_some() => "Its built-in databases cannot be checked".into(),
             0 => "Some members have yet to say what they hold".into(),
             changes => format!("{changes} are left"),
         };

@@ -162,8 +162,11 @@ impl Rounds {
             let began = Instant::now();
             let resolved = inputs.borrow_and_update().clone();
             changed |= self.feed.update(&cluster.name, &resolved, &mut cluster.coordinator.lock());
-            is_vouched_for =
-                is_vouched_for || took_over.elapsed() >= AWAIT_WITNESS || cluster.witnesses.lock().can_vouch(&resolved);
+            if !is_vouched_for {
+                let stored = cluster.coordinator.lock().map().clone();
+                is_vouched_for =
+                    took_over.elapsed() >= AWAIT_WITNESS || cluster.witnesses.lock().can_vouch(&stored, &resolved);
+            }
             let proposal = if is_vouched_for { self.propose() } else { None };
             let (busy, calm) = (began.elapsed(), proposal.is_none());
             match proposal {

@@ -82,10 +82,12 @@ impl Witnesses {
         self.members.values().map(|witness| witness.epoch).fold(self.candidate.epoch, Epoch::max)
     }
 
-    /// Whether the stored map would by now have been found out, if it came from an old backup. Any member that has
-    /// a map would have a newer one, so one such member is enough, and a failover waits for no other.
-    pub fn can_vouch(&self, resolved: &Resolved) -> bool {
-        self.members.values().any(|witness| witness.epoch > Epoch::default()) || self.silent(resolved, None).is_empty()
+    /// Whether the stored map would by now have been found out, if it came from an old backup. Any member that it
+    /// lists would have a newer one, so one such member is enough, and a failover waits for no other. A member that
+    /// it does not list may have been sent this very map.
+    pub fn can_vouch(&self, stored: &ClusterMap, resolved: &Resolved) -> bool {
+        let has_map = |id| self.members.get(id).is_some_and(|witness| witness.epoch > Epoch::default());
+        stored.members.iter().any(|member| has_map(&member.id)) || self.silent(resolved, None).is_empty()
     }
 
     /// Only reports from after `began` count, since an earlier leader may have sent a map after the others.
@@ -174,9 +176,10 @@ mod tests {
     #[test]
     fn a_new_member_cannot_vouch() {
         let mut witnesses = Witnesses::default();
-        report(&mut witnesses, 1, 0, Protocol::V3, Instant::now());
-        assert!(!witnesses.can_vouch(&pods()));
+        let mut stored = ClusterMap::default();
         report(&mut witnesses, 1, 5, Protocol::V3, Instant::now());
-        assert!(witnesses.can_vouch(&pods()));
+        assert!(!witnesses.can_vouch(&stored, &pods()));
+        stored.members.push(larder_placement::Member { id: MemberId(1), ..Default::default() });
+        assert!(witnesses.can_vouch(&stored, &pods()));
     }
 }

@@ -152,7 +152,9 @@ fn visit_partitions(step: &mut Step, cache: &Cache, post: &mut Post, copies: &mu
     let Some(current) = &cache.moves.current else { return adoptions };
     let map = post.map.clone();
     let config = &copies.shared.config;
-    let (window, batch_bytes) = (config.window, config.log_limit.min(config.window) / 2);
+    // What arrives at once is set aside from the receiver's budget, so a wider window would have items evicted.
+    let batch_bytes = config.chunk;
+    let window = 2 * batch_bytes;
     let mut unanswered = step.unanswered;
     let mut steps = STEPS;
     for (&partition, task) in step.tasks.iter_mut().filter(|(_, task)| !task.is_done) {

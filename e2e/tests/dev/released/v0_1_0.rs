@@ -139,6 +139,10 @@ fn new_operator_takes_the_map_over_and_moves_nothing() {
             let report = Report { epoch: map.epoch, protocol: Protocol::V2, ..Report::default() };
             assert!(coordinator.handle_report(member.id, report, now));
         }
-        assert_eq!(coordinator.propose(now, 0), None);
+        // The release has not noted how much memory the cluster has.
+        if let Some(next) = coordinator.propose(now, 0) {
+            assert_eq!(next.reserve.automatic, 0);
+            assert!(ClusterMap { epoch: map.epoch, reserve: map.reserve, ..next } == map);
+        }
     }
 }

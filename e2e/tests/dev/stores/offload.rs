@@ -49,8 +49,9 @@ impl Values {
 }
 
 fn start(policy: &str, members: &str) -> Dev {
-    let resources =
-        resource("CacheCluster", "shop", "memory: 64Mi") + &catalog(&resource("TierPolicy", "store", policy));
+    // The figures are those of the application's members, so no other may have a say in what leaves.
+    let cluster = resource("CacheCluster", "shop", "memory: 64Mi, dedicated: {maxAutomatic: 0}");
+    let resources = cluster + &catalog(&resource("TierPolicy", "store", policy));
     Dev::start(&resources, &["--members", members])
 }
 

@@ -55,7 +55,7 @@ fn a_member_of_128_mib_serves_a_thousand_connections() {
 #[test]
 fn a_full_member_of_256_mib_holds_five_thousand_that_are_idle_or_blocked() {
     allow_many_files();
-    let dev = with_memory(256, "copies: 2", "2");
+    let dev = with_memory(256, "copies: 2, eviction: Adaptive", "2");
     let (members, value) = (dev.members(), "x".repeat(50_000));
     send_all(&mut to(&members[1]), (0..4000).map(|number| format!("SET {number} {value}")));
     let mut connections = Vec::from_iter((0..5000).map(|_| to(&members[0])));

@@ -22,7 +22,10 @@ fn policy(cache: &Cache, group: Group) -> Option<Policy> {
         Eviction::Adaptive => Some(Policy::Adaptive),
         Eviction::Lru => Some(Policy::Lru),
         Eviction::Lfu => Some(Policy::Lfu),
-        Eviction::None => cache.evicts_expiring(group).then_some(Policy::Lru),
+        Eviction::None if !cache.evicts_expiring(group) => None,
+        // A pass over the store's items must not push out those that are used often.
+        Eviction::None if cache.settings.store.is_some() => Some(Policy::Adaptive),
+        Eviction::None => Some(Policy::Lru),
     }
 }
 
