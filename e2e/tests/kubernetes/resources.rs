@@ -145,6 +145,10 @@ fn resources_come_in_any_order_and_status_says_what_is_missing() {
     namespace.kubectl(&["wait", "--for=condition=Complete", "--timeout=2m", "job/job"]).unwrap();
     assert_eq!(namespace.exec("deployment/app", &["redis-cli", "DBSIZE"]).unwrap(), "100");
 
+    // Only without automatic members does the data go with the last pod.
+    let no_members = r#"--patch={"spec": {"dedicated": {"maxAutomatic": 0}}}"#;
+    namespace.kubectl(&["patch", "cachecluster/shop", "--type=merge", no_members]).unwrap();
+    namespace.wait_condition("cachecluster/shop", "UpToDate", "AsSpecified");
     namespace.kubectl(&["scale", "deployment/app", "--replicas=0"]).unwrap();
     wait_until("an Event to say that the data is gone", || {
         namespace.kubectl(&["get", "events"]).unwrap().contains("partitions lost every copy")

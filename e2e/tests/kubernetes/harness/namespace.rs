@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::{
     NODES, OPERATOR_NAMESPACE, Pod, ROOT, ZONE, ZONES, command, deployment, feed, install, items, kubectl, nodes_in,
-    pod_spec, setting, text,
+    pod_spec, setting,
 };
 
 pub struct Forward {

@@ -12,7 +12,7 @@ use std::{
 use k8s_openapi::{api::core::v1::Pod, jiff::Timestamp};
 use kube::{Client, ResourceExt, api::ObjectMeta, core::PartialObjectMetaExt};
 use larder_crds::{CLUSTER_LABEL, CacheCluster, CacheClusterStatus, NamedCache, TierPolicy};
-use larder_placement::{Cache, CacheId, ClusterMap, Member};
+use larder_placement::{Cache, CacheId, CacheSettings, ClusterMap, Member};
 use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 
@@ -67,7 +67,14 @@ struct Subject<'a> {
 /// The cache as the map has it, once the map has taken in the resource's present spec.
 fn applied<'a>(cache: &NamedCache, resolved: &Resolved, summary: &'a Summary) -> Option<&'a Cache> {
     let wanted = resolved.inputs.caches.iter().find(|spec| spec.id == cache_id(cache))?;
-    summary.map.cache(wanted.id).filter(|found| found.settings == wanted.settings)
+    let found = summary.map.cache(wanted.id)?;
+    // A cache may wait for the number that it asks for, and one that asks for none may be given one.
+    let knows_claim = wanted
+        .settings
+        .redis_database
+        .is_none_or(|number| found.awaited_database.or(found.settings.redis_database) == Some(number));
+    let wanted = CacheSettings { redis_database: found.settings.redis_database, ..wanted.settings.clone() };
+    (knows_claim && found.settings == wanted).then_some(found)
 }
 
 impl<'a> Reporter<'a> {
