@@ -4,7 +4,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     tonic_prost_build::configure()
         .bytes(".")
         .btree_map(".")
-        .boxed(".larder.control.v1.Report.heat")
+        .boxed(".larder.control.v1.FromMember.kind.report")
         .skip_debug(["Hello", "Postgres", "ObjectStore", "Http"].map(|name| format!(".larder.control.v1.{name}")))
         .compile_fds(protox::compile(files, ["."])?)?;
     let mut public = protox::Compiler::new(["."])?;

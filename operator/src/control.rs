@@ -192,7 +192,7 @@ async fn converse(
                 _ if !connection.is_current() => return Err(Status::aborted("a newer stream has replaced this one")),
                 Some(Up::Report(report)) => {
                     let sent = report.sent;
-                    let (standing, dismissed) = connection.report(report.into());
+                    let (standing, dismissed) = connection.report((*report).into());
                     if standing {
                         send(down, Down::Standing(Standing { sent })).await?;
                     } else if leads {

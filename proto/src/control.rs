@@ -174,7 +174,7 @@ impl Report {
             stores: report.stores.into_iter().map(Into::into).collect(),
             spans: report.spans.into_iter().map(Into::into).collect(),
             vacancies: report.vacancies.into_iter().map(Into::into).collect(),
-            heat: report.heat.map(|heat| Box::new(heat.into())),
+            heat: report.heat.map(Into::into),
         }
     }
 }
@@ -202,7 +202,7 @@ impl From<Report> for placement::Report {
             stores: report.stores.into_iter().map(Into::into).collect(),
             spans: report.spans.into_iter().take(16).map(Into::into).collect(),
             vacancies: report.vacancies.into_iter().map(Into::into).collect(),
-            heat: report.heat.map(|heat| (*heat).into()),
+            heat: report.heat.map(Into::into),
             load: Load {
                 memory: sane(report.memory),
                 cpu: sane(report.cpu),

@@ -65,7 +65,7 @@ async fn member(
             refused: vec![refused.load(Relaxed)],
             ..Report::default()
         };
-        _ = up.try_send(FromMember { kind: Some(Up::Report(report)) });
+        _ = up.try_send(FromMember { kind: Some(Up::Report(Box::new(report))) });
     }
 }
 

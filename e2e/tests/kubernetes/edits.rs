@@ -19,6 +19,7 @@ fn a_deleted_map_is_made_again() {
     wait_until("the map", || namespace.kubectl(&["get", "configmap/larder-map-shop"]).is_ok());
     namespace.deploy("app", 2, IDLE, None);
     namespace.wait_settled(2);
+    wait_until("the third pod to end", || namespace.pods().len() == 2);
     namespace.with_redis(&namespace.pods()[0], |redis| keys::assert_intact(redis, 0..1000));
 }
 
@@ -35,10 +36,11 @@ fn a_deleted_cache_waits_for_its_store() {
     namespace.wait_condition("tierpolicy/store", "Reachable", "Answering");
     namespace.with_redis(&namespace.pods()[0], |redis| keys::write(redis, 0..1000));
 
-    let refuse = "CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS \
-                  $$ BEGIN RAISE 'not now' USING ERRCODE = 'cannot_connect_now'; END $$; \
-                  CREATE TRIGGER refuse BEFORE INSERT ON items FOR EACH ROW EXECUTE FUNCTION refuse()";
-    namespace.sql(refuse).unwrap();
+    // A trigger that needs a missing table, as in the middle of a migration, holds up every write.
+    let obstruct = "CREATE FUNCTION audit() RETURNS trigger LANGUAGE plpgsql AS \
+                    $$ BEGIN INSERT INTO audit_log DEFAULT VALUES; RETURN NEW; END $$; \
+                    CREATE TRIGGER audit BEFORE INSERT ON items FOR EACH ROW EXECUTE FUNCTION audit()";
+    namespace.sql(obstruct).unwrap();
     namespace
         .kubectl(&[
             "delete",
@@ -50,7 +52,7 @@ fn a_deleted_cache_waits_for_its_store() {
         ])
         .unwrap();
     namespace.wait_event("The deleted cache catalog stays until its changes are stored");
-    namespace.sql("DROP TRIGGER refuse ON items").unwrap();
+    namespace.sql("CREATE TABLE audit_log ()").unwrap();
     wait_until("every key to be stored", || namespace.sql("SELECT count(value) FROM items").unwrap() == "1000");
 }
 

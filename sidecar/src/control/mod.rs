@@ -110,7 +110,8 @@ impl Control {
             }
             let now = Instant::now();
             if now >= report_at {
-                self.send(&Up::Report(meter.report(&driver, self.contacts.leader_silence(clock::time()))));
+                let report = meter.report(&driver, self.contacts.leader_silence(clock::time()));
+                self.send(&Up::Report(Box::new(report)));
                 (reported, report_at) = (now, now + driver.view().map.heartbeat());
             }
             if now >= self.renew_at {
