@@ -7,7 +7,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use larder_coordinator::Audience;
+use larder_coordinator::{Audience, Coordinator};
 use larder_placement::{ClusterMap, Epoch, Time, change, stored};
 use larder_proto::control::Store;
 use tokio::{
@@ -151,7 +151,7 @@ impl Rounds {
         let took_over = Instant::now();
         let (mut checked_at, mut summarized, mut changed) = (took_over, took_over, true);
         loop {
-            let is_behind = cluster.coordinator.lock().is_behind();
+            let is_behind = self.is_behind(&cluster.coordinator.lock());
             if checked_at.elapsed() >= if is_behind { CHECK_BEHIND } else { CHECK } {
                 if (is_behind || self.may_have_changed().await) && !self.catch_up().await {
                     return;
@@ -177,7 +177,7 @@ impl Rounds {
                 _ => self.failure = None,
             }
             // A summary of a map from an old backup would have its number of dedicated members applied.
-            let is_current = is_vouched_for && !cluster.coordinator.lock().is_behind();
+            let is_current = is_vouched_for && !self.is_behind(&cluster.coordinator.lock());
             if is_current && summarized.elapsed() >= if changed { SUMMARY.0 } else { SUMMARY.1 } {
                 self.summarize(calm.then(|| resolved.clone()));
                 let coordinator = cluster.coordinator.lock();
@@ -195,6 +195,11 @@ impl Rounds {
         }
     }
 
+    /// Whether a member has reported a newer map. The coordinator counts only members that are still connected.
+    fn is_behind(&self, coordinator: &Coordinator) -> bool {
+        self.cluster.witnesses.lock().newest() > coordinator.map().epoch
+    }
+
     async fn may_have_changed(&self) -> bool {
         matches!(timeout(STORE_TIMEOUT, self.cluster.backend.may_have_changed()).await, Ok(Ok(true)))
     }
@@ -210,7 +215,7 @@ impl Rounds {
     fn propose(&self) -> Option<ClusterMap> {
         let mut coordinator = self.cluster.coordinator.lock();
         // A map that followed from an old one would get the later epoch, and members would drop their copies for it.
-        if coordinator.is_behind() {
+        if self.is_behind(&coordinator) {
             return None;
         }
         if let Some(tenure) = self.cluster.backend.tenure() {

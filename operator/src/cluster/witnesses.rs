@@ -26,6 +26,8 @@ pub struct Witnesses {
     members: HashMap<MemberId, Witness>,
     /// The newest map that has been offered since the last recovery.
     candidate: Arc<ClusterMap>,
+    /// The highest epoch that has been reported since the last recovery. It outlasts the member's connection.
+    reported: Epoch,
 }
 
 /// What stands between the leader and a map that it can go on from.
@@ -64,6 +66,7 @@ impl Recovery {
 
 impl Witnesses {
     pub fn note(&mut self, member: MemberId, witness: Witness) {
+        self.reported = self.reported.max(witness.epoch);
         self.members.insert(member, witness);
     }
 
@@ -77,9 +80,9 @@ impl Witnesses {
         }
     }
 
-    /// The epoch of the newest map that is known to exist.
+    /// The epoch of the newest map that is known to have existed.
     pub fn newest(&self) -> Epoch {
-        self.members.values().map(|witness| witness.epoch).fold(self.candidate.epoch, Epoch::max)
+        self.reported.max(self.candidate.epoch)
     }
 
     /// Whether the stored map would by now have been found out, if it came from an old backup. Any member that it
@@ -96,8 +99,10 @@ impl Witnesses {
         if !silent.is_empty() {
             return Recovery::AwaitPods(silent);
         }
-        let newest = self.newest();
+        // A map that only pods which are gone have had is of no concern.
+        let newest = self.members.values().map(|witness| witness.epoch).fold(self.candidate.epoch, Epoch::max);
         if self.candidate.epoch == newest {
+            self.reported = newest;
             return Recovery::Done(std::mem::take(&mut self.candidate));
         }
         let able = self.members.iter().filter(|(_, it)| it.epoch == newest && it.protocol >= Protocol::V3);
@@ -171,6 +176,22 @@ mod tests {
         assert_eq!(witnesses.recover(&pods(), began), Recovery::OutOfReach);
         witnesses.offer(map(5));
         assert_eq!(witnesses.recover(&pods(), began), Recovery::Done(map(5)));
+    }
+
+    #[test]
+    fn a_newer_map_is_remembered_until_its_pod_is_gone() {
+        let mut witnesses = Witnesses::default();
+        let began = Instant::now();
+        report(&mut witnesses, 1, 5, Protocol::V3, began);
+        report(&mut witnesses, 2, 6, Protocol::V3, began);
+        witnesses.forget(MemberId(2));
+        assert_eq!(witnesses.newest(), Epoch(6));
+
+        let mut pods = pods();
+        pods.inputs.pods.remove("2");
+        witnesses.offer(map(5));
+        assert_eq!(witnesses.recover(&pods, began), Recovery::Done(map(5)));
+        assert_eq!(witnesses.newest(), Epoch(5));
     }
 
     #[test]
