@@ -71,19 +71,23 @@ impl Links {
 
 /// Gives the member a batch of messages. After an error, the link must be reset.
 fn deliver(driver: &Driver, state: &mut State, peer: MemberId, mut batch: &[u8]) -> Result<(), postcard::Error> {
-    driver.memory.note_size(batch.len());
+    driver.memory.note_batch(batch.len());
     let messages = &mut state.links.decoded;
+    let mut longest = 0;
     while !batch.is_empty() {
+        let remaining = batch.len();
         let message;
         (message, batch) = Message::decode(batch).inspect_err(|error| {
             messages.clear();
             tracing::error!(%peer, %error, "a peer sent a message that cannot be read");
         })?;
+        longest = longest.max(remaining - batch.len());
         messages.push(message);
         if batch.is_empty() || messages.len() == TOGETHER {
             state.member.handle_messages(peer, messages);
         }
     }
+    driver.memory.note_size(longest);
     Ok(())
 }
 

@@ -37,6 +37,8 @@ pub const BUSY_CONNECTION: usize = 32 << 10;
 pub const SHORT_REPLY: usize = 16 << 10;
 /// Room is kept for this many of the largest recent values, which is how many buffers hold one at a busy time.
 const BUFFERS: usize = 16;
+/// The same for the largest recent batch of a link.
+const BATCH_BUFFERS: usize = 4;
 /// How long a client may take over sending a large request or reading a large reply, while others wait for the room.
 pub const SLOW_CLIENT: Duration = Duration::from_secs(10);
 /// How often the limit is read again.
@@ -63,7 +65,7 @@ pub struct Memory {
     pub connections: AtomicUsize,
     /// The size of recent large replies, from which a connection that has had none guesses.
     pub usual_reply: AtomicUsize,
-    /// The size of recent large operations and batches.
+    /// The size of recent large operations and messages.
     largest: AtomicUsize,
     /// How much of `busy` has lately been in use.
     busiest: AtomicUsize,
@@ -150,9 +152,15 @@ impl Memory {
         self.limit() / 64
     }
 
-    /// A value or a batch of this size has passed through.
+    /// A value, or a message or page of values, of this size has passed through.
     pub fn note_size(&self, bytes: usize) {
         self.largest.fetch_max(bytes.min(self.max_value()).min(self.limit() / 64), Relaxed);
+    }
+
+    /// A link has delivered so many bytes at once. Few buffers hold such a batch, so a burst of small messages must not
+    /// cost the items as much of their budget as one value of its size would.
+    pub fn note_batch(&self, bytes: usize) {
+        self.note_size(bytes / (BUFFERS / BATCH_BUFFERS));
     }
 
     /// At most 32 loads are under way, and fewer of large values.
