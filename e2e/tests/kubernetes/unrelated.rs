@@ -59,6 +59,9 @@ fn bundled_a_settled_cluster_is_left_alone_whatever_else_is_created() {
     wait_until("its ServiceAccount", || {
         kubectl("larder-e2e-unrelated", &["get", "serviceaccount/default", "configmap/kube-root-ca.crt"]).is_ok()
     });
+    wait_until("the namespaces of earlier tests to end", || {
+        !kubectl("", &["get", "namespaces"]).unwrap().contains("Terminating")
+    });
     let before = wait_for("the writes to end", || Some(writes()).filter(|before| (0..12).all(|_| writes() == *before)));
     let memory = resident(&leader(), "VmRSS");
     let mut spec = pod_spec(IDLE);

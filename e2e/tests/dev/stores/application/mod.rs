@@ -84,7 +84,12 @@ fn members_whose_application_is_not_there_use_anothers() {
     keys::write(&mut connection, 400..500);
     dev.ask(&["dev", "scale", "1"]).unwrap();
     assert_eq!(dev.members()[0].name, only.name);
-    assert!(dev.interrupt().success() && app.state().changes == 300);
+    // The dedicated member that has been started has no application either. A handover may repeat a commit.
+    flush(&dev);
+    for number in 400..500 {
+        assert_eq!(app.state().item(&keys::name(number))["value"], keys::value(number));
+    }
+    assert!(dev.interrupt().success());
 }
 
 #[test]
