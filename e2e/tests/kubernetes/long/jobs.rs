@@ -36,9 +36,12 @@ impl<'a> Jobs<'a> {
     }
 
     fn wait_for_pods(&self, count: usize) {
-        wait_until("the old pods to end", || {
+        let is_running = |pod: &Pod| {
+            pod.object["status"]["phase"] == "Running" && pod.object["metadata"]["deletionTimestamp"].is_null()
+        };
+        wait_until("the new pods to run, and the old ones to end", || {
             let pods = self.namespace.app_pods();
-            pods.len() == count && pods.iter().all(|pod| pod.object["metadata"]["deletionTimestamp"].is_null())
+            pods.len() == count && pods.iter().all(is_running)
         });
         self.namespace.wait_app_settled(count);
     }
