@@ -219,5 +219,7 @@ impl Drop for Namespace {
         _ = self.kubectl(&["delete", "namedcaches,deployments,jobs", "--all"]);
         _ = self.kubectl(&["delete", "pods", "--all", "--grace-period=1", "--timeout=1m"]);
         _ = self.kubectl(&["delete", "namespace", &self.0, "--wait=false"]);
+        // Dedicated members that the CacheCluster asks for have been replaced meanwhile, and have a long grace period.
+        _ = self.kubectl(&["delete", "pods", "--all", "--grace-period=1", "--wait=false"]);
     }
 }
