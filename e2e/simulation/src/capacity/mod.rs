@@ -11,7 +11,7 @@ use std::{
 };
 
 use larder_coordinator::Dedicated;
-use larder_placement::{CacheSettings, ClusterMap, Eviction, MemberId, PartitionId};
+use larder_placement::{CacheSettings, ClusterMap, Eviction, MemberId};
 use larder_replication::{Config, Operation, Reply};
 
 use self::{ballast::Item, fleet::Fleet};
@@ -54,8 +54,8 @@ pub struct FullCluster {
     /// The last map that has been looked through for partitions that started over.
     seen: Arc<ClusterMap>,
     crashed: BTreeSet<MemberId>,
-    /// The partitions whose last copy a fault took.
-    excused: BTreeSet<PartitionId>,
+    /// The numbers of the items whose last copy a fault took. Their partition would not do, since a region changes it.
+    excused: BTreeSet<usize>,
     violation: Option<String>,
 }
 
@@ -98,7 +98,24 @@ impl FullCluster {
             }
         }
         cluster.run(1000);
+        cluster.forget_evicted()?;
         Ok(cluster)
+    }
+
+    /// Members fill unevenly, so the writes for a mean of 90% have some of them evict. No later event is to blame.
+    fn forget_evicted(&mut self) -> Result<(), String> {
+        if self.world.processes.values().all(|process| process.member.evicted() == 0) {
+            return Ok(());
+        }
+        let evictable: Vec<Item> = self.items.iter().copied().filter(|item| item.has_ttl).collect();
+        for batch in evictable.chunks(BATCH) {
+            for (read, reply) in self.ask(batch, Item::read)? {
+                if reply == Reply::Value(None) {
+                    self.items.retain(|item| item.number != read.number);
+                }
+            }
+        }
+        Ok(())
     }
 
     pub fn run(&mut self, millis: u64) {
@@ -192,7 +209,8 @@ impl FullCluster {
                 continue;
             }
             if was.in_sync.iter().any(|id| self.crashed.contains(id)) {
-                self.excused.insert(shard.partition);
+                let was_there = |item: &&Item| old.route(&item.key()).partition == shard.partition;
+                self.excused.extend(self.items.iter().filter(was_there).map(|item| item.number));
             } else {
                 let violation =
                     format!("Violation at {} ms: {:?} was lost without a fault", self.world.now, shard.partition);
@@ -236,21 +254,21 @@ impl FullCluster {
     /// Reads every item, and judges the clients' histories. With `may_evict`, an item with a TTL may have gone.
     pub fn verify(&mut self, may_evict: bool) -> Result<(), String> {
         self.settle()?;
-        let mut lost = 0;
+        let (mut lost, mut lasting) = (0, 0);
         self.world.ballast.present = 0;
         for batch in self.items.clone().chunks(8 * BATCH) {
             for (item, reply) in self.ask(batch, Item::read)? {
-                let partition = self.world.map().caches[0].route(&item.key()).partition;
-                let may_be_gone = (may_evict && item.has_ttl) || self.excused.contains(&partition);
+                let may_be_gone = (may_evict && item.has_ttl) || self.excused.contains(&item.number);
                 let is_right =
                     reply == Reply::Value(Some(item.value())) || (may_be_gone && reply == Reply::Value(None));
                 lost += usize::from(!is_right);
+                lasting += usize::from(!is_right && !item.has_ttl);
                 self.world.ballast.present += usize::from(reply != Reply::Value(None));
             }
         }
         if lost > 0 {
             return Err(format!(
-                "Violation: {lost} of {} items are lost under {:?}",
+                "Violation: {lost} of {} items are lost, {lasting} of them without a TTL, under {:?}",
                 self.items.len(),
                 self.conditions
             ));
