@@ -205,7 +205,7 @@ fn pipelined_writes_keep_their_order() {
 
 #[test]
 fn a_nearly_full_cache_evicts_nothing() {
-    // The budget varies by a megabyte or two, with buffers and paged-in code. In 64Mi that is all of the free fifth.
+    // The budget varies by a megabyte or two. In 64Mi that alone would use up the 20% that the test leaves free.
     let plain = resource("CacheCluster", "shop", "memory: 96Mi") + &cache("catalog", "partitions: 64, eviction: LRU");
     let dev = Dev::start(&plain, &["--members", "2"]);
     dev.wait_healed(2);

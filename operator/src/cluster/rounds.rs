@@ -195,7 +195,8 @@ impl Rounds {
         }
     }
 
-    /// Whether a member has reported a newer map. The coordinator counts only members that are still connected.
+    /// Whether any member has reported a newer map than the coordinator's. [`Coordinator::is_behind`] is not enough for
+    /// a leader: it forgets a member that disconnects.
     fn is_behind(&self, coordinator: &Coordinator) -> bool {
         self.cluster.witnesses.lock().newest() > coordinator.map().epoch
     }

@@ -99,13 +99,13 @@ impl Witnesses {
         if !silent.is_empty() {
             return Recovery::AwaitPods(silent);
         }
-        // A map that only pods which are gone have had is of no concern.
-        let newest = self.members.values().map(|witness| witness.epoch).fold(self.candidate.epoch, Epoch::max);
-        if self.candidate.epoch == newest {
-            self.reported = newest;
+        // Every running pod has now reported. A higher epoch in `reported` is from a pod that is gone, with its map.
+        let available = self.members.values().map(|witness| witness.epoch).fold(self.candidate.epoch, Epoch::max);
+        if self.candidate.epoch == available {
+            self.reported = available;
             return Recovery::Done(std::mem::take(&mut self.candidate));
         }
-        let able = self.members.iter().filter(|(_, it)| it.epoch == newest && it.protocol >= Protocol::V3);
+        let able = self.members.iter().filter(|(_, it)| it.epoch == available && it.protocol >= Protocol::V3);
         let asked: Vec<MemberId> = able.map(|(&member, _)| member).take(ASKED_AT_ONCE).collect();
         if asked.is_empty() { Recovery::OutOfReach } else { Recovery::Ask(asked) }
     }

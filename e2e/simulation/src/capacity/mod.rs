@@ -54,7 +54,7 @@ pub struct FullCluster {
     /// The last map that has been looked through for partitions that started over.
     seen: Arc<ClusterMap>,
     crashed: BTreeSet<MemberId>,
-    /// The numbers of the items whose last copy a fault took. Their partition would not do, since a region changes it.
+    /// The numbers of the items whose last copy a fault took. A region may later move them to other partitions.
     excused: BTreeSet<usize>,
     violation: Option<String>,
 }
@@ -102,7 +102,8 @@ impl FullCluster {
         Ok(cluster)
     }
 
-    /// Members fill unevenly, so the writes for a mean of 90% have some of them evict. No later event is to blame.
+    /// Stops expecting the items that the filling itself has evicted. Members fill unevenly, so some are full when the
+    /// mean is about 90%.
     fn forget_evicted(&mut self) -> Result<(), String> {
         if self.world.processes.values().all(|process| process.member.evicted() == 0) {
             return Ok(());
@@ -254,7 +255,8 @@ impl FullCluster {
     /// Reads every item, and judges the clients' histories. With `may_evict`, an item with a TTL may have gone.
     pub fn verify(&mut self, may_evict: bool) -> Result<(), String> {
         self.settle()?;
-        let (mut lost, mut lasting) = (0, 0);
+        let mut lost = 0;
+        let mut lost_without_ttl = 0;
         self.world.ballast.present = 0;
         for batch in self.items.clone().chunks(8 * BATCH) {
             for (item, reply) in self.ask(batch, Item::read)? {
@@ -262,13 +264,13 @@ impl FullCluster {
                 let is_right =
                     reply == Reply::Value(Some(item.value())) || (may_be_gone && reply == Reply::Value(None));
                 lost += usize::from(!is_right);
-                lasting += usize::from(!is_right && !item.has_ttl);
+                lost_without_ttl += usize::from(!is_right && !item.has_ttl);
                 self.world.ballast.present += usize::from(reply != Reply::Value(None));
             }
         }
         if lost > 0 {
             return Err(format!(
-                "Violation: {lost} of {} items are lost, {lasting} of them without a TTL, under {:?}",
+                "Violation: {lost} of {} items are lost, {lost_without_ttl} of them without a TTL, under {:?}",
                 self.items.len(),
                 self.conditions
             ));

@@ -79,7 +79,7 @@ fn fault(cluster: &mut FullCluster, rng: &mut fastrand::Rng) {
     };
     cluster.run(rng.u64(..15_000));
     for host in victims {
-        // A sidecar that had yet to start has started by itself. To start it again would be a further crash.
+        // The fleet may have started this sidecar meanwhile. Starting it again would be a crash that is not recorded.
         if cluster.world.pods().contains(&host) && !cluster.world.processes.contains_key(&host) {
             cluster.world.start(host);
         }
