@@ -213,14 +213,19 @@ fn status_names_the_region_that_makes_transactions_local() {
         (0..20).for_each(|id| _ = exec(&mut raw, &[format!("SET queue:mail:{id} x"), "INCR queue:mail:count".into()]))
     };
     let spanning = || dev.json(&["status"])["caches"][0]["spanning"].take();
+    let spanned = || member.metric("larder_transactions_total");
     work();
+    assert!(spanned() >= 15.0, "{}", spanned());
     wait_until("status to name the prefix", || spanning()[0]["prefixes"][0] == "queue:mail:");
     let advice = r#"{cache: jobs, keyPrefix: "queue:mail:", colocate: true}"#;
     assert!(dev.ask(&["status"]).unwrap().contains(advice));
 
     dev.edit(&(resources + &resource("CacheRegion", "mail", &advice[1..advice.len() - 1])));
     wait_until("the advice to go", || spanning()[0].is_null() && member.say("LARDER.REGIONS").contains("mail"));
-    let before = member.metric("larder_transactions_total");
-    work();
-    assert!(before >= 15.0 && member.metric("larder_transactions_total") == before);
+    // The advice goes when it is followed. Transactions span partitions until the region's keys have moved too.
+    wait_until("a round with no transaction that spans partitions", || {
+        let before = spanned();
+        work();
+        spanned() == before
+    });
 }
