@@ -28,12 +28,12 @@ test:
 
 # Other versions of Postgres and Redis, Valkey, and other makers' object stores. It needs micromamba.
 test-servers: DEV := cargo test --locked --workspace --test dev --
-test-servers: TABLES := $(addprefix stores::,conformance connections follow indexes::a_table mapped model moving::it neighbours setups warm::a_table) released::
+test-servers: TABLES := $(addprefix stores::,blame::no_sqlstate blame::one_key claims::on_one conformance connections costs::cold_rows expiry::a_row follow format heat::a_table_keeps indexes::a_table mapped model moving::it neighbours setups warm::a_table) released::
 test-servers:
 	scripts/need redis-cli=redis-tools curl=curl pgbouncer,/usr/sbin/pgbouncer=pgbouncer
 	cargo build --locked --workspace --bins --test dev
 	servers=$$(scripts/servers) && \
-	LARDER_E2E_SERVERS=$$servers $(DEV) --ignored stores::services differential::kinds values::import keyspace::lua && \
+	LARDER_E2E_SERVERS=$$servers $(DEV) --ignored stores::services stores::format differential::kinds values::import keyspace::lua && \
 	LARDER_E2E_POSTGRES=$$servers/postgresql-9.5 $(DEV) --ignored an_ancient_server && \
 	LARDER_E2E_POSTGRES=$$servers/postgresql-12 SEED=100 $(DEV) $(TABLES) && \
 	LARDER_E2E_POSTGRES=$$servers/postgresql-18 SEED=200 $(DEV) $(TABLES)
@@ -127,7 +127,8 @@ bench:
 		'initdb,/usr/lib/postgresql/*/bin/initdb=postgresql'
 	scripts/apps $(APPS)
 	cargo build --locked --release --workspace --bins --bench '*'
-	servers=$$(scripts/servers) && LARDER_E2E_SERVERS=$$servers cargo bench --locked --workspace --bench '*'
+	servers=$$(scripts/servers) && released=$$(scripts/released release) && \
+	LARDER_E2E_SERVERS=$$servers LARDER_RELEASED=$$released cargo bench --locked --workspace --bench '*'
 	$(TARGET)/release/larder-engine-bench throughput
 	$(TARGET)/release/larder-engine-bench growth
 	$(if $(TRACES),$(TARGET)/release/larder-engine-bench hits $(TRACES))

@@ -59,9 +59,10 @@ pub struct Source {
     impersonate: Option<String>,
 }
 
-async fn scrape(address: String) -> anyhow::Result<String> {
+/// The whole answer of a sidecar's admin port, with its headers.
+pub async fn ask_admin(address: String, path: &str) -> anyhow::Result<String> {
     let (mut stream, mut text) = (TcpStream::connect(address).await?, String::new());
-    stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await?;
+    stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).await?;
     stream.take(4 << 20).read_to_string(&mut text).await?;
     Ok(text)
 }
@@ -98,7 +99,11 @@ impl Source {
     pub async fn figures(&self, map: &ClusterMap) -> AllFigures {
         let Some(path) = &self.state_dir else { return self.proxy_figures(map).await.unwrap_or_default() };
         gather(
-            Folder(path.clone()).read_members().into_iter().map(|member| (member.name, scrape(member.admin))).collect(),
+            Folder(path.clone())
+                .read_members()
+                .into_iter()
+                .map(|member| (member.name, ask_admin(member.admin, "/metrics")))
+                .collect(),
         )
         .await
     }

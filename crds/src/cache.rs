@@ -30,7 +30,7 @@ pub const DEFAULT_COPIES: u32 = 2;
      "fieldPath": ".maxStaleness", "message": "must be from 100ms to 1h"},
     {"rule": "!has(self.maxStaleness) || (self.replication == 'Async' && self.readFrom == 'Nearest' && self.mode != 'Local' && !has(self.nearCache))",
      "fieldPath": ".maxStaleness", "message": "needs replication: Async and readFrom: Nearest, and no near cache"},
-    {"rule": "has(self.tierPolicy) ? has(oldSelf.tierPolicy) && self.tierPolicy == oldSelf.tierPolicy : !has(oldSelf.tierPolicy)", "fieldPath": ".tierPolicy",
+    {"rule": "!has(oldSelf.tierPolicy) || (has(self.tierPolicy) && self.tierPolicy == oldSelf.tierPolicy)", "fieldPath": ".tierPolicy",
      "message": "cannot be changed: what is cached would not match the new store"},
 ]))]
 pub struct NamedCacheSpec {
@@ -82,7 +82,8 @@ pub struct NamedCacheSpec {
     /// Where copies go.
     #[serde(default)]
     pub placement: Placement,
-    /// The name of the TierPolicy that gives this cache a store. Immutable.
+    /// The name of the TierPolicy that gives this cache a store. It can be added, and what is in memory is then stored,
+    /// but not changed or taken away.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 253))]
     pub tier_policy: Option<String>,

@@ -72,22 +72,23 @@ pub struct TierPolicySpec {
     /// How a partition that starts empty is filled from the store, in the background.
     #[serde(default)]
     pub warm_up: WarmUp,
-    /// The nearest first. Where each lies cannot be changed.
+    /// The nearest first. A disk can be added in front, and a store at the end. Where each lies cannot be changed.
     #[schemars(length(min = 1, max = 4), extend("x-kubernetes-validations" = [
         {"rule": "self.filter(tier, has(tier.disk)).size() == (has(self[0].disk) ? 1 : 0)",
          "message": "only the first tier can be a disk"},
-        {"rule": "self.size() == oldSelf.size() && [0, 1, 2, 3].all(i, i >= self.size() || \
-            (has(self[i].disk) && has(oldSelf[i].disk)) || (has(self[i].http) && has(oldSelf[i].http)) || \
-            (has(self[i].objectStore) && has(oldSelf[i].objectStore) && \
-                self[i].objectStore.url == oldSelf[i].objectStore.url && \
-                (!has(self[i].objectStore.account) || !has(oldSelf[i].objectStore.account) || \
-                    self[i].objectStore.account == oldSelf[i].objectStore.account)) || \
-            (has(self[i].postgres) && has(oldSelf[i].postgres) && \
-                self[i].postgres.table == oldSelf[i].postgres.table && \
-                (has(self[i].postgres.schema) ? self[i].postgres.schema : '') == \
-                    (has(oldSelf[i].postgres.schema) ? oldSelf[i].postgres.schema : '') && \
-                (has(self[i].postgres.mapping) ? has(oldSelf[i].postgres.mapping) && \
-                    self[i].postgres.mapping == oldSelf[i].postgres.mapping : !has(oldSelf[i].postgres.mapping))))",
+        {"rule": "[has(self[0].disk) && !has(oldSelf[0].disk) ? 1 : 0].all(n, self.size() >= oldSelf.size() + n && \
+                  [0, 1, 2, 3].all(i, i >= oldSelf.size() || [self[i + n]].all(t, \
+                  (has(t.disk) && has(oldSelf[i].disk)) || (has(t.http) && has(oldSelf[i].http)) || \
+                  (has(t.objectStore) && has(oldSelf[i].objectStore) && \
+                   t.objectStore.url == oldSelf[i].objectStore.url && \
+                   (!has(t.objectStore.account) || !has(oldSelf[i].objectStore.account) || \
+                    t.objectStore.account == oldSelf[i].objectStore.account)) || \
+                  (has(t.postgres) && has(oldSelf[i].postgres) && \
+                   t.postgres.table == oldSelf[i].postgres.table && \
+                   (has(t.postgres.schema) ? t.postgres.schema : '') == \
+                   (has(oldSelf[i].postgres.schema) ? oldSelf[i].postgres.schema : '') && \
+                   (has(t.postgres.mapping) ? has(oldSelf[i].postgres.mapping) && \
+                    t.postgres.mapping == oldSelf[i].postgres.mapping : !has(oldSelf[i].postgres.mapping))))))",
          "message": "cannot be changed: what is cached would not match the new store"},
         {"rule": "!oldSelf.exists(tier, has(tier.moveDown)) || self.exists(tier, has(tier.moveDown))",
          "message": "moveDown cannot be taken away: as a mirror, the bucket would bring deleted items back"},
@@ -137,6 +138,7 @@ impl TierPolicySpec {
 }
 
 const MOVE_DOWN: &str = "moveDown";
+const DISK: &str = "disk";
 
 fn place(tier: &Tier) -> String {
     if let Some(postgres) = &tier.postgres {
@@ -157,13 +159,15 @@ fn place(tier: &Tier) -> String {
     } else if tier.http.is_some() {
         "http".into()
     } else {
-        "disk".into()
+        DISK.into()
     }
 }
 
 /// Whether a policy with the `new` [`TierPolicySpec::places`] finds all that one with the `old` has stored.
 pub fn may_replace_tiers(old: &[String], new: &[String]) -> bool {
-    new.strip_prefix(old).is_some_and(|added| added.is_empty() || added == [MOVE_DOWN])
+    let is_store = |place: &&String| ![DISK, MOVE_DOWN].contains(&place.as_str());
+    let stores = |places: &[String]| Vec::from_iter(places.iter().filter(is_store).cloned());
+    old.iter().all(|place| new.contains(place)) && stores(new).starts_with(&stores(old))
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, JsonSchema, Serialize, Deserialize)]

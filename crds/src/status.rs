@@ -115,4 +115,6 @@ pub struct TierPolicyStatus {
     pub partitions_warming: Option<i64>,
     /// Items that the members which are running have loaded for that.
     pub items_warmed: Option<i64>,
+    /// Items that were in memory before the store was added, and are yet to be stored.
+    pub items_unsaved: Option<i64>,
 }

@@ -37,7 +37,7 @@ pub struct Tier {
     {"rule": "!has(self.after) || duration(self.after) >= duration('1s')", "fieldPath": ".after", "message": "must be at least 1s"},
 ]))]
 pub struct MoveDown {
-    /// A row moves when it has not been written, or brought back by a read, for this long.
+    /// A row moves when it has not been written or read for this long.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub after: Option<Span>,
     /// The oldest rows move while a cache's keys and values, with 100 bytes a row, come to more than this.

@@ -124,7 +124,7 @@ impl Validate for NamedCacheSpec {
     fn validate_change(&self, old: &Self) -> Result<(), Invalid> {
         require(self.cluster == old.cluster, "cluster", UNCHANGEABLE)?;
         require(self.partitions == old.partitions, "partitions", UNCHANGEABLE)?;
-        require(self.tier_policy == old.tier_policy, "tierPolicy", UNCHANGEABLE)
+        require(old.tier_policy.is_none() || self.tier_policy == old.tier_policy, "tierPolicy", UNCHANGEABLE)
     }
 }
 
@@ -202,7 +202,7 @@ impl Validate for TierPolicySpec {
         require(may_replace_tiers(&old.places(), &self.places()), "tiers", UNCHANGEABLE)?;
         // Without an account, the Secret names one.
         let account = |tier: &Tier| tier.object_store.as_ref()?.account.clone();
-        let mut accounts = self.tiers.iter().zip(&old.tiers).filter_map(|(new, old)| account(new).zip(account(old)));
+        let mut accounts = self.stores().zip(old.stores()).filter_map(|(new, old)| account(new).zip(account(old)));
         require(accounts.all(|(new, old)| new == old), "tiers", UNCHANGEABLE)
     }
 }

@@ -4,7 +4,7 @@ use std::{
     fs,
     io::{Read, Write},
     net::TcpStream,
-    path::PathBuf,
+    path::{Path, PathBuf},
     process::{Child, Command, ExitStatus},
     sync::Arc,
 };
@@ -34,6 +34,21 @@ pub fn secret(name: &str, data: &[(&str, &str)]) -> String {
 
 pub fn larder() -> Command {
     Command::new(program("larder"))
+}
+
+/// A program of the last release, whose folder is in `LARDER_RELEASED`.
+pub fn released(name: &str) -> PathBuf {
+    let folder = std::env::var_os("LARDER_RELEASED").expect("use `make upgrade` or `make bench`");
+    PathBuf::from(folder).join("bin").join(name)
+}
+
+/// A folder with this tree's `larder`, which starts that sidecar.
+pub fn installed_with(sidecar: &Path) -> TempDir {
+    let programs = TempDir::new().unwrap();
+    // A copy would be open for writing while another test forks, and could then not be run.
+    run(Command::new("cp").arg(program("larder")).arg(programs.path())).unwrap();
+    std::os::unix::fs::symlink(sidecar, programs.path().join("larder-sidecar")).unwrap();
+    programs
 }
 
 pub fn connect(address: &str) -> redis::RedisResult<redis::Connection> {

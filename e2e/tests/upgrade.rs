@@ -9,7 +9,7 @@ use std::{
 };
 
 use larder_e2e::{
-    dev::{Dev, Member, cache, connect, larder, resource},
+    dev::{Dev, Member, cache, connect, installed_with, larder, released, resource},
     keys, kinds, program,
     resp::Raw,
     servers::Postgres,
@@ -20,10 +20,6 @@ use larder_placement::{Protocol, stored};
 use rustix::process::Signal;
 use tempfile::TempDir;
 
-fn released(name: &str) -> PathBuf {
-    PathBuf::from(std::env::var_os("LARDER_RELEASED").expect("use `make upgrade`")).join("bin").join(name)
-}
-
 /// This tree's `larder dev`, in a folder in which the sidecar can be replaced.
 struct Installation {
     dev: Dev,
@@ -32,11 +28,8 @@ struct Installation {
 
 impl Installation {
     fn start(resources: &str) -> Self {
-        let programs = TempDir::new().unwrap();
-        // A copy would be open for writing while another test forks, and could then not be run.
+        let programs = installed_with(&released("larder-sidecar"));
         let larder = programs.path().join("larder");
-        larder_e2e::run(Command::new("cp").arg(program("larder")).arg(&larder)).unwrap();
-        std::os::unix::fs::symlink(released("larder-sidecar"), programs.path().join("larder-sidecar")).unwrap();
         let dev = Dev::spawn_with(Command::new(larder), Arc::new(TempDir::new().unwrap()), resources, &[]).ready();
         assert!(dev.members().iter().all(|member| runs(member) == released("larder-sidecar")));
         Self { dev, programs }
@@ -217,6 +210,30 @@ fn old_and_new_members_serve_each_other() {
         assert_eq!(raw(member, 1).ask(&["LARDER.SCANREGIONS", "0", "COUNT", "1000"]).1[1].0, "*80");
         assert_eq!(member.say("DBSIZE"), "80", "unstored items are counted");
     }
+}
+
+#[test]
+fn the_table_is_migrated_while_both_releases_write() {
+    let postgres = Postgres::start();
+    let resources = cache("catalog", "tierPolicy: store, partitions: 64") + &postgres.policy("write: Through");
+    let installation = Installation::start(&resources);
+    let (dev, old) = (&installation.dev, installation.dev.members());
+    let generated = "SELECT count(*) FROM pg_attribute WHERE attrelid = 'items'::regclass AND attgenerated <> ''";
+    keys::write(&mut old[0].connect(), 0..1000);
+    assert_eq!(postgres.sql(generated), "1");
+
+    let mut clients = Clients::start(&old, false);
+    installation.mix();
+    wait_until("the migration", || postgres.sql(generated) == "0");
+    clients.follow(&dev.members());
+    clients.wait_for_progress(&dev.members());
+    keys::write(&mut old[0].connect(), 500..2000);
+    clients.finish(&old[0]).assert_flawless();
+    for sidecar in [released("larder-sidecar"), program("larder-sidecar")] {
+        assert!(dev.members().iter().any(|it| runs(it) == sidecar && it.metric("larder_store_commits_total") > 0.0));
+    }
+    dev.replace_all(2);
+    keys::assert_intact(&mut dev.members()[0].connect(), 0..2000);
 }
 
 /// An old member would list the keys of a built-in database as its host's, and flush them.

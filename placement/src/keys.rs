@@ -81,6 +81,8 @@ impl Cache {
     /// The lifetime of a write that gives none. A built-in database has none, whatever its host's is.
     pub fn default_ttl(&self, key: &[u8]) -> Option<Duration> {
         let ttl = self.lineage(self.group(key)).find_map(|region| region.ttl).or(self.settings.ttl);
+        // Beside a table that is only read, what a client writes is no row.
+        let ttl = ttl.or(self.settings.row_ttl.filter(|_| self.settings.is_mapped()));
         ttl.filter(|_| BuiltIn::of_key(key).is_none())
     }
 

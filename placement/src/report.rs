@@ -101,6 +101,8 @@ pub struct StoreReport {
     /// How many of its partitions are being warmed up, and how many items it has loaded for that since it started.
     pub warming: u64,
     pub warmed: u64,
+    /// How many items were in memory before the store was added, and are yet to be stored.
+    pub unsaved: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

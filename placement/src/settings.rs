@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::Protocol;
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct CacheSettings {
@@ -18,6 +20,9 @@ pub struct CacheSettings {
     pub max_staleness: Option<Duration>,
     pub ttl: Option<Duration>,
     pub eviction: Eviction,
+    /// How long a row of a mapped table is cached if no `ttl` applies to it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub row_ttl: Option<Duration>,
     /// With [`Eviction::None`] this is the policy `Volatile`: items that have a TTL, or that the store has, may go.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub evicts_expiring: bool,
@@ -54,6 +59,7 @@ impl Default for CacheSettings {
             read_from: ReadFrom::Nearest,
             max_staleness: None,
             ttl: None,
+            row_ttl: None,
             eviction: Eviction::Adaptive,
             evicts_expiring: false,
             store: None,
@@ -77,6 +83,20 @@ impl CacheSettings {
 
     pub fn writes_store(&self) -> bool {
         matches!(self.store, Some(StoreWrites::Through | StoreWrites::Behind | StoreWrites::OnOffload))
+    }
+
+    /// Whether items say that a client has given their TTL. One that is given while the store is only read must not
+    /// delete a row after an edit.
+    pub fn marks_own_ttl(&self, protocol: Protocol) -> bool {
+        protocol >= Protocol::V3 && self.store != Some(StoreWrites::Never)
+    }
+
+    /// Whether a store has been added to those that `before` had. The map of 0.1.0 names none.
+    pub fn has_more_stores_than(&self, before: &Self) -> bool {
+        let count = |settings: &Self| {
+            settings.tiers.iter().filter(|tier| !["disk", "moveDown"].contains(&tier.as_str())).count()
+        };
+        count(before) > 0 && count(self) > count(before)
     }
 
     /// Whether its items are written as the rows of a table.

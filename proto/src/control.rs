@@ -52,6 +52,7 @@ impl From<placement::StoreReport> for StoreReport {
             deafness: report.deafness,
             warming: report.warming,
             warmed: report.warmed,
+            unsaved: report.unsaved,
         }
     }
 }
@@ -74,6 +75,7 @@ impl From<StoreReport> for placement::StoreReport {
             deafness: short(report.deafness),
             warming: report.warming,
             warmed: report.warmed,
+            unsaved: report.unsaved,
         }
     }
 }

@@ -5,8 +5,11 @@ use std::sync::{Arc, OnceLock};
 use axum::{
     Router,
     extract::State,
-    http::{StatusCode, header::CONTENT_TYPE},
-    response::IntoResponse,
+    http::{
+        StatusCode,
+        header::{CONTENT_TYPE, RETRY_AFTER},
+    },
+    response::{IntoResponse, Response},
     routing::get,
 };
 use tokio::net::TcpListener;
@@ -27,17 +30,15 @@ pub async fn serve(listener: TcpListener, joined: Joined) {
 }
 
 /// The application starts only once its caches answer.
-async fn ready(State(joined): State<Joined>) -> Result<&'static str, Refusal> {
-    let map = joined
-        .get()
-        .map(|driver| (driver.map(), driver.id()))
-        .filter(|(map, me)| map.member(*me).is_some())
-        .ok_or(NOT_JOINED)?
-        .0;
+async fn ready(State(joined): State<Joined>) -> Result<Response, Refusal> {
+    let driver = joined.get().filter(|driver| driver.map().member(driver.id()).is_some()).ok_or(NOT_JOINED)?;
+    let map = driver.map();
     match map.caches.iter().flat_map(|cache| &cache.partitions).map(|partition| partition.primary().is_some()).min() {
         None => Err((StatusCode::SERVICE_UNAVAILABLE, "the cluster has no NamedCache\n")),
         Some(false) => Err((StatusCode::SERVICE_UNAVAILABLE, "no member holds data yet\n")),
-        Some(true) => Ok("ok\n"),
+        Some(true) if driver.stores.have_started() => Ok("ok\n".into_response()),
+        // The header tells `larder dev` that this wait ends by itself.
+        Some(true) => Ok((StatusCode::SERVICE_UNAVAILABLE, [(RETRY_AFTER, "1")], "claiming a store\n").into_response()),
     }
 }
 

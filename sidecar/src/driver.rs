@@ -244,8 +244,13 @@ impl Driver {
                 .map(|(cache, operation)| operation.command.is_read().then(|| view.locate(*cache, &operation.key))?),
         );
         Local::preload(places.iter().flatten());
+        // Misses that went by way of secondaries would reach a primary in waves, and each wave would be a call to the store.
+        let mut is_cold = false;
         let read = |(place, (_, operation)): (Option<Local>, &(_, Operation))| {
-            place?.read_on(operation, terms(operation), now)
+            let place = place?;
+            let reply = place.read_on(operation, terms(operation), now);
+            is_cold = is_cold || (reply.is_none() && place.needs_load());
+            reply
         };
         let replies = Vec::from_iter(places.into_iter().zip(&operations).map(read));
         let (mut answers, mut slow, mut bytes) = (Vec::with_capacity(replies.len()), Vec::new(), 0);
@@ -270,7 +275,7 @@ impl Driver {
                 state.member.preload_routes(slow.iter().map(|(cache, operation, _)| (*cache, operation)));
                 for (cache, operation, caller) in slow {
                     let share = room.split(operation.size());
-                    let terms = terms(&operation);
+                    let terms = Terms { asks_primary: is_cold, ..terms(&operation) };
                     state.callers.insert(state.member.submit_on(cache, operation, terms), (Some(caller), share));
                 }
             });

@@ -12,8 +12,15 @@ use std::sync::atomic::AtomicUsize;
 
 type Labels = Vec<(&'static str, String)>;
 
-const STORE_RESULTS: [(&str, &str); 6] =
-    [("load", "ok"), ("load", "error"), ("warm", "ok"), ("commit", "ok"), ("commit", "error"), ("commit", "rejected")];
+const STORE_RESULTS: [(&str, &str); 7] = [
+    ("load", "ok"),
+    ("load", "error"),
+    ("warm", "ok"),
+    ("heat", "ok"),
+    ("commit", "ok"),
+    ("commit", "error"),
+    ("commit", "rejected"),
+];
 
 #[derive(Default)]
 pub struct Metrics {

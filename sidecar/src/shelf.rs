@@ -12,6 +12,7 @@ use tokio::sync::watch;
 use crate::{
     broadcast::{self, Counts, ask, ask_all},
     driver::Driver,
+    stores::scripts,
 };
 
 const COMPARE: Duration = Duration::from_secs(5);
@@ -51,9 +52,14 @@ pub fn answer(driver: &Driver, question: &Question) -> Counts {
     Vec::new()
 }
 
-/// Makes a change on every member. `None` removes.
+/// Makes a change on every member, and in the stores that keep scripts. `None` removes.
 pub async fn share(driver: &Arc<Driver>, name: Name, source: Option<Bytes>) {
-    ask_all(driver, broadcast::Question::Shelf(Question::Put(shelf::entry(name, source)))).await;
+    let entry = shelf::entry(name, source);
+    tokio::join!(tell_members(driver, entry.clone()), scripts::store_now(driver, &entry));
+}
+
+pub async fn tell_members(driver: &Arc<Driver>, entry: Entry) {
+    ask_all(driver, broadcast::Question::Shelf(Question::Put(entry))).await;
 }
 
 async fn compare(driver: &Arc<Driver>, peer: MemberId) {
@@ -82,6 +88,9 @@ pub async fn keep_up(driver: Arc<Driver>) {
         drop(map);
         for peer in peers {
             compare(&driver, peer).await;
+        }
+        if count == AT_FIRST && shelf::catalog().is_empty() {
+            scripts::wait_until_read(&driver).await;
         }
         driver.shelf.0.send_if_modified(|is| !std::mem::replace(is, true));
         count = 1;

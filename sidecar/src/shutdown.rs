@@ -63,6 +63,9 @@ pub async fn leave(driver: &Arc<Driver>) -> ExitCode {
         // Also after the last look: peers are spared the wait for this member's leases if they hear of its last map.
         sleep(POLL).await;
         if done {
+            if driver.map().members.iter().all(|member| member.id == driver.id() || member.state != MemberState::Up) {
+                driver.stores.release_claims().await;
+            }
             tracing::info!("left the cluster");
             return ExitCode::SUCCESS;
         }

@@ -294,9 +294,23 @@ impl Supervisor {
         bail!("the cluster has not settled in {SETTLE_TIMEOUT:?}; see `larder status` and the members' logs")
     }
 
+    /// Whether a member is yet to find out if it may write its store. On Kubernetes that holds its application back.
+    async fn is_claiming(&self) -> bool {
+        for member in &self.members {
+            let answer = crate::source::ask_admin(member.listing.admin.clone(), "/readyz").await;
+            if answer.is_ok_and(|answer| answer.contains("retry-after:")) {
+                return true;
+            }
+        }
+        false
+    }
+
     async fn serve(&mut self, members: usize) -> anyhow::Result<()> {
         let mut requests = requests::listen(&self.launcher.folder).await?;
         self.converge(members).await?;
+        while self.is_claiming().await {
+            self.tick().await?;
+        }
         self.list()?;
         let row =
             |Listing { name, zone, redis, grpc, http, admin, .. }: Listing| [name, zone, redis, grpc, http, admin];

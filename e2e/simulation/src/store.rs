@@ -7,7 +7,7 @@ use std::{
 
 use bytes::Bytes;
 use larder_placement::MemberId;
-use larder_replication::{Commit, Committed, Content, DiskTicket, LoadTicket, Member, Warming};
+use larder_replication::{Commit, Committed, Content, DiskTicket, Fetched, LoadTicket, Member, Warming};
 use larder_tiering::Stamp;
 use larder_values::Value;
 
@@ -23,14 +23,14 @@ pub enum Job {
 
 #[derive(Debug)]
 pub enum Done {
-    Loaded(LoadTicket, Result<Option<Item>, String>),
-    Warmed(LoadTicket, Option<Item>),
+    Loaded(LoadTicket, Result<Option<Fetched>, String>),
+    Warmed(LoadTicket, Option<Fetched>),
     Committed(Vec<Commit>, bool),
 }
 
 #[derive(Default)]
 pub struct Store {
-    rows: BTreeMap<Bytes, (Stamp, Option<Item>)>,
+    rows: BTreeMap<Bytes, (Stamp, Option<Fetched>)>,
     pub troubled: bool,
     is_traced: bool,
     jobs: Vec<(u64, MemberId, Job)>,
@@ -53,7 +53,11 @@ impl Store {
     }
 
     pub fn value(&self, key: &[u8]) -> Option<Item> {
-        self.rows.get(key).and_then(|(_, value)| value.clone())
+        self.fetch(key).map(|item| (item.content, item.open))
+    }
+
+    fn fetch(&self, key: &[u8]) -> Option<Fetched> {
+        self.rows.get(key).and_then(|(_, item)| item.clone())
     }
 
     pub fn submit(&mut self, from: MemberId, job: Job, now: u64, rng: &mut fastrand::Rng) {
@@ -75,13 +79,14 @@ impl Store {
             let fails = self.troubled && rng.u8(..20) == 0;
             let done = match job {
                 Job::Load(ticket) if fails => Done::Loaded(ticket, Err("the store is troubled".into())),
-                Job::Load(ticket) => Done::Loaded(ticket.clone(), Ok(self.value(&ticket.key))),
-                Job::Warm(ticket) => Done::Warmed(ticket.clone(), self.value(&ticket.key).filter(|_| !fails)),
+                Job::Load(ticket) => Done::Loaded(ticket.clone(), Ok(self.fetch(&ticket.key))),
+                Job::Warm(ticket) => Done::Warmed(ticket.clone(), self.fetch(&ticket.key).filter(|_| !fails)),
                 Job::Commit(stamp, batch) => {
                     for Commit { record, open, .. } in batch.iter().filter(|_| !fails || rng.bool()) {
                         let row = self.rows.entry(record.key.clone()).or_default();
                         if row.0 < stamp {
-                            *row = (stamp, record.content.clone().map(|content| (content, open.clone())));
+                            let item = |content| Fetched { content, open: open.clone(), version: Some(record.version) };
+                            *row = (stamp, record.content.clone().map(item));
                         }
                     }
                     Done::Committed(batch, !fails)
@@ -97,8 +102,7 @@ impl Store {
         let mut commits = 0;
         for (.., done) in self.done.extract_if(.., |(due, to, _)| *due <= now && *to == id) {
             match done {
-                Done::Loaded(ticket, Ok(Some((head, Some(value))))) => member.handle_loaded_open(&ticket, head, value),
-                Done::Loaded(ticket, result) => member.handle_loaded(&ticket, result.map(|item| item.map(|it| it.0))),
+                Done::Loaded(ticket, result) => member.handle_loaded(&ticket, result),
                 Done::Warmed(ticket, item) => _ = member.finish_warming(&ticket, item),
                 Done::Committed(batch, stored) => {
                     let outcome = if stored { Committed::Stored } else { Committed::Failed };

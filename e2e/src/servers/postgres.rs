@@ -23,6 +23,8 @@ pub struct Postgres {
     port: u16,
     server: Option<Child>,
     syncs: bool,
+    /// The folder of its programs, unless they are the usual.
+    programs: Option<PathBuf>,
 }
 
 /// Debian keeps the server's programs off the path. `LARDER_E2E_POSTGRES` names the folder of another version's.
@@ -90,7 +92,8 @@ impl Postgres {
     }
 
     fn empty() -> Self {
-        let postgres = Self { folder: TempDir::new().unwrap(), port: free_ports(1), server: None, syncs: false };
+        let postgres =
+            Self { folder: TempDir::new().unwrap(), port: free_ports(1), server: None, syncs: false, programs: None };
         if geteuid().is_root() {
             chown(postgres.folder.path(), Some(NOBODY), Some(NOBODY)).unwrap();
         }
@@ -98,20 +101,51 @@ impl Postgres {
     }
 
     fn create() -> Self {
-        let postgres = Self::empty();
-        run(postgres.command("initdb").args([
-            "-N",
-            "--no-locale",
-            "--encoding=UTF8",
-            "--auth=trust",
-            "--username=shop",
-        ]))
-        .unwrap();
-        postgres
+        Self::empty().initialised(&[])
+    }
+
+    fn initialised(self, flags: &[&str]) -> Self {
+        let usual = ["-N", "--no-locale", "--encoding=UTF8", "--auth=trust", "--username=shop"];
+        run(self.command("initdb").args(usual).args(flags)).unwrap();
+        self
+    }
+
+    /// It can publish its tables.
+    pub fn start_logical() -> Self {
+        let postgres = Self::create();
+        fs::write(postgres.folder.path().join("data/postgresql.auto.conf"), "wal_level = logical").unwrap();
+        postgres.started()
+    }
+
+    /// Takes its data to the Postgres 18 or later in that folder, with `pg_upgrade`. The port stays.
+    pub fn upgrade(&mut self, programs: PathBuf) {
+        self.stop();
+        let mut new = Self::empty();
+        (new.programs, new.port) = (Some(programs), self.port);
+        let new = new.initialised(&["--no-data-checksums"]);
+        let old_programs = self.program("postgres").canonicalize().unwrap();
+        let mut upgrade = new.command("pg_upgrade");
+        upgrade.args(["--no-sync", "-U", "shop", "-b"]).arg(old_programs.parent().unwrap());
+        upgrade.arg("-d").arg(self.folder.path().join("data")).arg("-D").arg(new.folder.path().join("data"));
+        let output = upgrade.output().unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stdout));
+        *self = new.started();
+    }
+
+    /// Gives it what `pg_dump` writes of `other` with these flags.
+    pub fn copy_from(&self, other: &Self, flags: &[&str]) {
+        let mut dump = other.command("pg_dump").args(flags).arg(other.url()).stdout(Stdio::piped()).spawn().unwrap();
+        let statements = dump.stdout.take().unwrap();
+        run(self.command("psql").args(["-Xq", "-v", "ON_ERROR_STOP=1", &self.url()]).stdin(statements)).unwrap();
+        assert!(dump.wait().unwrap().success());
+    }
+
+    fn program(&self, name: &str) -> PathBuf {
+        self.programs.as_ref().map_or_else(|| postgres_program(name), |folder| folder.join(name))
     }
 
     fn command(&self, name: &str) -> Command {
-        let mut command = Command::new(postgres_program(name));
+        let mut command = Command::new(self.program(name));
         command
             .current_dir(self.folder.path())
             .env("HOME", self.folder.path())

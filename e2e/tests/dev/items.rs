@@ -221,7 +221,7 @@ async fn items_by_tag(client: &mut CacheClient<Channel>, max_bytes: u32) -> (Vec
 fn a_scan_returns_whole_items_once_each_in_pages_bounded_by_bytes() {
     let postgres = Postgres::start();
     let stored = |spec: &str| cache("catalog", "partitions: 16, tierPolicy: store") + &postgres.policy(spec);
-    let in_both = stored("write: Behind, classes: [{keyPrefix: '1', write: Never}]");
+    let in_both = stored("write: Behind, classes: [{keyPrefix: '1', write: Never}]").replace("items", "others");
     for resources in [cache("catalog", "copies: 2"), stored("write: Behind"), in_both] {
         let dev = Dev::start(&resources, &["--members", "3"]);
         let (member, mut pipeline) = (&dev.members()[0], redis::pipe());

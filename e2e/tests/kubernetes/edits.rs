@@ -77,6 +77,26 @@ fn a_sidecar_follows_a_resize_in_place() {
 }
 
 #[test]
+fn tiers_can_be_added_but_not_changed() {
+    let namespace = Namespace::new("tiers");
+    let [disk, first, second] =
+        ["{disk: {size: 1Gi}}", "{objectStore: {url: 's3://a'}}", "{objectStore: {url: 's3://b'}}"];
+    let apply =
+        |tiers: &[&str]| namespace.apply(&resource("TierPolicy", "store", &format!("tiers: [{}]", tiers.join(", "))));
+    for tiers in [&[first][..], &[disk, first], &[disk, first, second]] {
+        apply(tiers).unwrap();
+    }
+    for tiers in [&[first, second][..], &[disk, first], &[disk, second, first]] {
+        assert!(apply(tiers).unwrap_err().contains("cannot be changed"), "{tiers:?}");
+    }
+    namespace.apply(&cache("sessions", "partitions: 8")).unwrap();
+    namespace.apply(&cache("sessions", "partitions: 8, tierPolicy: store")).unwrap();
+    for spec in ["partitions: 8", "partitions: 8, tierPolicy: other"] {
+        assert!(namespace.apply(&cache("sessions", spec)).unwrap_err().contains("cannot be changed"), "{spec}");
+    }
+}
+
+#[test]
 fn the_account_of_a_store_cannot_be_changed() {
     let namespace = Namespace::new("account");
     let policy = |account: &str| {

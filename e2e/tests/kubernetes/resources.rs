@@ -27,7 +27,6 @@ fn the_api_server_refuses_a_bad_resource_and_names_the_cause() {
         (cache("a", "ttl: 1d"), "must be a duration such as"),
         (cache("a", "copies: 0"), "spec.copies"),
         (cache("sessions", "partitions: 64"), "spec.partitions: Invalid value: 64: cannot be changed"),
-        (cache("sessions", "tierPolicy: late"), "what is cached would not match the new store"),
         (resource("CacheCluster", "b", "memory: 1Mi"), "must be at least 64Mi"),
         (resource("CacheCluster", "b", "failureTimeout: 1ms"), "must be from 200ms to 5m"),
         (

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use larder_coordinator::{CacheSpec, Inputs};
 use larder_crds::may_replace_tiers;
-use larder_placement::{Cache, ClusterMap, StoreWrites};
+use larder_placement::{Cache, ClusterMap, Protocol, StoreWrites};
 use larder_proto::control::Store;
 
 use super::{Problem, Resolved, problem};
@@ -30,6 +30,14 @@ impl Resolved {
                     self.stores.retain(|store| store.cache != spec.id.0);
                     continue;
                 }
+                Some(old) if old.id == spec.id && must_await_store(&spec, store.as_deref(), old, map) => {
+                    if map.protocol < Protocol::V3 {
+                        let message = "The store is added once no sidecar of 0.1.0 is left. Finish the rollout.";
+                        holdups.caches.insert(spec.name.clone(), problem("SidecarTooOld", message.into()));
+                    }
+                    spec.settings = old.settings.clone();
+                    self.stores.retain(|store| store.cache != spec.id.0);
+                }
                 Some(old) if old.id == spec.id => {
                     if let Some(refusal) = keep_tiers(&mut spec, store, old) {
                         holdups.caches.insert(spec.name.clone(), refusal);
@@ -42,6 +50,12 @@ impl Resolved {
         self.err_on_the_safe_side();
         holdups
     }
+}
+
+/// A cache that is serving without a store goes on so until its first store can be used. Its status says what is missing.
+fn must_await_store(spec: &CacheSpec, store: Option<&Store>, old: &Cache, map: &ClusterMap) -> bool {
+    let is_first = old.settings.store.is_none() && spec.settings.store.is_some();
+    is_first && (map.protocol < Protocol::V3 || store.is_none_or(|store| !store.unusable.is_empty()))
 }
 
 /// A store keeps items under the cache's name, so the last changes of a deleted cache could overwrite those of a new

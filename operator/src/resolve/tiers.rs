@@ -1,6 +1,6 @@
 //! From a TierPolicy and its Secrets to a cache's settings and the description of its store.
 
-use std::{collections::BTreeMap, path::Path};
+use std::{collections::BTreeMap, path::Path, time::Duration};
 
 use k8s_openapi::api::core::v1::Secret;
 use kube::ResourceExt;
@@ -8,7 +8,7 @@ use larder_crds::{
     self as crds, CREDENTIALS_LABEL, ClassWrite, NamedCache, Span, TierMode, TierPolicy, TierPolicySpec, WarmUpWhen,
     Write,
 };
-use larder_placement::{CacheSettings, Class, Offload, Rule, RuleAction, StoreWrites};
+use larder_placement::{CacheId, CacheSettings, Class, Offload, Rule, RuleAction, StoreWrites};
 use larder_proto::control::{Http, Interval, ObjectStore, Postgres, Store, Tier, Tiered, WarmUp, tier::Kind};
 
 use super::{Problem, Resources, cache_id, hosts, problem};
@@ -29,6 +29,8 @@ const CREDENTIALS: [(&str, &[&str], Sets); 3] = [
 
 /// That leaves two thirds of Postgres's own default to the application.
 const MAX_CONNECTIONS: u32 = 32;
+/// Bounds how long another program's change to a table that is not followed stays hidden.
+const ROW_TTL: Duration = Duration::from_secs(300);
 
 fn value(secret: &Secret, key: &str) -> Option<String> {
     let plain = secret.string_data.as_ref().and_then(|data| data.get(key).cloned());
@@ -82,6 +84,8 @@ fn apply(spec: &TierPolicySpec, settings: &mut CacheSettings) {
     settings.tiers = spec.places();
     settings.external = spec.http().is_some();
     settings.columns = spec.mapping().map(|mapping| mapping.columns.clone()).unwrap_or_default();
+    let is_followed = spec.tiers.iter().any(|tier| tier.postgres.as_ref().is_some_and(|table| table.follow));
+    settings.row_ttl = (spec.mapping().is_some() && !is_followed).then_some(ROW_TTL);
     settings.hierarchical = spec.mode == TierMode::Hierarchical;
     let rule = |crds::Rule { tag, region, key_prefix, action }| {
         let action = if action == crds::RuleAction::Pin { RuleAction::Pin } else { RuleAction::Archive };
@@ -109,7 +113,11 @@ impl Resources {
         folder: Option<&Path>,
     ) -> Option<(Store, Option<Problem>)> {
         let name = cache.spec.tier_policy.as_ref()?;
-        let mut store = Store { cache: cache_id(cache).0, name: cache.name_any(), ..Store::default() };
+        // A cluster that is restored elsewhere has the same names and other UIDs. Under `larder dev` it has another folder.
+        let site = folder.map_or(cache_id(cache), |folder| CacheId::of(&folder.display().to_string()));
+        let namespace = cache.namespace().map(|namespace| format!("{namespace}/")).unwrap_or_default();
+        let owner = format!("{namespace}{} ({:016x})", cache.spec.cluster, site.0);
+        let mut store = Store { cache: cache_id(cache).0, name: cache.name_any(), owner, ..Store::default() };
         let Some(policy) = self.policy(cache) else {
             settings.store = Some(StoreWrites::Unknown);
             let missing =

@@ -48,6 +48,10 @@ pub fn of_policy_with(resolved: Verdict, idle: &[String], reports: &[(String, St
     let is_warm = unless(warming > 0, WARMING_UP, || {
         format!("Warming up. {warming} partitions are being filled from the store, and {warmed} items are loaded.")
     });
+    let unsaved: i64 = figures(|it| it.unsaved).sum();
+    let is_filled = unless(unsaved > 0, "StoringMemory", || {
+        format!("Storing what was in memory before the store was added. {unsaved} items are left.")
+    });
     TierPolicyStatus {
         common: common([
             ("Ready", "Resolved", resolved.and(answers.clone())),
@@ -62,9 +66,11 @@ pub fn of_policy_with(resolved: Verdict, idle: &[String], reports: &[(String, St
             ),
             ("Effective", "AllApply", unless(!idle.is_empty(), "SettingsIgnored", || idle.join(" "))),
             ("Warm", "NothingToLoad", is_warm),
+            ("Filled", "NothingLeft", is_filled),
         ]),
         partitions_warming: Some(warming),
         items_warmed: Some(warmed),
+        items_unsaved: Some(unsaved),
         backlog: Some(figures(|report| report.backlog).sum()),
         oldest_dirty_seconds: figures(|report| report.oldest.as_secs()).max().or(Some(0)),
         rejected: Some(figures(|report| report.rejected).sum()),

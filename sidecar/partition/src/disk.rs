@@ -88,8 +88,8 @@ impl Disk {
         if !succeeded {
             self.full_until = now.time + REST;
         }
-        // One that has been called for meanwhile would only be read back.
-        let copy = copy.filter(|(_, log)| succeeded && !log.contents.tracker.is_due(&ticket.key));
+        // One that is on its way to the store would only be read back, if that fails.
+        let copy = copy.filter(|(_, log)| succeeded && !log.contents.tracker.is_sent(&ticket.key));
         let moves = (Tier::Memory, Tier::Disk(ticket.extent));
         if copy.and_then(|(cache, log)| relocate(cache, log, ticket, value, moves, now)).is_none() {
             self.space.lock().free(ticket.extent);

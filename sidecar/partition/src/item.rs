@@ -17,6 +17,10 @@ const DIRTY: u8 = 8;
 const DELETED: u8 = 16;
 /// In place of its value, a stub has the value's length and, if that is on the disk, its offset.
 const STUB: u8 = 32;
+/// As [`Fields::UNSAVED`].
+const UNSAVED: u8 = 64;
+/// As [`Content::has_own_ttl`].
+const OWN_TTL: u8 = 128;
 
 /// Where an item's value is. Whether it is on the disk is each copy's own affair.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,9 +48,12 @@ pub struct Current<'a> {
     pub held: Held<'a>,
     tags: &'a [u8],
     pub expires_at: Option<u64>,
+    pub has_own_ttl: bool,
     pub created_at: u64,
     pub version: Seq,
     pub tier: Tier,
+    /// As [`is_unsaved`].
+    pub is_unsaved: bool,
 }
 
 impl<'a> Current<'a> {
@@ -66,16 +73,18 @@ impl<'a> Current<'a> {
             held,
             tags: item.packed_tags(),
             expires_at: Some(expires_at).filter(|&at| at != 0),
+            has_own_ttl: flags & OWN_TTL != 0,
             created_at,
             version: Seq(version),
             tier,
+            is_unsaved: flags & UNSAVED != 0,
         })
     }
 
     pub fn of_content(content: &'a Content, version: Seq) -> Self {
-        let Content { kind, expires_at, created_at, .. } = *content;
+        let Content { kind, expires_at, has_own_ttl, created_at, .. } = *content;
         let (held, tags) = (Held::Flat(&content.value), content.tags.packed());
-        Self { kind, held, tags, expires_at, created_at, version, tier: Tier::Memory }
+        Self { kind, held, tags, expires_at, has_own_ttl, created_at, version, tier: Tier::Memory, is_unsaved: false }
     }
 
     /// With `open` in place of its value, if there is one.
@@ -120,8 +129,8 @@ impl<'a> Current<'a> {
     }
 
     pub fn with_value(self, value: Bytes) -> Content {
-        let Self { kind, expires_at, created_at, .. } = self;
-        Content { kind, value, tags: Tags::from_packed(self.tags), expires_at, created_at }
+        let Self { kind, expires_at, has_own_ttl, created_at, .. } = self;
+        Content { kind, value, tags: Tags::from_packed(self.tags), expires_at, created_at, has_own_ttl }
     }
 
     pub fn to_content(self) -> Content {
@@ -144,7 +153,7 @@ impl<'a> Current<'a> {
         }
     }
 
-    pub fn to_item(self, cache: &Cache, key: &[u8], dirty: bool) -> Item {
+    pub fn to_item(self, cache: &Cache, key: &[u8], dirty: Fields) -> Item {
         let mut stub = [0; 12];
         stub[..4].copy_from_slice(&(self.length() as u32).to_le_bytes());
         let value = match self.tier {
@@ -155,7 +164,13 @@ impl<'a> Current<'a> {
                 Ok(Cow::Borrowed(&stub[..]))
             }
         };
-        let flags = self.kind as u8 | if dirty { DIRTY } else { 0 } | if self.tier == Tier::Memory { 0 } else { STUB };
+        let standing = match dirty {
+            Fields::NONE => 0,
+            Fields::UNSAVED => UNSAVED,
+            _ => DIRTY,
+        };
+        let own_ttl = if self.has_own_ttl { OWN_TTL } else { 0 };
+        let flags = self.kind as u8 | standing | own_ttl | if self.tier == Tier::Memory { 0 } else { STUB };
         let (version, expires_at) = (self.version.0, self.expires_at.map_or(0, |at| at.max(1)));
         let (created_at, has_heat) = (self.created_at, cache.settings.offload.is_some());
         let meta = Meta { version, expires_at, created_at, flags, has_heat };
@@ -176,6 +191,20 @@ pub fn tombstone(key: &[u8], version: Seq) -> Item {
 
 pub fn is_dirty(item: ItemRef) -> bool {
     item.meta().flags & DIRTY != 0
+}
+
+/// Whether the item is clean though no store has it as it is: it was written while none was to be given it.
+pub fn is_unsaved(item: ItemRef) -> bool {
+    item.meta().flags & UNSAVED != 0
+}
+
+/// What gives a copy of the item the same flags.
+pub(crate) fn standing(item: ItemRef) -> Fields {
+    match (is_dirty(item), is_unsaved(item)) {
+        (true, _) => Fields::WHOLE,
+        (false, true) => Fields::UNSAVED,
+        (false, false) => Fields::NONE,
+    }
 }
 
 /// An item outside a table.

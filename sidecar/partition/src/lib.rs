@@ -31,14 +31,14 @@ pub use held::{
     history::History,
     items::Items,
     log::Log,
-    tiers::{Tiers, can_leave, is_through, is_unstored, rule},
+    tiers::{Tiers, awaits_store, can_leave, expires_in_store, holds_deadline, is_through, is_unstored, rule},
     trust::{Assurance, STALEST},
 };
-pub use item::{Current, Record, Tier, Whole, charge, classic, fits, is_dirty};
+pub use item::{Current, Record, Tier, Whole, charge, classic, fits, is_dirty, is_unsaved};
 pub use limits::{Limits, MAX_PROGRAM_BYTES};
 pub use primary::{
     commits::{COMMIT_BYTES, Commit, Commits, Committed, offloaded},
-    loads::{Loaded, Source},
+    loads::{Fetched, Loaded, Source},
     program::{Interpreter, Missing, Ran, is_unchanged, run_program},
     regions::{drop_region, run_in_region},
     site::{Shortage, Site},

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use larder_engine::{ItemRef, Ranker};
-use larder_placement::{Cache, CacheId};
+use larder_placement::{Cache, CacheId, Protocol};
 use larder_values::Seq;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::{
     Contents, Items, Limits, Log,
@@ -28,6 +28,10 @@ pub struct Room {
     pub trust: FxHashMap<CacheId, Arc<Trust>>,
     /// For each cache whose store could take no change, why.
     pub unwritable: FxHashMap<CacheId, String>,
+    /// The caches whose store is failing.
+    pub failing: FxHashSet<CacheId>,
+    /// That of the map.
+    pub protocol: Protocol,
     pub evicted: u64,
     /// For each cache in the map: the evicted lists, streams and items without a TTL that no store had.
     pub evicted_lasting: FxHashMap<CacheId, u64>,
@@ -49,6 +53,8 @@ impl Room {
             disk,
             trust,
             unwritable,
+            failing: FxHashSet::default(),
+            protocol: Protocol::default(),
             evicted: 0,
             evicted_lasting: FxHashMap::default(),
             expired: 0,

@@ -1,10 +1,11 @@
 //! One page of a partition's keys.
 
-use larder_engine::{Cursor, ItemRef, pin};
+use larder_engine::{Cursor, Guard, ItemRef, pin};
 use larder_placement::{BUILT_IN_DATABASES, BuiltIn, Cache, POSITION_BITS, PartitionId, RuntimeRegion, STAMP_BITS};
+use larder_tiering::position;
 use larder_values::{Listed, Reply, Seq, Token};
 
-use crate::{Command, Current, Event, Log, MAX_PAGE, Scan, is_unstored};
+use crate::{Command, Current, Event, Filter, Log, MAX_PAGE, Scan, awaits_store, is_dirty, is_unstored};
 
 const PAGE_BYTES: usize = 64 << 10;
 
@@ -35,26 +36,69 @@ pub fn position_of(hash: u64) -> u64 {
     Cursor::of(hash).0 >> (64 - POSITION_BITS + STAMP_BITS) << STAMP_BITS
 }
 
+type Candidates<'a> = Box<dyn Iterator<Item = ItemRef<'a>> + 'a>;
+
+/// The items from `from` on that may have the filter's tags.
+fn candidates<'a>(log: &'a Log, filter: &'a Filter, from: Cursor, guard: &'a Guard) -> Candidates<'a> {
+    let table = &log.contents.items.table;
+    if filter.tags.is_empty() {
+        return Box::new(table.iter(from, guard));
+    }
+    let next = |from: Cursor| log.contents.tags.next(&filter.tags, filter.all_tags, from);
+    let positions = std::iter::successors(next(from), move |last| next(Cursor(last.0.checked_add(1)?)));
+    Box::new(positions.flat_map(|position| table.with_hash(position.hash(), guard)))
+}
+
+fn matches(cache: &Cache, scan: &Scan, key: &[u8], item: Current, unix_millis: u64) -> bool {
+    scan.filter.takes_key(cache, key)
+        && !cache.is_stray(scan.partition, key)
+        && scan.filter.takes_tags(|tag| item.has_tag(tag))
+        && !item.is_expired(unix_millis)
+}
+
+/// The reply to [`Command::ScanOwed`].
+pub fn scan_owed(cache: &Cache, log: &Log, scan: &Scan, unix_millis: u64) -> Reply {
+    let (contents, guard) = (&log.contents, pin());
+    if contents.tracker.dirty() + contents.awaiting_store == 0 {
+        return Reply::Page { keys: Vec::new(), next: None };
+    }
+    let has_better_index = !scan.filter.tags.is_empty() && contents.tracker.dirty() > MAX_PAGE;
+    let items: Candidates = if has_better_index || contents.awaiting_store > 0 {
+        candidates(log, &scan.filter, Cursor::default(), &guard)
+    } else {
+        Box::new(contents.tracker.dirty_keys().filter_map(|key| contents.get(cache, key, &guard)))
+    };
+    let mut found = Vec::new();
+    for item in items.filter(|&item| is_dirty(item) || awaits_store(cache, item)) {
+        let key = item.key();
+        let is_wanted = |it: &Current| matches(cache, scan, key, *it, unix_millis) && !is_unstored(cache, key, *it);
+        if let Some(content) = Current::of(item).filter(is_wanted) {
+            found.push((position(key), key, content));
+        }
+    }
+    found.retain(|&(position, ..)| position >= scan.from);
+    found.sort_unstable_by_key(|&(position, ..)| position);
+    let mut keys = Vec::new();
+    let mut bytes = 0;
+    for (position, key, Current { kind, version, .. }) in found {
+        if keys.len() >= scan.count.max(1) as usize || bytes >= PAGE_BYTES {
+            return Reply::Page { keys, next: Some(position) };
+        }
+        bytes += key.len();
+        keys.push(Listed { key: key.to_vec().into(), kind, version });
+    }
+    Reply::Page { keys, next: Some(u64::MAX) }
+}
+
 fn scan(cache: &Cache, log: &Log, scan: &Scan, unix_millis: u64) -> Reply {
     let (guard, table, filter) = (pin(), &log.contents.items.table, &scan.filter);
     let has_none = |database| log.contents.built_in.of(database).items == 0;
     if filter.built_in().is_some_and(|databases| databases.iter().all(has_none)) {
         return Reply::Page { keys: Vec::new(), next: None };
     }
-    let from = Cursor(scan.from << (64 - POSITION_BITS));
-    let items: Box<dyn Iterator<Item = ItemRef>> = if filter.tags.is_empty() {
-        Box::new(table.iter(from, &guard))
-    } else {
-        let next = |from: Cursor| log.contents.tags.next(&filter.tags, filter.all_tags, from);
-        let positions = std::iter::successors(next(from), move |last| next(Cursor(last.0.checked_add(1)?)));
-        Box::new(positions.flat_map(|position| table.with_hash(position.hash(), &guard)))
-    };
+    let items = candidates(log, filter, Cursor(scan.from << (64 - POSITION_BITS)), &guard);
     let is_wanted = |key: &[u8], item: &Current| {
-        let is_in = filter.takes_key(cache, key) && (!filter.is_unstored() || is_unstored(cache, key, *item));
-        is_in
-            && !cache.is_stray(scan.partition, key)
-            && filter.takes_tags(|tag| item.has_tag(tag))
-            && !item.is_expired(unix_millis)
+        (!filter.is_unstored() || is_unstored(cache, key, *item)) && matches(cache, scan, key, *item, unix_millis)
     };
     let (mut keys, mut bytes, mut last) = (Vec::new(), 0, None);
     for (looked_at, item) in items.enumerate() {

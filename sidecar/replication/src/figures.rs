@@ -58,7 +58,7 @@ impl Totals {
                 totals.led_items += contents.items.table.len().saturating_sub(contents.tombstones + contents.markers);
                 totals.led_expiring += contents.expiring;
                 totals.load_waiters += primary.load_waiters();
-                totals.dirty += if stored { contents.tracker.dirty() } else { 0 };
+                totals.dirty += if stored { contents.tracker.dirty() + contents.awaiting_store } else { 0 };
                 totals.lag += copy.ledger.log.applied.0.saturating_sub(primary.followers.commit.0);
             }
         }

@@ -2,6 +2,7 @@
 //! time is passed in. `docs/replication.md` describes the protocol and why it is safe.
 #![forbid(unsafe_code)]
 
+mod backfill;
 mod config;
 mod contacts;
 mod figures;
@@ -22,8 +23,9 @@ pub use contacts::{Contact, Contacts};
 pub use figures::Totals;
 pub use larder_engine::is_beneath;
 pub use larder_partition::{
-    Among, Assurance, Atomic, COMMIT_BYTES, Command, Commit, Committed, Condition, DiskTicket, Event, Filter, Form,
-    Interpreter, MAX_PAGE, Now, Operation, Placed, Record, STALEST, Scan, Terms, WaitId, classic,
+    Among, Assurance, Atomic, COMMIT_BYTES, Command, Commit, Committed, Condition, Current, DiskTicket, Event, Fetched,
+    Filter, Form, Interpreter, Items, MAX_PAGE, Now, Operation, Placed, Record, STALEST, Scan, Terms, Tier, WaitId,
+    classic,
 };
 pub use larder_partition::{
     Limits,

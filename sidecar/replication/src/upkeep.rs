@@ -11,6 +11,7 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use crate::{
+    backfill,
     message::{Body, Message, RequestId},
     protocol::{copies::Copies, copy::Copy, post::Post, primary::Primary},
 };
@@ -124,6 +125,7 @@ impl Upkeep {
             report_reads(post, copies, &map);
         }
         self.expire(post, copies, &map);
+        backfill::round(post, copies);
         if self.is_thorough(now) {
             self.next_chime = now + Duration::from_secs(1);
             copies.shared.room.ranker.clock.chime(post.now.unix_millis);

@@ -8,8 +8,8 @@ use larder_placement::{
     Replication, StoreWrites, Time,
 };
 use larder_replication::{
-    Atomic, Command, Committed, Config, Content, Expiry, Interpreter, LoadTicket, Member, Message, Now, Operation,
-    Output, Reply,
+    Atomic, Command, Committed, Config, Content, Expiry, Fetched, Interpreter, LoadTicket, Member, Message, Now,
+    Operation, Output, Reply,
 };
 
 const CACHE: CacheId = CacheId(1);
@@ -246,7 +246,10 @@ fn a_write_is_not_undone_by_a_second_load_that_a_program_ahead_of_it_has_begun()
     let on_key = |command| Operation { key: "key".into(), command };
     let answer_load = |pair: &mut Pair| {
         let ticket = pair.loads.pop_front().expect("a load is under way");
-        pair.members[0].handle_loaded(&ticket, Ok(Some(Content { value: "10".into(), ..Content::default() })));
+        pair.members[0].handle_loaded(
+            &ticket,
+            Ok(Some(Fetched { content: Content { value: "10".into(), ..Content::default() }, ..Fetched::default() })),
+        );
         pair.run(200, |_| true);
     };
     let program = Atomic { keys: vec!["key".into()], watched: Vec::new(), program: "key".into(), is_read: false };

@@ -79,8 +79,14 @@ impl Api {
     }
 
     pub async fn count(&self, request: CountRequest) -> Result<CountResponse, ApiError> {
-        let database = self.cache(&self.0.map(), &request.cache)?.database(Keyspace::Own);
-        Ok(CountResponse { items: walk::count(&self.0, database).await? })
+        let map = self.0.map();
+        let cache = self.cache(&map, &request.cache)?;
+        let filter = self.filter(cache, request.filter).await?;
+        let items = match filter.is_everything() {
+            true => walk::count(&self.0, cache.database(Keyspace::Own)).await?,
+            false => walk::count_matches(&self.0, cache, &filter).await?,
+        };
+        Ok(CountResponse { items })
     }
 
     pub async fn clear(&self, request: ClearRequest) -> Result<ClearResponse, ApiError> {

@@ -34,8 +34,10 @@ pub async fn list(api: &Api) -> Result<Response, Refusal> {
     Ok(Json(json!({"caches": Value::from_iter(caches.iter().map(info))})).into_response())
 }
 
-pub async fn describe(api: &Api, cache: String) -> Result<Response, Refusal> {
-    let items = api.count(CountRequest { cache: cache.clone() }).await?.items;
+pub async fn describe(api: &Api, cache: String, mut query: Query) -> Result<Response, Refusal> {
+    let filter = query.filter()?;
+    query.finish()?;
+    let items = api.count(CountRequest { cache: cache.clone(), filter }).await?.items;
     let mut found = api
         .list_caches(ListCachesRequest {})
         .await?

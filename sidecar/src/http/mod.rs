@@ -120,7 +120,7 @@ async fn handle(State(api): State<Api>, request: Request) -> Result<Response, Re
             Ok(([(header::CONTENT_TYPE, "application/json")], include_str!("openapi.json")).into_response())
         }
         ("GET", ["v1", "caches"]) => caches::list(&api).await,
-        ("GET", ["v1", "caches", _]) => caches::describe(&api, cache).await,
+        ("GET", ["v1", "caches", _]) => caches::describe(&api, cache, query).await,
         ("GET", ["v1", "caches", _, "keys"]) => caches::scan(&api, cache, query).await,
         ("DELETE", ["v1", "caches", _, "keys"]) => caches::clear(&api, cache, query).await,
         ("GET", ["v1", "caches", _, "events"]) => caches::events(&api, cache, query, &head.headers).await,

@@ -168,6 +168,11 @@ impl Memory {
         self.loads.take(self.largest.load(Relaxed).max(self.loads.size() / 32)).await
     }
 
+    /// For one call that loads many items.
+    pub async fn room_for_loads(&self, bytes: usize) -> Share {
+        self.loads.take(bytes).await
+    }
+
     pub fn max_connections(&self) -> usize {
         (self.limit() / 4 / CONNECTION).min(10_000)
     }

@@ -125,7 +125,14 @@ impl Pipeline {
         let (driver, usual) = (&server.driver, &server.driver.memory.usual_reply);
         let expected = self.expected.unwrap_or_else(|| usual.load(Relaxed));
         let each = LEAST_ROOM.max(expected + expected / 4);
-        let length = self.next_group(self.window.min(REPLY_BYTES / each).max(1));
+        // A store is asked once for the misses of one group, so small groups would cost it many calls.
+        let has_store = |(cache, _): &(CacheId, Operation)| {
+            driver.map().cache(*cache).is_some_and(|cache| cache.settings.store.is_some())
+        };
+        let is_cut_short = self.window < self.operations.len();
+        let window =
+            if is_cut_short && self.operations.front().is_some_and(has_store) { MAX_WINDOW } else { self.window };
+        let length = self.next_group(window.min(REPLY_BYTES / each).max(1));
         let may_wake = self.operations.iter().take(length).skip(1).any(|(_, operation)| operation.command.may_wake());
         let (length, joined) =
             if may_wake { Box::pin(self.keep_order(server, length, may_join)).await } else { (length, None) };

@@ -13,13 +13,17 @@ use larder_resp::{
 };
 use larder_values::dump::{dump_libraries, restore_libraries};
 
-use crate::{driver::Driver, shelf::share};
+use crate::{
+    driver::Driver,
+    shelf::{share, tell_members},
+    stores::scripts::store_now,
+};
 
-/// Has every member keep the script, if it compiles.
+/// Has every member keep the script of an `EVAL`, if it compiles. That waits for no store.
 pub async fn remember(driver: &Arc<Driver>, script: &Script) -> Result<(), Frame> {
     if shelf::script(script.sha.as_bytes()).is_none() {
         script::check(script)?;
-        share(driver, Name::Script(script.sha.clone()), Some(script.source.clone())).await;
+        tell_members(driver, shelf::entry(Name::Script(script.sha.clone()), Some(script.source.clone()))).await;
     }
     Ok(())
 }
@@ -41,7 +45,11 @@ pub async fn run(driver: &Arc<Driver>, name: &str, args: &[Bytes]) -> Result<Fra
         (_, b"kill", []) => Frame::error("NOTBUSY No scripts in execution right now."),
         ("script", b"load", [source]) => {
             let script = Script::of_source(source)?;
-            remember(driver, &script).await.map(|()| Frame::bulk(script.sha))?
+            remember(driver, &script).await?;
+            if let Some(entry) = shelf::find(&Name::Script(script.sha.clone())) {
+                store_now(driver, &entry).await;
+            }
+            Frame::bulk(script.sha)
         }
         ("script", b"exists", shas @ [_, ..]) => {
             Frame::Array(shas.iter().map(|sha| Frame::Integer(shelf::script(sha).is_some().into())).collect())

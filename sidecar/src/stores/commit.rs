@@ -64,6 +64,12 @@ async fn send(Retry { batch, stamp, pasts, foreign }: Retry, _memory: Option<Sha
     Sent { batch, pasts, verdicts, latency: began.elapsed() }
 }
 
+/// Whether the store has been given up on before the end of the batch.
+fn is_in_vain(verdicts: &[Verdict]) -> bool {
+    let has_suspect = verdicts.iter().any(|verdict| matches!(verdict, Verdict::Suspect(_)));
+    has_suspect && verdicts.contains(&Verdict::Untried) && !verdicts.iter().any(Verdict::is_stored)
+}
+
 fn first_attempt(batch: Batch, stamp: Stamp) -> Retry {
     Retry { batch, stamp, pasts: Vec::new(), foreign: Vec::new() }
 }
@@ -149,7 +155,7 @@ pub(super) async fn run(link: Arc<Link>, config: control::Store) {
                 if verdicts.as_ref().is_some_and(|verdicts| verdicts.iter().all(Verdict::is_stored)) {
                     interval.handle_commit(latency, bytes, origin.elapsed());
                 }
-                retry = verdicts.is_none().then(|| retry.map_or(*RETRY.start(), |retry| (2 * retry).min(*RETRY.end())));
+                retry = verdicts.as_deref().is_none_or(is_in_vain).then(|| retry.map_or(*RETRY.start(), |retry| (2 * retry).min(*RETRY.end())));
                 last = retry.map(|_| Instant::now()).or(last);
                 link.health.lock().interval = if is_awaited { interval.get() } else { interval.spacing() };
                 if let Some(verdicts) = verdicts {

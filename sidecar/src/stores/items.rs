@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::{FutureExt, TryStreamExt};
-use larder_replication::{Commit, Content, Kind, LoadTicket, Tags, classic};
+use larder_replication::{Commit, Content, Fetched, Kind, LoadTicket, Seq, Tags, classic};
 use larder_stores::{
     Change, Head, StoreError, Stored,
     pieces::{IN_PIECES, LONGEST_TRANSFER, Pieces},
 };
 use larder_values::{Held, Leaves, Value};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::link::{Link, Use};
 use crate::{driver::Driver, memory::Reservation};
@@ -26,7 +27,8 @@ pub fn kind(head: &Head) -> Option<Kind> {
 
 fn stored(content: &Content, suffix: &str, value: Bytes) -> Stored {
     let (kind, tags) = (format!("{}{suffix}", content.kind.name()), content.tags.to_vec());
-    Stored { head: Head { kind, tags, expires_at: content.expires_at, created_at: content.created_at }, value }
+    let head = Head { kind, tags, expires_at: content.expires_at, created_at: content.created_at, version: None };
+    Stored { head, value }
 }
 
 fn flat(content: &Content) -> Stored {
@@ -62,7 +64,7 @@ pub fn is_large(commit: &Commit) -> bool {
 pub async fn change(link: &Link, commit: &Commit) -> Result<(Change, Vec<Bytes>), StoreError> {
     let (record, limit, mut obsolete) = (&commit.record, link.driver.memory.max_value(), Vec::new());
     let largest_flat = if pieces(link).is_ok() { LARGEST_GENERAL } else { limit };
-    let item = match (&record.content, &commit.open) {
+    let mut item = match (&record.content, &commit.open) {
         (None, _) => None,
         (Some(content), None) => Some(flat(content)),
         (Some(content), Some(value)) => {
@@ -83,6 +85,11 @@ pub async fn change(link: &Link, commit: &Commit) -> Result<(Change, Vec<Bytes>)
             })
         }
     };
+    if let Some((Stored { head, .. }, content)) = item.as_mut().zip(record.content.as_ref()) {
+        head.version = Some(record.version.0);
+        // The cache's own TTL says only how long a user's row is cached.
+        head.expires_at = head.expires_at.filter(|_| content.has_own_ttl || !link.is_foreign());
+    }
     Ok((Change { key: record.key.clone(), item, fields: record.dirty }, obsolete))
 }
 
@@ -96,8 +103,18 @@ pub async fn delete_pieces(link: &Link, keys: Vec<Bytes>) {
 
 /// An item that has been loaded. A value that was in pieces comes open, with the memory that was set aside for it.
 pub struct Loaded {
-    pub content: Content,
-    pub open: Option<(Value, Reservation)>,
+    pub fetched: Fetched,
+    pub reservation: Option<Reservation>,
+}
+
+/// An item that was stored without its version gets one from its content, which is the same at every load. The range is
+/// below that of any log.
+fn version(Stored { head, value }: &Stored) -> Seq {
+    let of_content = || {
+        let seed = xxh3_64(format!("{:?}", (&head.kind, &head.tags, head.expires_at, head.created_at)).as_bytes());
+        xxh3_64_with_seed(value, seed) >> 5 | 1
+    };
+    Seq(head.version.unwrap_or_else(of_content))
 }
 
 /// The outer error is the store's.
@@ -126,17 +143,25 @@ pub async fn load(link: &Link, ticket: &LoadTicket, item: Stored) -> Result<Load
     }
     let kind = kind(head).ok_or("the stored item is of a kind that this release does not know")?;
     let tags = Tags::new(&head.tags).map_err(|failure| failure.to_string())?;
-    let content =
-        Content { kind, value: value.clone(), tags, expires_at: head.expires_at, created_at: head.created_at };
+    let content = Content {
+        kind,
+        value: value.clone(),
+        tags,
+        expires_at: head.expires_at,
+        created_at: head.created_at,
+        has_own_ttl: false,
+    };
+    let version = Some(version(&item));
     if head.kind.ends_with(IN_PIECES) {
         let pieces = pieces(link).map_err(|error| error.to_string())?;
         let open =
             link.call(Use::Read, LONGEST_TRANSFER, |_| download(driver, pieces, ticket, (&item, kind)).boxed()).await;
-        let open = Some(open.map_err(|error| error.to_string())??);
-        return Ok(Loaded { content: Content { value: Bytes::new(), ..content }, open });
+        let (open, reservation) = open.map_err(|error| error.to_string())??;
+        let fetched = Fetched { content: Content { value: Bytes::new(), ..content }, open: Some(open), version };
+        return Ok(Loaded { fetched, reservation: Some(reservation) });
     }
     if !content.is_classic() && Held::Flat(value).try_open(kind).is_none_or(|value| value.is_void()) {
         return Err("the stored value is damaged, or not in a format that this release reads".into());
     }
-    Ok(Loaded { content, open: None })
+    Ok(Loaded { fetched: Fetched { content, open: None, version }, reservation: None })
 }

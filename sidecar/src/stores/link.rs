@@ -1,9 +1,16 @@
 //! One cache's store, and how it is doing.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use futures::{FutureExt, future::BoxFuture};
 use larder_placement::{CacheId, StoreReport};
+use larder_replication::{Command, Operation};
 use larder_stores::{Store, StoreError};
 use parking_lot::Mutex;
 use tokio::{
@@ -11,12 +18,13 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use super::open::Opened;
+use super::{claim::Claimant, open::Opened};
 use crate::{clock, driver::Driver};
 
 /// Shorter than an operation's deadline, so that the caller hears the cause.
 pub const READ_TIMEOUT: Duration = Duration::from_secs(8);
 const TIDY_TIMEOUT: Duration = Duration::from_secs(300);
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(1);
 /// The pause between rounds of tending a store: with more to do, while it fails, and otherwise.
 const WHILE_BUSY: Duration = Duration::from_millis(500);
 const WHILE_FAILING: Duration = Duration::from_secs(2);
@@ -31,12 +39,19 @@ pub struct Link {
     pub cache: CacheId,
     pub name: String,
     pub opened: Result<Opened, String>,
+    pub claimant: Claimant,
     /// There is something new to commit.
     pub due: Notify,
     pub health: Mutex<Health>,
     /// Of the conflicts that any member has lately resolved, when the oldest began.
     pub resolved: Mutex<Option<Instant>>,
+    /// The store's scripts have been read, or that has been tried in vain.
+    pub has_read_scripts: watch::Sender<bool>,
+    /// It is known whether the store can be written, or it has failed to answer.
+    pub has_started: AtomicBool,
     has_failed: Notify,
+    /// What the member has last been told.
+    is_known_to_fail: AtomicBool,
     is_tried: watch::Sender<bool>,
 }
 
@@ -48,23 +63,27 @@ pub enum Use {
     Read,
     Tidy,
     Warm,
+    Scripts,
+    Heat,
 }
 
 #[derive(Clone, Default)]
 pub struct Health {
     /// By [`Use`].
-    errors: [Option<String>; 5],
+    errors: [Option<String>; 7],
     is_set_up_wrong: bool,
     pub rejected: u64,
     pub rejection: String,
     pub waiting: u64,
     pub wait_reason: String,
+    /// Why a change fails, while nothing shows that the store takes any other.
+    pub unexplained: Option<String>,
     pub interval: Duration,
 }
 
 impl Health {
     fn failure(&self) -> Option<&String> {
-        self.errors[..Use::Tidy as usize].iter().flatten().next()
+        self.errors[..Use::Tidy as usize].iter().flatten().next().or(self.unexplained.as_ref())
     }
 }
 
@@ -75,12 +94,27 @@ impl Link {
         cache: CacheId,
         name: String,
         opened: Result<Opened, String>,
+        claimant: Claimant,
         before: Option<&Self>,
     ) -> Self {
         let Health { rejected, rejection, .. } = before.map(|link| link.health.lock().clone()).unwrap_or_default();
         let health = Mutex::new(Health { rejected, rejection, ..Health::default() });
-        let (due, resolved, has_failed, is_tried) = Default::default();
-        Self { driver, cache, name, opened, due, health, resolved, has_failed, is_tried }
+        let (due, resolved, has_read_scripts, has_started, has_failed, is_known_to_fail, is_tried) = Default::default();
+        Self {
+            driver,
+            cache,
+            name,
+            opened,
+            claimant,
+            due,
+            health,
+            resolved,
+            has_read_scripts,
+            has_started,
+            has_failed,
+            is_known_to_fail,
+            is_tried,
+        }
     }
 
     /// Makes one call to the store, and notes how it went.
@@ -99,10 +133,14 @@ impl Link {
             for database in &opened.databases {
                 seats.push(database.enter(&self.driver).await);
             }
+            if matches!(purpose, Use::Commit | Use::Tidy) {
+                self.claimant.assert(&*opened.store).await?;
+            }
             call(&*opened.store).await
         };
         let result = timeout(limit, attempt).await.unwrap_or(Err(StoreError::TimedOut));
         self.note(purpose, result.as_ref().err());
+        self.tell_member();
         result
     }
 
@@ -126,9 +164,37 @@ impl Link {
         }
     }
 
+    fn tell_member(&self) {
+        let is_failing = self.is_failing();
+        if self.is_known_to_fail.swap(is_failing, Relaxed) != is_failing || !*self.is_tried.borrow() {
+            self.driver.turn(|state| state.member.set_store_failing(self.cache, self.is_known_to_fail.load(Relaxed)));
+        }
+    }
+
+    pub fn is_foreign(&self) -> bool {
+        self.opened.as_ref().is_ok_and(|opened| opened.pieces.is_none())
+    }
+
+    pub async fn release_claim(&self) {
+        _ = self.call(Use::Heat, RELEASE_TIMEOUT, |store| self.claimant.release(store).map(Ok).boxed()).await;
+    }
+
     /// Returns once the store has been looked at, so that a write which follows a load meets what was found.
     pub async fn tried(&self) {
         _ = self.is_tried.subscribe().wait_for(|is_tried| *is_tried).await;
+    }
+
+    pub fn hot_lists(&self) -> Option<&dyn Store> {
+        self.opened.as_ref().ok()?.hot_lists.as_deref()
+    }
+
+    pub fn scripts(&self) -> Option<&dyn Store> {
+        self.opened.as_ref().ok()?.scripts.as_deref()
+    }
+
+    /// The primary of the first partition looks after the store for everyone.
+    pub fn is_steward(&self) -> bool {
+        self.driver.map().cache(self.cache).is_some_and(|cache| cache.partitions[0].primary() == Some(self.driver.id()))
     }
 
     pub fn is_failing(&self) -> bool {
@@ -165,7 +231,11 @@ impl Link {
 
     /// Writes are refused while the set-up is known to be wrong. A store that is down changes nothing about that.
     async fn verify(&self, writes: bool) {
-        match self.call(Use::Verify, READ_TIMEOUT, |store| store.verify(writes)).await {
+        let verify = async |store: &dyn Store| {
+            store.verify(writes).await?;
+            if writes { self.claimant.assert(store).await } else { Ok(()) }
+        };
+        match self.call(Use::Verify, READ_TIMEOUT, |store| verify(store).boxed()).await {
             Ok(()) => self.driver.turn(|state| state.member.set_unwritable(self.cache, None)),
             Err(StoreError::SetUp(why)) => self.driver.turn(|state| state.member.set_unwritable(self.cache, Some(why))),
             Err(_) => {}
@@ -184,25 +254,34 @@ impl Link {
             .unwrap_or(false)
     }
 
-    /// The primary of the first partition tidies for everyone. The others only look until the store is well.
+    /// Reading a row whose own TTL has passed deletes it, in order with its other changes.
+    async fn reap(&self) -> bool {
+        let keys = self.call(Use::Tidy, TIDY_TIMEOUT, |store| store.overdue(clock::unix_millis())).await;
+        let read = |key| (self.cache, Operation { key, command: Command::Version });
+        let reads = Vec::from_iter(keys.unwrap_or_default().into_iter().map(read));
+        !reads.is_empty() && self.driver.run_all(reads).await.is_ok()
+    }
+
+    /// The steward tidies. The others only look until the store is well.
     pub async fn tend(self: Arc<Self>, writes: bool) {
         let (mut verified_at, mut warning) = (None::<Instant>, None);
         let mut collected_at = Instant::now();
         self.driver.in_map().await;
+        let began = Instant::now();
         loop {
-            let is_steward = self
-                .driver
-                .map()
-                .cache(self.cache)
-                .is_some_and(|cache| cache.partitions[0].primary() == Some(self.driver.id()));
+            let is_steward = self.is_steward();
             let is_due = verified_at.is_none_or(|at| (is_steward || warning.is_some()) && at.elapsed() >= VERIFY_EVERY);
             if is_due || self.is_failing() {
                 self.verify(writes).await;
                 verified_at = Some(Instant::now());
+                if !self.claimant.is_undecided(began).await {
+                    self.has_started.store(true, Relaxed);
+                }
             }
             let mut has_more = false;
             if is_steward && writes && !self.is_failing() {
-                has_more =
+                has_more = self.is_foreign() && self.reap().await;
+                has_more |=
                     self.call(Use::Tidy, TIDY_TIMEOUT, |store| store.tidy(clock::unix_millis())).await.unwrap_or(false);
                 if collected_at.elapsed() >= COLLECT_EVERY && self.collect_pieces().await {
                     has_more = true;

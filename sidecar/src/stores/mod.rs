@@ -2,30 +2,38 @@
 
 mod batch;
 mod chills;
+mod claim;
 mod commit;
 mod databases;
 pub mod disk;
 mod follow;
+mod hot_lists;
 mod items;
 mod link;
+mod loads;
 mod note;
 mod open;
 mod refusals;
 mod relay;
+pub mod scripts;
 mod waiting;
 mod warm;
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use larder_placement::{CacheId, StoreReport};
 use larder_proto::control;
 use larder_replication::{LoadTicket, Member};
-use larder_stores::{Found, StoreError, Wanted};
+use larder_stores::Wanted;
 use parking_lot::Mutex;
-use tokio::{task::JoinSet, time::timeout};
+use tokio::{sync::Notify, task::JoinSet, time::timeout};
 
 use self::{
-    items::Loaded,
+    claim::Claimant,
     link::{Link, READ_TIMEOUT, Use},
 };
 pub use self::{items::kind, note::Note};
@@ -34,10 +42,14 @@ use crate::{clock, driver::Driver};
 #[derive(Default)]
 pub struct Stores {
     connected: Mutex<HashMap<CacheId, Connected>>,
+    /// By the name of a cache: what the last two caches of that name have called their owner.
+    owners: Mutex<HashMap<String, Vec<String>>>,
+    has_changed: Notify,
     databases: databases::Databases,
     followers: follow::Followers,
     relays: relay::Relays,
     chills: chills::Chills,
+    loads: loads::Loads,
     pub refusals: refusals::Refusals,
 }
 
@@ -58,12 +70,15 @@ impl Connected {
             CacheId(config.cache),
             config.name.clone(),
             opened,
+            Claimant::new(config.owner.clone(), driver.stores.note_owner(&config)),
             old.as_ref().map(|old| &*old.link),
         );
         let (link, mut tasks) = (Arc::new(link), JoinSet::new());
         tasks.spawn(link.clone().tend(config.writes));
         tasks.spawn(commit::run(link.clone(), config.clone()));
         tasks.spawn(warm::run(link.clone(), config.warm_up));
+        tasks.spawn(scripts::run(link.clone()));
+        tasks.spawn(hot_lists::run(link.clone()));
         Self { config, link, _tasks: tasks }
     }
 }
@@ -87,6 +102,7 @@ impl Stores {
         }
         let caches = Vec::from_iter(connected.keys().copied());
         drop(connected);
+        self.has_changed.notify_waiters();
         self.chills.keep_only(&caches);
         self.databases.set_budgets(&Vec::from_iter(tables.iter().map(|(_, table)| table)));
         tables.retain(|(_, table)| table.follow);
@@ -107,48 +123,48 @@ impl Stores {
         link.ok_or_else(|| "the operator has not named it yet".into())
     }
 
+    /// A map that adds a store may come a moment before the store's description.
+    async fn wait_for_link(&self, cache: CacheId) -> Result<Arc<Link>, String> {
+        let changed = self.has_changed.notified();
+        if self.link(cache).is_err() {
+            _ = timeout(READ_TIMEOUT / 4, changed).await;
+        }
+        self.link(cache)
+    }
+
+    /// Returns the names that the cache's owner has had here.
+    fn note_owner(&self, config: &control::Store) -> Vec<String> {
+        let mut owners = self.owners.lock();
+        let known = owners.entry(config.name.clone()).or_default();
+        if !config.owner.is_empty() && !known.contains(&config.owner) {
+            known.insert(0, config.owner.clone());
+            known.truncate(2);
+        }
+        known.clone()
+    }
+
+    /// Whether it is known of every store that Larder owns if this cluster may write it.
+    pub fn have_started(&self) -> bool {
+        self.links().iter().all(|link| link.scripts().is_none() || link.has_started.load(Relaxed))
+    }
+
+    /// For the last members of a cluster, once they have stored everything.
+    pub async fn release_claims(&self) {
+        let links = self.links();
+        let owned = links.iter().filter(|link| link.scripts().is_some());
+        futures::future::join_all(owned.map(|link| link.release_claim())).await;
+    }
+
+    fn links(&self) -> Vec<Arc<Link>> {
+        self.connected.lock().values().map(|connected| connected.link.clone()).collect()
+    }
+
     pub fn wake(&self) {
         self.connected.lock().values().for_each(|connected| connected.link.due.notify_one());
     }
 
     pub fn load(&self, driver: &Arc<Driver>, ticket: LoadTicket) {
-        let (link, driver) = (self.link(ticket.shard.cache), driver.clone());
-        tokio::spawn(async move {
-            let fetch = async {
-                let (link, _room) = (link?, driver.memory.room_for_load().await);
-                // A store that does not answer must leave the load time to say so itself.
-                _ = timeout(READ_TIMEOUT / 4, link.tried()).await;
-                let (key, epoch, is_prefetch) = (&ticket.key, ticket.epoch.0, ticket.is_prefetch());
-                let found = link.call(Use::Read, READ_TIMEOUT, |store| {
-                    if is_prefetch { store.fetch(key, epoch) } else { store.recall(key, epoch) }
-                });
-                let found = found.await;
-                found.map(|found| (link.clone(), found)).map_err(|error| error.to_string())
-            };
-            let limit = READ_TIMEOUT + Duration::from_millis(500);
-            let (result, fault) =
-                match timeout(limit, fetch).await.unwrap_or_else(|_| Err(StoreError::TimedOut.to_string())) {
-                    Ok((link, Found::Item(item))) => {
-                        driver.memory.note_size(item.value.len());
-                        (items::load(&link, &ticket, item).await.map(Some), None)
-                    }
-                    Ok((_, Found::Nothing)) => (Ok(None), None),
-                    Ok((_, Found::BadKey(why))) => (Ok(None), Some(why)),
-                    Err(why) => (Err(why), None),
-                };
-            driver.metrics.count_store("load", if result.is_ok() { "ok" } else { "error" }, 1);
-            match (fault, result) {
-                (Some(why), _) => driver.turn(|state| state.member.handle_bad_key(&ticket, &why)),
-                (None, Ok(Some(Loaded { content, open: Some((value, reservation)) }))) => {
-                    // The log is about to count it, and would not take it while it is counted here too.
-                    drop(reservation);
-                    driver.turn(|state| state.member.handle_loaded_open(&ticket, content, value));
-                }
-                (None, result) => {
-                    driver.turn(|state| state.member.handle_loaded(&ticket, result.map(|it| it.map(|it| it.content))));
-                }
-            }
-        });
+        self.loads.submit(driver, ticket);
     }
 
     pub async fn list(
@@ -194,6 +210,7 @@ impl Stores {
                 cache: cache.id,
                 outcome,
                 backlog: backlog.items as u64,
+                unsaved: member.awaiting_store(cache.id) as u64,
                 oldest: Duration::from_millis(oldest),
                 deafness: self.followers.deafness(cache.id).unwrap_or_default(),
                 ..report

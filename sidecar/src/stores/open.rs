@@ -20,6 +20,10 @@ pub struct Opened {
     pub store: Arc<dyn Store>,
     /// A mapped table has none, nor has an application.
     pub pieces: Option<Arc<Pieces>>,
+    /// Where scripts are kept, if Larder owns and writes the store.
+    pub scripts: Option<Arc<dyn Store>>,
+    /// The same for the lists of the keys that are used most.
+    pub hot_lists: Option<Arc<dyn Store>>,
     pub application: Option<Arc<Direct>>,
     /// In the order of their ids, in which their seats are taken.
     pub databases: Vec<Arc<Shared>>,
@@ -73,7 +77,7 @@ impl Opener<'_> {
         Ok(Archives::new(Bucket::open(&address, name)?, size))
     }
 
-    /// `name` is the cache's, or that of its pieces.
+    /// `name` is the cache's, or that of what is kept beside its items.
     fn tier(&mut self, tier: &control::Tier, name: &str) -> Result<Box<dyn Store>, StoreError> {
         match &tier.kind {
             Some(Kind::Postgres(config) | Kind::Composite(config)) => {
@@ -85,10 +89,11 @@ impl Opener<'_> {
             }
             Some(Kind::ObjectStore(config)) => Ok(Box::new(self.archives(config, name)?)),
             Some(Kind::Tiered(control::Tiered { table: Some(near), bucket: Some(far), after_millis, over_bytes })) => {
-                let bounds = match name == self.config.name {
-                    true => Bounds { age: after_millis.map(Duration::from_millis), size: *over_bytes },
+                let bounds = match &name[self.config.name.len()..] {
+                    "" => Bounds { age: after_millis.map(Duration::from_millis), size: *over_bytes },
                     // Pieces never change, and would count against no limit.
-                    false => Bounds { age: Some(Duration::ZERO), size: None },
+                    "_pieces" => Bounds { age: Some(Duration::ZERO), size: None },
+                    _ => Bounds::default(),
                 };
                 let (near, far) = (Owned::new(self.database(near)?, table(near), name), self.archives(far, name)?);
                 Ok(Box::new(Tiered::new(near, far, bounds, self.config.writes)))
@@ -125,8 +130,12 @@ pub fn open(config: &control::Store, driver: &Arc<Driver>) -> Result<Opened, Str
     // No cache has an underscore in its name.
     let pieces = (!is_foreign).then(|| opener.chain(&format!("{}_pieces", config.name))).transpose()?;
     let pieces = pieces.map(|pieces| Arc::new(Pieces::new(store.clone(), pieces)));
+    let is_owned = !is_foreign && config.writes;
+    let mut beside = |suffix: &str| is_owned.then(|| opener.chain(&format!("{}_{suffix}", config.name))).transpose();
+    let scripts = beside("scripts")?;
+    let hot_lists = beside("heat")?;
     let Opener { mut databases, application, .. } = opener;
     databases.sort_by_key(|shared| shared.id);
     databases.dedup_by_key(|shared| shared.id);
-    Ok(Opened { store, pieces, application, databases })
+    Ok(Opened { store, pieces, scripts, hot_lists, application, databases })
 }

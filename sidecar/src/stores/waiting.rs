@@ -28,6 +28,8 @@ const GRACE_THROUGH: Duration = Duration::from_secs(1);
 const CHAIN_SPREAD: Duration = Duration::from_secs(2);
 const TELL_EVERY: Duration = Duration::from_millis(300);
 const REPORT_AFTER: Duration = Duration::from_secs(5);
+/// A store that has taken no change for this long after one failed counts as failing.
+const SUSPECT_STORE_AFTER: Duration = Duration::from_secs(2);
 
 /// What has happened to a change so far.
 #[derive(Clone)]
@@ -39,6 +41,8 @@ pub struct Past {
     /// Epochs whose stamps were in its way.
     later: Vec<u64>,
     reason: Arc<str>,
+    /// Nothing has shown so far that the store takes any change.
+    is_unexplained: bool,
 }
 
 struct PutOff {
@@ -67,7 +71,7 @@ pub struct Waiting {
 impl Drop for Waiting {
     fn drop(&mut self) {
         answer(&self.link, self.changes.drain(..).map(|change| (change.commit, Committed::Failed)).collect());
-        self.link.health.lock().waiting = 0;
+        self.take_stock();
     }
 }
 
@@ -101,9 +105,16 @@ impl Waiting {
         for (commit, verdict) in std::mem::take(&mut batch.commits).into_iter().zip(verdicts) {
             let mut past = pasts.next();
             past.iter_mut().for_each(renew);
+            let is_untried = verdict == Verdict::Untried;
             match self.judge(verdict, past, is_awaited, now) {
                 Ok(past) if self.changes.len() < MAX_WAITING => {
-                    self.changes.push_back(PutOff { commit: commit.without_value(), due: now + past.pause, past });
+                    let change = PutOff { commit: commit.without_value(), due: now + past.pause, past };
+                    // Otherwise the same few could use up every turn.
+                    if is_untried {
+                        self.changes.push_front(change);
+                    } else {
+                        self.changes.push_back(change);
+                    }
                 }
                 Ok(_) => outcomes.push((commit, Committed::Failed)),
                 Err(outcome) => outcomes.push((commit, outcome)),
@@ -128,13 +139,24 @@ impl Waiting {
 
     /// The change's past if it is to wait, and otherwise its end.
     fn judge(&self, verdict: Verdict, past: Option<Past>, is_awaited: bool, now: Instant) -> Result<Past, Committed> {
-        let first = || Past { since: now, pause: Duration::ZERO, conflict: None, later: Vec::new(), reason: "".into() };
+        let first = || Past {
+            since: now,
+            pause: Duration::ZERO,
+            conflict: None,
+            later: Vec::new(),
+            reason: "".into(),
+            is_unexplained: true,
+        };
+        let is_suspect = matches!(verdict, Verdict::Suspect(_));
         let (past, reason, longest) = match verdict {
             Verdict::Stored => return Err(Committed::Stored),
             Verdict::Row(row) => return Err(Committed::Row(row)),
             Verdict::Rejected(reason) => return Err(Committed::Rejected(reason)),
-            Verdict::Untried => return past.ok_or(Committed::Failed),
-            Verdict::Delayed(reason) => (past.unwrap_or_else(first), reason, LAST_PAUSE),
+            Verdict::Untried => {
+                let past = past.ok_or(Committed::Failed)?;
+                return Ok(Past { pause: (2 * past.pause).clamp(FIRST_PAUSE, LAST_PAUSE), ..past });
+            }
+            Verdict::Suspect(reason) | Verdict::Delayed(reason) => (past.unwrap_or_else(first), reason, LAST_PAUSE),
             Verdict::Superseded(later) => {
                 (Past { later, ..past.unwrap_or_else(first) }, "a later epoch has written the key".into(), LAST_PAUSE)
             }
@@ -149,7 +171,8 @@ impl Waiting {
                 (past, reason, if is_awaited { AWAITED_PAUSE } else { LAST_PAUSE })
             }
         };
-        Ok(Past { pause: (2 * past.pause).clamp(FIRST_PAUSE, longest), reason: reason.into(), ..past })
+        let pause = (2 * past.pause).clamp(FIRST_PAUSE, longest);
+        Ok(Past { pause, reason: reason.into(), is_unexplained: past.is_unexplained && is_suspect, ..past })
     }
 
     fn awaited_grace(&self) -> Duration {
@@ -200,5 +223,8 @@ impl Waiting {
             health.wait_reason = past.reason.to_string();
         }
         health.waiting = long.len() as u64;
+        let mut pasts = self.changes.iter().map(|change| &change.past);
+        let unexplained = pasts.find(|past| past.is_unexplained && past.since.elapsed() >= SUSPECT_STORE_AFTER);
+        health.unexplained = unexplained.map(|past| past.reason.to_string());
     }
 }

@@ -1,11 +1,14 @@
-//! Fills partitions that have started empty. Every primary walks the store's newest keys, and loads its own in bulk.
+//! Fills partitions that have started empty. Every primary walks the keys that were hottest, and then the store's newest,
+//! and loads its own in bulk.
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use larder_engine::pin;
 use larder_proto::control::WarmUp;
 use larder_replication::{LoadTicket, Warming};
 use larder_stores::{Recent, StoreError, pieces::IN_PIECES};
+use larder_tiering::{Heat, Moment};
 use tokio::{
     sync::Notify,
     time::{Instant, sleep},
@@ -13,9 +16,11 @@ use tokio::{
 
 use super::{
     chills::{self, Chill},
+    hot_lists::{self, HotKey},
     items,
     link::{Link, READ_TIMEOUT, Use},
 };
+use crate::clock;
 
 /// How many keys one listing gives, and one load asks for.
 const PAGE: usize = 4000;
@@ -31,6 +36,11 @@ const FULL_FOR: Duration = Duration::from_secs(60);
 const MOST_FAILURES: u32 = 3;
 /// A member rests after a listing for as long as that took, times the number of members, but at most this many.
 const MOST_RESTS: u32 = 8;
+
+/// The hottest sixteenth of every list comes first, then the rest of the hottest quarter, and then all others.
+const BANDS: [std::ops::Range<usize>; 3] = [0..1, 1..4, 4..16];
+/// How many lists one call loads.
+const LISTS: usize = 8;
 
 /// Loads that have begun. Requests wait behind them, so dropping this ends those that are left.
 struct Begun<'a> {
@@ -107,7 +117,7 @@ impl Warmer {
         for ((ticket, _), item) in begun.loads.iter().zip(found) {
             // To read a value in pieces would hold up the requests for all the other keys.
             loaded.push(match item.filter(|item| !item.head.kind.ends_with(IN_PIECES)) {
-                Some(item) => items::load(link, ticket, item).await.ok().map(|it| (it.content, None)),
+                Some(item) => items::load(link, ticket, item).await.ok().map(|it| it.fetched),
                 None => None,
             });
         }
@@ -145,25 +155,93 @@ impl Warmer {
         Ok(())
     }
 
+    /// Loads those of the keys that belong to this member's cold partitions.
+    async fn load_own(&self, keys: impl Iterator<Item = (Bytes, usize)>) -> Result<(), Halt> {
+        let (map, cold) = (self.link.driver.map(), self.chill(|chill| chill.led.clone()));
+        let cache = map.cache(self.link.cache).ok_or(Halt::Changed)?;
+        let limit = self.link.driver.memory.max_value();
+        let is_own = |(key, size): &(Bytes, usize)| *size <= limit && cold.contains(&cache.route(key).partition);
+        let each = Duration::from_secs(self.members().into()) / self.settings.map_or(1, |it| it.rate.max(1));
+        self.load_page(keys.filter(is_own).collect(), each).await
+    }
+
+    fn members(&self) -> u32 {
+        self.link.driver.map().members.iter().filter(|it| it.stores() && it.is_live()).count().max(1) as u32
+    }
+
+    /// Gives items the heat that they had, so that what is loaded after them does not push them out.
+    fn restore_heat(&self, keys: &[HotKey]) {
+        let (driver, map) = (&self.link.driver, self.link.driver.map());
+        let Some((cache, offload)) =
+            map.cache(self.link.cache).and_then(|it| Some((it, it.settings.offload.as_ref()?)))
+        else {
+            return;
+        };
+        let now = Moment::at(clock::unix_millis(), offload.half_life);
+        driver.turn(|state| {
+            let guard = pin();
+            for HotKey { key, warm_until, .. } in keys {
+                let route = cache.route(key);
+                let Some(items) = state.member.led_items(cache.shard(route.partition)) else { continue };
+                let earlier = Heat::new(Moment::at(*warm_until, offload.half_life));
+                let item = items.table.get(route.hash, key, &guard);
+                if let Some(item) = item.filter(|item| Heat(item.heat()).crf(now) < earlier.crf(now)) {
+                    item.set_heat(earlier.0);
+                }
+            }
+        });
+    }
+
+    /// A key's partition differs from cache to cache, so every member reads all the lists.
+    async fn walk_hot_lists(&self) -> Result<(), Halt> {
+        let link = &*self.link;
+        let Some(store) = link.hot_lists() else { return Ok(()) };
+        let mut names = Vec::new();
+        let mut from = Some(0);
+        while let Some(position) = from {
+            let page =
+                link.call(Use::Warm, READ_TIMEOUT, |_| store.list(position, PAGE)).await.map_err(Halt::Failed)?;
+            names.extend(page.keys.into_iter().map(|(name, _)| name));
+            from = page.next;
+        }
+        for band in BANDS {
+            let mut keys = Vec::new();
+            let mut groups = names.chunks(LISTS).peekable();
+            while let Some(group) = groups.next() {
+                let lists = link.call(Use::Warm, READ_TIMEOUT, |_| store.load_all(group, 0)).await;
+                for mut list in lists.map_err(Halt::Failed)?.iter().flatten().map(hot_lists::decode) {
+                    let [start, end] = [band.start, band.end].map(|sixteenths| (list.len() * sixteenths).div_ceil(16));
+                    keys.extend(list.drain(start..end));
+                }
+                if keys.len() >= PAGE || groups.peek().is_none() {
+                    self.load_own(keys.iter().map(|hot| (hot.key.clone(), hot.length as usize))).await?;
+                    // An item is in its table once the other copies have it.
+                    sleep(LOOK_AGAIN).await;
+                    self.restore_heat(&std::mem::take(&mut keys));
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// Goes on from `cursor` to the end of the store.
     async fn walk(&self, cursor: &mut Option<Bytes>, failures: &mut u32) -> Result<(), Halt> {
-        let (link, limit) = (&*self.link, self.link.driver.memory.max_value());
+        let link = &*self.link;
+        if cursor.is_none() {
+            self.wait_for_room().await?;
+            self.walk_hot_lists().await?;
+        }
         loop {
             self.wait_for_room().await?;
-            let (map, cold) = (link.driver.map(), self.chill(|chill| chill.led.clone()));
-            let cache = map.cache(link.cache).ok_or(Halt::Changed)?;
             let began = Instant::now();
             let recent = link.call(Use::Warm, READ_TIMEOUT, |store| store.recent(cursor.as_deref(), PAGE)).await;
             let (Recent { keys, next }, took) = (recent.map_err(Halt::Failed)?, began.elapsed());
-            let members = map.members.iter().filter(|it| it.stores() && it.is_live()).count().max(1) as u32;
-            let is_own = |(key, size): &(Bytes, usize)| *size <= limit && cold.contains(&cache.route(key).partition);
-            let each = Duration::from_secs(members.into()) / self.settings.map_or(1, |it| it.rate.max(1));
-            self.load_page(keys.into_iter().filter(is_own).collect(), each).await?;
+            self.load_own(keys.into_iter()).await?;
             (*cursor, *failures) = (next, 0);
             if cursor.is_none() {
                 return Ok(());
             }
-            sleep((took * members.min(MOST_RESTS)).saturating_sub(began.elapsed())).await;
+            sleep((took * self.members().min(MOST_RESTS)).saturating_sub(began.elapsed())).await;
         }
     }
 

@@ -1,24 +1,27 @@
 //! Walks all of a cache's keys by a cursor, with nothing kept between calls, so that it may be resumed at any
 //! member and through any failover or move. A cursor begins and ends at 0.
 //!
-//! A cache that owns its store is flushed and then listed there, and its cursor is a position in the store. That of
+//! A cache that owns its store is listed there, and its cursor is a position in the store. That of
 //! any other is a partition's number above a position in the partition's hash order. Where a class keeps some items out
 //! of the store, those are walked first, and the cursor's highest bit says which walk the rest of it is a place in.
 
+mod clear;
 pub mod items;
+mod stored;
 
 use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use larder_placement::{
-    BUILT_IN_DATABASES, BuiltIn, Cache, CacheId, ClusterMap, Database, Keyspace, POSITION_BITS, PartitionId, Route,
-    RuntimeRegion, Shard, StoreWrites,
+    BUILT_IN_DATABASES, Cache, CacheId, ClusterMap, Database, Keyspace, POSITION_BITS, PartitionId, Route, Shard,
+    StoreWrites,
 };
-use larder_replication::{Command, Failure, Filter, Listed, MAX_PAGE, Operation, Reply, Scan, Seq, position_of};
-use larder_stores::{Wanted, position};
+use larder_replication::{Command, Failure, Filter, Listed, MAX_PAGE, Operation, Reply, Scan, position_of};
+use larder_stores::position;
 use larder_values::Token;
 
-use crate::{clock, driver::Driver, stores};
+pub use self::clear::clear;
+use crate::driver::Driver;
 
 /// The most partitions that are asked at once. The number grows while they have too little to fill the page.
 const WIDEST: usize = 32;
@@ -132,16 +135,20 @@ pub async fn count(driver: &Arc<Driver>, Database { cache: id, keyspace }: Datab
             Keyspace::BuiltIn(database) => Ok(count_built_in(driver, cache).await?[database.index()]),
         };
     }
-    if is_in_both(cache) {
-        return between_moves(driver, id, || count_listed(driver, id, keyspace)).await;
-    }
-    count_listed(driver, id, keyspace).await
+    count_matches(driver, cache, &Filter::of_keyspace(keyspace)).await
 }
 
-async fn count_listed(driver: &Arc<Driver>, id: CacheId, keyspace: Keyspace) -> Result<u64, Failure> {
+pub async fn count_matches(driver: &Arc<Driver>, cache: &Cache, filter: &Filter) -> Result<u64, Failure> {
+    if cache.settings.owns_store() && !is_in_both(cache) {
+        return count_listed(driver, cache.id, filter).await;
+    }
+    between_moves(driver, cache.id, || count_listed(driver, cache.id, filter)).await
+}
+
+async fn count_listed(driver: &Arc<Driver>, id: CacheId, filter: &Filter) -> Result<u64, Failure> {
     let (mut count, mut cursor) = (0, 0);
     loop {
-        let (keys, next) = page(driver, id, cursor, LONG_PAGE, &Filter::of_keyspace(keyspace)).await?;
+        let (keys, next) = page(driver, id, cursor, LONG_PAGE, filter).await?;
         (count, cursor) = (count + keys.len() as u64, next);
         if next == 0 {
             return Ok(count);
@@ -162,7 +169,7 @@ pub async fn page(
     match cache.settings.store {
         Some(StoreWrites::Unknown) => Err(Failure::NoPolicy),
         _ if is_in_both(cache) => of_both(driver, cache, cursor, count, filter).await,
-        _ if cache.settings.owns_store() => of_store(driver, cache, cursor, count, filter).await,
+        _ if cache.settings.owns_store() => stored::page(driver, cache, cursor, count, filter).await,
         _ => of_memory(driver, cache, cursor, count, filter).await,
     }
 }
@@ -191,44 +198,12 @@ async fn of_both(
     filter: &Filter,
 ) -> Result<Page, Failure> {
     if cursor & IN_STORE != 0 {
-        let (keys, next) = of_store(driver, cache, cursor << 1, count, filter).await?;
+        let (keys, next) = stored::page(driver, cache, cursor << 1, count, filter).await?;
         return Ok((keys, if next == 0 { 0 } else { IN_STORE | next.div_ceil(2).min(IN_STORE - 1) }));
     }
     let (mut keys, next) = of_memory(driver, cache, cursor << 1, count, &filter.unstored()).await?;
     keys.retain(|listed| filter.takes_key(cache, &listed.key));
     Ok((keys, if next == 0 { IN_STORE } else { (next >> 1).max(1) }))
-}
-
-fn narrowed(cache: &Cache, filter: &Filter) -> Wanted {
-    let within = cache.groups().filter(|&group| filter.region().is_some_and(|it| cache.is_within(group, it)));
-    let prefixes = within.filter_map(|group| Some(cache.lineage(group).next()?.prefix.clone()));
-    let prefixes = prefixes.chain(filter.runtime_region().map(RuntimeRegion::prefix));
-    let prefixes = prefixes.chain(filter.built_in().unwrap_or_default().iter().map(BuiltIn::prefix)).collect();
-    Wanted { tags: filter.tags.clone(), all_tags: filter.all_tags, prefixes }
-}
-
-async fn of_store(
-    driver: &Arc<Driver>,
-    cache: &Cache,
-    cursor: u64,
-    count: usize,
-    filter: &Filter,
-) -> Result<Page, Failure> {
-    // Items that are read back may leave a hierarchical store, until a flush holds them there.
-    if cursor == 0 || cache.settings.hierarchical {
-        drain(driver, cache.id, filter).await?;
-    }
-    let page = driver.stores.list(cache.id, &narrowed(cache, filter), cursor, count).await.map_err(Failure::Store)?;
-    let now = clock::unix_millis();
-    let wanted = page.keys.into_iter().filter(|(key, head)| {
-        head.expires_at.is_none_or(|at| at > now)
-            && filter.takes_key(cache, key)
-            && !cache.skips_store(key)
-            && filter.takes_tag_list(&head.tags)
-    });
-    let listed =
-        wanted.map(|(key, head)| Listed { key, kind: stores::kind(&head).unwrap_or_default(), version: Seq(0) });
-    Ok((listed.collect(), page.next.unwrap_or(0)))
 }
 
 async fn of_memory(
@@ -290,36 +265,4 @@ pub async fn any(driver: &Arc<Driver>, cache: &Cache, keyspace: Keyspace) -> Res
         (cursor, laps) = (next, laps - u8::from(next == 0));
     }
     Ok(None)
-}
-
-/// Removes what the filter finds, from a store that the cache owns too, and returns how many items that was. One
-/// that is written meanwhile may stay.
-pub async fn clear(driver: &Arc<Driver>, cache: CacheId, filter: &Filter) -> Result<u64, Failure> {
-    // What a mapped table is owed would stay in memory.
-    drain(driver, cache, filter).await?;
-    let mut removed = remove_all(driver, cache, filter, |from| page(driver, cache, from, LONG_PAGE, filter)).await?;
-    // Memory may have items of a class that is gone, which were never stored.
-    if let Some(found) = driver.map().cache(cache).filter(|it| it.settings.owns_store() && filter.is_everything()) {
-        removed += remove_all(driver, cache, filter, |from| of_memory(driver, found, from, LONG_PAGE, filter)).await?;
-    }
-    drain(driver, cache, filter).await.map(|_| removed)
-}
-
-async fn remove_all<F: Future<Output = Result<Page, Failure>>>(
-    driver: &Arc<Driver>,
-    cache: CacheId,
-    filter: &Filter,
-    page: impl Fn(u64) -> F,
-) -> Result<u64, Failure> {
-    let (mut cursor, mut removed) = (0, 0);
-    loop {
-        let (keys, next) = page(cursor).await?;
-        let clear = |Listed { key, .. }| (cache, Operation { key, command: Command::Clear(Box::new(filter.clone())) });
-        let replies = driver.run_all(keys.into_iter().map(clear).collect()).await?;
-        removed += replies.into_iter().filter(|reply| *reply == Reply::Flag(true)).count() as u64;
-        if next == 0 {
-            return Ok(removed);
-        }
-        cursor = next;
-    }
 }

@@ -11,7 +11,7 @@ pub struct Moment(u32);
 
 impl Moment {
     pub fn at(millis: u64, half_life: Duration) -> Self {
-        Self((millis * STEPS as u64 / (half_life.as_millis() as u64).max(1)) as u32)
+        Self((millis.saturating_mul(STEPS as u64) / (half_life.as_millis() as u64).max(1)) as u32)
     }
 }
 
@@ -28,6 +28,14 @@ impl Heat {
 
     pub fn crf(self, now: Moment) -> f64 {
         (f64::from(self.0.wrapping_sub(now.0) as i32) / STEPS).min(32.0).exp2()
+    }
+
+    /// The same moment in Unix milliseconds, which another cluster can read. It is the same whatever `now` is.
+    pub fn to_millis(self, now: u64, half_life: Duration) -> u64 {
+        let half_life = (half_life.as_millis() as u64).max(1);
+        let steps = now * STEPS as u64 / half_life;
+        let ahead = self.0.wrapping_sub(steps as u32) as i32;
+        steps.saturating_add_signed(ahead.into()).saturating_mul(half_life).div_ceil(STEPS as u64)
     }
 
     #[must_use]

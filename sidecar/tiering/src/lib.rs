@@ -13,6 +13,12 @@ pub use space::{Extent, Space};
 pub use tracker::{Fields, Tracker};
 pub use window::{Discriminant, Window};
 
+/// Every store lists its keys in this order: the first eight bytes of their SHA-256.
+pub fn position(key: &[u8]) -> u64 {
+    let digest = ring::digest::digest(&ring::digest::SHA256, key);
+    digest.as_ref().first_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes))
+}
+
 /// Orders the commits of one key, across failovers too: the epoch of the sender's map, then a count of its own.
 ///
 /// In one epoch a key has one primary, and a member that has a later map no longer commits what it has lost.

@@ -18,6 +18,10 @@ impl Fields {
 
     /// A row that has been deleted and is made anew.
     pub const RENEWED: Self = Self(1 << 63);
+    /// Nothing is due, but no store has the item as it is. A renewal always has some column too.
+    pub const UNSAVED: Self = Self(1 << 63);
+    /// A row's own TTL. In a mapping of 63 columns this is the last of them too, which is then written again.
+    pub const DEADLINE: Self = Self(1 << 62);
 
     /// The first `count` columns, of at most 63.
     pub fn first(count: usize) -> Self {
@@ -25,7 +29,7 @@ impl Fields {
     }
 
     pub fn is_renewal(self) -> bool {
-        self.has(63) && self != Self::WHOLE
+        self.has(63) && self != Self::WHOLE && self.any()
     }
 
     /// `column` is below 63.
@@ -38,7 +42,12 @@ impl Fields {
     }
 
     pub fn any(self) -> bool {
-        self != Self::NONE
+        self != Self::NONE && self != Self::UNSAVED
+    }
+
+    /// What the store is owed, which is nothing of an item that is only unsaved.
+    pub fn owed(self) -> Self {
+        if self.any() { self } else { Self::NONE }
     }
 }
 
@@ -105,6 +114,15 @@ impl Tracker {
 
     pub fn fields(&self, key: &[u8]) -> Fields {
         self.keys.get(key).map_or(Fields::NONE, |tracking| tracking.fields)
+    }
+
+    pub fn dirty_keys(&self) -> impl Iterator<Item = &[u8]> {
+        self.keys.keys().map(|key| &**key)
+    }
+
+    /// Whether the key is in a commit that has not been answered.
+    pub fn is_sent(&self, key: &[u8]) -> bool {
+        self.keys.get(key).is_some_and(|tracking| tracking.outstanding)
     }
 
     pub fn is_due(&self, key: &[u8]) -> bool {

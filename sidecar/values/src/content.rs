@@ -1,7 +1,7 @@
 //! An item as it travels and is stored.
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
 
 use crate::Tags;
 
@@ -50,7 +50,7 @@ impl Kind {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Content {
     pub kind: Kind,
     /// In one of the flat forms of [`crate::Held::Flat`].
@@ -59,6 +59,26 @@ pub struct Content {
     /// Both in Unix milliseconds.
     pub expires_at: Option<u64>,
     pub created_at: u64,
+    /// A client has given the TTL, and not the cache or a region. It is set only from peer protocol 3 on.
+    pub has_own_ttl: bool,
+}
+
+/// Between peers, this bit of the kind's byte is `has_own_ttl`.
+const OWN_TTL: u8 = 0x40;
+
+impl Serialize for Content {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let kind = self.kind as u8 | if self.has_own_ttl { OWN_TTL } else { 0 };
+        (kind, &self.value, &self.tags, self.expires_at, self.created_at).serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Content {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let (byte, value, tags, expires_at, created_at): (u8, _, _, _, _) = Deserialize::deserialize(deserializer)?;
+        let kind = Kind::numbered(byte & !OWN_TTL).ok_or_else(|| D::Error::custom("unknown kind"))?;
+        Ok(Self { kind, value, tags, expires_at, created_at, has_own_ttl: byte & OWN_TTL != 0 })
+    }
 }
 
 impl Content {

@@ -44,6 +44,8 @@ pub enum Reply {
     Heeded,
     /// To a flush of a partition whose store has ever refused an acknowledged change.
     Refused(Box<Refusal>),
+    /// Whether the item in memory has a filter's tags. `None` if memory knows nothing of the key.
+    Compared(Option<bool>),
 }
 
 /// An array or a map is followed by the tokens of its elements. A map's number is that of its pairs.

@@ -234,7 +234,9 @@ spec:
                 - Async
                 type: string
               tierPolicy:
-                description: The name of the TierPolicy that gives this cache a store. Immutable.
+                description: |-
+                  The name of the TierPolicy that gives this cache a store. It can be added, and what is in memory is then stored,
+                  but not changed or taken away.
                 maxLength: 253
                 minLength: 1
                 nullable: true
@@ -262,7 +264,7 @@ spec:
               rule: "!has(self.maxStaleness) || (self.replication == 'Async' && self.readFrom == 'Nearest' && self.mode != 'Local' && !has(self.nearCache))"
             - fieldPath: .tierPolicy
               message: "cannot be changed: what is cached would not match the new store"
-              rule: "has(self.tierPolicy) ? has(oldSelf.tierPolicy) && self.tierPolicy == oldSelf.tierPolicy : !has(oldSelf.tierPolicy)"
+              rule: "!has(oldSelf.tierPolicy) || (has(self.tierPolicy) && self.tierPolicy == oldSelf.tierPolicy)"
           status:
             description: What the operator sees.
             nullable: true

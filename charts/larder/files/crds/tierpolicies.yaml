@@ -215,7 +215,9 @@ spec:
                   message: must be at least 1s
                   rule: duration(self.halfLife) >= duration('1s')
               tiers:
-                description: The nearest first. Where each lies cannot be changed.
+                description: >-
+                  The nearest first. A disk can be added in front, and a store at the end. Where
+                  each lies cannot be changed.
                 items:
                   properties:
                     disk:
@@ -276,9 +278,7 @@ spec:
                       nullable: true
                       properties:
                         after:
-                          description: >-
-                            A row moves when it has not been written, or brought back by a read, for this
-                            long.
+                          description: A row moves when it has not been written or read for this long.
                           maxLength: 32
                           nullable: true
                           type: string
@@ -490,7 +490,7 @@ spec:
                 - message: only the first tier can be a disk
                   rule: "self.filter(tier, has(tier.disk)).size() == (has(self[0].disk) ? 1 : 0)"
                 - message: "cannot be changed: what is cached would not match the new store"
-                  rule: "self.size() == oldSelf.size() && [0, 1, 2, 3].all(i, i >= self.size() || (has(self[i].disk) && has(oldSelf[i].disk)) || (has(self[i].http) && has(oldSelf[i].http)) || (has(self[i].objectStore) && has(oldSelf[i].objectStore) && self[i].objectStore.url == oldSelf[i].objectStore.url && (!has(self[i].objectStore.account) || !has(oldSelf[i].objectStore.account) || self[i].objectStore.account == oldSelf[i].objectStore.account)) || (has(self[i].postgres) && has(oldSelf[i].postgres) && self[i].postgres.table == oldSelf[i].postgres.table && (has(self[i].postgres.schema) ? self[i].postgres.schema : '') == (has(oldSelf[i].postgres.schema) ? oldSelf[i].postgres.schema : '') && (has(self[i].postgres.mapping) ? has(oldSelf[i].postgres.mapping) && self[i].postgres.mapping == oldSelf[i].postgres.mapping : !has(oldSelf[i].postgres.mapping))))"
+                  rule: "[has(self[0].disk) && !has(oldSelf[0].disk) ? 1 : 0].all(n, self.size() >= oldSelf.size() + n && [0, 1, 2, 3].all(i, i >= oldSelf.size() || [self[i + n]].all(t, (has(t.disk) && has(oldSelf[i].disk)) || (has(t.http) && has(oldSelf[i].http)) || (has(t.objectStore) && has(oldSelf[i].objectStore) && t.objectStore.url == oldSelf[i].objectStore.url && (!has(t.objectStore.account) || !has(oldSelf[i].objectStore.account) || t.objectStore.account == oldSelf[i].objectStore.account)) || (has(t.postgres) && has(oldSelf[i].postgres) && t.postgres.table == oldSelf[i].postgres.table && (has(t.postgres.schema) ? t.postgres.schema : '') == (has(oldSelf[i].postgres.schema) ? oldSelf[i].postgres.schema : '') && (has(t.postgres.mapping) ? has(oldSelf[i].postgres.mapping) && t.postgres.mapping == oldSelf[i].postgres.mapping : !has(oldSelf[i].postgres.mapping))))))"
                 - message: "moveDown cannot be taken away: as a mirror, the bucket would bring deleted items back"
                   rule: "!oldSelf.exists(tier, has(tier.moveDown)) || self.exists(tier, has(tier.moveDown))"
               warmUp:
@@ -622,6 +622,11 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              itemsUnsaved:
+                description: Items that were in memory before the store was added, and are yet to be stored.
+                format: int64
+                nullable: true
+                type: integer
               itemsWarmed:
                 description: Items that the members which are running have loaded for that.
                 format: int64

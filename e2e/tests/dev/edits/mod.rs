@@ -21,5 +21,5 @@ fn edit_and_settle(dev: &Dev, resources: &str) {
 
 /// How many values the table of [`Postgres::policy`] has.
 fn stored(postgres: &Postgres) -> usize {
-    postgres.try_sql("SELECT count(value) FROM items").map_or(0, |count| count.parse().unwrap())
+    postgres.try_sql("SELECT count(value) FROM items WHERE cache = 'catalog'").map_or(0, |count| count.parse().unwrap())
 }

@@ -73,7 +73,7 @@ fn what_is_never_stored_is_listed_and_cleared_and_brings_no_older_value_back() {
     fill();
     flush(&dev);
     assert_eq!(
-        (done(&dev, "load"), &*stored(&postgres), &*postgres.sql("SELECT count(*) FROM items")),
+        (done(&dev, "load"), &*stored(&postgres), &*postgres.sql("SELECT count(*) FROM items WHERE cache = 'catalog'")),
         (0, "key:0", "3")
     );
     let scanned = Vec::from_iter(connection.scan::<String>().unwrap().map(Result::unwrap));
@@ -105,7 +105,7 @@ fn junk_is_evicted_where_other_items_are_offloaded() {
     assert!(total(&dev, "larder_evicted_items") > 1000.0);
     keys::assert_intact(&mut connection, 0..1000);
     flush(&dev);
-    assert_eq!(postgres.sql("SELECT count(*) FROM items"), "1000");
+    assert_eq!(postgres.sql("SELECT count(*) FROM items WHERE cache = 'catalog'"), "1000");
     let left = |name: &&str| name.starts_with("junk:");
     let listed = dev.members()[0].say("KEYS *");
     assert!(

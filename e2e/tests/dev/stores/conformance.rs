@@ -85,12 +85,18 @@ pub async fn conforms(open: Open<'_>) {
     assert_eq!((store.load(b"", 1).await.unwrap(), keys(&*store, 10).await), (None, Vec::new()));
 
     let tags = ["NULL", "a/\"b\\, {c}'"].map(String::from).into();
-    let head = Head { kind: "set".into(), tags, expires_at: Some(4_000_000_000_123), created_at: 1_800_000_000_001 };
+    let head = Head {
+        kind: "set".into(),
+        tags,
+        expires_at: Some(4_000_000_000_123),
+        created_at: 1_800_000_000_001,
+        version: Some(77),
+    };
     let rich = Stored { head: head.clone(), value: vec![7; 1 << 20].into() };
     let far = Stored { head: Head { expires_at: Some(i64::MAX as u64), ..head.clone() }, value: Bytes::new() };
     store.commit(stamp(1), &[change("rich", Some(rich.clone())), change("far", Some(far))]).await.unwrap();
     assert_eq!(store.load(b"rich", 1).await.unwrap(), Some(rich));
-    assert!(store.list(0, 10).await.unwrap().keys.contains(&("rich".into(), head)));
+    assert!(store.list(0, 10).await.unwrap().keys.contains(&("rich".into(), Head { version: None, ..head })));
 
     for (version, round) in (2..).zip([0..700, 300..1000]) {
         store

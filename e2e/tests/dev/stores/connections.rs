@@ -42,7 +42,7 @@ fn behind_pgbouncer_every_row_comes_from_its_own_table_and_nothing_is_left_in_a_
         }
     });
     let changed = "SELECT count(*) FROM (SELECT name::text FROM kettles UNION ALL SELECT name::text FROM pots) AS t WHERE name = 'changed'";
-    assert_eq!([postgres.sql(changed), postgres.sql("SELECT count(*) FROM own")], ["80", "40"]);
+    assert_eq!([postgres.sql(changed), postgres.sql("SELECT count(value) FROM own")], ["80", "40"]);
     for _ in 0..6 {
         let left = "SELECT current_setting('lock_timeout'), current_setting('statement_timeout'), count(*) FROM pg_prepared_statements";
         let said = larder_e2e::run(std::process::Command::new("psql").args(["-XAtq", "-c", left, &pooler.url()]));

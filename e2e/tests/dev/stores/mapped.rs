@@ -71,7 +71,7 @@ fn only_changed_fields_are_written_and_only_a_delete_removes_a_row() {
     assert_eq!(cli(&["HGET", "1", "price"]), "5.00");
 
     assert_eq!([cli(&["HDEL", "3", "price"]), cli(&["DEL", "2"])], ["1", "1"]);
-    assert_eq!([cli(&["EXPIRE", "1", "-1"]), cli(&["FLUSHDB"])], ["1", "OK"]);
+    assert_eq!(cli(&["FLUSHDB"]), "OK");
     assert_eq!(total(&dev, "larder_dirty_items"), 0.0);
     assert_eq!([row(1), row(2), row(3)], ["urn|5.00||\\x5c78|kept", "", "unnamed||||kept"]);
 }

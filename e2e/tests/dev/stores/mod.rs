@@ -2,23 +2,32 @@
 
 mod application;
 mod archives;
+mod blame;
+mod claims;
 mod classes;
 mod conformance;
 mod connections;
+mod costs;
 mod databases;
+mod expiry;
 mod follow;
+mod format;
+mod growing;
+mod heat;
 mod indexes;
 mod mapped;
 mod model;
 mod moving;
 mod neighbours;
 mod offload;
+mod outages;
 mod pacing;
 mod pieces;
 mod policies;
 mod scenarios;
 mod services;
 mod setups;
+mod unsaved;
 mod warm;
 
 use larder_e2e::{
@@ -83,6 +92,12 @@ fn done(dev: &Dev, action: &str) -> usize {
 
 fn flush(dev: &Dev) {
     assert_eq!(dev.members()[0].say("LARDER.FLUSH"), "OK");
+}
+
+/// How many items the table `items` has of the cache `catalog`.
+fn rows(postgres: &Postgres) -> usize {
+    let count = postgres.try_sql("SELECT count(*) FROM items WHERE cache = 'catalog' AND value IS NOT NULL");
+    count.map_or(0, |count| count.parse().unwrap())
 }
 
 /// Applies an edit that changes the map, and waits until every member has that.

@@ -54,6 +54,7 @@ fn the_oldest_move_down_past_a_size_and_a_read_brings_one_back() {
     let (member, before) = (&dev.members()[0], near(&postgres));
     assert_eq!((member.say("DBSIZE"), near(&postgres)), ("1400".into(), before));
     assert_eq!(tagged::clear(member, tagged::any_of(&["a"])), 10);
+    flush(&dev);
     assert_eq!(member.say("EXISTS key:0 key:9"), "0", "the table's deletes hide what the bucket still has");
     keys::assert_intact(&mut member.connect(), 10..1400);
     assert_eq!((near(&postgres), &*member.say("DBSIZE")), (1390, "1390"));

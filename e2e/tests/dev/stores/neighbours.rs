@@ -19,24 +19,31 @@ fn start(postgres: &Postgres, tier: &str, spec: &str) -> Dev {
 #[test]
 fn two_caches_and_two_clusters_on_one_table_lose_no_write_to_each_other() {
     let postgres = shop();
-    let own = on_table(2, "table: own", "write: Through");
-    let resources =
-        on_table(0, ITEMS, "write: Through") + &on_table(1, ITEMS, "write: Through") + &own + &db(&postgres.url());
+    let resources = on_table(0, ITEMS, "write: Through") + &on_table(1, ITEMS, "write: Through") + &db(&postgres.url());
     // The younger has the later epochs, and under `larder dev` its caches even have the same ids.
     let (older, younger) = (Dev::start(&resources, &[]), Dev::start(&resources, &["--members", "3"]));
     for (round, dev) in [&older, &younger, &older].into_iter().enumerate() {
         let mut connections =
-            [0, 1, 2].map(|number| connect(&format!("{}/{number}", dev.members()[number].redis)).unwrap());
+            [0, 1].map(|number| connect(&format!("{}/{number}", dev.members()[number].redis)).unwrap());
         for id in 1..=100 {
             connections[0].hset(id, "name", format!("round {round}")).unwrap();
             connections[1].hset(id, "stock", round).unwrap();
         }
-        send_all(&mut connections[2], (1..=100).map(|id| format!("SET {id} {round}")));
         assert_eq!(
             postgres.sql(&format!("SELECT count(*) FROM items WHERE name = 'round {round}' AND stock = {round}")),
             "100"
         );
+    }
+}
+
+#[test]
+fn rows_of_an_earlier_cluster_whose_clock_was_ahead_are_overwritten() {
+    let postgres = Postgres::start();
+    let dev = Dev::start(&(on_table(0, "table: own", "write: Through") + &db(&postgres.url())), &["--members", "3"]);
+    for round in 0..2 {
+        send_all(&mut dev.members()[0].connect(), (1..=100).map(|id| format!("SET {id} {round}")));
         assert_eq!(postgres.sql(&format!("SELECT count(*) FROM own WHERE value = '{round}'")), "100");
+        postgres.sql("UPDATE own SET epoch = epoch + 1e9");
     }
 }
 

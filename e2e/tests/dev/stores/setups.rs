@@ -65,7 +65,7 @@ fn status_has_the_sql_that_mends_a_set_up_and_writes_are_refused_until_it_has_be
     wait_until("the warnings to go", || dev.warnings().is_empty());
     let writes = ["HSET 1 name new", "LARDER.FLUSH", "-n 1 SET k v", "-n 1 LARDER.FLUSH"];
     assert_eq!(writes.map(|write| member.say(write)), ["0", "OK", "OK", "OK"]);
-    assert_eq!(postgres.sql("SELECT name, value = 'v' FROM items, private.own WHERE id = 1"), "new|t");
+    assert_eq!(postgres.sql("SELECT name, value = 'v' FROM items, private.own WHERE id = 1 AND cache = 'c1'"), "new|t");
 }
 
 #[test]

@@ -50,7 +50,7 @@ impl Command {
             Self::Restore(_, Condition::Always, _) | Self::Deserialize { replace: true, .. } => Need::Nothing,
             Self::Place(_) | Self::Deserialize { .. } => Need::Head,
             Self::Clear(filter) if filter.tags.is_empty() || !settings.owns_store() => Need::Nothing,
-            Self::RowChanged => Need::Nothing,
+            Self::RowChanged | Self::Compare(_) => Need::Nothing,
             // It only drops what is cached.
             Self::Delete if settings.store == Some(StoreWrites::Never) => Need::Nothing,
             Self::Exists
@@ -161,6 +161,7 @@ impl Command {
                 put_if(condition, Effect::Put(Draft::whole(((**content).clone(), None), current), *verb))
             }
             (Self::Delete, Some(_)) => (Reply::Flag(true), Effect::Delete(Verb::Delete)),
+            (Self::Delete, None) if setting.may_hide_row => (Reply::Flag(false), Effect::Delete(Verb::None)),
             (Self::DeleteIf(version, verb), Some(item)) if item.version == *version => {
                 (Reply::Flag(true), Effect::Delete(*verb))
             }

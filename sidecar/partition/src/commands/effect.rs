@@ -58,6 +58,10 @@ pub struct Setting<'a> {
     pub limits: &'a Limits,
     pub terms: Terms,
     pub default_ttl: Option<Duration>,
+    /// A client's TTL sets [`Content::has_own_ttl`].
+    pub marks_own_ttl: bool,
+    /// The key may have a row that reads as absent, because all its mapped columns are NULL.
+    pub may_hide_row: bool,
     /// The version that a write would get.
     pub next_version: Seq,
 }
@@ -65,7 +69,16 @@ pub struct Setting<'a> {
 impl<'a> Setting<'a> {
     #[inline]
     pub fn of_read(key: &'a [u8], now: u64, limits: &'a Limits, terms: Terms) -> Self {
-        Self { key, now, limits, terms, default_ttl: None, next_version: Seq::default() }
+        Self {
+            key,
+            now,
+            limits,
+            terms,
+            default_ttl: None,
+            marks_own_ttl: false,
+            may_hide_row: false,
+            next_version: Seq::default(),
+        }
     }
 
     /// Only the reply to a read may come in parts.
@@ -96,6 +109,14 @@ impl<'a> Setting<'a> {
         }
     }
 
+    fn is_own_ttl(self, expiry: Expiry, current: Option<Current>) -> bool {
+        match expiry {
+            Expiry::Keep => current.is_some_and(|item| item.has_own_ttl),
+            Expiry::Default | Expiry::Never => false,
+            Expiry::After(_) | Expiry::At(_) => self.marks_own_ttl,
+        }
+    }
+
     /// An item that takes the place of whatever is there.
     pub(crate) fn content(
         self,
@@ -107,7 +128,7 @@ impl<'a> Setting<'a> {
     ) -> Content {
         let (expires_at, created_at) =
             (self.deadline(expiry, current), current.map_or(self.now, |item| item.created_at));
-        Content { kind, value, tags, expires_at, created_at }
+        Content { kind, value, tags, expires_at, created_at, has_own_ttl: self.is_own_ttl(expiry, current) }
     }
 
     pub(crate) fn replace(
@@ -144,6 +165,10 @@ impl<'a> Setting<'a> {
     pub(crate) fn expire(self, item: Current, expiry: Expiry) -> Effect {
         let expires_at = self.deadline(expiry, Some(item));
         let verb = if expires_at.is_some() { Verb::Expire } else { Verb::Persist };
-        Effect::Put(Draft::of_head(item, |content| content.expires_at = expires_at), verb)
+        let draft = Draft::of_head(item, |content| {
+            content.expires_at = expires_at;
+            content.has_own_ttl = self.is_own_ttl(expiry, Some(item));
+        });
+        Effect::Put(draft, verb)
     }
 }

@@ -14,6 +14,9 @@ pub struct Terms {
     pub turn: Option<WaitId>,
     /// The key is in a region that a client has made, and the operation runs only if that exists.
     pub in_region: bool,
+    /// A read goes straight to the primary. Only the caller's own router looks at this.
+    #[serde(skip)]
+    pub asks_primary: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -30,7 +33,14 @@ pub enum Form {
 pub struct WaitId(pub u64);
 
 impl Terms {
-    pub const NONE: Self = Self { room: u32::MAX, form: Form::Whole, wants_item: false, turn: None, in_region: false };
+    pub const NONE: Self = Self {
+        room: u32::MAX,
+        form: Form::Whole,
+        wants_item: false,
+        turn: None,
+        in_region: false,
+        asks_primary: false,
+    };
 
     #[inline]
     pub fn has_room_for(self, reply: &Reply) -> bool {

@@ -33,6 +33,9 @@ pub(super) enum Deed {
 }
 
 impl Write {
+    pub(crate) const EXPIRY: Self =
+        Self { deed: Deed::Delete, verb: Verb::Expired, columns: Fields::WHOLE, needs_room: false };
+
     pub(crate) fn of(effect: &Effect, current: Option<Current>) -> Option<Self> {
         let (deed, verb) = match effect {
             Effect::None => return None,

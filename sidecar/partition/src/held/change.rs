@@ -56,6 +56,8 @@ pub enum Change {
     Intent(Box<Intent>),
     /// Protocol 3 begins here. Changes nothing, and has this position, so that those before it are never used.
     Skip(Seq),
+    /// The item stays as it is, and the store is now owed it.
+    Owed,
 }
 
 /// A change within a value.
@@ -108,7 +110,7 @@ impl Change {
             Self::Edit(edit) => Some(edit.dirty),
             Self::PutOpen(whole) | Self::MoveOpen(whole) => Some(whole.record.dirty),
             Self::Drop => Some(Fields::NONE),
-            Self::None | Self::Stored(_) | Self::Rejected(_) | Self::Intent(_) | Self::Skip(_) => None,
+            Self::None | Self::Stored(_) | Self::Rejected(_) | Self::Intent(_) | Self::Skip(_) | Self::Owed => None,
         }
     }
 

@@ -11,7 +11,11 @@ use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::eviction::{is_backed, is_kept, is_volatile};
-use crate::{Census, Current, Items, Limits, Tier, Tiers, charge, is_dirty, is_through, item::tombstone};
+use crate::{
+    Census, Current, Items, Limits, Tier, Tiers, Whole, awaits_store, charge, is_dirty, is_through, is_unsaved,
+    is_unstored,
+    item::{standing, tombstone},
+};
 
 /// The memory of the items of one group.
 #[derive(Clone, Copy, Default)]
@@ -84,6 +88,8 @@ pub struct Contents {
     pub expiring: usize,
     pub with_deadlines: usize,
     pub tombstones: usize,
+    /// How many items [await the store](awaits_store).
+    pub awaiting_store: usize,
     /// How many are those of run-time regions.
     pub markers: usize,
     /// An item that `Volatile` spared has been replaced by one that it may take, since this was last taken.
@@ -113,6 +119,7 @@ impl Contents {
             expiring: 0,
             with_deadlines: 0,
             tombstones: 0,
+            awaiting_store: 0,
             markers: 0,
             became_volatile: false,
             built_in: Census::default(),
@@ -136,6 +143,12 @@ impl Contents {
         if is_dirty(item) { self.tracker.fields(item.key()) } else { Fields::NONE }
     }
 
+    /// The item as another copy is to have it. Without a store, that copy knows by itself that the item is unsaved.
+    pub fn whole(&self, cache: &Cache, item: ItemRef) -> Whole {
+        let tells_unsaved = is_unsaved(item) && cache.settings.store.is_some();
+        Whole::of(item, if tells_unsaved { Fields::UNSAVED } else { self.dirt(item) })
+    }
+
     /// The version of the item, if it is written through and the store does not have it yet.
     pub fn awaited_version(&self, cache: &Cache, key: &[u8]) -> Option<Seq> {
         let is_awaited = |item: &ItemRef| is_dirty(*item) && is_through(cache, key, Current::of(*item));
@@ -150,9 +163,11 @@ impl Contents {
         self.usage.clear();
         self.usage.resize(cache.groups().count(), Usage::default());
         self.tiers.reset();
+        self.awaiting_store = 0;
         for item in self.items.table.iter(Cursor::default(), &pin()) {
             *self.usage[cache.group(item.key()).0].of(cache, item) += charge(item);
             self.tiers.count(cache, item, usize::wrapping_add);
+            self.awaiting_store += usize::from(awaits_store(cache, item));
         }
         // A class may have made some of them items that reads wait for.
         if cache.settings.store != Some(StoreWrites::OnOffload) || cache.may_write_through() {
@@ -165,7 +180,7 @@ impl Contents {
         let (table, guard) = (&self.items.table, pin());
         for old in table.iter(Cursor::default(), &guard).filter(|item| !item.meta().has_heat) {
             let Some(content) = Current::of(old) else { continue };
-            let item = content.to_item(cache, old.key(), is_dirty(old));
+            let item = content.to_item(cache, old.key(), standing(old));
             item.inherit(old);
             Items::warm(cache, &item, None, now);
             self.item_bytes += item.as_ref().size() - old.size();
@@ -177,7 +192,11 @@ impl Contents {
     pub fn put(&mut self, at: At, key: &[u8], content: Option<Current>, version: Seq, dirty: Fields) {
         let hash = at.cache.hash(key);
         let item = match content {
-            Some(content) => Some(content.to_item(at.cache, key, dirty.any())),
+            Some(content) => {
+                let has_no_store = || at.cache.settings.store.is_none() || is_unstored(at.cache, key, content);
+                let standing = if dirty == Fields::NONE && has_no_store() { Fields::UNSAVED } else { dirty };
+                Some(content.to_item(at.cache, key, standing))
+            }
             None => dirty.any().then(|| tombstone(key, version)),
         };
         if dirty.any() {
@@ -188,6 +207,27 @@ impl Contents {
             self.tracker.forget(key);
         }
         self.replace(at, hash, key, item);
+    }
+
+    /// Makes every clean item unsaved, as for a further store that has none of them.
+    pub fn mark_all_unsaved(&mut self, at: At) {
+        let items = self.items.clone();
+        for item in items.table.iter(Cursor::default(), &pin()).filter(|&item| standing(item) == Fields::NONE) {
+            if let Some(content) = Current::of(item).filter(|content| !matches!(content.tier, Tier::Store { .. })) {
+                self.put(at, item.key(), Some(content), content.version, Fields::UNSAVED);
+            }
+        }
+    }
+
+    /// Makes a clean item dirty and due. It counts as older than every flush.
+    pub fn mark_owed(&mut self, at: At, key: &[u8]) {
+        let (items, guard) = (self.items.clone(), pin());
+        let item = items.table.get(at.cache.hash(key), key, &guard).filter(|&item| !is_dirty(item));
+        if let Some(content) = item.and_then(Current::of).filter(|content| !matches!(content.tier, Tier::Store { .. }))
+        {
+            self.put(At { position: Seq::default(), ..at }, key, Some(content), content.version, Fields::WHOLE);
+            self.tracker.call(key, at.now);
+        }
     }
 
     /// The store has that version of the key.
@@ -208,7 +248,7 @@ impl Contents {
     /// Moves a value between memory and the disk, which changes nothing that another copy could see.
     pub fn relocate(&mut self, at: At, item: ItemRef, content: Current) {
         let hash = at.cache.hash(item.key());
-        self.replace(at, hash, item.key(), Some(content.to_item(at.cache, item.key(), is_dirty(item))));
+        self.replace(at, hash, item.key(), Some(content.to_item(at.cache, item.key(), standing(item))));
     }
 
     /// The one place where the table changes, so that the index and the counts never disagree with it.
@@ -229,6 +269,7 @@ impl Contents {
                 let new = new.as_ref().map(Item::as_ref);
                 self.became_volatile |= new.is_some_and(|new| is_volatile(cache, new)) && !is_volatile(cache, old);
                 self.tags.remove(old, hash);
+                self.awaiting_store -= usize::from(awaits_store(cache, old));
                 self.tiers.count(cache, old, usize::wrapping_sub);
                 self.item_bytes -= old.size();
                 *usage.of(cache, old) -= charge(old);
@@ -247,6 +288,7 @@ impl Contents {
                 _ => self.items.mark_new(cache, &item, old, now),
             }
             self.tags.add(item.as_ref(), hash);
+            self.awaiting_store += usize::from(awaits_store(cache, item.as_ref()));
             self.tiers.count(cache, item.as_ref(), usize::wrapping_add);
             if item.as_ref().attachment::<Value>().is_some() {
                 self.swollen += item.as_ref().size().saturating_sub(old.map_or(0, ItemRef::size));

@@ -4,19 +4,19 @@ use larder_engine::ItemRef;
 use larder_placement::{Cache, Eviction, Group, RuntimeRegion, StoreWrites};
 use larder_values::Kind;
 
-use crate::{Current, is_unstored};
+use crate::{Current, holds_deadline, is_unsaved, is_unstored};
 
 /// Whether the cache's store has the item whenever the item is clean, so that dropping it then loses nothing.
 #[inline]
 pub fn is_backed(cache: &Cache, item: ItemRef) -> bool {
-    if matches!(cache.settings.store, None | Some(StoreWrites::Unknown)) {
+    if matches!(cache.settings.store, None | Some(StoreWrites::Unknown)) || is_unsaved(item) {
         return false;
     }
     // A tombstone exists only for the store.
     let Some(content) = Current::of(item) else { return true };
     // A cache that only reads a table takes values of any kind, but the table has only rows.
     let could_be_stored = cache.settings.columns.is_empty() || content.kind == Kind::Hash;
-    could_be_stored && !is_unstored(cache, item.key(), content)
+    could_be_stored && !is_unstored(cache, item.key(), content) && !holds_deadline(cache, item.key(), content)
 }
 
 /// Whether the item is never evicted, whatever the policy. A region's marker is not, unless the store has it.

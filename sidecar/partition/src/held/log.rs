@@ -3,15 +3,15 @@
 use std::collections::VecDeque;
 
 use bytes::Bytes;
-use larder_engine::{Cursor, Guard, ItemRef, pin, preload_at, preload_value};
-use larder_placement::{Cache, Epoch, StoreWrites, Time};
+use larder_engine::{Guard, ItemRef, pin, preload_at, preload_value};
+use larder_placement::{Cache, Epoch, Time};
 use larder_tiering::Fields;
 use larder_values::{Editor, Seq, Verb};
 use rustc_hash::FxHashSet;
 
 use super::{contents::At, removals::Removals, skips::Skips, staged::Staged};
 use crate::{
-    Change, Contents, Current, Edit, Entry, Event, History, Tier, Whole, is_dirty, is_through, is_unstored,
+    Change, Contents, Current, Edit, Entry, Event, History, Tier, Whole, is_through, is_unsaved,
     transactions::{Intent, Intents},
 };
 
@@ -141,7 +141,7 @@ impl Log {
             }
             Change::Move(record) => Some(Latest { item: record.as_current(), dirty: record.dirty }),
             Change::PutOpen(whole) | Change::MoveOpen(whole) => {
-                Some(Latest { item: whole.as_current(), dirty: whole.record.dirty })
+                Some(Latest { item: whole.as_current(), dirty: whole.record.dirty.owed() })
             }
             // Only a primary that is current asks, and that has made all its unapplied edits itself.
             Change::Edit(edit) => {
@@ -269,38 +269,9 @@ impl Log {
         self.contents.put(at, &record.key, whole.as_current(), record.version, record.dirty);
     }
 
-    /// An item that an edit takes out of a class with `write: Never` is clean, but in no store. Left so, it would be
-    /// dropped from memory as one that the store has, so every copy makes it dirty. Call [`Contents::recount`] first.
-    pub fn reclassify(&mut self, before: &Cache, cache: &Cache, now: u64) {
-        if !before.has_class(StoreWrites::Never) || !cache.settings.writes_store() {
-            return;
-        }
-        let has_left_class =
-            |key: &[u8], item: Current| is_unstored(before, key, item) && !is_unstored(cache, key, item);
-
-        let at = At { cache, position: self.applied, now };
-        let items = self.contents.items.clone();
-        let guard = pin();
-        for item in items.table.iter(Cursor::default(), &guard).filter(|&item| !is_dirty(item)) {
-            let Some(current) = Current::of(item) else { continue };
-            if !matches!(current.tier, Tier::Store { .. }) && has_left_class(item.key(), current) {
-                self.contents.put(at, item.key(), Some(current), Seq(item.meta().version), Fields::WHOLE);
-            }
-        }
-
-        let applied = self.count_up_to(self.applied);
-        for entry in self.entries.range_mut(applied..) {
-            let item = entry.change.content().map(|content| Current::of_content(content, Seq::default()));
-            if !item.is_some_and(|item| has_left_class(&entry.key, item)) {
-                continue;
-            }
-            match &mut entry.change {
-                Change::Put { dirty, .. } => *dirty = Fields::WHOLE,
-                Change::Edit(edit) => edit.dirty = Fields::WHOLE,
-                Change::PutOpen(whole) => whole.record.dirty = Fields::WHOLE,
-                _ => {}
-            }
-        }
+    /// As [`Contents::mark_all_unsaved`].
+    pub fn handle_further_store(&mut self, cache: &Cache, now: u64) {
+        self.contents.mark_all_unsaved(At { cache, position: self.applied, now });
     }
 
     /// The last entry that it has forgotten.
@@ -336,14 +307,14 @@ impl Log {
 }
 
 fn is_staged(change: &Change) -> bool {
-    !matches!(change, Change::None | Change::Stored(_) | Change::Intent(_) | Change::Skip(_))
+    !matches!(change, Change::None | Change::Stored(_) | Change::Intent(_) | Change::Skip(_) | Change::Owed)
 }
 
 fn is_removal(entry: &Entry) -> bool {
     entry.verb != Verb::None && entry.change.content().is_none()
 }
 
-fn apply_edit(contents: &mut Contents, at: At, key: &[u8], edit: &Edit) {
+fn apply_edit(contents: &mut Contents, at: At, key: &[u8], edit: &Edit, dirty: Fields) {
     let (items, guard) = (contents.items.clone(), pin());
     let replay = || {
         let found = items.table.get(at.cache.hash(key), key, &guard).and_then(Current::of);
@@ -355,7 +326,21 @@ fn apply_edit(contents: &mut Contents, at: At, key: &[u8], edit: &Edit) {
     let replayed = edit.result.is_none().then(replay).flatten();
     if let Some(value) = edit.result.as_ref().or(replayed.as_ref()) {
         let item = Current::of_content(&edit.head, at.position).or_open(Some(value));
-        contents.put(at, key, Some(item), at.position, edit.dirty);
+        contents.put(at, key, Some(item), at.position, dirty);
+    }
+}
+
+/// How the item that the entry leaves stands with the store. A client's write that is not for the store leaves it unsaved.
+fn standing_after(contents: &Contents, cache: &Cache, entry: &Entry) -> Fields {
+    let dirty = entry.change.dirty().unwrap_or_default();
+    if dirty != Fields::NONE || entry.verb == Verb::None || cache.settings.store.is_none() {
+        return dirty;
+    }
+    let keeps_value = matches!(entry.verb, Verb::Expire | Verb::Persist) || cache.settings.is_mapped();
+    if keeps_value && !contents.get(cache, &entry.key, &pin()).is_some_and(is_unsaved) {
+        Fields::NONE
+    } else {
+        Fields::UNSAVED
     }
 }
 
@@ -363,24 +348,26 @@ fn apply_edit(contents: &mut Contents, at: At, key: &[u8], edit: &Edit) {
 fn apply(contents: &mut Contents, history: &mut History, at: At, entry: &Entry) -> bool {
     let (key, change, verb) = (&*entry.key, &entry.change, entry.verb);
     let (version, count) = (at.position, contents.items.table.len());
+    let dirty = standing_after(contents, at.cache, entry);
     match change {
         Change::None | Change::Intent(_) | Change::Skip(_) => {}
-        Change::Put { content, dirty } => {
+        Change::Owed => contents.mark_owed(at, key),
+        Change::Put { content, .. } => {
             contents.put(
                 at,
                 key,
                 content.as_ref().map(|content| Current::of_content(content, version)),
                 version,
-                *dirty,
+                dirty,
             );
         }
         Change::Drop => contents.put(at, key, None, version, Fields::NONE),
         Change::Stored(stored) => contents.mark_stored(at, key, *stored),
         Change::Move(record) => contents.put(at, key, record.as_current(), record.version, record.dirty),
         Change::PutOpen(whole) | Change::MoveOpen(whole) => {
-            contents.put(at, key, whole.as_current(), whole.record.version, whole.record.dirty);
+            contents.put(at, key, whole.as_current(), whole.record.version, dirty);
         }
-        Change::Edit(edit) => apply_edit(contents, at, key, edit),
+        Change::Edit(edit) => apply_edit(contents, at, key, edit, dirty),
         Change::Rejected(reason) => {
             let was_through = is_through(at.cache, key, contents.get(at.cache, key, &pin()).and_then(Current::of));
             contents.put(at, key, None, version, Fields::NONE);

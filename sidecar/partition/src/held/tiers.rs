@@ -3,7 +3,7 @@
 use larder_engine::ItemRef;
 use larder_placement::{Cache, RuleAction, StoreWrites};
 
-use crate::{Current, Tier, charge, is_dirty, is_evictable};
+use crate::{Current, Tier, charge, is_dirty, is_evictable, is_unsaved};
 
 pub fn rule(cache: &Cache, key: &[u8], item: Current) -> Option<RuleAction> {
     let rule = cache.settings.offload.as_ref()?.rules.iter().find(|rule| {
@@ -27,11 +27,41 @@ pub fn is_through(cache: &Cache, key: &[u8], item: Option<Current>) -> bool {
     class.or(cache.settings.store) == Some(StoreWrites::Through)
 }
 
+/// Whether the item's expiry is to delete it from a user's table or application. Only a client's own TTL does that.
+#[inline]
+pub fn expires_in_store(cache: &Cache, key: &[u8], item: Current) -> bool {
+    item.has_own_ttl
+        && cache.settings.has_foreign_store()
+        && cache.settings.store != Some(StoreWrites::Never)
+        && !item.is_unsaved
+        && !cache.skips_store(key)
+}
+
+/// Whether memory may have the only record of when the item expires, since an application need not keep that. Such an
+/// item always leaves a stub, and to evict it is to delete it.
+#[inline]
+pub fn holds_deadline(cache: &Cache, key: &[u8], item: Current) -> bool {
+    cache.settings.external && expires_in_store(cache, key, item)
+}
+
+/// Whether the item is unsaved, and the cache has since come to have a store for it. A user's table is never given such
+/// an item, which would overwrite a row that no client has changed.
+#[inline]
+pub fn awaits_store(cache: &Cache, item: ItemRef) -> bool {
+    is_unsaved(item)
+        && cache.settings.writes_store()
+        && !cache.settings.is_mapped()
+        && Current::of(item).is_some_and(|content| !is_unstored(cache, item.key(), content))
+}
+
 /// A dirty item that is due stays until it is stored, which is soon. For one that is never stored, to leave is to be evicted.
 pub fn can_leave(cache: &Cache, item: ItemRef, rule: Option<RuleAction>) -> bool {
-    let is_kept = |it| is_unstored(cache, item.key(), it) && !is_evictable(cache, cache.group(item.key()), item);
+    let is_never_stored =
+        |content| is_unstored(cache, item.key(), content) || (is_unsaved(item) && cache.settings.store.is_some());
+    let is_kept = |content| is_never_stored(content) && !is_evictable(cache, cache.group(item.key()), item);
     rule != Some(RuleAction::Pin)
         && (!is_dirty(item) || cache.settings.store == Some(StoreWrites::OnOffload))
+        && !awaits_store(cache, item)
         && !Current::of(item).is_some_and(is_kept)
 }
 
@@ -42,6 +72,8 @@ pub struct Tiers {
     pub resident: usize,
     pub spillable: usize,
     pub unwanted: usize,
+    /// The values worth a stub that no store has yet, so that they can go only to the disk.
+    pub stranded: usize,
     /// The memory that stubs take, the values that they stand for, and the part of the disk that those take.
     pub stubs: usize,
     pub offloaded: usize,
@@ -70,7 +102,8 @@ impl Tiers {
         let Some(content) = Current::of(item) else { return };
         let count = |sum: &mut usize, bytes: usize| *sum = by(*sum, bytes);
         if content.tier != Tier::Memory {
-            count(&mut self.stubs, charge(item));
+            let is_for_good = matches!(content.tier, Tier::Store { .. }) && holds_deadline(cache, item.key(), content);
+            count(&mut self.stubs, if is_for_good { 0 } else { charge(item) });
             count(&mut self.offloaded, content.length());
             count(&mut self.on_disk, if let Tier::Disk(extent) = content.tier { extent.size() as usize } else { 0 });
         } else if cache.settings.offload.is_some() {
@@ -79,6 +112,8 @@ impl Tiers {
                 count(&mut self.resident, item.size());
                 count(&mut self.spillable, if is_large { content.length() } else { 0 });
                 count(&mut self.unwanted, if rule == Some(RuleAction::Archive) { item.size() } else { 0 });
+            } else if is_large && rule != Some(RuleAction::Pin) {
+                count(&mut self.stranded, content.length());
             }
         }
     }
@@ -87,6 +122,7 @@ impl Tiers {
         self.resident += other.resident;
         self.spillable += other.spillable;
         self.unwanted += other.unwanted;
+        self.stranded += other.stranded;
         self.stubs += other.stubs;
         self.offloaded += other.offloaded;
         self.on_disk += other.on_disk;

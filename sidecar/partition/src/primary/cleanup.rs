@@ -7,8 +7,11 @@ use larder_placement::{Cache, CacheSettings, Eviction, Group};
 use larder_tiering::Fields;
 use larder_values::Verb;
 
-use super::commits::Commits;
-use crate::{Change, Current, Log, Scope, Site, charge, is_dirty, is_evictable, is_unstored};
+use super::commits::{Commits, offloaded};
+use crate::{
+    Change, Current, Log, Scope, Site, Tier, charge, expires_in_store, holds_deadline, is_dirty, is_evictable,
+    is_unstored,
+};
 
 pub struct Cleanup {
     /// By group.
@@ -48,13 +51,22 @@ pub fn expiry(settings: &CacheSettings, dirty: Fields) -> (Change, Verb) {
     }
 }
 
+/// Whether the item has expired, and that has yet to delete it from a user's store.
+pub fn is_overdue(cache: &Cache, key: &[u8], item: Current, now: u64) -> bool {
+    item.is_expired(now) && expires_in_store(cache, key, item)
+}
+
 fn remove(site: &mut Site, item: ItemRef) {
     let (settings, now) = (&site.scope.cache.settings, site.now.unix_millis);
+    let content = Current::of(item);
     let (change, verb) = match settings.owns_store() {
-        _ if item.is_expired(now) => expiry(settings, site.log.contents.dirt(item)),
-        true if !Current::of(item).is_some_and(|it| is_unstored(site.scope.cache, item.key(), it)) => {
-            (Change::Drop, Verb::None)
+        // The writer deletes it.
+        _ if content.is_some_and(|it| is_overdue(site.scope.cache, item.key(), it, now)) => return,
+        _ if content.is_some_and(|it| holds_deadline(site.scope.cache, item.key(), it)) => {
+            (Change::Put { content: None, dirty: Fields::WHOLE }, Verb::Evicted)
         }
+        _ if item.is_expired(now) => expiry(settings, site.log.contents.dirt(item)),
+        true if !content.is_some_and(|it| is_unstored(site.scope.cache, item.key(), it)) => (Change::Drop, Verb::None),
         _ => (Change::Drop, Verb::Evicted),
     };
     match change {
@@ -116,6 +128,17 @@ impl Cleanup {
         match self.queues[group.0].step(&items.table, &mut site.room.ranker, now, is_pinned, &guard) {
             // The item has lost its TTL or its store, and is queued again if it gets one back.
             Step::Evict(item) if !is_evictable(site.scope.cache, group, item) => 0,
+            // Its value goes first, and its stub gets another turn.
+            Step::Evict(item)
+                if let Some(content) = Current::of(item)
+                    && !matches!(content.tier, Tier::Store { .. })
+                    && holds_deadline(site.scope.cache, item.key(), content)
+                    && !site.is_pinned(item.key()) =>
+            {
+                site.log_change(item.key(), offloaded(site, item.key(), content), Verb::None);
+                self.queues[group.0].push(item, site.scope.cache.hash(item.key()), &site.room.ranker);
+                content.length()
+            }
             Step::Evict(item) | Step::Expired(item) if !site.is_pinned(item.key()) => {
                 if !item.is_expired(now) {
                     site.room.count_eviction(site.scope.cache, item);
@@ -134,17 +157,19 @@ impl Cleanup {
     }
 
     /// Moves the expired among the next `count` items to the immediate queues, and drains those as far as the log
-    /// has room. Returns where to go on, and the keys that have expired fields.
+    /// has room. Returns where to go on, and the keys that are overdue or have expired fields.
     pub fn expire(&mut self, site: &mut Site, from: Cursor, count: &mut usize) -> (Option<Cursor>, Vec<Bytes>) {
-        let mut with_expired_fields = Vec::new();
+        let mut for_writer = Vec::new();
         let (items, guard, now) = (site.log.contents.items.clone(), pin(), site.now.unix_millis);
         let rest = items.table.iter(from, &guard).batch(|item| {
-            if item.is_expired(now) {
+            let content = Current::of(item);
+            let is_overdue = content.is_some_and(|it| is_overdue(site.scope.cache, item.key(), it, now));
+            if item.is_expired(now) && !is_overdue {
                 self.queues[site.scope.cache.group(item.key()).0].push_expired(items.table.hash(item));
-            } else if Current::of(item).is_some_and(|item| item.has_expired_fields(now))
+            } else if (is_overdue || content.is_some_and(|it| it.has_expired_fields(now)))
                 && !site.scope.is_in_transit(item.key())
             {
-                with_expired_fields.push(Bytes::copy_from_slice(item.key()));
+                for_writer.push(Bytes::copy_from_slice(item.key()));
             }
             *count = count.saturating_sub(1);
             *count > 0
@@ -159,6 +184,6 @@ impl Cleanup {
                 }
             }
         }
-        (rest, with_expired_fields)
+        (rest, for_writer)
     }
 }

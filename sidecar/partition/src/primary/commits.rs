@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use larder_engine::{ItemRef, pin};
+use larder_engine::{Cursor, ItemRef, pin};
 use larder_placement::{Epoch, Shard, Time};
 use larder_tiering::Fields;
-use larder_values::{Seq, Value};
+use larder_values::{Seq, Value, Verb};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::rows::Rows;
-use crate::{Change, Current, Entry, Limits, Record, Site, Tier, Whole, is_dirty, is_unstored};
+use crate::{Change, Current, Entry, Record, Site, Tier, Whole, awaits_store, holds_deadline, is_dirty, is_unstored};
 
 /// A flush may begin a page of a scan, which lists the store. Nothing moves out of the store for this long.
 const SCAN_LASTS: Duration = Duration::from_secs(30);
@@ -60,6 +60,8 @@ pub struct Commits {
     /// Keys that have been read back and are to be removed from the store, and until when none is.
     moved_up: FxHashSet<Bytes>,
     scanned_until: Time,
+    /// How far the walk for items that await the store has come.
+    backfilled_to: Cursor,
 }
 
 impl Commits {
@@ -71,7 +73,7 @@ impl Commits {
                 now >= self.scanned_until
             }
             Some(dirty) => dirty.any(),
-            None => matches!(entry.change, Change::Stored(_) | Change::Rejected(_)),
+            None => matches!(entry.change, Change::Stored(_) | Change::Rejected(_) | Change::Owed),
         }
     }
 
@@ -79,10 +81,29 @@ impl Commits {
     pub fn flush(&mut self, site: &mut Site) {
         let contents = &mut site.log.contents;
         contents.tracker.call_all(site.now.unix_millis);
-        // An item that is moving up is about to be dirty, and stays in the store.
-        (contents.flushed_to, self.scanned_until) = (site.log.applied, site.now.time + SCAN_LASTS);
-        self.moved_up.clear();
+        contents.flushed_to = site.log.applied;
+        self.hold_store(site.now.time);
         site.room.commits_due |= contents.tracker.due() > 0;
+    }
+
+    /// Keeps what is in the store there, for a page of a scan.
+    pub fn hold_store(&mut self, now: Time) {
+        self.scanned_until = now + SCAN_LASTS;
+        self.moved_up.clear();
+    }
+
+    /// Looks at up to `steps` more items, and has up to `allowance` of those that await the store made dirty.
+    pub fn backfill(&mut self, site: &mut Site, allowance: &mut usize, steps: &mut usize) {
+        let (items, guard) = (site.log.contents.items.clone(), pin());
+        let rest = items.table.iter(self.backfilled_to, &guard).batch(|item| {
+            if awaits_store(site.scope.cache, item) && !site.scope.is_in_transit(item.key()) {
+                site.log_change(item.key(), Change::Owed, Verb::None);
+                *allowance = allowance.saturating_sub(1);
+            }
+            *steps = steps.saturating_sub(1);
+            *allowance > 0 && *steps > 0 && !site.is_full()
+        });
+        self.backfilled_to = rest.unwrap_or_default();
     }
 
     /// Has a dirty item committed, and then offloaded. `frees` is what that counts for.
@@ -160,7 +181,7 @@ impl Commits {
             Committed::Stored | Committed::Row(_) => {
                 let leaves = self.offloading.remove(key).and(latest).filter(|_| !site.log.is_locked(key));
                 let leaves = leaves.and_then(Current::of).filter(|&item| !is_unstored(site.scope.cache, key, item));
-                Some(leaves.map_or(Change::Stored(*version), |item| offloaded(site.room.limits, key, item)))
+                Some(leaves.map_or(Change::Stored(*version), |item| offloaded(site, key, item)))
             }
             Committed::Rejected(reason) => {
                 self.offloading.remove(key);
@@ -185,8 +206,9 @@ fn hand_out(site: &Site, rows: &mut Rows, item: ItemRef) -> Commit {
 }
 
 /// The change that leaves an item to the store. A stub is worth keeping only for a value that is much larger.
-pub fn offloaded(limits: Limits, key: &[u8], item: Current) -> Change {
-    if item.length() < limits.stub_from || item.next_deadline().is_some() || matches!(item.tier, Tier::Store { .. }) {
+pub fn offloaded(site: &Site, key: &[u8], item: Current) -> Change {
+    let is_small = item.length() < site.room.limits.stub_from || matches!(item.tier, Tier::Store { .. });
+    if (is_small || item.next_deadline().is_some()) && !holds_deadline(site.scope.cache, key, item) {
         Change::Drop
     } else {
         Change::Move(Box::new(Record::stub(key, item)))

@@ -6,11 +6,15 @@ use bytes::Bytes;
 use larder_placement::Time;
 use rustc_hash::FxHashMap;
 
-use crate::STALEST;
+use crate::{STALEST, Site};
 
-/// How long a key that the store does not have is remembered, and how many such keys a partition remembers.
+/// How long a key that the store does not have is remembered, since another program may add it.
 const ABSENCE: Duration = Duration::from_secs(1);
-const MAX_ABSENT: usize = 16;
+/// How much longer that is while the store is failing.
+const OWNED_IN_OUTAGE: Duration = Duration::from_secs(24 * 3600);
+const FOREIGN_IN_OUTAGE: Duration = Duration::from_secs(300);
+/// How many such keys a cache's partitions remember together.
+const MAX_ABSENT: usize = 16_384;
 const HOLD: Duration = Duration::from_secs(3);
 const MAX_HELD: usize = 1 << 17;
 
@@ -22,10 +26,17 @@ pub struct Lesson {
     pub fault: Option<Box<str>>,
 }
 
+struct Kept {
+    lesson: Lesson,
+    until: Time,
+    until_in_outage: Time,
+}
+
 #[derive(Default)]
 pub struct Lessons {
-    /// Until when each holds.
-    lessons: FxHashMap<Bytes, (Lesson, Time)>,
+    lessons: FxHashMap<Bytes, Kept>,
+    /// The cache's count of moves when they were learnt. A key that has been away may have been written.
+    switches: u64,
     /// It holds for the requests that are being started, however long the load took.
     pub at_hand: Option<Lesson>,
     /// A program needs all its keys at once. While one may be waiting, whatever is loaded is kept.
@@ -42,30 +53,46 @@ impl Lessons {
     }
 
     /// `began` is when the load did, if the table is followed.
-    pub fn remember(&mut self, lesson: Lesson, now: Time, began: Option<Time>) {
+    pub fn remember(&mut self, site: &Site, lesson: Lesson, began: Option<Time>) {
+        let (cache, now) = (site.scope.cache, site.now.time);
         let holds = self.holds(now);
-        if holds || (lesson.is_absent && lesson.key.len() <= 256) {
-            if self.lessons.len() >= if holds { MAX_HELD } else { MAX_ABSENT } {
-                self.lessons = FxHashMap::default();
-            }
-            let until = began.map_or(self.holds_until.max(now + ABSENCE), |began| began + STALEST);
-            // The key may be part of a large buffer.
-            let key = Bytes::copy_from_slice(&lesson.key);
-            self.lessons.insert(key.clone(), (Lesson { key, ..lesson }, until));
+        let is_worth_keeping = holds || (lesson.is_absent && lesson.key.len() <= 256);
+        if !is_worth_keeping {
+            return;
         }
+        let most = if holds { MAX_HELD } else { (MAX_ABSENT / cache.partitions.len()).max(16) };
+        if self.switches != cache.moves.switches || self.lessons.len() >= 2 * most {
+            self.lessons = FxHashMap::default();
+            self.switches = cache.moves.switches;
+        } else if self.lessons.len() >= most {
+            let mut times = Vec::from_iter(self.lessons.values().map(|kept| kept.until));
+            let median = *times.select_nth_unstable(most / 2).1;
+            self.lessons.retain(|_, kept| kept.until > median);
+        }
+        let until = began.map_or(self.holds_until.max(now + ABSENCE), |began| began + STALEST);
+        let outage = if cache.settings.owns_store() { OWNED_IN_OUTAGE } else { FOREIGN_IN_OUTAGE };
+        let until_in_outage = if began.is_some() { until } else { until + outage };
+        // The key may be part of a large buffer.
+        let key = Bytes::copy_from_slice(&lesson.key);
+        self.lessons.insert(key.clone(), Kept { lesson: Lesson { key, ..lesson }, until, until_in_outage });
     }
 
-    pub fn lesson(&self, key: &[u8], now: Time) -> Option<&Lesson> {
-        let remembered = || self.lessons.get(key).filter(|(_, until)| now < *until).map(|(lesson, _)| lesson);
+    pub fn lesson(&self, site: &Site, key: &[u8]) -> Option<&Lesson> {
+        let (cache, now) = (site.scope.cache, site.now.time);
+        let holds = |kept: &&Kept| {
+            let lasts = now < kept.until || (now < kept.until_in_outage && site.room.failing.contains(&cache.id));
+            lasts && self.switches == cache.moves.switches
+        };
+        let remembered = || self.lessons.get(key).filter(holds).map(|kept| &kept.lesson);
         self.at_hand.as_ref().filter(|lesson| lesson.key == key).or_else(remembered)
     }
 
-    pub fn fault_of(&self, key: &[u8], now: Time) -> Option<&str> {
-        self.lesson(key, now)?.fault.as_deref()
+    pub fn fault_of(&self, site: &Site, key: &[u8]) -> Option<&str> {
+        self.lesson(site, key)?.fault.as_deref()
     }
 
     pub fn handle_write(&mut self, key: &[u8]) {
-        if !self.lessons.is_empty() && self.lessons.get(key).is_some_and(|(lesson, _)| lesson.is_absent) {
+        if !self.lessons.is_empty() && self.lessons.get(key).is_some_and(|kept| kept.lesson.is_absent) {
             self.lessons.remove(key);
         }
     }

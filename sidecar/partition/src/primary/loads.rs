@@ -2,16 +2,20 @@
 
 use bytes::Bytes;
 use larder_engine::{Guard, pin};
-use larder_placement::{CacheSettings, Replication, RuleAction, StoreWrites, Time};
+use larder_placement::{Cache, Protocol, Replication, RuleAction, StoreWrites, Time};
 use larder_tiering::Fields;
 use larder_values::{Content, Seq, Value, Verb};
 use rustc_hash::FxHashMap;
 
 use super::{
+    cleanup::is_overdue,
     lessons::{Lesson, Lessons},
     rows::{are_alike, merge, put_row},
 };
-use crate::{Change, Current, Need, Now, Record, STALEST, Site, Tier, Whole, held::log::Latest, is_through, rule};
+use crate::{
+    Change, Current, Need, Now, Record, STALEST, Site, Tier, Whole, expires_in_store, held::log::Latest,
+    holds_deadline, is_through, rule,
+};
 
 /// What has to be asked before a request can run.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -33,6 +37,16 @@ pub struct Load {
     /// How many of the requests came so early that its result will do for them in any case.
     early: usize,
     has_changed: bool,
+}
+
+/// An item as its store has it.
+#[derive(Clone, Debug, Default)]
+pub struct Fetched {
+    pub content: Content,
+    /// The value, unless the content has it flat.
+    pub open: Option<Value>,
+    /// The version that it had in memory, if the store keeps that.
+    pub version: Option<Seq>,
 }
 
 /// What a load has found.
@@ -94,7 +108,7 @@ impl Loads {
         let (scope, now, log) = (site.scope, Now { unix_millis, ..site.now }, &*site.log);
         let (settings, latest) = (scope.cache.store_settings(key), log.latest(scope.cache, key, guard));
         let ask_store = || {
-            let is_absent = || self.lessons.lesson(key, now.time).is_some_and(|lesson| lesson.is_absent);
+            let is_absent = || self.lessons.lesson(site, key).is_some_and(|lesson| lesson.is_absent);
             if scope.cache.skips_store(key) || need == Need::Nothing || is_absent() {
                 Ok(latest.unwrap_or_default())
             } else {
@@ -103,13 +117,14 @@ impl Loads {
         };
         let Some(latest) = latest else { return ask_store() };
         let Some(item) = latest.item else { return Ok(latest) };
-        let is_expired = is_gone(settings, latest, now.unix_millis);
+        let is_expired = is_gone(scope.cache, key, latest, now.unix_millis);
         let is_doubted = log.contents.items.trust.doubts(item.created_at, now.time)
             && !scope.cache.is_beyond_store(key)
             && need != Need::Nothing
-            && self.lessons.lesson(key, now.time).is_none()
+            && self.lessons.lesson(site, key).is_none()
             && self.program_from.is_none_or(|from| item.version <= from);
         match item.tier {
+            _ if is_overdue(scope.cache, key, item, now.unix_millis) => Ok(latest),
             // Its unstored changes are to be laid over the row.
             Tier::Disk(_) if is_doubted && latest.dirty.any() => Err(Source::Disk),
             _ if is_doubted => Err(Source::Store),
@@ -153,23 +168,36 @@ impl Loads {
         &mut self,
         site: &mut Site,
         (key, load): (&Bytes, Load),
-        (found, open): (Option<Content>, Option<Value>),
+        mut found: Option<Fetched>,
         fault: Option<&str>,
         is_admitted: bool,
     ) -> Loaded {
         let (trust, now) = (site.log.contents.items.trust.clone(), site.now);
-        let found = found.filter(|item| item.expires_at.is_none_or(|at| at > now.unix_millis));
+        let cache = site.scope.cache;
+        if let Some(Fetched { content, .. }) = &mut found {
+            let may_mark = cache.settings.has_foreign_store() && site.room.protocol >= Protocol::V3;
+            content.has_own_ttl = may_mark && content.expires_at.is_some();
+        }
+        // What has expired in a user's store is taken in, so that it is deleted there.
+        let mut found = found.filter(|fetched| {
+            let item = Current::of_content(&fetched.content, Seq::default());
+            !item.is_expired(now.unix_millis) || expires_in_store(cache, key, item)
+        });
         let serves = if trust.doubts(load.session, now.time) { load.early } else { usize::MAX };
         let is_on_disk = |it: Latest| it.dirty.any() && it.item.is_some_and(|item| item.tier != Tier::Memory);
         if serves == 0 || site.log.latest(site.scope.cache, key, &pin()).is_some_and(is_on_disk) {
             return Loaded { record: None, serves: 0 };
         }
         let (is_absent, follows) = (found.is_none(), trust.follows());
-        let found = found.map(|row| Content { created_at: if follows { load.session } else { row.created_at }, ..row });
-        let record = self.keep(site, key, (found, open), &load, is_admitted);
+        if let Some(row) = found.as_mut().filter(|_| follows) {
+            row.content.created_at = load.session;
+        }
+        let record = self.keep(site, key, found, &load, is_admitted);
         let lesson = || Lesson { key: key.clone(), is_absent, fault: fault.map(Into::into) };
         if (is_absent || follows) && !load.has_changed {
-            self.lessons.remember(lesson(), now.time, follows.then_some(load.began));
+            self.lessons.remember(site, lesson(), follows.then_some(load.began));
+        } else {
+            self.lessons.forget(key);
         }
         self.lessons.at_hand = Some(lesson());
         Loaded { record, serves }
@@ -181,7 +209,7 @@ impl Loads {
         &self,
         site: &mut Site,
         key: &Bytes,
-        (found, open): (Option<Content>, Option<Value>),
+        found: Option<Fetched>,
         &Load { session, is_wanted, .. }: &Load,
         is_admitted: bool,
     ) -> Option<Whole> {
@@ -190,7 +218,7 @@ impl Loads {
         let Latest { item: known, dirty } = site.log.latest(scope.cache, key, &guard).unwrap_or_default();
         // Only a followed table is asked about a row that has unstored changes.
         if dirty.any() && !settings.columns.is_empty() {
-            let row = found.as_ref().map_or(&[][..], |row| &row.value);
+            let row = found.as_ref().map_or(&[][..], |row| &row.content.value);
             let change = known.and_then(|item| {
                 let value = merge(&settings.columns, &item.flat(), dirty, row);
                 (item.created_at != session || !are_alike(&value, &item.flat()))
@@ -204,18 +232,23 @@ impl Loads {
         let is_same = |item: &Current| {
             found
                 .as_ref()
-                .is_some_and(|row| follows && item.tier == Tier::Memory && are_alike(&row.value, &item.flat()))
+                .is_some_and(|row| follows && item.tier == Tier::Memory && are_alike(&row.content.value, &item.flat()))
         };
         let version = known.filter(|item| settings.owns_store() || is_same(item)).map(|item| item.version);
         let is_known = known.is_some();
-        let Some(mut content) = found else {
+        let Some(Fetched { mut content, open, version: stored_version }) = found else {
             if is_known {
                 site.log_change(key, Change::Drop, Verb::None);
             }
             return None;
         };
-        if !settings.owns_store() && content.expires_at.is_none() {
-            let ttl = scope.cache.default_ttl(key);
+        // The log must never come to a version that an item has already.
+        let version = version.or(stored_version.filter(|&stored| settings.owns_store() && stored <= site.log.last()));
+        if let Some(stub) = known.filter(|&item| holds_deadline(scope.cache, key, item)) {
+            content.expires_at = stub.expires_at;
+            content.has_own_ttl = true;
+        } else if !settings.owns_store() && content.expires_at.is_none() {
+            let ttl = scope.cache.default_ttl(key).or(settings.row_ttl);
             content.expires_at = ttl.map(|ttl| site.now.unix_millis.saturating_add(ttl.as_millis() as u64));
         }
         // What can never fit would be evicted at once, and meanwhile keep a new copy from being filled.
@@ -247,7 +280,10 @@ impl Loads {
     }
 }
 
-/// Whether it counts as expired. A change to a foreign store outlives the TTL, since it will do so there.
-pub fn is_gone(settings: &CacheSettings, latest: Latest, now: u64) -> bool {
-    latest.item.is_some_and(|item| item.is_expired(now)) && (!settings.has_foreign_store() || !latest.dirty.any())
+/// Whether it counts as expired. A change to a user's store outlives the cache's own TTL, since it will do so there.
+pub fn is_gone(cache: &Cache, key: &[u8], latest: Latest, now: u64) -> bool {
+    let outlives = |item| {
+        latest.dirty.any() && cache.store_settings(key).has_foreign_store() && !expires_in_store(cache, key, item)
+    };
+    latest.item.is_some_and(|item| item.is_expired(now) && !outlives(item))
 }

@@ -8,7 +8,7 @@ use larder_values::{Failure, Reply};
 
 use super::loads::is_gone;
 use crate::{
-    Command, Current, Missing, Need, Operation, Setting, Site, Source, Terms, Tier, Writer, classic,
+    Command, Current, Missing, Need, Operation, Site, Source, Tier, Writer, classic,
     commands::{effect::Effect, workspace::Verdict},
     fits,
     transactions::{Amendment, Workspace, Write},
@@ -26,7 +26,7 @@ fn find<'a>(
         return Ok(None);
     }
     let latest = writer.loads.look_up_at(site, key, need, workspace.now, guard)?;
-    Ok(latest.item.filter(|_| !is_gone(site.scope.cache.store_settings(key), latest, workspace.now)))
+    Ok(latest.item.filter(|_| !is_gone(site.scope.cache, key, latest, workspace.now)))
 }
 
 /// The item for the coordinator, if it is at hand and no larger than `size`, and only memory could refuse a change.
@@ -70,8 +70,7 @@ pub fn run_locked(
         }
         Ok(Verdict { columns, swelling })
     };
-    let setting = Setting { default_ttl: cache.default_ttl(key), ..Setting::of_read(key, 0, limits, Terms::NONE) };
-    Ok(workspace.run(found, command, setting, vet))
+    Ok(workspace.run(found, command, writer.setting(site, key), vet))
 }
 
 /// Takes in a write that the coordinator has made on its copy.

@@ -106,7 +106,7 @@ pub fn export(
         return Walk::Blocked;
     }
     for (destination, item) in found {
-        batches.entry(destination).or_default().push(Whole::of(item, site.log.contents.dirt(item)));
+        batches.entry(destination).or_default().push(site.log.contents.whole(cache, item));
     }
     rest.filter(|rest| move_position(rest.hash()) < slice.end).into()
 }

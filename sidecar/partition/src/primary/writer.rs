@@ -7,16 +7,18 @@ use larder_tiering::Fields;
 use larder_values::{Content, Failure, Held, Reply, Seq, Verb, hash::DeadlineCommand};
 
 use super::{
-    cleanup::{Cleanup, expiry},
+    cleanup::{Cleanup, expiry, is_overdue},
     commits::Commits,
+    lessons::Lesson,
     loads::{Loads, is_gone},
     rows::{Rows, Step, put_row, take_row},
 };
 use crate::{
-    Change, Command, Commit, Committed, Current, Edit, Entry, Operation, Record, Setting, Site, Source, Terms, Tier,
-    Whole, classic,
+    Change, Command, Commit, Committed, Current, Edit, Entry, Filter, Operation, Record, Setting, Site, Source, Terms,
+    Tier, Whole, classic,
     commands::effect::{Draft, Effect},
     held::log::Latest,
+    holds_deadline,
     transactions::Write,
 };
 
@@ -38,7 +40,7 @@ struct Attempt {
     reply: Reply,
     change: (Change, Verb),
     swelling: usize,
-    /// Expired fields were removed in its place.
+    /// What has expired was removed in its place.
     was_put_off: bool,
 }
 
@@ -74,6 +76,9 @@ impl Writer {
         }
         if matches!(command, Command::RowChanged) {
             return self.doubt_row(site, key).map(|change| (Reply::Heeded, entry(change)));
+        }
+        if let Command::Compare(filter) = command {
+            return Ok((compare(site, key, filter), entry((Change::None, Verb::None))));
         }
         loop {
             let Attempt { reply, change, swelling, was_put_off } = self.attempt(site, key, command, terms, loaded)?;
@@ -111,13 +116,15 @@ impl Writer {
             }
             (found, _) => (found?, true),
         };
-        let expired = is_gone(settings, latest, now);
+        let expired = is_gone(scope.cache, key, latest, now);
+        let is_overdue = latest.item.is_some_and(|item| is_overdue(scope.cache, key, item, now));
         let current = latest.item.filter(|_| !expired);
-        let was_put_off = *command != REAP && current.is_some_and(|item| item.has_expired_fields(now));
-        let (reap, default_ttl) = (REAP, scope.cache.default_ttl(key));
+        let was_put_off = *command != REAP && (is_overdue || current.is_some_and(|item| item.has_expired_fields(now)));
+        let reap = REAP;
         let (command, terms) = if was_put_off { (&reap, Terms::NONE) } else { (command, terms) };
-        let setting = Setting { key, now, limits: &site.room.limits, terms, default_ttl, next_version: position };
+        let setting = Setting { terms, next_version: position, ..self.setting(site, key) };
         let (reply, effect) = command.run(current, setting);
+        let effect = if is_overdue { Effect::Delete(Verb::Expired) } else { effect };
         site.log.contents.items.lend(key, current, &reply, terms, site.now.time);
 
         let swelling = match &effect {
@@ -131,7 +138,7 @@ impl Writer {
             let base = Base { latest, version: current.map(|item| item.version), is_shared, swelling };
             let (change, verb, step) =
                 change(site, key, |content| command.columns(&settings.columns, content), effect, base)?;
-            let is_for_store = change.dirty().is_some_and(Fields::any);
+            let is_for_store = !is_overdue && change.dirty().is_some_and(Fields::any);
             if let Some(reason) = is_for_store.then(|| self.hindrance(site, key)).flatten() {
                 return Err(Failure::Rejected(reason));
             }
@@ -149,8 +156,33 @@ impl Writer {
         Ok(Attempt { reply, change, swelling, was_put_off })
     }
 
+    /// What a command on the key runs in, but for its terms and its version.
+    pub(crate) fn setting<'a>(&self, site: &'a Site, key: &'a [u8]) -> Setting<'a> {
+        let cache = site.scope.cache;
+        let is_deleted = || site.log.latest(cache, key, &pin()).is_some_and(|latest| latest.dirty == Fields::WHOLE);
+        Setting {
+            default_ttl: cache.default_ttl(key),
+            marks_own_ttl: cache.settings.marks_own_ttl(site.room.protocol),
+            may_hide_row: cache.settings.is_mapped()
+                && !cache.skips_store(key)
+                && !is_deleted()
+                && self.hindrance(site, key).is_none(),
+            ..Setting::of_read(key, site.now.unix_millis, &site.room.limits, Terms::NONE)
+        }
+    }
+
     /// Appends one write of a transaction that has committed.
     pub(crate) fn make(&mut self, site: &mut Site, key: &Bytes, write: &Write) {
+        let (cache, guard) = (site.scope.cache, pin());
+        let item = site.log.latest(cache, key, &guard).and_then(|latest| latest.item);
+        // A row that has expired must not lend its other columns to a new one.
+        if item.is_some_and(|item| is_overdue(cache, key, item, site.now.unix_millis)) {
+            self.append_write(site, key, &Write::EXPIRY);
+        }
+        self.append_write(site, key, write);
+    }
+
+    fn append_write(&mut self, site: &mut Site, key: &Bytes, write: &Write) {
         let (guard, position) = (pin(), site.log.last().next());
         let latest = site.log.latest(site.scope.cache, key, &guard).unwrap_or_default();
         let current = latest.item.filter(|item| write.is_edit() && item.tier == Tier::Memory);
@@ -222,7 +254,7 @@ impl Writer {
         }
         let of_store = site.room.unwritable.get(&site.scope.cache.id);
         let of_store = of_store.map(|why| format!("nothing can be stored, since {why}"));
-        of_store.or_else(|| self.loads.lessons.fault_of(key, site.now.time).map(Into::into))
+        of_store.or_else(|| self.loads.lessons.fault_of(site, key).map(Into::into))
     }
 
     /// The key's row has changed in a followed table. This waits for no load, or a slow one would hold the listener up.
@@ -246,6 +278,17 @@ impl Writer {
             self.cleanup.handle_new_item(site.scope.cache, site.log, &mut site.room.ranker, &entry.key);
         }
         site.room.expired += u64::from(entry.verb == Verb::Expired);
+        let (cache, key) = (site.scope.cache, &entry.key);
+        let store_lacks_it = match entry.change {
+            // A table's triggers may keep a row.
+            Change::Stored(_) => cache.settings.columns.is_empty(),
+            Change::Drop => entry.verb == Verb::Expired && cache.settings.owns_store(),
+            _ => false,
+        };
+        if store_lacks_it && !site.log.is_staged(key) && site.log.contents.get(cache, key, &pin()).is_none() {
+            let lesson = Lesson { key: key.clone(), is_absent: true, fault: None };
+            self.loads.lessons.remember(site, lesson, None);
+        }
         self.rows.handle_applied(site.log.applied);
         site.room.commits_due |= self.commits.handle_applied(entry, site.now.time);
     }
@@ -267,6 +310,14 @@ impl Writer {
     }
 }
 
+/// The reply to [`Command::Compare`].
+fn compare(site: &Site, key: &[u8], filter: &Filter) -> Reply {
+    let guard = pin();
+    let matches = |item: Current| !item.is_expired(site.now.unix_millis) && filter.takes_tags(|tag| item.has_tag(tag));
+    let latest = site.log.latest(site.scope.cache, key, &guard);
+    Reply::Compared(latest.map(|latest| latest.item.is_some_and(matches)))
+}
+
 /// What a command's effect comes to, given what the store is owed of the key already, and what it does to a row.
 fn change(
     site: &Site,
@@ -277,15 +328,16 @@ fn change(
 ) -> Result<(Change, Verb, Option<Step>), Failure> {
     let (settings, Latest { item, dirty: owed }) = (site.scope.cache.store_settings(key), base.latest);
     let is_mapped = settings.is_mapped();
+    let is_put = matches!(effect, Effect::Put(..));
     let (mut draft, verb) = match effect {
         Effect::None => return Ok((Change::None, Verb::None, None)),
         _ if settings.store == Some(StoreWrites::Unknown) => return Err(Failure::NoPolicy),
         Effect::Clear if !settings.owns_store() => {
-            return Ok((if owed.any() { Change::None } else { Change::Drop }, Verb::Delete, None));
+            let stays = owed.any() || item.is_some_and(|item| holds_deadline(site.scope.cache, key, item));
+            return Ok((if stays { Change::None } else { Change::Drop }, Verb::Delete, None));
         }
         Effect::Put(draft, verb)
-            if is_mapped
-                || settings.external
+            if ((is_mapped || settings.external) && !draft.content.has_own_ttl)
                 || draft.content.expires_at.is_none_or(|at| at > site.now.unix_millis) =>
         {
             (Some(draft), verb)
@@ -298,7 +350,12 @@ fn change(
         draft.content = content.ok_or(Failure::NotARow)?;
     }
     let content = draft.as_ref().map(|draft| &draft.content);
-    let names = is_mapped.then(|| columns(content)).transpose()?;
+    let old_deadline = item.filter(|item| item.has_own_ttl).and_then(|item| item.expires_at);
+    let names = is_mapped.then(|| columns(content)).transpose()?.map(|names| match content {
+        None if is_put => Fields::WHOLE,
+        Some(new) if new.expires_at.filter(|_| new.has_own_ttl) != old_deadline => names | Fields::DEADLINE,
+        _ => names,
+    });
     let step = names.filter(|names| names.any());
     let step = step.map(|names| Step::new(&settings.columns, names, item.is_some(), content));
     let dirty = match settings.writes_store() {

@@ -193,6 +193,7 @@ impl Member {
             return;
         }
         let before = std::mem::replace(&mut post.map, map.clone());
+        self.copies.shared.room.protocol = map.protocol;
         self.copies.handle_map(post, &before);
         post.asked.clear();
         post.peers.forget(&map, post.now.time);

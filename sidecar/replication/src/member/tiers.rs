@@ -1,9 +1,10 @@
 //! The stores and the disk.
 
-use larder_partition::{Assurance, Commit, Committed, DiskTicket};
-use larder_placement::CacheId;
+use std::sync::Arc;
+
+use larder_partition::{Assurance, Commit, Committed, DiskTicket, Fetched, Items};
+use larder_placement::{CacheId, Shard};
 use larder_tiering::Stamp;
-use larder_values::{Content, Value};
 
 use super::Member;
 use crate::{
@@ -13,18 +14,13 @@ use crate::{
 
 impl Member {
     /// `result` has what is stored, or why it could not be read.
-    pub fn handle_loaded(&mut self, ticket: &LoadTicket, result: Result<Option<Content>, String>) {
-        self.finish_load(ticket, result.map(|found| (found, None)), None);
-    }
-
-    /// The store has this value, and `head` is the rest of the item.
-    pub fn handle_loaded_open(&mut self, ticket: &LoadTicket, head: Content, value: Value) {
-        self.finish_load(ticket, Ok((Some(Content { kind: value.kind(), ..head }), Some(value))), None);
+    pub fn handle_loaded(&mut self, ticket: &LoadTicket, result: Result<Option<Fetched>, String>) {
+        self.finish_load(ticket, result, None);
     }
 
     /// The store has nothing under the key, and for this reason never can.
     pub fn handle_bad_key(&mut self, ticket: &LoadTicket, reason: &str) {
-        self.finish_load(ticket, Ok((None, None)), Some(reason));
+        self.finish_load(ticket, Ok(None), Some(reason));
     }
 
     /// With a reason, changes that the cache's store would be owed are refused.
@@ -33,17 +29,33 @@ impl Member {
         self.copies.shared.room.unwritable.extend(reason.map(|reason| (cache, reason)));
     }
 
+    /// While a store is failing, keys that it was known to lack are not asked for again.
+    pub fn set_store_failing(&mut self, cache: CacheId, is_failing: bool) {
+        let failing = &mut self.copies.shared.room.failing;
+        if is_failing {
+            failing.insert(cache);
+        } else {
+            failing.remove(&cache);
+        }
+    }
+
+    /// Whether reads that have come already may yet need loads.
+    pub fn is_holding_reads(&self, cache: CacheId) -> bool {
+        self.copies.of_cache(cache).any(|(_, copy)| copy.is_holding_reads())
+    }
+
+    /// The table of a partition that this member leads. It can be read without the member.
+    pub fn led_items(&self, shard: Shard) -> Option<Arc<Items>> {
+        let copy = self.copies.all.get(&shard).filter(|copy| copy.primary().is_some())?;
+        Some(copy.ledger.log.contents.items.clone())
+    }
+
     /// The rows of a cache that follows its table are served only as far as the last assurance covers them.
     pub fn set_following(&mut self, cache: CacheId, follows: bool, assurance: Option<Assurance>) {
         self.copies.shared.room.trust.entry(cache).or_default().set(follows, assurance);
     }
 
-    fn finish_load(
-        &mut self,
-        ticket: &LoadTicket,
-        result: Result<(Option<Content>, Option<Value>), String>,
-        fault: Option<&str>,
-    ) {
+    fn finish_load(&mut self, ticket: &LoadTicket, result: Result<Option<Fetched>, String>, fault: Option<&str>) {
         let map = self.post.map.clone();
         if ticket.is_prefetch {
             self.copies.shared.prefetching -= 1;
@@ -64,6 +76,12 @@ impl Member {
 
     pub fn backlog(&self, cache: CacheId) -> Backlog {
         stores::backlog(&self.post, &self.copies, cache)
+    }
+
+    /// How many items of the partitions that it leads were there before the store, and are yet to be made dirty.
+    pub fn awaiting_store(&self, cache: CacheId) -> usize {
+        let led = self.copies.of_cache(cache).filter(|(_, copy)| copy.primary().is_some());
+        led.map(|(_, copy)| copy.ledger.log.contents.awaiting_store).sum()
     }
 
     /// About `room` bytes of a cache's dirty items, none of which is in another commit. Answer for each with

@@ -2,9 +2,8 @@
 //! cannot undo a write or a delete. The owner makes them in bulk.
 
 use bytes::Bytes;
-use larder_partition::Source;
+use larder_partition::{Fetched, Source};
 use larder_placement::{CacheId, PartitionId, Shard};
-use larder_values::{Content, Value};
 
 use super::Member;
 use crate::protocol::output::LoadTicket;
@@ -30,6 +29,11 @@ impl Member {
         self.offloader.room(cache)
     }
 
+    /// Whether the cache takes so much of the memory here that a warm-up may have to choose.
+    pub fn is_filling_up(&self, cache: CacheId) -> bool {
+        self.offloader.is_near_target(cache)
+    }
+
     pub fn begin_warming(&mut self, cache: CacheId, key: &Bytes) -> Warming {
         let (map, now) = (self.post.map.clone(), self.post.now.time);
         let cache = map.cache(cache).filter(|cache| !cache.is_fenced(key) && !cache.skips_store(key));
@@ -48,7 +52,7 @@ impl Member {
     }
 
     /// With no item, nothing is concluded of the key. Returns whether it is worth beginning again.
-    pub fn finish_warming(&mut self, ticket: &LoadTicket, item: Option<(Content, Option<Value>)>) -> bool {
+    pub fn finish_warming(&mut self, ticket: &LoadTicket, item: Option<Fetched>) -> bool {
         let map = self.post.map.clone();
         let led = self.copies.lead(&mut self.post, &map, ticket.shard);
         let Some((primary, mut lead)) = led.filter(|(_, lead)| lead.scope.partition.epoch == ticket.epoch) else {
@@ -56,7 +60,7 @@ impl Member {
         };
         let is_turned_away = item.is_some() && (!primary.admits(&lead) || lead.shared.room.are_all_full());
         match item.filter(|_| !is_turned_away) {
-            Some((head, open)) => primary.handle_loaded(&mut lead, &ticket.key, Ok((Some(head), open)), None),
+            Some(item) => primary.handle_loaded(&mut lead, &ticket.key, Ok(Some(item)), None),
             None => primary.end_load(&mut lead, &ticket.key, Source::Store),
         }
         self.copies.touch(ticket.shard);

@@ -40,14 +40,23 @@ struct Tiered {
     on_disk: usize,
     /// What the last assessment found: bytes to spill, and room to prefetch into.
     spill: usize,
+    /// What the store has yet to take goes to the disk too.
+    parks: bool,
     room: usize,
     /// How far it is below its target.
     below: usize,
+    is_near_target: bool,
     /// All its copies here, and those that it leads.
     held: Tiers,
     led: Tiers,
     /// As a primary: what each holder has asked for, and when.
     debts: BTreeMap<MemberId, ([usize; 2], Time)>,
+}
+
+impl Tiered {
+    fn spillable(&self) -> usize {
+        self.held.spillable + if self.parks { self.held.stranded } else { 0 }
+    }
 }
 
 #[derive(Default)]
@@ -79,6 +88,11 @@ impl Offloader {
     /// The bytes that could be loaded before this member, or one that holds its copies, has to offload.
     pub fn room(&self, cache: CacheId) -> usize {
         self.caches.get(&cache).filter(|it| it.debts.is_empty()).map_or(0, |it| it.below)
+    }
+
+    /// Whether this member, or one that holds its copies, has to offload, or is over half way there.
+    pub fn is_near_target(&self, cache: CacheId) -> bool {
+        self.caches.get(&cache).is_some_and(|it| it.is_near_target || !it.debts.is_empty())
     }
 
     /// Compares the `used` bytes with each cache's target. Returns how many of them offloading could free, and how
@@ -128,15 +142,19 @@ impl Offloader {
         let is_stuck = is_late && cache.settings.store == Some(StoreWrites::OnOffload);
         // What is about to be stored is weighed once it can leave. Until then only the clean could go, however hot.
         let storing = matches!(cache.settings.store, Some(StoreWrites::Behind | StoreWrites::Through)) && !is_late;
-        let storing = if storing { dirty } else { 0 };
-        let excess = used.saturating_sub(target + storing).min(spare);
         let quota = offload.disk.unwrap_or(0).min(config.disk) as usize;
         let disk_room = if now < disk.full_until { 0 } else { quota.saturating_sub(held.on_disk + disk.writing) };
         let has_store = cache.settings.store.is_some();
-        let spills = disk_room > 0 && (!has_store || (2 * held.spillable > held.resident && 4 * held.stubs < bytes));
+        let is_pressed = is_late || used > target.midpoint(config.budget);
+        it.parks = disk_room > 0 && has_store && is_pressed && (held.stranded > 0 || (is_stuck && held.spillable > 0));
+        let storing = if storing && !it.parks { dirty } else { 0 };
+        let excess = used.saturating_sub(target + storing).min(spare);
+        let is_worth_it = 2 * held.spillable > held.resident && 4 * held.stubs < bytes;
+        let spills = disk_room > 0 && (!has_store || it.parks || is_worth_it);
         it.spill = if spills && excess > 0 { (excess + batch).saturating_sub(disk.writing).min(disk_room) } else { 0 };
         let slack = (budget * SLACK) as usize;
         it.below = target.saturating_sub(used + slack / 2);
+        it.is_near_target = used > target / 2;
         it.room = if used + slack < target && held.stubs > 0 { target - slack / 2 - used } else { 0 };
 
         let off_disk = std::mem::replace(&mut it.on_disk, held.on_disk).saturating_sub(held.on_disk);
@@ -161,7 +179,7 @@ impl Offloader {
         it.debts.retain(|_, (_, at)| now < *at + CROWDED.1);
 
         let can_go = if spills {
-            held.spillable
+            it.spillable()
         } else if has_store && !is_stuck {
             held.resident + held.stubs
         } else {
@@ -182,11 +200,9 @@ impl Offloader {
             if it.spill > 0
                 || (at_leisure && !has_store && it.held.unwanted > 0 && now >= copies.shared.room.disk.full_until)
             {
-                it.spill = it.spill.saturating_sub(self.sweeper.sweep(
-                    post,
-                    copies,
-                    &sweep(Goal::Spill, it.spill, it.held.spillable),
-                ));
+                let goal = if it.parks { Goal::Park } else { Goal::Spill };
+                let spilled = self.sweeper.sweep(post, copies, &sweep(goal, it.spill, it.spillable()));
+                it.spill = it.spill.saturating_sub(spilled);
             }
             if at_leisure && has_store && it.led.unwanted > 0 {
                 self.sweeper.sweep(post, copies, &sweep(Goal::Shed, 0, 0));

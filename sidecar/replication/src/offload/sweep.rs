@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use larder_engine::{Cursor, ItemRef, pin};
 use larder_partition::{
-    Change, Current, Scope, Source, Tier, can_leave, charge, is_backed, is_dirty, is_evictable, offloaded, rule,
+    Change, Current, Scope, Source, Tier, awaits_store, can_leave, charge, holds_deadline, is_backed, is_dirty,
+    is_evictable, offloaded, rule,
 };
 use larder_placement::{Cache, CacheId, MemberId, PartitionId, RuleAction, Shard};
 use larder_tiering::{Heat, Moment, Window, fair_value};
@@ -26,6 +27,8 @@ const PREFETCHES: usize = 16;
 pub(super) enum Goal {
     /// From memory to the disk, in any copy.
     Spill,
+    /// The same, for what cannot go to the store now.
+    Park,
     /// From memory to the store.
     Shed,
     /// From the disk to the store, or out of the cache.
@@ -56,13 +59,20 @@ impl Sweep<'_> {
             (Goal::Prefetch, Tier::Store { .. }) if copy.primary().is_none() => return None,
             (Goal::Prefetch, _) if rule == Some(RuleAction::Archive) || 4 * length > self.wanted => return None,
             (Goal::Prefetch, _) | (Goal::Sink, Tier::Disk(_)) => length,
+            (Goal::Forget, Tier::Store { .. }) if holds_deadline(self.cache, item.key(), content) => return None,
             (Goal::Forget, Tier::Disk(_) | Tier::Store { .. }) => charge(item),
-            (Goal::Spill, _) if !copy.ledger.log.contents.tiers.can_spill(content) => return None,
+            (Goal::Spill | Goal::Park, _) if !copy.ledger.log.contents.tiers.can_spill(content) => return None,
             (Goal::Spill, Tier::Memory) if can_leave(self.cache, item, rule) => length,
+            (Goal::Park, Tier::Memory) if rule != Some(RuleAction::Pin) => length,
             (Goal::Shed, Tier::Memory) if can_leave(self.cache, item, rule) => item.size(),
             _ => return None,
         };
-        if content.is_expired(now) || (is_dirty(item) && copy.ledger.log.contents.tracker.is_due(item.key())) {
+        let tracker = &copy.ledger.log.contents.tracker;
+        let is_wanted_by_store = match self.goal {
+            Goal::Park => is_dirty(item) && tracker.is_sent(item.key()),
+            _ => (is_dirty(item) && tracker.is_due(item.key())) || awaits_store(self.cache, item),
+        };
+        if content.is_expired(now) || is_wanted_by_store {
             return None;
         }
         let crf = Heat(item.heat()).crf(Moment::at(now, offload.half_life));
@@ -80,6 +90,7 @@ impl Sweep<'_> {
         match self.goal {
             // What a snapshot has had read back must stay until it is sent.
             Goal::Spill => tiers.spillable > 0 && copy.ledger.log.contents.recalling.is_empty(),
+            Goal::Park => tiers.spillable + tiers.stranded > 0 && copy.ledger.log.contents.recalling.is_empty(),
             Goal::Prefetch => {
                 let is_crowded = self.holders.iter().any(|&member| scope.partition.has_holder(member));
                 tiers.stubs > 0 && (tiers.on_disk > 0 || leads()) && !is_crowded
@@ -103,7 +114,7 @@ impl Sweep<'_> {
             return Some(false);
         }
         match self.goal {
-            Goal::Spill => {
+            Goal::Spill | Goal::Park => {
                 let quotas = post.map.caches.iter().filter_map(|cache| cache.settings.offload.as_ref()?.disk);
                 let limit = quotas.fold(0, u64::saturating_add).min(shared.config.disk);
                 return (disk.writing < window && disk.spill(scope.shard, key, content, limit, post.now.time))
@@ -122,6 +133,9 @@ impl Sweep<'_> {
                 primary.load(&mut lead, key.to_vec().into(), Source::Store, None);
                 return Some(is_new);
             }
+            _ if !is_dirty(item) && holds_deadline(self.cache, key, content) => {
+                (offloaded(&lead.site(), key, content), Verb::None)
+            }
             _ if self.cache.settings.store.is_none() || (!is_dirty(item) && !is_backed(self.cache, item)) => {
                 if !is_evictable(self.cache, self.cache.group(key), item) {
                     return Some(false);
@@ -134,7 +148,7 @@ impl Sweep<'_> {
                 return Some(true);
             }
             Goal::Forget => (Change::Drop, Verb::None),
-            _ => (offloaded(lead.shared.room.limits, key, content), Verb::None),
+            _ => (offloaded(&lead.site(), key, content), Verb::None),
         };
         lead.site().log_change(key, change, verb);
         Some(true)

@@ -148,10 +148,8 @@ impl Copy {
         }) {
             self.ledger.log.contents.recount(scope.cache, post.now.unix_millis);
         }
-        if let Some((before, _)) = before
-            && (&before.settings.classes, &before.regions) != (&scope.cache.settings.classes, &scope.cache.regions)
-        {
-            self.ledger.log.reclassify(before, scope.cache, post.now.unix_millis);
+        if before.is_some_and(|(cache, _)| scope.cache.settings.has_more_stores_than(&cache.settings)) {
+            self.ledger.log.handle_further_store(scope.cache, post.now.unix_millis);
         }
         (self.reads, self.behind) = Default::default();
         self.ledger.log.locked.clear();
@@ -307,6 +305,11 @@ impl Copy {
         true
     }
 
+    /// Whether reads have come to this primary that it cannot serve yet, as while it renews a lease.
+    pub fn is_holding_reads(&self) -> bool {
+        self.primary().is_some() && !self.reads.is_empty()
+    }
+
     fn serve_reads(&mut self, post: &mut Post, shared: &mut Shared, scope: Scope) {
         if !self.open_gate(post, scope) {
             while let Some(call) = self.lags(scope).then(|| self.reads.pop()).flatten() {
@@ -347,9 +350,14 @@ impl Copy {
         } else if let Some(reply) = self.read(post, scope, operation, terms) {
             post.respond(scope, from, *id, Outcome::Reply(terms.fit(reply)));
         } else if let Some((primary, mut lead)) = self.lead(post, shared, scope) {
-            match operation.addressed() {
-                Some(_) => primary.flush(&mut lead, &call),
-                None => primary.admit(&mut lead, call),
+            match &operation.command {
+                Command::Flush(_) => primary.flush(&mut lead, &call),
+                Command::ScanOwed(wanted) => {
+                    primary.writer.commits.hold_store(lead.post.now.time);
+                    let reply = scan::scan_owed(scope.cache, &lead.ledger.log, wanted, lead.post.now.unix_millis);
+                    lead.respond(from, *id, Outcome::Reply(reply));
+                }
+                _ => primary.admit(&mut lead, call),
             }
         } else {
             post.respond(scope, from, *id, Outcome::AskPrimary);

@@ -5,11 +5,11 @@ use std::collections::VecDeque;
 use bytes::Bytes;
 use larder_engine::pin;
 use larder_partition::{
-    Adoption, Change, Command, Entry, Loaded, Log, Missing, Operation, Ran, Scope, Source, Terms, Whole, Writer,
-    drop_region, is_through, moves, run_in_region, run_program,
+    Adoption, Change, Command, Entry, Fetched, Loaded, Log, Missing, Operation, Ran, Scope, Source, Terms, Whole,
+    Writer, drop_region, is_through, moves, run_in_region, run_program,
 };
 use larder_placement::{Epoch, MemberId, Replication};
-use larder_values::{Content, Failure, Reply, Seq, Value, Verb};
+use larder_values::{Failure, Reply, Seq, Verb};
 use rustc_hash::FxHashMap;
 
 use super::{
@@ -374,7 +374,7 @@ impl Primary {
         &mut self,
         lead: &mut Lead,
         key: &Bytes,
-        result: Result<(Option<Content>, Option<Value>), String>,
+        result: Result<Option<Fetched>, String>,
         fault: Option<&str>,
     ) {
         let Some(load) = self.writer.loads.take(key, Source::Store) else { return };

@@ -102,6 +102,8 @@ impl Replies {
         self.flushes.retain(|Flush { position, keys, answer, expires }| {
             let owes = tracker.owes(position.0)
                 && keys.as_ref().is_none_or(|keys| keys.iter().any(|key| tracker.owes_key(key, position.0)));
+            let is_backfilling = log.contents.awaiting_store > 0 && answer.reply == Reply::Flag(true);
+            let owes = owes || is_backfilling;
             if !owes {
                 let refusal = log.contents.refusal.as_ref().filter(|_| answer.reply == Reply::Flag(true));
                 let reply = refusal.map_or_else(|| answer.reply.clone(), |refusal| Reply::Refused(refusal.clone()));

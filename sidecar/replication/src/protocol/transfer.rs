@@ -5,8 +5,8 @@
 //! them again ends in the same place.
 
 use larder_engine::{Cursor, ItemRef, pin};
-use larder_partition::{Current, Tier, Whole};
-use larder_placement::MemberId;
+use larder_partition::{Current, Tier};
+use larder_placement::{MemberId, Protocol};
 use larder_values::Seq;
 use rustc_hash::FxHashMap;
 
@@ -125,7 +125,13 @@ impl Fill {
                     return;
                 }
             } else {
-                items.extend(found.into_iter().map(|item| Whole::of(item, contents.dirt(item))));
+                items.extend(found.into_iter().map(|item| contents.whole(scope.cache, item)));
+                // Protocol 2 would take an unsaved item for a dirty one.
+                if lead.post.map.protocol < Protocol::V3 {
+                    for item in &mut items {
+                        item.record.dirty = item.record.dirty.owed();
+                    }
+                }
                 *rest = next;
             }
         }

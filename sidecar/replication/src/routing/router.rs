@@ -89,7 +89,7 @@ impl Router {
                     Pending {
                         id,
                         cache,
-                        ask_primary: operation.command.needs_primary() || terms.in_region,
+                        ask_primary: operation.command.needs_primary() || terms.in_region || terms.asks_primary,
                         operation,
                         terms,
                         is_parked: false,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use larder_engine::{Guard, pin, preload, preload_value};
-use larder_partition::{Command, Items, Now, Operation, Terms};
+use larder_partition::{Command, Current, Items, Now, Operation, Terms, Tier};
 use larder_placement::{Cache, CacheId, ClusterMap, Route, Shard};
 use larder_values::{Expiry, Held, Kind, Reply};
 
@@ -56,6 +56,13 @@ impl<'a> Local<'a> {
 
     pub fn shard(&self) -> Shard {
         self.cache.shard(self.route.partition)
+    }
+
+    /// Whether only the store could have the value.
+    pub fn needs_load(&self) -> bool {
+        let guard = pin();
+        let is_stub = |item| Current::of(item).is_some_and(|it| matches!(it.tier, Tier::Store { .. }));
+        !self.cache.skips_store(self.key) && self.items.table.get(self.route.hash, self.key, &guard).is_none_or(is_stub)
     }
 
     /// `operation` is on this key.

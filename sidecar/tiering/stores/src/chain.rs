@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use async_trait::async_trait;
 use bytes::Bytes;
 
-use crate::{Change, Page, Recent, Stamp, Store, StoreError, Stored, Verdict, Wanted, position};
+use crate::{Change, Claim, Found, Page, Recent, Rival, Stamp, Store, StoreError, Stored, Verdict, Wanted, position};
 
 /// The nearest first.
 pub struct Chain(pub Vec<Box<dyn Store>>);
@@ -27,6 +27,21 @@ impl Store for Chain {
             }
         }
         Ok(None)
+    }
+
+    async fn fetch_many(&self, keys: &[Bytes], epoch: u64, bytes: usize) -> Result<Vec<Option<Found>>, StoreError> {
+        let mut found = Vec::from_iter(keys.iter().map(|_| Some(Found::Nothing)));
+        for store in &self.0 {
+            let open = found.iter_mut().zip(keys).filter(|(found, _)| **found == Some(Found::Nothing));
+            let (slots, keys): (Vec<_>, Vec<_>) = open.map(|(slot, key)| (slot, key.clone())).unzip();
+            if keys.is_empty() {
+                break;
+            }
+            for (slot, answer) in slots.into_iter().zip(store.fetch_many(&keys, epoch, bytes).await?) {
+                *slot = answer;
+            }
+        }
+        Ok(found)
     }
 
     async fn load_all(&self, keys: &[Bytes], epoch: u64) -> Result<Vec<Option<Stored>>, StoreError> {
@@ -78,6 +93,15 @@ impl Store for Chain {
         // One that fails must not keep the next from being tidied.
         let rounds = futures::future::join_all(self.0.iter().map(|store| store.tidy(now))).await;
         rounds.into_iter().try_fold(false, |more, round| Ok(more | round?))
+    }
+
+    async fn claim(&self, claim: &Claim<'_>) -> Result<Option<Rival>, StoreError> {
+        for store in &self.0 {
+            if let Some(rival) = store.claim(claim).await? {
+                return Ok(Some(rival));
+            }
+        }
+        Ok(None)
     }
 
     fn warning(&self) -> Option<String> {

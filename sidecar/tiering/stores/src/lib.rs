@@ -2,6 +2,7 @@
 #![forbid(unsafe_code)]
 
 pub mod archives;
+mod blame;
 mod chain;
 mod disk;
 pub mod http;
@@ -12,8 +13,8 @@ mod tiered;
 
 pub use chain::Chain;
 pub use disk::Disk;
-pub use larder_tiering::{Fields, Stamp};
+pub use larder_tiering::{Fields, Stamp, position};
 pub use store::{
-    Change, Found, Head, KEEP_MARKERS, Page, Recent, Store, StoreError, Stored, Verdict, Wanted, commit_apart, position,
+    Change, Claim, Found, Head, KEEP_MARKERS, Page, Recent, Rival, Store, StoreError, Stored, Verdict, Wanted,
 };
 pub use tiered::{Bounds, Tiered};

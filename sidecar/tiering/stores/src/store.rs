@@ -17,6 +17,9 @@ pub struct Head {
     /// Both in Unix milliseconds.
     pub expires_at: Option<u64>,
     pub created_at: u64,
+    /// The version that the item had in memory, where the store keeps that. An archive has it apart from the rest.
+    #[serde(skip)]
+    pub version: Option<u64>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -43,16 +46,28 @@ pub enum Found {
     BadKey(String),
 }
 
+impl Found {
+    pub fn into_item(self) -> Option<Stored> {
+        if let Self::Item(item) = self { Some(item) } else { None }
+    }
+
+    pub fn is_in_pieces(&self) -> bool {
+        matches!(self, Self::Item(item) if item.head.kind.ends_with(crate::pieces::IN_PIECES))
+    }
+}
+
 /// What has become of one change.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Verdict {
     Stored,
     /// It is stored in a mapped table, whose row now reads as this hash. Without a row that is empty.
     Row(Bytes),
-    /// It will never be taken.
+    /// It is shown to be at fault, and will never be taken.
     Rejected(String),
     /// It may be taken once another change has been, as a child is after its parent.
     Conflict(String),
+    /// It has failed by itself, and nothing shows yet that the store takes any change.
+    Suspect(String),
     /// It is not at fault and has to wait, as for a lock.
     Delayed(String),
     /// The key has been written in these later epochs: by a successor, unless the caller is still its primary.
@@ -72,7 +87,7 @@ pub(crate) fn summarise(verdicts: Vec<Verdict>) -> Result<(), StoreError> {
     verdicts.into_iter().try_for_each(|verdict| match verdict {
         Verdict::Stored | Verdict::Row(_) | Verdict::Superseded(_) => Ok(()),
         Verdict::Rejected(reason) | Verdict::Conflict(reason) => Err(StoreError::Rejected(reason)),
-        Verdict::Delayed(reason) => Err(StoreError::Query(reason)),
+        Verdict::Suspect(reason) | Verdict::Delayed(reason) => Err(StoreError::Query(reason)),
         Verdict::Untried => Err(StoreError::TimedOut),
     })
 }
@@ -121,10 +136,22 @@ pub struct Recent {
     pub next: Option<Bytes>,
 }
 
-/// Every store lists its keys in this order: the first eight bytes of their SHA-256.
-pub fn position(key: &[u8]) -> u64 {
-    let digest = ring::digest::digest(&ring::digest::SHA256, key);
-    digest.as_ref().first_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes))
+/// A cluster's bid to be the only one that writes the cache's items.
+pub struct Claim<'a> {
+    pub owner: &'a str,
+    /// Other names that the same cluster has had.
+    pub aliases: &'a [String],
+    pub lasts: Duration,
+    /// It may replace another cluster's claim that has not been renewed.
+    pub takes_lapsed: bool,
+}
+
+/// Another cluster's claim.
+#[derive(PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Rival {
+    pub owner: String,
+    pub until_millis: u64,
 }
 
 pub(crate) fn unix_millis() -> u64 {
@@ -181,9 +208,16 @@ pub trait Store: Send + Sync {
         self.fetch(key, epoch).await
     }
 
+    /// As `recall` for each key, in one call that reads about `bytes` at most. A key with `None` has to be asked for
+    /// by itself.
+    async fn fetch_many(&self, keys: &[Bytes], _epoch: u64, _bytes: usize) -> Result<Vec<Option<Found>>, StoreError> {
+        Ok(keys.iter().map(|_| None).collect())
+    }
+
     /// As `load`, for those of the keys that it finds in one go. `None` does not mean that the key is absent.
-    async fn load_all(&self, keys: &[Bytes], _epoch: u64) -> Result<Vec<Option<Stored>>, StoreError> {
-        Ok(vec![None; keys.len()])
+    async fn load_all(&self, keys: &[Bytes], epoch: u64) -> Result<Vec<Option<Stored>>, StoreError> {
+        let found = self.fetch_many(keys, epoch, usize::MAX).await?;
+        Ok(found.into_iter().map(|found| found?.into_item()).collect())
     }
 
     /// About `count` keys. `from` is the `next` of the step before.
@@ -197,14 +231,7 @@ pub trait Store: Send + Sync {
 
     /// As `commit`, with a verdict for each change, so that what is wrong with one holds up no other. Stamps of the
     /// `foreign` epochs are known not to be a successor's, and hold nothing back.
-    async fn settle(&self, stamp: Stamp, changes: &[Change], foreign: &[u64]) -> Result<Vec<Verdict>, StoreError> {
-        _ = foreign;
-        let mut verdicts = vec![Verdict::Stored; changes.len()];
-        for (index, reason) in halve(self, stamp, changes).await? {
-            verdicts[index] = Verdict::Rejected(reason);
-        }
-        Ok(verdicts)
-    }
+    async fn settle(&self, stamp: Stamp, changes: &[Change], foreign: &[u64]) -> Result<Vec<Verdict>, StoreError>;
 
     /// About `count` keys from the position `from` on.
     async fn list(&self, from: u64, count: usize) -> Result<Page, StoreError>;
@@ -221,6 +248,26 @@ pub trait Store: Send + Sync {
     /// it, but two may do so safely. Returns whether there may be more to do at once.
     async fn tidy(&self, now: u64) -> Result<bool, StoreError>;
 
+    /// Makes or renews the claim, or returns the cluster that has one. A user's store may have any number of writers.
+    async fn claim(&self, _claim: &Claim<'_>) -> Result<Option<Rival>, StoreError> {
+        Ok(None)
+    }
+
+    /// Keys whose own TTL has passed at `now`, and which a user's table still has. Loading one has it deleted.
+    async fn overdue(&self, _now: u64) -> Result<Vec<Bytes>, StoreError> {
+        Ok(Vec::new())
+    }
+
+    /// How often at least it wants to hear of uses, if it does at all.
+    fn wants_uses_every(&self) -> Option<Duration> {
+        None
+    }
+
+    /// These keys have lately been used in memory.
+    async fn note_uses(&self, _keys: &[Bytes]) -> Result<(), StoreError> {
+        Ok(())
+    }
+
     /// The bytes of items that one commit should have at most.
     fn batch_bytes(&self) -> usize {
         1 << 20
@@ -235,33 +282,4 @@ pub trait Store: Send + Sync {
     fn memory(&self) -> usize {
         0
     }
-}
-
-/// Commits all that the store will take, halving a rejected batch until the culprits stand alone. Returns their
-/// indexes, each with the store's reason.
-pub async fn commit_apart(
-    store: &dyn Store,
-    stamp: Stamp,
-    changes: &[Change],
-) -> Result<Vec<(usize, String)>, StoreError> {
-    halve(store, stamp, changes).await
-}
-
-async fn halve<S: Store + ?Sized>(
-    store: &S,
-    stamp: Stamp,
-    changes: &[Change],
-) -> Result<Vec<(usize, String)>, StoreError> {
-    let (mut parts, mut rejected) = (Vec::from_iter(std::iter::once(0..changes.len())), Vec::new());
-    while let Some(part) = parts.pop() {
-        match store.commit(stamp, &changes[part.clone()]).await {
-            Err(StoreError::Rejected(reason)) if part.len() <= 1 => rejected.push((part.start, reason)),
-            Err(StoreError::Rejected(_)) => {
-                let middle = part.start.midpoint(part.end);
-                parts.extend([middle..part.end, part.start..middle]);
-            }
-            result => result?,
-        }
-    }
-    Ok(rejected)
 }

@@ -10,7 +10,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 
 use crate::{
-    Change, Found, Head, KEEP_MARKERS, Page, Recent, Stamp, Store, StoreError, Stored, Verdict, Wanted,
+    Change, Claim, Found, Head, KEEP_MARKERS, Page, Recent, Rival, Stamp, Store, StoreError, Stored, Verdict, Wanted,
     archives::{
         Archives,
         format::{Entry, Part},
@@ -23,7 +23,7 @@ use crate::{
 /// What the table keeps.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Bounds {
-    /// A row that has not been written or brought back for this long moves down.
+    /// A row that has not been used for this long moves down.
     pub age: Option<Duration>,
     /// So do the oldest while all have more bytes than this.
     pub size: Option<u64>,
@@ -139,6 +139,12 @@ impl Store for Tiered {
         Ok(Found::Item(item))
     }
 
+    async fn fetch_many(&self, keys: &[Bytes], epoch: u64, bytes: usize) -> Result<Vec<Option<Found>>, StoreError> {
+        // What the table lacks may have moved down, and is brought back by a load of its own.
+        let found = self.table.fetch_many(keys, epoch, bytes).await?;
+        Ok(found.into_iter().map(|found| found.filter(|found| *found != Found::Nothing)).collect())
+    }
+
     async fn load_all(&self, keys: &[Bytes], epoch: u64) -> Result<Vec<Option<Stored>>, StoreError> {
         self.table.load_all(keys, epoch).await
     }
@@ -186,6 +192,18 @@ impl Store for Tiered {
         // One that fails must not hold the others up.
         let rounds = [self.move_what_is_due(now).await, self.table.tidy(now).await, self.bucket.tidy(now).await];
         rounds.into_iter().try_fold(false, |more, round| Ok(more | round?))
+    }
+
+    async fn claim(&self, claim: &Claim<'_>) -> Result<Option<Rival>, StoreError> {
+        self.table.claim(claim).await
+    }
+
+    fn wants_uses_every(&self) -> Option<Duration> {
+        Some(self.bounds.age.map_or(Duration::MAX, |age| age / 4))
+    }
+
+    async fn note_uses(&self, keys: &[Bytes]) -> Result<(), StoreError> {
+        self.table.renew(keys).await
     }
 
     fn batch_bytes(&self) -> usize {

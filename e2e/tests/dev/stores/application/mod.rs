@@ -1,6 +1,6 @@
 //! An application as a store.
 
-mod server;
+pub mod server;
 
 use larder_e2e::{dev::Dev, keys, kinds, resp::Raw, wait_until};
 use redis::TypedCommands;
@@ -25,10 +25,8 @@ fn every_kind_is_loaded_once_and_committed_in_batches_and_only_a_delete_deletes(
     assert_eq!(app.state().changes, 1000, "though it takes only 50 at a time");
     connection.set(b"\xff\0".as_slice(), b"\x01".as_slice()).unwrap();
     kinds::write(&mut Raw::connect(&member.redis), "kind:", 100);
-    let mut expected = kinds::read(&mut Raw::connect(&member.redis), "kind:");
-    expected[8] = expected[9].clone();
-    // The change outlives the TTL, or the second would be made to an empty hash.
-    for command in ["HSET row stock 1", "EXPIRE row -1", "HSET row price 2", "DEL key:0", "FLUSHDB"] {
+    let expected = kinds::read(&mut Raw::connect(&member.redis), "kind:");
+    for command in ["HSET row stock 1", "HSET row price 2", "DEL key:0", "FLUSHDB"] {
         member.say(command);
     }
     assert_eq!(app.state().item("row"), json!({"fields": {"name": "kettle", "price": "2", "stock": "1"}}));
@@ -90,6 +88,24 @@ fn members_whose_application_is_not_there_use_anothers() {
         assert_eq!(app.state().item(&keys::name(number))["value"], keys::value(number));
     }
     assert!(dev.interrupt().success());
+}
+
+#[test]
+fn last_changes_wait_for_a_pod_when_all_stop_after_their_application() {
+    let app = Application::start();
+    let dev = Dev::start(&catalog(&app.policy("maxDelay: 1h")), &["--members", "3"]);
+    keys::write(&mut dev.members()[0].connect(), 0..200);
+    app.state().is_stopped = true;
+    dev.ask(&["dev", "scale", "0"]).unwrap();
+    assert!(dev.members().is_empty() && app.state().rows.is_empty());
+
+    dev.ask(&["dev", "scale", "2"]).unwrap();
+    app.state().only_for = Some(dev.members().remove(0));
+    app.state().is_stopped = false;
+    flush(&dev);
+    for number in 0..200 {
+        assert_eq!(app.state().item(&keys::name(number))["value"], keys::value(number));
+    }
 }
 
 #[test]

@@ -24,12 +24,23 @@ pub struct State {
     pub routes: Vec<String>,
     pub asked: Vec<Value>,
     pub changes: usize,
+    /// How many loads have asked for a key.
+    pub loads: usize,
     /// What it answers in place of its work.
     pub answer: Option<(u16, &'static str)>,
     /// While set, a load is worked out at once and answered later.
     pub holds_loads: bool,
     /// With any, it hangs up on all other members.
     pub only_for: Option<Member>,
+    /// It answers as a proxy does when the application has ended.
+    pub is_stopped: bool,
+    /// The status for a commit that has the value `poison`, and with `fails_commits` for any that has a change.
+    pub failure: Option<u16>,
+    pub fails_commits: bool,
+    /// How many commits have been given that status.
+    pub failures: usize,
+    /// With any, it keeps only these fields of an item.
+    pub kept_fields: Vec<&'static str>,
 }
 
 pub struct Application {
@@ -56,6 +67,9 @@ impl State {
             json!({"outcome": "refused", "reason": "that will not do"})
         } else {
             *row = (stamp.into(), change["item"].clone());
+            if let Some(item) = row.1.as_object_mut().filter(|_| !self.kept_fields.is_empty()) {
+                item.retain(|name, _| self.kept_fields.contains(&name.as_str()));
+            }
             json!({"outcome": "stored"})
         }
     }
@@ -63,8 +77,15 @@ impl State {
     fn work(&mut self, route: &str, request: &Value) -> (u16, Value) {
         let list = |name: &str| request[name].as_array().unwrap();
         assert_eq!((&request["version"], &request["cache"]), (&json!(1), &json!("catalog")));
+        let fails = |change: &Value| self.fails_commits || change["item"]["value"] == "poison";
+        let failure = self.failure.filter(|_| route == "/larder/commit" && list("changes").iter().any(fails));
+        if let Some(status) = failure {
+            self.failures += 1;
+            return (status, Value::Null);
+        }
         match route {
             "/larder/load" => {
+                self.loads += usize::from(!list("keys").is_empty());
                 self.asked.extend(list("keys").iter().cloned());
                 let item = |key: &Value| self.rows.get(&key.to_string()).map(|(_, item)| item);
                 (200, json!({"items": Vec::from_iter(list("keys").iter().map(item))}))
@@ -90,6 +111,7 @@ async fn answer(state: &Mutex<State>, request: Request<Incoming>) -> hyper::Resu
             _ if head.headers.get("authorization").is_none_or(|it| *it != format!("Bearer {TOKEN}")) => {
                 (401, String::new())
             }
+            _ if state.is_stopped => (503, String::new()),
             Some((status, body)) => (status, body.into()),
             None => {
                 let (status, body) = state.work(route, &serde_json::from_slice(&body).unwrap());

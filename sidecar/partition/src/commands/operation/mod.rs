@@ -73,7 +73,7 @@ impl Operation {
     /// The partition of a command that speaks of one and not of a key. Only its primary answers.
     pub fn addressed(&self) -> Option<PartitionId> {
         match &self.command {
-            Command::Scan(scan) => Some(scan.partition),
+            Command::Scan(scan) | Command::ScanOwed(scan) => Some(scan.partition),
             Command::Step(step) => Some(step.partition),
             Command::Adopt(adoption) => Some(adoption.partition),
             Command::Flush(partition) | Command::Count(partition) | Command::Progress(partition) => Some(*partition),
@@ -194,6 +194,11 @@ pub enum Command {
     Adopt(Box<Adoption>),
     /// As `Count`, with a token for each built-in database. A closed one counts the writes that may yet be made too.
     CountBuiltIn(PartitionId),
+    /// Replies [`larder_values::Reply::Page`] with the matching items that the store lacks, by their position there. The
+    /// page ends where its `next` says, and has none if the partition owes the store nothing at all.
+    ScanOwed(Box<Scan>),
+    /// Replies [`larder_values::Reply::Compared`]. It loads nothing.
+    Compare(Box<Filter>),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -259,6 +264,7 @@ impl Command {
             Self::Get | Self::Exists | Self::Ttl | Self::ExpiresAt | Self::Fetch | Self::Kind | Self::Version => true,
             Self::Scan(_) | Self::Flush(_) | Self::Count(_) | Self::Progress(_) | Self::Replay(..) => true,
             Self::Borrow | Self::Describe | Self::Serialize | Self::Watch | Self::CountBuiltIn(_) => true,
+            Self::ScanOwed(_) | Self::Compare(_) => true,
             Self::Atomic(atomic) => atomic.is_read,
             _ => self.meaning().is_some_and(|(_, meaning)| meaning.is_read()),
         }
@@ -287,7 +293,7 @@ impl Command {
     pub fn needs_primary(&self) -> bool {
         matches!(self, Self::Scan(_) | Self::Flush(_) | Self::Count(_) | Self::CountBuiltIn(_) | Self::Progress(_))
             || matches!(self, Self::Atomic(_) | Self::Step(_) | Self::Watch | Self::DropRegion | Self::Replay(..))
-            || matches!(self, Self::Adopt(_))
+            || matches!(self, Self::Adopt(_) | Self::ScanOwed(_) | Self::Compare(_))
     }
 
     /// Whether it is a read that a write may be built on, which neither a near cache nor a copy that lags answers.

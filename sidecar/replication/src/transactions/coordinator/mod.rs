@@ -314,8 +314,9 @@ impl<R: Reach> Transaction<R> {
         let (value, before) = (limits.value.min(4 * COPY), copy.bytes);
         let limits = Limits { value, collection: value, ..limits };
         let default_ttl = map.cache(name.0)?.default_ttl(key);
-        let reply =
-            copy.run_on_copy(command, Setting { default_ttl, ..Setting::of_read(key, 0, &limits, Terms::NONE) });
+        let marks_own_ttl = map.cache(name.0)?.settings.marks_own_ttl(map.protocol);
+        let setting = Setting { default_ttl, marks_own_ttl, ..Setting::of_read(key, 0, &limits, Terms::NONE) };
+        let reply = copy.run_on_copy(command, setting);
         self.bytes += 2 * (copy.bytes - before);
         reply
     }

@@ -146,6 +146,14 @@ impl Bucket {
         }
     }
 
+    /// `None` if there is no such object.
+    pub(super) async fn read_whole(&self, name: &str) -> Result<Option<Bytes>, StoreError> {
+        match async { self.store.get(&self.path(name)).await?.bytes().await }.await {
+            Err(object_store::Error::NotFound { .. }) => Ok(None),
+            read => read.map(Some).map_err(|error| self.error(&error)),
+        }
+    }
+
     pub(super) async fn size(&self, name: &str) -> Option<u64> {
         self.store.head(&self.path(name)).await.ok().map(|object| object.size)
     }

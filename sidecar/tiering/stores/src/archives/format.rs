@@ -12,6 +12,8 @@ use crate::{Wanted, position};
 const MAGIC: &[u8] = b"LRDA\x01";
 /// The index's length and checksum, and [`MAGIC`].
 pub(super) const FOOTER: usize = 4 + 8 + MAGIC.len();
+/// The items' versions follow a block's entries in its frame, after this byte. An older archive has none.
+const VERSIONS_FORMAT: u8 = 1;
 /// A block ends with the entry that takes it past this many bytes.
 const BLOCK: usize = 32 << 10;
 /// What a block or an index may unpack to.
@@ -112,7 +114,8 @@ pub(super) fn encode_for(entries: Vec<Entry>, prefixes: &[String]) -> (Vec<u8>, 
             (filled, end) = (filled + entries[end].size(), end + 1);
         }
         let block = &mut entries[first..end];
-        out.extend(pack(&block, &mut compressor));
+        let versions = Vec::from_iter(block.iter().map(|entry| entry.head.version));
+        out.extend(pack(&(&block, VERSIONS_FORMAT, versions), &mut compressor));
         block.iter_mut().for_each(|entry| entry.value = Bytes::new());
         heads.extend(pack(&block, &mut compressor));
         blocks.push(Block { first: first as u32, ends: [out.len() as u32, heads.len() as u32] });
@@ -198,7 +201,14 @@ impl Index {
         let mut entries = Vec::new();
         for block in blocks {
             let length = self.start(part, block + 1) - self.start(part, block);
-            entries.extend(postcard::from_bytes::<Vec<Entry>>(&inflate(bytes.split_off(..length as usize)?)?).ok()?);
+            let plain = inflate(bytes.split_off(..length as usize)?)?;
+            let (mut more, rest) = postcard::take_from_bytes::<Vec<Entry>>(&plain).ok()?;
+            if let Ok((VERSIONS_FORMAT, versions)) = postcard::from_bytes::<(u8, Vec<Option<u64>>)>(rest) {
+                for (entry, version) in more.iter_mut().zip(versions) {
+                    entry.head.version = version;
+                }
+            }
+            entries.extend(more);
         }
         Some(entries)
     }

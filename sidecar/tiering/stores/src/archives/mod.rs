@@ -7,6 +7,7 @@
 
 mod bucket;
 mod catalog;
+mod claim;
 mod entry;
 pub mod format;
 mod rewrite;
@@ -27,7 +28,7 @@ use format::{Entry, Part, mark};
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 
-use crate::{Change, Page, Recent, Stamp, Store, StoreError, Stored, Verdict, Wanted};
+use crate::{Change, Claim, Found, Page, Recent, Rival, Stamp, Store, StoreError, Stored, Verdict, Wanted};
 
 /// How many small requests one call has under way.
 const AT_ONCE: usize = 16;
@@ -236,6 +237,29 @@ impl Store for Archives {
         Ok(self.entry(key, epoch, false).await?.and_then(Entry::into_item))
     }
 
+    /// The heads tell what the values take, and the keys that have none.
+    async fn fetch_many(&self, keys: &[Bytes], epoch: u64, mut bytes: usize) -> Result<Vec<Option<Found>>, StoreError> {
+        let asked = Vec::from_iter(keys.iter().map(|key| &**key));
+        let heads = self.persist(|attempt| self.look_up(&asked, Part::Heads, epoch, attempt > 0)).await?;
+        let mut found = Vec::from_iter(keys.iter().map(|_| None));
+        let (mut slots, mut fitting) = (Vec::new(), Vec::new());
+        for ((slot, key), head) in found.iter_mut().zip(keys).zip(heads) {
+            match head.and_then(|head| head.length).map(|length| bytes.checked_sub(length as usize)) {
+                None => *slot = Some(Found::Nothing),
+                Some(None) => {}
+                Some(Some(left)) => {
+                    bytes = left;
+                    slots.push(slot);
+                    fitting.push(key.clone());
+                }
+            }
+        }
+        for (slot, item) in slots.into_iter().zip(self.load_all(&fitting, epoch).await?) {
+            *slot = item.map(Found::Item);
+        }
+        Ok(found)
+    }
+
     async fn load_all(&self, keys: &[Bytes], epoch: u64) -> Result<Vec<Option<Stored>>, StoreError> {
         let keys = Vec::from_iter(keys.iter().map(|key| &**key));
         let found = self.persist(|attempt| self.look_up(&keys, Part::Entries, epoch, attempt > 0)).await?;
@@ -290,6 +314,10 @@ impl Store for Archives {
 
     async fn tidy(&self, now: u64) -> Result<bool, StoreError> {
         self.persist(|_| async move { self.rewriter.lock().await.round(self, now).await }).await
+    }
+
+    async fn claim(&self, claim: &Claim<'_>) -> Result<Option<Rival>, StoreError> {
+        claim::make(&self.bucket, claim).await
     }
 
     fn warning(&self) -> Option<String> {

@@ -12,11 +12,17 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
 use self::wire::{Items, Keys, Outcome, Results, Text};
-use crate::{Change, Page, Recent, Stamp, Store, StoreError, Stored, Verdict, store::summarise};
+use crate::{
+    Change, Found, Page, Recent, Stamp, Store, StoreError, Stored, Verdict,
+    blame::{Attempts, Blame, Fault, Terms},
+    store::summarise,
+};
 
 const VERSION: u32 = 1;
 /// What a value is taken for, where only its key is known.
 const USUAL_VALUE: usize = 8 << 10;
+/// A 413 for a smaller change by itself is more likely to come from a proxy that is set up wrongly.
+const PLAUSIBLY_TOO_LARGE: usize = 64 << 10;
 
 /// It crosses peer links, where a variant is known by its position: add new ones at the end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -56,6 +62,7 @@ pub trait Endpoint: Send + Sync {
 pub struct Application {
     endpoint: Arc<dyn Endpoint>,
     cache: String,
+    blame: Blame,
 }
 
 /// No error quotes the answer, or a policy could read any page of the pod through its status.
@@ -97,7 +104,7 @@ fn verdict(outcome: Outcome, stamp: Stamp, foreign: &[u64]) -> Result<Verdict, S
 
 impl Application {
     pub fn new(endpoint: Arc<dyn Endpoint>, cache: &str) -> Self {
-        Self { endpoint, cache: cache.into() }
+        Self { endpoint, cache: cache.into(), blame: Blame::default() }
     }
 
     async fn post(&self, route: Route, mut request: Value) -> Result<Answer, StoreError> {
@@ -121,10 +128,10 @@ impl Application {
     async fn send(
         &self,
         stamp: Stamp,
-        changes: &[Change],
+        changes: &[&Change],
         foreign: &[u64],
     ) -> Result<Option<Vec<Verdict>>, StoreError> {
-        let change = |it: &Change| json!({"key": Text::of(&it.key), "item": it.item.as_ref().map(wire::Item::of)});
+        let change = |it: &&Change| json!({"key": Text::of(&it.key), "item": it.item.as_ref().map(wire::Item::of)});
         let request = json!({"stamp": wire::stamp(stamp), "changes": Vec::from_iter(changes.iter().map(change))});
         let Results { results } = match self.post(Route::Commit, request).await? {
             Answer { status: 204, .. } => return Ok(Some(vec![Verdict::Stored; changes.len()])),
@@ -139,6 +146,31 @@ impl Application {
 }
 
 #[async_trait]
+impl Attempts for Application {
+    async fn attempt(&self, terms: Terms<'_>, changes: &[&Change]) -> Result<Vec<Verdict>, Fault> {
+        match self.send(terms.stamp, changes, terms.foreign).await {
+            Ok(Some(verdicts)) => Ok(verdicts),
+            Ok(None) => {
+                Err(Fault::Change(None, Verdict::Rejected("the application finds the change too large".into())))
+            }
+            Err(StoreError::TimedOut) => Err(Fault::Store(StoreError::TimedOut)),
+            // A handler that fails on one key may answer with any status, or hang up. Such a change is never given up.
+            Err(error) => Err(Fault::Change(None, Verdict::Suspect(error.to_string()))),
+        }
+    }
+
+    async fn verify_writes(&self) -> Result<(), StoreError> {
+        self.send(Stamp::default(), &[], &[]).await?.map(drop).ok_or_else(|| broken(Route::Commit, "413"))
+    }
+
+    /// An empty commit reaches no database, so it shows only that smaller requests get through.
+    async fn trial_write(&self, _: Terms<'_>, suspect: &Change) -> bool {
+        suspect.item.as_ref().is_some_and(|item| item.value.len() > PLAUSIBLY_TOO_LARGE)
+            && self.verify_writes().await.is_ok()
+    }
+}
+
+#[async_trait]
 impl Store for Application {
     async fn check(&self) -> Result<(), StoreError> {
         self.items(Vec::new()).await.map(drop)
@@ -146,11 +178,17 @@ impl Store for Application {
 
     async fn verify(&self, writes: bool) -> Result<(), StoreError> {
         self.check().await?;
-        if writes { self.send(Stamp::default(), &[], &[]).await.map(drop) } else { Ok(()) }
+        if writes { self.verify_writes().await } else { Ok(()) }
     }
 
     async fn load(&self, key: &[u8], _: u64) -> Result<Option<Stored>, StoreError> {
         Ok(self.items(vec![key]).await?.pop().flatten())
+    }
+
+    /// The limit on an answer bounds the bytes.
+    async fn fetch_many(&self, keys: &[Bytes], _: u64, _: usize) -> Result<Vec<Option<Found>>, StoreError> {
+        let items = self.load_all(keys, 0).await?;
+        Ok(items.into_iter().map(|item| Some(item.map_or(Found::Nothing, Found::Item))).collect())
     }
 
     async fn load_all(&self, keys: &[Bytes], _: u64) -> Result<Vec<Option<Stored>>, StoreError> {
@@ -173,16 +211,7 @@ impl Store for Application {
     }
 
     async fn settle(&self, stamp: Stamp, changes: &[Change], foreign: &[u64]) -> Result<Vec<Verdict>, StoreError> {
-        let (mut verdicts, mut size) = (Vec::new(), changes.len());
-        while verdicts.len() < changes.len() {
-            let part = &changes[verdicts.len()..changes.len().min(verdicts.len() + size)];
-            match self.send(stamp, part, foreign).await? {
-                Some(more) => verdicts.extend(more),
-                None if part.len() > 1 => size = part.len() / 2,
-                None => verdicts.push(Verdict::Rejected("the application finds the change too large".into())),
-            }
-        }
-        Ok(verdicts)
+        self.blame.settle(self, stamp, changes, foreign).await
     }
 
     async fn list(&self, _: u64, _: usize) -> Result<Page, StoreError> {

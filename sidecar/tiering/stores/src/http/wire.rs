@@ -48,7 +48,12 @@ pub struct Item {
     fields: Option<BTreeMap<String, Option<Text>>>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     tags: Vec<String>,
+    #[serde(rename = "expiresAtMillis", skip_serializing_if = "Option::is_none")]
+    expires_at: Option<u64>,
 }
+
+/// An item's expiry also follows this in a tag, which an application that knows nothing of expiry gives back.
+const EXPIRY_TAG: &str = "larder.dev/expires-at/";
 
 /// Those of a hash as Larder's table has it. `None` if a name is not text.
 fn unpack(mut packed: &[u8]) -> Option<BTreeMap<String, Option<Text>>> {
@@ -76,22 +81,27 @@ fn pack(fields: BTreeMap<String, Option<Text>>) -> Result<Bytes, &'static str> {
 
 impl Item {
     pub fn of(Stored { head, value }: &Stored) -> Self {
-        let (fields, tags) = ((head.kind == "hash").then(|| unpack(value)).flatten(), head.tags.clone());
+        let fields = (head.kind == "hash").then(|| unpack(value)).flatten();
+        let expires_at = head.expires_at;
+        let mut tags = head.tags.clone();
+        tags.extend(expires_at.map(|at| format!("{EXPIRY_TAG}{at}")));
         match &*head.kind {
-            _ if fields.is_some() => Self { kind: None, value: None, fields, tags },
-            "string" => Self { kind: None, value: Some(Text::of(value)), fields, tags },
-            kind => Self { kind: Some(kind.into()), value: Some(Text::coded(value)), fields, tags },
+            _ if fields.is_some() => Self { kind: None, value: None, fields, tags, expires_at },
+            "string" => Self { kind: None, value: Some(Text::of(value)), fields, tags, expires_at },
+            kind => Self { kind: Some(kind.into()), value: Some(Text::coded(value)), fields, tags, expires_at },
         }
     }
 
     /// `None` for a hash without fields.
-    pub fn into_stored(self) -> Result<Option<Stored>, &'static str> {
+    pub fn into_stored(mut self) -> Result<Option<Stored>, &'static str> {
         let (kind, value) = match (self.kind, self.value, self.fields) {
             (None, None, Some(fields)) => ("hash".into(), pack(fields)?),
             (kind, Some(value), None) => (kind.unwrap_or_else(|| "string".into()), value.into_bytes()?),
             _ => return Err("an item that has not either a value or fields"),
         };
-        let head = Head { kind, tags: self.tags, expires_at: None, created_at: unix_millis() };
+        let tags = self.tags.extract_if(.., |tag| tag.starts_with(EXPIRY_TAG));
+        let expires_at = self.expires_at.or(tags.filter_map(|tag| tag[EXPIRY_TAG.len()..].parse().ok()).last());
+        let head = Head { kind, tags: self.tags, expires_at, created_at: unix_millis(), version: None };
         Ok((head.kind != "hash" || !value.is_empty()).then_some(Stored { head, value }))
     }
 }

@@ -1,7 +1,7 @@
 //! Postgres: a table that Larder owns, or a user's own table whose rows read as hashes.
 
-mod apart;
 mod connect;
+mod faults;
 mod follow;
 mod mapped;
 mod owned;
@@ -11,7 +11,10 @@ mod setup;
 mod tls;
 mod transaction;
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::{
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    time::{Duration, SystemTime},
+};
 
 pub use follow::{Followed, Listener, News};
 pub use mapped::{Mapped, Mapping};
@@ -21,6 +24,12 @@ pub use pool::{Database, MOST_CONNECTIONS};
 
 /// The most rows that one round of tidying removes.
 const TIDY_ROWS: u64 = 5000;
+/// The end of the year 9999. Postgres cannot hold every time that a TTL can reach.
+const LATEST_MILLIS: u64 = 253_402_300_799_000;
+
+fn time(millis: u64) -> SystemTime {
+    SystemTime::UNIX_EPOCH + Duration::from_millis(millis.min(LATEST_MILLIS))
+}
 
 fn quoted(identifier: &str) -> String {
     format!("\"{}\"", identifier.replace('"', "\"\""))
@@ -42,11 +51,11 @@ impl Tidied {
         now.abs_diff(self.0.load(Relaxed)) < Self::LASTS_MILLIS
     }
 
-    /// Returns whether there may be more to remove.
-    fn note(&self, now: u64, removed: u64) -> bool {
-        if removed < TIDY_ROWS {
+    /// Returns `has_more`.
+    fn note(&self, now: u64, has_more: bool) -> bool {
+        if !has_more {
             self.0.store(now, Relaxed);
         }
-        removed >= TIDY_ROWS
+        has_more
     }
 }

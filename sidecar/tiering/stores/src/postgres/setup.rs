@@ -22,7 +22,7 @@ pub(super) struct Role {
     /// Where a table without a schema would be made.
     schema: Option<String>,
     /// The server's major version.
-    version: i32,
+    pub version: i32,
 }
 
 impl Role {

@@ -77,6 +77,11 @@ impl<'a> Statement<'a> {
         format!("${}", self.parameters.len())
     }
 
+    /// The statement that plans this one, and runs nothing.
+    pub fn explained(self) -> Self {
+        Self { sql: format!("EXPLAIN {}", self.sql), ..self }
+    }
+
     /// Its results must have built-in types, or the library would prepare a statement to look them up.
     pub async fn run(&self, client: &Client) -> Result<Done, tokio_postgres::Error> {
         let mut parameters = Vec::<(&(dyn ToSql + Sync), Type)>::new();
@@ -140,11 +145,7 @@ impl From<StoreError> for Failed {
 
 impl From<tokio_postgres::Error> for StoreError {
     fn from(error: tokio_postgres::Error) -> Self {
-        if error.code().is_some_and(|code| is_among(code, &["22", "23", "54", "44", "P0001"])) {
-            Self::Rejected(explain(&error))
-        } else {
-            Self::Query(explain(&error))
-        }
+        Self::Query(explain(&error))
     }
 }
 
@@ -175,6 +176,15 @@ impl Database {
             Purpose::Create => format!("BEGIN ISOLATION LEVEL READ COMMITTED; {LIMIT_PAUSES}; {LIMIT_STATEMENTS}"),
         };
         Ok(Transaction { connection: self.borrow(!matches!(purpose, Purpose::Read)).await?, opening: Some(opening) })
+    }
+
+    /// Runs the statements, with their deferred checks, and rolls them back. Returns how many rows the last one wrote.
+    pub(super) async fn rehearse(&self, purpose: Purpose, mut statements: Vec<Statement<'_>>) -> Result<u64, Failed> {
+        statements.insert(0, Statement::new("SET CONSTRAINTS ALL IMMEDIATE"));
+        let mut transaction = self.begin(purpose).await?;
+        let done = transaction.run(&statements).await?;
+        transaction.roll_back().await;
+        Ok(done.last().map_or(0, |done| done.count))
     }
 
     /// One statement in a transaction of its own, in one round trip. It must be safe to run twice.
@@ -253,7 +263,9 @@ async fn run_simple(client: &Client, sql: Option<&str>) -> Result<Done, tokio_po
 fn leaves_session_fit(said: &DbError) -> bool {
     // Postgres 9.5 gives the severity only in its own language, and so does a pooler that is about to hang up.
     let is_error = said.parsed_severity().map_or(!is_among(said.code(), &["08"]), |it| it == Severity::Error);
-    is_error && *said.code() != SqlState::READ_ONLY_SQL_TRANSACTION
+    // A trigger may raise any code.
+    let is_read_only = *said.code() == SqlState::READ_ONLY_SQL_TRANSACTION && said.where_().is_none();
+    is_error && !is_read_only
 }
 
 /// A request is sent when it is first polled, so this sends them all, in order, before it waits for any.

@@ -8,9 +8,10 @@ use tokio_postgres::types::Type;
 
 use crate::{
     KEEP_MARKERS, StoreError,
+    blame::Terms,
     postgres::{
         TIDY_ROWS,
-        apart::Terms,
+        faults::as_bigints,
         setup::OwnTable,
         transaction::{Done, Statement},
     },
@@ -40,7 +41,7 @@ impl Fences<'_> {
             WHERE (fence.epoch, fence.version) < ($3, $4) OR fence.epoch = ANY($5)";
         let find = "SELECT key, epoch FROM unnest($2) AS key JOIN larder_fences ON key_hash = sha256(key)
             WHERE target = $1 AND epoch <> ALL($5) AND (epoch, version) > ($3, $4)";
-        let (epoch, version, foreign) = terms.as_bigints();
+        let (epoch, version, foreign) = as_bigints(terms);
         [raise, find].map(|sql| {
             Statement::new(sql)
                 .with(target.clone(), Type::TEXT)

@@ -36,6 +36,19 @@ pub fn split(key: &[u8], count: usize) -> Result<Vec<Vec<u8>>, String> {
     Ok(parts)
 }
 
+/// Fails if a column of the type could not have the value. Only the server knows that of most types.
+pub fn check(value: &[u8], type_name: &str) -> Result<(), String> {
+    let text = str::from_utf8(value).unwrap_or_default();
+    let fits = match type_name {
+        "smallint" => text.parse::<i16>().is_ok(),
+        "integer" => text.parse::<i32>().is_ok(),
+        "bigint" => text.parse::<i64>().is_ok(),
+        "uuid" => text.len() == 36 && text.bytes().all(|byte| byte == b'-' || byte.is_ascii_hexdigit()),
+        _ => true,
+    };
+    if fits { Ok(()) } else { Err(format!("the key is invalid input for the type {type_name}")) }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -1,8 +1,10 @@
 //! A user's table, each row of which reads as a hash. Values cross in Postgres's own text form, so every type works.
 
+mod deadlines;
 mod fences;
 pub(super) mod key;
 pub(super) mod sql;
+mod trial;
 mod warm;
 mod write;
 
@@ -17,12 +19,13 @@ use self::{
     sql::{Layout, Parts, Shape, read_key},
 };
 use super::{
-    Database, Tidied, apart, quoted,
+    Database, TIDY_ROWS, Tidied, quoted,
     setup::{PATIENT, Role, advise, mend},
     transaction::{Done, Purpose, Statement},
 };
 use crate::{
     Change, Found, Head, Page, Recent, Stamp, Store, StoreError, Stored, Verdict,
+    blame::Blame,
     store::{summarise, unix_millis},
 };
 
@@ -44,23 +47,39 @@ pub struct Mapped {
     shape: Mutex<Option<Shape>>,
     has_fences: AtomicBool,
     tidied: Tidied,
+    reaped: Tidied,
+    blame: Blame,
 }
 
 fn read_shape(done: &Done) -> Result<Shape, StoreError> {
-    Ok(Shape { keys: done.only()?.try_get(0)?, columns: done.only()?.try_get(1)? })
+    let row = done.only()?;
+    Ok(Shape { keys: row.try_get(0)?, columns: row.try_get(1)?, key_types: row.try_get(2)? })
 }
 
 impl Mapped {
     /// `cache` is the id of the cache whose stamps are compared.
     pub fn new(database: Database, cache: u64, Mapping { table, key, columns }: Mapping) -> Self {
         let layout = Layout { table, keys: vec![key], columns };
-        Self { database, layout, cache, shape: Mutex::default(), has_fences: false.into(), tidied: Tidied::default() }
+        Self {
+            database,
+            layout,
+            cache,
+            shape: Mutex::default(),
+            has_fences: false.into(),
+            tidied: Tidied::default(),
+            reaped: Tidied::default(),
+            blame: Blame::default(),
+        }
     }
 
     /// The key has these columns too, after the mapping's.
     pub fn with_more_keys(mut self, columns: &[String]) -> Self {
         self.layout.keys.extend_from_slice(columns);
         self
+    }
+
+    fn has_fences(&self) -> bool {
+        self.has_fences.load(Relaxed)
     }
 
     fn fences(&self) -> Fences<'_> {
@@ -91,25 +110,37 @@ impl Mapped {
     /// `None` if the shape was out of date.
     fn read(&self, key: &[u8], shape: &Shape, done: &Done) -> Result<Option<Found>, StoreError> {
         let (row, count) = (done.only()?, self.layout.keys.len());
-        if row.try_get::<_, Vec<bool>>(row.len() - 1)? != shape.keys {
+        let spelling_at = count + self.layout.columns.len();
+        if row.try_get::<_, Vec<bool>>(spelling_at + count)? != shape.keys {
             return Ok(None);
         } else if done.rows.len() > 1 {
             return Err(StoreError::Configure(self.ambiguous()));
         }
-        let spelling = read_key(row, 0, count)?.or(read_key(row, row.len() - 1 - count, count)?).unwrap_or_default();
+        let spelling = read_key(row, 0, count)?.or(read_key(row, spelling_at, count)?).unwrap_or_default();
         // Else 7 and 07 would be two items for one row.
         if spelling != key {
             let spelling = spelling[..spelling.len().min(200)].escape_ascii();
             return Ok(Some(Found::BadKey(format!("the table spells this key \"{spelling}\""))));
         }
-        Ok(Some(self.read_item(row)?.map_or(Found::Nothing, Found::Item)))
+        let value = self.layout.read_hash(row)?;
+        let expires_at = deadlines::read(row)?;
+        let head = Head { kind: "hash".into(), expires_at, created_at: unix_millis(), ..Head::default() };
+        Ok(Some(if value.is_empty() { Found::Nothing } else { Found::Item(Stored { head, value }) }))
     }
 
-    /// Of a row that begins with the key and the columns.
-    fn read_item(&self, row: &tokio_postgres::Row) -> Result<Option<Stored>, StoreError> {
-        let (head, value) =
-            (Head { kind: "hash".into(), created_at: unix_millis(), ..Head::default() }, self.layout.read_hash(row)?);
-        Ok((!value.is_empty()).then_some(Stored { head, value }))
+    /// The values of the key's columns, or why no row could have them.
+    fn split(&self, key: &[u8], shape: &Shape) -> Result<Vec<Vec<u8>>, String> {
+        let parts = key::split(key, self.layout.keys.len())?;
+        parts.iter().zip(&shape.key_types).try_for_each(|(part, name)| key::check(part, name))?;
+        Ok(parts)
+    }
+
+    /// The shape by which to judge the keys. It is looked at anew before it rules one out, if the server answers.
+    async fn shape_for(&self, keys: &[&[u8]]) -> Result<Shape, StoreError> {
+        let Some(shape) = self.shape.lock().clone() else { return self.describe().await };
+        let is_ill_typed =
+            |key: &&[u8]| key::split(key, self.layout.keys.len()).is_ok() && self.split(key, &shape).is_err();
+        Ok(if keys.iter().any(is_ill_typed) { self.describe().await.unwrap_or(shape) } else { shape })
     }
 
     /// The role need not have every right: a change that takes one that it lacks is refused by itself.
@@ -123,7 +154,7 @@ impl Mapped {
                 let plan =
                     Statement::new(format!("EXPLAIN UPDATE {table} SET {} = DEFAULT WHERE false", quoted(column)));
                 match self.database.run(PATIENT, plan).await {
-                    Err(failed) if failed.is_among(&["55000", "0A"]) => {
+                    Err(failed) if failed.is_among(&["55000", "0A", "42P10"]) => {
                         Err(StoreError::SetUp(StoreError::from(failed).to_string()))
                     }
                     Err(failed) if failed.is_among(&["42501"]) => Ok(()),
@@ -164,21 +195,18 @@ impl Store for Mapped {
     }
 
     async fn load(&self, key: &[u8], epoch: u64) -> Result<Option<Stored>, StoreError> {
-        Ok(if let Found::Item(item) = self.fetch(key, epoch).await? { Some(item) } else { None })
+        Ok(self.fetch(key, epoch).await?.into_item())
     }
 
     async fn fetch(&self, key: &[u8], _: u64) -> Result<Found, StoreError> {
-        let parts = match key::split(key, self.layout.keys.len()) {
+        let mut shape = self.shape_for(&[key]).await?;
+        let parts = match self.split(key, &shape) {
             Ok(parts) => parts,
             Err(why) => return Ok(Found::BadKey(why)),
         };
-        let known = self.shape.lock().clone();
-        let mut shape = match known {
-            Some(shape) => shape,
-            None => self.describe().await?,
-        };
         for _ in 0..ATTEMPTS {
-            let failed = match self.database.run(Purpose::Read, self.layout.load(&shape, &parts)).await {
+            let load = self.with_deadlines(self.layout.load(&shape, &parts), vec![key], "0");
+            let failed = match self.database.run(Purpose::Read, load).await {
                 Ok(done) => match self.read(key, &shape, &done)? {
                     Some(found) => return Ok(found),
                     None => None,
@@ -194,8 +222,32 @@ impl Store for Mapped {
         Err(StoreError::Query("the type of the key keeps changing".into()))
     }
 
-    async fn load_all(&self, keys: &[Bytes], _: u64) -> Result<Vec<Option<Stored>>, StoreError> {
-        self.load_rows(keys).await
+    async fn fetch_many(&self, keys: &[Bytes], _: u64, bytes: usize) -> Result<Vec<Option<Found>>, StoreError> {
+        let shape = self.shape_for(&Vec::from_iter(keys.iter().map(|key| &**key))).await?;
+        let split = Vec::from_iter(keys.iter().map(|key| self.split(key, &shape)));
+        let possible = keys.iter().zip(&split).filter_map(|(key, parts)| Some((&**key, parts.as_deref().ok()?)));
+        let (asked_keys, asked): (Vec<&[u8]>, Vec<&Parts>) = possible.unzip();
+        let mut done = Done::default();
+        if !asked.is_empty() {
+            let load = self.with_deadlines(self.layout.load_many(&shape, &asked, bytes), asked_keys, "loaded.place");
+            match self.database.run(Purpose::Read, load).await {
+                // One key may not be of its column's type.
+                Err(failed) if failed.is_among(&["22", "42"]) => {}
+                result => done = result?,
+            }
+        }
+        let mut rows_by_key = Vec::from_iter(asked.iter().map(|_| Done::default()));
+        for row in done.rows {
+            if let Some(its) = rows_by_key.get_mut(row.try_get::<_, i32>("place")? as usize) {
+                its.rows.push(row);
+            }
+        }
+        let mut rows_by_key = rows_by_key.into_iter();
+        let found = |(key, parts): (&Bytes, &Result<_, String>)| match parts {
+            Err(why) => Some(Found::BadKey(why.clone())),
+            Ok(_) => self.read(key, &shape, &rows_by_key.next()?).ok()?,
+        };
+        Ok(keys.iter().zip(&split).map(found).collect())
     }
 
     async fn recent(&self, from: Option<&[u8]>, count: usize) -> Result<Recent, StoreError> {
@@ -207,20 +259,29 @@ impl Store for Mapped {
     }
 
     async fn settle(&self, stamp: Stamp, changes: &[Change], foreign: &[u64]) -> Result<Vec<Verdict>, StoreError> {
-        if !self.has_fences.load(Relaxed) {
+        if !self.has_fences() {
             self.verify(true).await?;
         }
-        apart::settle(self, stamp, changes, foreign).await
+        self.blame.settle(self, stamp, changes, foreign).await
     }
 
     async fn list(&self, _: u64, _: usize) -> Result<Page, StoreError> {
         Err(StoreError::Configure("a mapped table is not listed".into()))
     }
 
+    async fn overdue(&self, now: u64) -> Result<Vec<Bytes>, StoreError> {
+        if !self.has_fences() || self.reaped.holds_at(now) {
+            return Ok(Vec::new());
+        }
+        let keys = self.find_overdue(now).await?;
+        self.reaped.note(now, keys.len() >= deadlines::OVERDUE_ROWS);
+        Ok(keys)
+    }
+
     async fn tidy(&self, now: u64) -> Result<bool, StoreError> {
-        if !self.has_fences.load(Relaxed) || self.tidied.holds_at(now) {
+        if !self.has_fences() || self.tidied.holds_at(now) {
             return Ok(false);
         }
-        Ok(self.tidied.note(now, self.database.run(PATIENT, self.fences().tidy(now)).await?.count))
+        Ok(self.tidied.note(now, self.database.run(PATIENT, self.fences().tidy(now)).await?.count >= TIDY_ROWS))
     }
 }

@@ -28,6 +28,8 @@ pub enum New<'a> {
 pub struct Shape {
     pub keys: Vec<bool>,
     pub columns: Vec<bool>,
+    /// The names of the key columns' types, or of those that their domains are over.
+    pub key_types: Vec<String>,
 }
 
 pub struct Layout {
@@ -78,9 +80,11 @@ impl Layout {
         format!("SELECT {list} FROM (SELECT) AS one LEFT JOIN {} AS t ON false", self.table)
     }
 
-    /// It gives the two halves of a [`Shape`], which then hold until the transaction ends.
+    /// It gives the parts of a [`Shape`], which then hold until the transaction ends.
     pub fn describe(&self) -> Statement<'static> {
-        Statement::new(self.without_rows(&format!("{}, {}", Self::shapes(&self.keys), Self::shapes(&self.columns))))
+        let types = self.keys.iter().map(|key| format!("pg_typeof(CASE WHEN false THEN {} END)::text", of_row(key)));
+        let (keys, columns) = (Self::shapes(&self.keys), Self::shapes(&self.columns));
+        Statement::new(self.without_rows(&format!("{keys}, {columns}, ARRAY[{}]", listed(types, ", "))))
     }
 
     fn matches<'a>(&self, statement: &mut Statement<'a>, shape: &Shape, parts: &'a Parts) -> String {
@@ -123,6 +127,41 @@ impl Layout {
         let (row, shapes, table) = (self.row(true), Self::shapes(&self.keys), &self.table);
         statement.sql = format!(
             "SELECT {row}, {spellings}, {shapes} FROM (SELECT) AS one LEFT JOIN {table} AS t ON {matches} LIMIT 2"
+        );
+        statement
+    }
+
+    /// As [`Layout::load`] for each key, and then the key's `place` among them. It ends before the key whose rows would
+    /// take it past `bytes`.
+    pub fn load_many<'a>(&self, shape: &Shape, keys: &[&'a Parts], bytes: usize) -> Statement<'a> {
+        let mut statement = Statement::new("");
+        let mut asked = Vec::new();
+        for (place, parts) in keys.iter().enumerate() {
+            let typed = self.keys.iter().zip(&shape.keys).zip(*parts).map(|((column, &is_bytes), part)| {
+                let given = statement.bind(Some(part), is_bytes);
+                format!("CASE WHEN false THEN {} ELSE {given} END", of_row(column))
+            });
+            asked.push(format!("({place}, {})", listed(typed, ", ")));
+        }
+        let given = || (0..self.keys.len()).map(|index| format!("part{index}"));
+        let names = listed(given(), ", ");
+        let spellings = listed(given().map(|name| as_seen(&format!("asked.{name}"))), ", ");
+        let pairs = self.keys.iter().zip(given());
+        let matches = listed(pairs.map(|(column, name)| format!("{} = asked.{name}", of_row(column))), " AND ");
+        let length = |column: &String| format!("coalesce(octet_length({}::text), 0)", of_row(column));
+        let length = listed(self.columns.iter().map(length), " + ");
+        let typed_keys = self.without_rows("asked.*");
+        statement.sql = format!(
+            "SELECT * FROM (
+                 SELECT {}, {spellings}, {}, asked.place, sum({length}) OVER (ORDER BY asked.place) AS larder_bytes
+                 FROM ({typed_keys}, LATERAL (VALUES {}) AS asked (place, {names})) AS asked
+                 LEFT JOIN {} AS t ON {matches}) AS found
+             WHERE larder_bytes <= {bytes} LIMIT {}",
+            self.row(true),
+            Self::shapes(&self.keys),
+            asked.join(", "),
+            self.table,
+            2 * keys.len()
         );
         statement
     }
@@ -227,6 +266,24 @@ impl Layout {
             places.join(", ")
         );
         statement
+    }
+
+    /// A query for one of the table's first rows. Which one varies, in case the table would not take that row again.
+    fn any_row(&self, columns: &str) -> String {
+        format!("SELECT * FROM (SELECT {columns} FROM {} LIMIT 16) AS few ORDER BY random() LIMIT 1", self.table)
+    }
+
+    /// It sets the column of some row to the value that it has.
+    pub fn touch_any(&self, column: &str) -> Statement<'static> {
+        let keys = listed(self.keys.iter().map(|key| quoted(key)), ", ");
+        let column = quoted(column);
+        let row = self.any_row(&keys);
+        Statement::new(format!("UPDATE {} SET {column} = {column} WHERE ({keys}) = ({row})", self.table))
+    }
+
+    /// It inserts some row a second time.
+    pub fn copy_any(&self) -> Statement<'static> {
+        Statement::new(format!("INSERT INTO {} OVERRIDING SYSTEM VALUE {}", self.table, self.any_row("*")))
     }
 
     /// It gives a mapped column that the role could update, if there is one, and whether it could insert.

@@ -11,10 +11,11 @@ use super::{
     sql::{New, Parts, Shape, read_key},
 };
 use crate::{
-    Change, Fields, StoreError, Verdict,
+    Change, Fields, Store, StoreError, Verdict,
+    blame::{Attempts, Fault, Terms},
     postgres::{
-        apart::{Fault, Table, Terms},
-        transaction::{Done, Failed, Purpose, Statement, Transaction},
+        faults::purpose,
+        transaction::{Done, Failed, Statement, Transaction},
     },
 };
 
@@ -67,7 +68,7 @@ impl Write<'_> {
 }
 
 impl Mapped {
-    fn values<'a>(&self, change: &'a Change) -> Vec<(usize, New<'a>)> {
+    pub(super) fn values<'a>(&self, change: &'a Change) -> Vec<(usize, New<'a>)> {
         let changed = self.layout.columns.iter().enumerate().filter(|&(index, _)| change.fields.has(index));
         let value = |(index, column): (usize, &String)| match change
             .item
@@ -136,7 +137,7 @@ impl Mapped {
         verdicts: &mut [Verdict],
     ) -> Result<(), Fault> {
         let found = transaction.run(&self.selects(shape, writes, false)).await;
-        let before = self.rows(&found.map_err(|failed| Fault::of(failed, |_| None))?, false)?;
+        let before = self.rows(&found.map_err(|failed| failed.into_fault(|_| None))?, false)?;
         let (mut actions, mut statements, mut owners) = (Vec::new(), Vec::new(), Vec::new());
         for write in writes {
             actions.push(write.action(before.contains_key(&*write.change.key)));
@@ -145,7 +146,7 @@ impl Mapped {
         }
         statements.extend(self.selects(shape, writes, true));
         let done = transaction.run(&statements).await;
-        let done = done.map_err(|failed| Fault::of(failed, |index| owners.get(index).copied()))?;
+        let done = done.map_err(|failed| failed.into_fault(|index| owners.get(index).copied()))?;
         let after = self.rows(&done[owners.len()..], true)?;
 
         let mut counts = owners.iter().zip(&done).peekable();
@@ -159,12 +160,12 @@ impl Mapped {
                 (Action::Insert, [1], None) | (Action::Renew, [1, 1], None) => Err(Verdict::Rejected(OTHER_KEY.into())),
                 (Action::Nothing, ..) | (Action::Delete, _, None) | (_, [1] | [1, 1], _) => Ok(stored),
                 (Action::Renew, ..) => Err(Verdict::Conflict(NO_EFFECT.into())),
-                (Action::Update, _, None) | (Action::Insert, _, Some(_)) => Ok(Verdict::Conflict(RACED.into())),
-                (Action::Insert, ..) => Ok(Verdict::Rejected(OTHER_KEY.into())),
+                (Action::Update, _, None) | (Action::Insert, _, Some(_)) => Err(Verdict::Conflict(RACED.into())),
+                (Action::Insert, ..) => Err(Verdict::Rejected(OTHER_KEY.into())),
                 (Action::Update, _, Some(row)) if self.was_redundant(transaction, shape, write, row).await? => {
                     Ok(stored)
                 }
-                _ => Ok(Verdict::Rejected(NO_EFFECT.into())),
+                _ => Err(Verdict::Rejected(NO_EFFECT.into())),
             };
             match outcome {
                 Ok(verdict) => verdicts[write.index] = verdict,
@@ -179,14 +180,14 @@ impl Mapped {
 }
 
 #[async_trait]
-impl Table for Mapped {
+impl Attempts for Mapped {
     async fn attempt(&self, terms: Terms<'_>, changes: &[&Change]) -> Result<Vec<Verdict>, Fault> {
-        let mut transaction = self.database.begin(Purpose::Write(terms.lock_wait)).await?;
+        let mut transaction = self.database.begin(purpose(terms)).await?;
         let keys = Vec::from_iter(changes.iter().map(|change| &*change.key));
         let [raise, find] = self.fences().raise(terms, &keys);
         let opened = match transaction.run(&[self.layout.describe(), raise, find]).await {
             Err(failed) if !failed.is_among(&["40", "55P03"]) => return Err(Fault::Store(failed.into())),
-            opened => opened.map_err(|failed| Fault::of(failed, |_| None))?,
+            opened => opened.map_err(|failed| failed.into_fault(|_| None))?,
         };
         let (shape, mut later) = (read_shape(&opened[0])?, fences::later_epochs(&opened[2])?);
 
@@ -199,7 +200,16 @@ impl Table for Mapped {
             }
         }
         self.write(&mut transaction, &shape, &writes, &mut verdicts).await?;
-        transaction.commit(&[]).await.map_err(|failed| Fault::of(failed, |_| None))?;
+        let deadlines = self.record_deadlines(writes.iter().map(|write| write.change));
+        transaction.commit(&deadlines).await.map_err(|failed| failed.into_fault(|_| None))?;
         Ok(verdicts)
+    }
+
+    async fn verify_writes(&self) -> Result<(), StoreError> {
+        self.verify(true).await
+    }
+
+    async fn trial_write(&self, terms: Terms<'_>, suspect: &Change) -> bool {
+        self.takes_writes(terms).await || self.has_ill_typed_value(terms, suspect).await
     }
 }

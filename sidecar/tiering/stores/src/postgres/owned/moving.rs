@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use bytes::Bytes;
 use tokio_postgres::{Row, types::Type};
 
-use super::{HEAD, Owned, read, time};
+use super::{HEAD, Owned, read, time, version_and_hash, with_version};
 use crate::{
     Head, Stamp, StoreError, Stored,
     postgres::{
@@ -80,7 +80,7 @@ impl Owned {
         Self { is_moving: true, ..self }
     }
 
-    /// Gives the table the column that says when each row was last written or brought back.
+    /// Gives the table the column that says when each row was last used.
     pub(super) async fn ensure_ages(&self) -> Result<(), StoreError> {
         let table = &self.table;
         match self.database.run(Purpose::Read, Statement::new(format!("SELECT stored_at FROM {table} LIMIT 0"))).await {
@@ -98,13 +98,14 @@ impl Owned {
 
     pub(crate) async fn locate(&self, key: &[u8]) -> Result<Place<Stored>, StoreError> {
         let select = format!(
-            "SELECT {HEAD}, coalesce(value, ''), value IS NULL, epoch, version FROM {}
+            "SELECT {HEAD}, coalesce(value, ''), value IS NULL, epoch, version, {} FROM {}
              WHERE cache = $1 AND key_hash = sha256($2)",
+            self.version_column(),
             self.table
         );
         let done = self.run(Purpose::Read, self.statement(select).with(key, Type::BYTEA)).await?;
         Ok(match done.rows.first().map(read_place).transpose()? {
-            Some((value, Place::Here(head))) => Place::Here(Stored { head, value }),
+            Some((value, Place::Here(head))) => Place::Here(with_version(done.only()?, head, value)?),
             Some((_, Place::Deleted)) => Place::Deleted,
             Some((_, Place::Moved(stamp))) => Place::Moved(stamp),
             _ => Place::Unknown,
@@ -145,17 +146,18 @@ impl Owned {
         };
         let only = if excess > 0 { "true".into() } else { format!("{order} < $2") };
         let select = format!(
-            "SELECT {HEAD}, key, value, epoch, version, writer FROM (
+            "SELECT {HEAD}, key, value, epoch, version, writer, {} FROM (
                  SELECT *, sum(weight) OVER (ORDER BY {order}, key_hash) - weight AS ahead FROM (
                      SELECT *, xmin::text AS writer, {WEIGHT} AS weight FROM {}
                      WHERE cache = $1 AND NOT {HAS_LEFT} AND {only} ORDER BY {order} LIMIT {TIDY_ROWS}) AS oldest
              ) AS summed WHERE ahead < {room} AND (ahead < {excess} OR {order} < $2)",
+            self.version_column(),
             self.table
         );
         let done = self.run(Purpose::Read, self.statement(select).with(time(before), Type::TIMESTAMPTZ)).await?;
         let resident = |row: &Row| {
             let ((key, head), value) = (read(row)?, row.try_get::<_, Option<Vec<u8>>>(5)?);
-            let item = value.map(|value| Stored { head, value: value.into() });
+            let item = value.map(|value| with_version(row, head, value.into())).transpose()?;
             Ok(Resident { key, stamp: read_stamp(row)?, item, writer: row.try_get(8)? })
         };
         done.rows.iter().map(resident).collect()
@@ -180,24 +182,44 @@ impl Owned {
         if rows.is_empty() { Ok(0) } else { Ok(self.run(PATIENT, update).await?.count) }
     }
 
+    /// Sends the rows to the back of the queue. Only those in its older half are worth a write.
+    pub(crate) async fn renew(&self, keys: &[Bytes]) -> Result<(), StoreError> {
+        let update = format!(
+            "UPDATE {0} SET stored_at = now() WHERE cache = $1 AND key_hash = ANY(ARRAY(
+                 SELECT key_hash FROM {0}
+                 WHERE cache = $1 AND key_hash = ANY(ARRAY(SELECT sha256(name) FROM unnest($2) AS name))
+                     AND value IS NOT NULL AND stored_at <= (
+                         SELECT now() - (now() - min(stored_at)) / 2 FROM {0} WHERE cache = $1 AND NOT {HAS_LEFT})
+                 FOR UPDATE SKIP LOCKED))",
+            self.table
+        );
+        let keys = Vec::from_iter(keys.iter().map(|key| &**key));
+        self.run(PATIENT, self.statement(update).with(keys, Type::BYTEA_ARRAY)).await.map(drop)
+    }
+
     /// The item keeps its stamp, and takes the place of no row but the one that it left behind.
     pub(crate) async fn bring_back(&self, key: &[u8], stamp: Stamp, item: &Stored) -> Result<(), StoreError> {
+        let [column, value] =
+            if self.migration.has_versions() { [", item_version", ", ARRAY[$8, $9, $10, $11]"] } else { [""; 2] };
         let insert = format!(
-            "INSERT INTO {} AS stored (cache, key, value, kind, tags, expires_at, created_at, epoch, version)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) ON CONFLICT (cache, key_hash) DO UPDATE
+            "INSERT INTO {} AS stored (cache, key, value, kind, tags, expires_at, created_at, epoch, version{column})
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9{value}) ON CONFLICT (cache, key_hash) DO UPDATE
              SET (value, kind, tags, expires_at, created_at, stored_at) =
                  (excluded.value, excluded.kind, excluded.tags, excluded.expires_at, excluded.created_at, now())
              WHERE stored.kind = 'moved' AND (stored.epoch, stored.version) = (excluded.epoch, excluded.version)",
             self.table
         );
         let head = &item.head;
+        let (version, hash) = version_and_hash(item);
         let insert = (self.statement(insert).with(key, Type::BYTEA).with(&*item.value, Type::BYTEA))
             .with(&head.kind, Type::TEXT)
             .with(&head.tags, Type::TEXT_ARRAY)
             .with(head.expires_at.map(time), Type::TIMESTAMPTZ)
             .with(time(head.created_at), Type::TIMESTAMPTZ)
             .with(stamp.epoch as i64, Type::INT8)
-            .with(stamp.version as i64, Type::INT8);
+            .with(stamp.version as i64, Type::INT8)
+            .with(version, Type::INT8)
+            .with(hash, Type::INT8);
         self.run(PATIENT, insert).await.map(drop)
     }
 }
