@@ -1,5 +1,7 @@
 //! Settings of a cache and its cluster that no other test drives.
 
+use std::time::{Duration, Instant};
+
 use larder_e2e::{
     dev::{Dev, cache, resource},
     keys, wait_until,
@@ -30,6 +32,28 @@ fn with_a_bound_on_staleness_async_copies_are_read_in_their_pod() {
     let mut tracking = larder_e2e::resp::Raw::connect(&reader.redis);
     ["HELLO 3", "CLIENT TRACKING ON"].into_iter().for_each(|command| _ = tracking.say(command));
     assert!(forwarded(&mut here) > 400.0);
+}
+
+#[test]
+fn a_copy_whose_primary_is_silent_is_read_only_within_the_bound() {
+    for (bound, is_read) in [("1h", true), ("200ms", false)] {
+        let spec = format!("replication: Async, partitions: 1, maxStaleness: {bound}");
+        let resources = resource("CacheCluster", "shop", "failureTimeout: 5m") + &cache("sessions", &spec);
+        let dev = Dev::start(&resources, &["--members", "2"]);
+        let name = dev.json(&["locate", "key"])["caches"][0]["copies"][0]["name"].take();
+        let (primary, others): (Vec<_>, Vec<_>) = dev.members().into_iter().partition(|member| name == *member.name);
+        let reader = &others[0];
+        assert_eq!(primary[0].say("SET key old"), "OK");
+        wait_until("a read to stay in the pod", || {
+            let before = reader.metric("larder_peer_sent_requests");
+            reader.say("GET key") == "old" && reader.metric("larder_peer_sent_requests") == before
+        });
+        primary[0].signal(Signal::STOP);
+        let stopped = Instant::now();
+        wait_until("the shorter bound to pass", || stopped.elapsed() > Duration::from_millis(400));
+        let said = reader.say("GET key");
+        assert!(if is_read { said == "old" } else { said.contains("did not answer in time") }, "{bound}: {said}");
+    }
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::{
 };
 
 use larder_e2e::{
-    dev::{Dev, Member},
+    dev::{Dev, Member, resource},
     keys,
     servers::S3,
     wait_until,
@@ -19,8 +19,10 @@ const INTERVAL: &str = "larder_store_interval_seconds";
 
 /// Some 180 of [`keys`] fill a batch.
 fn start(s3: &S3, spec: &str, members: &str) -> Dev {
+    // A handover to a dedicated member commits at once.
+    let cluster = resource("CacheCluster", "shop", "dedicated: {maxAutomatic: 0}");
     Dev::start(
-        &catalog(&s3.policy(spec).replace("secretRef:", "packing: {size: 64Ki}, secretRef:")),
+        &(cluster + &catalog(&s3.policy(spec).replace("secretRef:", "packing: {size: 64Ki}, secretRef:"))),
         &["--members", members],
     )
 }
@@ -46,6 +48,13 @@ fn while_writing(member: &Member, count: usize, work: impl FnOnce()) {
     });
 }
 
+/// `least` is the seconds between two commits, which a busy machine can only lengthen.
+fn assert_gaps(dev: &Dev, commits: f64, least: f64) {
+    let (began, before) = (Instant::now(), total(dev, COMMITS));
+    wait_until("the commits", || total(dev, COMMITS) >= before + commits + 1.0);
+    assert!(began.elapsed().as_secs_f64() >= commits * least, "{:?}", began.elapsed());
+}
+
 #[test]
 fn full_batches_keep_the_interval_until_a_flush() {
     let s3 = S3::start();
@@ -62,17 +71,11 @@ fn full_batches_keep_the_interval_until_a_flush() {
 fn changes_gather_for_longer_while_the_store_is_slow() {
     let s3 = S3::start();
     let dev = start(&s3, "", "1");
-    // The least time between two commits, which a busy machine can only lengthen.
-    let assert_gaps = |commits: f64, least: f64| {
-        let (began, before) = (Instant::now(), total(&dev, COMMITS));
-        wait_until("the commits", || total(&dev, COMMITS) >= before + commits + 1.0);
-        assert!(began.elapsed().as_secs_f64() >= commits * least, "{:?}", began.elapsed());
-    };
     while_writing(&dev.members()[0], 10, || {
-        assert_gaps(2.0, 0.9);
+        assert_gaps(&dev, 2.0, 0.9);
         s3.write_millis.store(250, Relaxed);
         wait_until("the interval to grow", || total(&dev, INTERVAL) >= 0.22);
-        assert_gaps(6.0, 1.35);
+        assert_gaps(&dev, 6.0, 1.35);
         s3.write_millis.store(0, Relaxed);
         wait_until("the interval to shrink", || total(&dev, INTERVAL) < 0.15);
     });
@@ -104,17 +107,22 @@ fn members_that_start_at_unequal_intervals_come_to_equal_shares() {
 
 #[test]
 fn tolerance_and_back_off_say_whether_a_wavering_latency_stretches_the_interval() {
-    let s3 = S3::start();
-    s3.write_millis.store(40, Relaxed);
     for (tuning, stretches) in [
         ("tolerance: 1, backOff: 10", true),
         ("tolerance: 10, backOff: 10", false),
         ("tolerance: 1, backOff: 0", false),
     ] {
-        let dev = start(&s3, &format!("maxDelay: 10ms, interval: {{speedUp: 1, {tuning}}}"), "1");
-        while_writing(&dev.members()[0], 10, || match stretches {
-            true => wait_until("the interval to stretch", || total(&dev, INTERVAL) > 1.0),
-            false => wait_until("many commits", || total(&dev, COMMITS) >= 40.0 && total(&dev, INTERVAL) < 0.5),
+        let s3 = S3::start();
+        s3.write_millis.store(40, Relaxed);
+        // Batches are full and no change is overdue, so the interval alone spaces the commits.
+        let dev = start(&s3, &format!("maxDelay: 1h, interval: {{speedUp: 1, {tuning}}}"), "1");
+        while_writing(&dev.members()[0], 1000, || {
+            if stretches {
+                wait_until("the interval to stretch", || total(&dev, INTERVAL) > 1.0);
+                assert_gaps(&dev, 4.0, 0.75);
+            } else {
+                wait_until("many commits", || total(&dev, COMMITS) >= 40.0 && total(&dev, INTERVAL) < 0.5);
+            }
         });
     }
 }
