@@ -1,5 +1,6 @@
 //! Real stores behind members of `larder dev`.
 
+mod heat;
 mod reads;
 
 use std::{
@@ -205,6 +206,7 @@ fn main() {
         ("intervals", adaptive_beside_fixed),
         ("s3", requests_to_s3),
         ("warm", reads::after_a_loss),
+        ("heat", heat::beside_the_release),
         ("tags", reads::clearing_a_tag),
     ]);
 }

@@ -58,6 +58,14 @@ fn until_warm(dev: &Dev) -> (Duration, usize) {
     })
 }
 
+/// How many the server has had, once Larder's sessions have ended and so reported theirs.
+pub fn transactions(postgres: &Postgres) -> f64 {
+    wait_until("Larder's sessions to end", || {
+        postgres.sql("SELECT count(*) FROM pg_stat_activity WHERE application_name = 'larder'") == "0"
+    });
+    postgres.sql("SELECT xact_commit FROM pg_stat_database WHERE datname = 'postgres'").parse().unwrap()
+}
+
 /// In the tables the hottest keys are the lowest and the oldest, so the warm-up comes to them last.
 pub fn after_a_loss() {
     let postgres = Postgres::start();
@@ -65,12 +73,6 @@ pub fn after_a_loss() {
         "CREATE TABLE products AS SELECT lpad(n::text, 6, '0') AS sku, repeat('v', 100) AS name FROM generate_series(0, {KEYS}) AS n;
          ALTER TABLE products ADD PRIMARY KEY (sku)"
     ));
-    let transactions = || {
-        wait_until("Larder's sessions to end", || {
-            postgres.sql("SELECT count(*) FROM pg_stat_activity WHERE application_name = 'larder'") == "0"
-        });
-        postgres.sql("SELECT xact_commit FROM pg_stat_database WHERE datname = 'postgres'").parse::<f64>().unwrap()
-    };
     for (name, table) in [
         ("Larder's table", "table: items"),
         ("A mapped table", "table: products, mapping: {key: sku, columns: [name]}"),
@@ -85,10 +87,10 @@ pub fn after_a_loss() {
                       SELECT 'catalog', sku::bytea, 'hash', '\x000000046e616d6500000064' || name::bytea FROM products",
                 );
             }
-            let before = transactions();
+            let before = transactions(&postgres);
             let (took, reads) = until_warm(&dev);
             drop(dev);
-            let queries = transactions() - before;
+            let queries = transactions(&postgres) - before;
             println!("{name}, {spec:?}: {took:.1?}, {reads} reads, {queries} queries");
             queries
         });
