@@ -39,8 +39,9 @@ const MOST_RESTS: u32 = 8;
 
 /// The hottest sixteenth of every list comes first, then the rest of the hottest quarter, and then all others.
 const BANDS: [std::ops::Range<usize>; 3] = [0..1, 1..4, 4..16];
-/// How many lists one call loads.
-const LISTS: usize = 8;
+/// How many lists one call asks for, and the bytes that it loads of them.
+const LISTS: usize = 256;
+const LISTS_BYTES: usize = 1 << 20;
 
 /// Loads that have begun. Requests wait behind them, so dropping this ends those that are left.
 struct Begun<'a> {
@@ -206,14 +207,20 @@ impl Warmer {
         }
         for band in BANDS {
             let mut keys = Vec::new();
-            let mut groups = names.chunks(LISTS).peekable();
-            while let Some(group) = groups.next() {
-                let lists = link.call(Use::Warm, READ_TIMEOUT, |_| store.load_all(group, 0)).await;
-                for mut list in lists.map_err(Halt::Failed)?.iter().flatten().map(hot_lists::decode) {
+            let mut unread = names.clone();
+            while !unread.is_empty() {
+                let group = unread.split_off(unread.len().saturating_sub(LISTS));
+                let found = link.call(Use::Warm, READ_TIMEOUT, |_| store.fetch_many(&group, 0, LISTS_BYTES)).await;
+                let found = found.map_err(Halt::Failed)?;
+                if found.iter().any(Option::is_some) {
+                    unread.extend(group.into_iter().zip(&found).filter(|(_, it)| it.is_none()).map(|(name, _)| name));
+                }
+                for item in found.into_iter().filter_map(|found| found?.into_item()) {
+                    let mut list = hot_lists::decode(&item);
                     let [start, end] = [band.start, band.end].map(|sixteenths| (list.len() * sixteenths).div_ceil(16));
                     keys.extend(list.drain(start..end));
                 }
-                if keys.len() >= PAGE || groups.peek().is_none() {
+                if keys.len() >= PAGE || unread.is_empty() {
                     self.load_own(keys.iter().map(|hot| (hot.key.clone(), hot.length as usize))).await?;
                     // An item is in its table once the other copies have it.
                     sleep(LOOK_AGAIN).await;
