@@ -110,7 +110,7 @@ impl Postgres {
         self
     }
 
-    /// It can publish its tables.
+    /// A server with `wal_level = logical`, which can publish its tables.
     pub fn start_logical() -> Self {
         let postgres = Self::create();
         fs::write(postgres.folder.path().join("data/postgresql.auto.conf"), "wal_level = logical").unwrap();

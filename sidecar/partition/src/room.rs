@@ -30,7 +30,7 @@ pub struct Room {
     pub unwritable: FxHashMap<CacheId, String>,
     /// The caches whose store is failing.
     pub failing: FxHashSet<CacheId>,
-    /// That of the map.
+    /// The peer protocol that every member speaks, from the current map.
     pub protocol: Protocol,
     pub evicted: u64,
     /// For each cache in the map: the evicted lists, streams and items without a TTL that no store had.

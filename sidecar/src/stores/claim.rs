@@ -39,7 +39,7 @@ impl Claimant {
         if standing.asked_at.is_none_or(|at| at.elapsed() >= pause) {
             // The rival could not renew its claim during an outage, and is given the time to.
             let takes_lapsed = standing.rival.is_none() || standing.failed_at.is_none_or(|at| at.elapsed() >= LASTS);
-            // The caller may give up on the call.
+            // The call counts as failed until it has answered, since a timeout may cancel it.
             let failed_before = standing.failed_at.replace(Instant::now());
             let claim = Claim { owner: &self.owner, aliases: &self.aliases, lasts: LASTS, takes_lapsed };
             if let Ok(rival) = store.claim(&claim).await {
@@ -57,7 +57,7 @@ impl Claimant {
         })
     }
 
-    /// Whether the claim is another's who may have gone, so that it may soon be this cluster's.
+    /// Whether another cluster has the claim and has not been seen to renew it, so that it may soon lapse.
     pub async fn is_undecided(&self, since: Instant) -> bool {
         let standing = self.standing.lock().await;
         standing.rival.is_some() && !standing.is_rival_alive && since.elapsed() < LASTS + RENEW_AFTER

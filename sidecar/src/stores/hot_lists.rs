@@ -103,7 +103,7 @@ struct Lister {
 }
 
 impl Lister {
-    /// Those that this member leads, unless they are still being warmed up.
+    /// The partitions that this member leads, except those that are still being warmed up.
     fn warm_shards(&self, cache: &Cache) -> Vec<Shard> {
         let cold = self.link.driver.stores.chills.with(cache.id, |chill| match chill.is_under_way {
             true => chill.led.clone(),

@@ -47,10 +47,10 @@ pub struct Link {
     pub resolved: Mutex<Option<Instant>>,
     /// The store's scripts have been read, or that has been tried in vain.
     pub has_read_scripts: watch::Sender<bool>,
-    /// It is known whether the store can be written, or it has failed to answer.
+    /// The first check of the store and its claim is over, whatever the outcome. Readiness waits for this.
     pub has_started: AtomicBool,
     has_failed: Notify,
-    /// What the member has last been told.
+    /// The last value that was given to `Member::set_store_failing`.
     is_known_to_fail: AtomicBool,
     is_tried: watch::Sender<bool>,
 }
@@ -169,6 +169,11 @@ impl Link {
         if self.is_known_to_fail.swap(is_failing, Relaxed) != is_failing || !*self.is_tried.borrow() {
             self.driver.turn(|state| state.member.set_store_failing(self.cache, self.is_known_to_fail.load(Relaxed)));
         }
+    }
+
+    /// Whether Larder owns and writes the store. Only such a store keeps scripts and is claimed.
+    pub fn owns_store(&self) -> bool {
+        self.scripts().is_some()
     }
 
     pub fn is_foreign(&self) -> bool {

@@ -143,15 +143,15 @@ impl Stores {
         known.clone()
     }
 
-    /// Whether it is known of every store that Larder owns if this cluster may write it.
+    /// Whether the first check of every store that Larder owns is over.
     pub fn have_started(&self) -> bool {
-        self.links().iter().all(|link| link.scripts().is_none() || link.has_started.load(Relaxed))
+        self.links().iter().all(|link| !link.owns_store() || link.has_started.load(Relaxed))
     }
 
     /// For the last members of a cluster, once they have stored everything.
     pub async fn release_claims(&self) {
         let links = self.links();
-        let owned = links.iter().filter(|link| link.scripts().is_some());
+        let owned = links.iter().filter(|link| link.owns_store());
         futures::future::join_all(owned.map(|link| link.release_claim())).await;
     }
 

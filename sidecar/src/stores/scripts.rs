@@ -88,7 +88,7 @@ async fn bring_in_line(store: &dyn Store, stored: &mut BTreeMap<Name, u64>) -> R
             stored.insert(entry.name, entry.stamp);
         }
     }
-    // These have been flushed, or dropped for room.
+    // An entry that only the store has was flushed, or dropped for room.
     for (name, stamp) in stored.clone().into_iter().filter(|(name, _)| !catalog.contains_key(name)) {
         let delete = Change { key: key_of(&name), item: None, fields: Fields::WHOLE };
         store.commit(Stamp { epoch: stamp, version: 1 }, &[delete]).await?;
@@ -124,7 +124,7 @@ pub async fn wait_until_read(driver: &Driver) {
     let wait = async {
         for cache in driver.map().caches.iter().filter(|cache| cache.settings.owns_store()) {
             if let Ok(link) = driver.stores.wait_for_link(cache.id).await
-                && link.scripts().is_some()
+                && link.owns_store()
             {
                 _ = link.has_read_scripts.subscribe().wait_for(|has_read| *has_read).await;
             }

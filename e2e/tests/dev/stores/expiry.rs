@@ -26,7 +26,7 @@ fn an_application_that_keeps_only_values_has_them_deleted() {
         assert_eq!(member.say(command), "OK");
     }
     assert_eq!(member.say("PERSIST saved"), "1");
-    // It is written by a transaction over several partitions.
+    // The queue gets its TTL in a transaction over several partitions.
     redis::pipe().atomic().rpush("queue", 1).expire("queue", 5).set("other", 1).exec(&mut member.connect()).unwrap();
     // Neither an offload nor a flush makes the cache forget the time.
     wait_until("the offload", || total(&dev, "larder_offloaded_bytes") > 0.0);
@@ -94,7 +94,7 @@ fn a_row_with_its_own_ttl_is_deleted_and_lends_a_new_one_nothing() {
     let ids = || postgres.sql("SELECT string_agg(id::text, ' ' ORDER BY id) FROM items WHERE id <= 8");
     wait_until("the deletes", || ids() == "3 4 5 6 7 8");
 
-    // These expire while no member is there.
+    // Rows 5 to 8 expire while no member is there.
     (5..=8).for_each(|id| assert_eq!(raw.say(&format!("EXPIRE {id} 3")), ":1"));
     let written = Instant::now();
     dev.replace_all(0);

@@ -84,7 +84,7 @@ fn what_was_read_is_warmed_before_what_was_written_last(policy: &str) {
     }
     let read = |dev: &Dev| assert_eq!(fill::lost(&mut dev.members()[0].connect(), 0..100), 0);
     (0..5).for_each(|_| read(&dev));
-    // That takes two rounds of lists, since the one that is under way may have begun too early.
+    // Two rounds of lists are waited for, since the first may have begun before the reads.
     let enough = done(&dev, "heat") + total(&dev, "larder_item_bytes") as usize / fill::VALUE_BYTES;
     wait_until("the lists", || {
         read(&dev);

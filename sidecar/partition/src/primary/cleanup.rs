@@ -60,7 +60,7 @@ fn remove(site: &mut Site, item: ItemRef) {
     let (settings, now) = (&site.scope.cache.settings, site.now.unix_millis);
     let content = Current::of(item);
     let (change, verb) = match settings.owns_store() {
-        // The writer deletes it.
+        // `Writer::expire` deletes an overdue item, so that the delete reaches the store.
         _ if content.is_some_and(|it| is_overdue(site.scope.cache, item.key(), it, now)) => return,
         _ if content.is_some_and(|it| holds_deadline(site.scope.cache, item.key(), it)) => {
             (Change::Put { content: None, dirty: Fields::WHOLE }, Verb::Evicted)
@@ -128,7 +128,7 @@ impl Cleanup {
         match self.queues[group.0].step(&items.table, &mut site.room.ranker, now, is_pinned, &guard) {
             // The item has lost its TTL or its store, and is queued again if it gets one back.
             Step::Evict(item) if !is_evictable(site.scope.cache, group, item) => 0,
-            // Its value goes first, and its stub gets another turn.
+            // Evicting this item would delete it from the store, so only its value goes now. Its stub is queued again.
             Step::Evict(item)
                 if let Some(content) = Current::of(item)
                     && !matches!(content.tier, Tier::Store { .. })

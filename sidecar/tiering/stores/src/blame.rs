@@ -21,7 +21,7 @@ const MAX_SUSPECTS: usize = 1 << 15;
 
 /// Why an attempt has failed.
 pub(crate) enum Fault {
-    /// It may be for one of its changes: that at the index, if it is known. The verdict is what that change gets if it
+    /// One change may be the cause: the one at the index, if that is known. The verdict is what that change gets if it
     /// is shown to be at fault.
     Change(Option<usize>, Verdict),
     Store(StoreError),

@@ -32,7 +32,7 @@ pub struct State {
     pub holds_loads: bool,
     /// With any, it hangs up on all other members.
     pub only_for: Option<Member>,
-    /// It answers as a proxy does when the application has ended.
+    /// Every call gets 503, as from a proxy whose application has ended.
     pub is_stopped: bool,
     /// The status for a commit that has the value `poison`, and with `fails_commits` for any that has a change.
     pub failure: Option<u16>,

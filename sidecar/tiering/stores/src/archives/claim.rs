@@ -3,7 +3,7 @@
 use super::Bucket;
 use crate::{Claim, Rival, StoreError, store::unix_millis};
 
-/// It has a [`Rival`] in JSON. The number is that of the format.
+/// The claim's object, which holds a [`Rival`] in JSON. The 1 is the version of the format.
 const NAME: &str = "claim-1.json";
 
 /// Not every service has a conditional write. Of two that claim at once, one finds out when it renews.
