@@ -82,7 +82,7 @@ lint:
 	$(CLIENTS)/python/bin/ruff check --no-cache e2e/clients e2e/apps examples
 	$(CLIENTS)/python/bin/mypy --strict --cache-dir $(CLIENTS)/mypy examples/guestbook/app.py
 	promtool check rules charts/larder/files/alerts.yaml
-	luacheck --std lua51 --quiet sidecar/resp/src/script/prelude.lua
+	luacheck --std lua51 --quiet sidecar/redis/src/script/prelude.lua
 
 # The workflows, and the chart under both major versions of Helm. It needs micromamba.
 packaging:

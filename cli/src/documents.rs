@@ -3,7 +3,7 @@
 use std::{io::Read, path::Path};
 
 use anyhow::{Context, bail};
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs::UTF_8;
 use serde_json::Value;
 
 const MAX_FILE: u64 = 256 << 20;
@@ -23,16 +23,11 @@ pub fn read(path: &Path) -> anyhow::Result<Vec<u8>> {
 }
 
 fn decode(bytes: &[u8]) -> anyhow::Result<String> {
-    // Without a byte-order mark, YAML tells UTF-16 by the zero byte of its first character.
-    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
-        [0, _, ..] => (UTF_16BE, 0),
-        [_, 0, ..] => (UTF_16LE, 0),
-        _ => (UTF_8, 0),
-    });
-    let text = encoding
-        .decode_without_bom_handling_and_without_replacement(&bytes[mark..])
-        .filter(|text| !text.contains('\0'));
-    let text = text.context("it is not text in UTF-8 or UTF-16")?;
+    // A byte-order mark of UTF-16 overrides the encoding.
+    let (text, _, is_malformed) = UTF_8.decode(bytes);
+    if is_malformed || text.contains('\0') {
+        bail!("it is not text in UTF-8, or in UTF-16 with a byte-order mark");
+    }
     // Files that were joined with `cat` each bring their own mark.
     Ok(text.replace("\r\n", "\n").replace("\n\u{feff}", "\n"))
 }

@@ -1,6 +1,7 @@
 //! A `larder dev` that a test owns.
 
 use std::{
+    collections::HashSet,
     fs,
     io::{Read, Write},
     net::TcpStream,
@@ -102,16 +103,26 @@ impl Member {
         crate::memory(&self.pid.to_string(), figure)
     }
 
+    /// The columns of `/proc/net/tcp` for each of its TCP sockets.
+    fn sockets(&self) -> Vec<Vec<String>> {
+        let open = fs::read_dir(format!("/proc/{}/fd", self.pid)).unwrap().flatten();
+        let own: HashSet<PathBuf> = open.filter_map(|file| fs::read_link(file.path()).ok()).collect();
+        let table = fs::read_to_string("/proc/net/tcp").unwrap();
+        let all = table.lines().map(|line| Vec::from_iter(line.split_whitespace().map(String::from)));
+        all.filter(|columns| own.contains(&PathBuf::from(format!("socket:[{}]", columns[9])))).collect()
+    }
+
     /// The local ports of its TCP sockets.
     pub fn local_ports(&self) -> Vec<u16> {
-        let open = fs::read_dir(format!("/proc/{}/fd", self.pid)).unwrap().flatten();
-        let sockets: Vec<PathBuf> = open.filter_map(|file| fs::read_link(file.path()).ok()).collect();
-        let port = |line: &str| {
-            let columns: Vec<&str> = line.split_whitespace().collect();
-            let port = u16::from_str_radix(columns[1].rsplit(':').next()?, 16).ok()?;
-            sockets.contains(&format!("socket:[{}]", columns[9]).into()).then_some(port)
-        };
-        fs::read_to_string("/proc/net/tcp").unwrap().lines().filter_map(port).collect()
+        let port = |columns: &Vec<String>| u16::from_str_radix(columns[1].rsplit(':').next()?, 16).ok();
+        self.sockets().iter().filter_map(port).collect()
+    }
+
+    /// The bytes that wait in its sockets, in both directions.
+    pub fn socket_bytes(&self) -> usize {
+        let sockets = self.sockets();
+        let queues = sockets.iter().flat_map(|columns| columns[4].split(':'));
+        queues.map(|queue| usize::from_str_radix(queue, 16).unwrap()).sum()
     }
 
     /// The sum of the series that start with `prefix`. It waits until there is one.

@@ -26,6 +26,17 @@ pub fn write(connection: &mut Connection, keys: Range<usize>) {
     }
 }
 
+/// As [`write`], with a TTL of an hour.
+pub fn write_expiring(connection: &mut Connection, keys: Range<usize>) {
+    for batch in batches(keys) {
+        let mut pipeline = redis::pipe();
+        for number in batch {
+            pipeline.set_ex(name(number), value(number), 3600);
+        }
+        pipeline.exec(connection).unwrap();
+    }
+}
+
 #[track_caller]
 pub fn assert_intact(connection: &mut Connection, keys: Range<usize>) {
     let lost = lost(connection, keys);

@@ -85,11 +85,6 @@ impl ClusterMap {
         self.caches.iter().find(|cache| cache.id == id)
     }
 
-    /// Whether one copy is all that the cache's partitions are meant to have, or can have.
-    pub fn has_sole_copies(&self, cache: &Cache) -> bool {
-        cache.settings.copies == 1 || self.members.len() == 1
-    }
-
     pub fn cache_named(&self, name: &str) -> Option<&Cache> {
         self.caches.iter().find(|cache| cache.name == name)
     }

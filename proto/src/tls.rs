@@ -20,6 +20,8 @@ use tonic::transport::{Channel, Endpoint};
 pub const OPERATOR_NAME: &str = "operator.larder";
 /// What members name in their handshake: the version of the peer protocol.
 pub const FRAMES: &[u8] = b"larder-peer/3";
+/// The same for sidecars of 0.1.0.
+pub const FRAMES_V2: &[u8] = b"larder-peer/2";
 pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_HANDSHAKES: usize = 256;
 /// A connection that is silent for the first and then does not answer a ping within the second is closed.

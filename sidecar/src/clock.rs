@@ -1,7 +1,7 @@
 use std::time::{Duration, SystemTime};
 
+use larder_partition::Now;
 use larder_placement::Time;
-use larder_replication::Now;
 use rustix::time::{ClockId, clock_gettime};
 
 /// A lease must run out while the machine is suspended too. Linux's plain monotonic clock stops then.

@@ -36,8 +36,8 @@ impl Keys {
         client.resumption = rustls::client::Resumption::disabled();
         let verifier = WebPkiClientVerifier::builder_with_provider(self.roots.clone(), tls::provider()).build()?;
         let mut server = tls::server_config()?.with_client_cert_verifier(verifier).with_single_cert(chain, key())?;
-        client.alpn_protocols = crate::links::protocols();
-        server.alpn_protocols = crate::links::protocols();
+        client.alpn_protocols = protocols();
+        server.alpn_protocols = protocols();
         server.send_tls13_tickets = 0;
         Ok((Arc::new(client), Arc::new(server)))
     }
@@ -76,4 +76,9 @@ impl Identity {
     pub fn server(&self) -> Arc<ServerConfig> {
         self.configs.read().1.clone()
     }
+}
+
+/// The versions of the peer protocol that a handshake may agree on, the preferred first.
+fn protocols() -> Vec<Vec<u8>> {
+    vec![tls::FRAMES.into(), tls::FRAMES_V2.into()]
 }

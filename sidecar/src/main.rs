@@ -1,40 +1,47 @@
 //! The member process. Its threads serve the front ends and the peer links, and take turns at the state machine.
 #![forbid(unsafe_code)]
 
-mod admin;
-mod api;
 mod args;
-mod broadcast;
 mod clock;
-mod control;
-mod driver;
-mod grpc;
+mod core;
+mod execute;
+mod front;
 mod heat;
-mod http;
 mod hub;
 mod identity;
-mod limited;
-mod links;
 mod memory;
 mod metrics;
-mod regions;
-mod resp;
-mod shelf;
+mod services;
 mod shutdown;
 mod spans;
-mod stores;
-mod vacancy;
-mod waits;
 mod walk;
 
 use std::{io::IsTerminal, net::SocketAddr, process::ExitCode, sync::Arc};
 
-use anyhow::Context;
+use anyhow::Context as _;
 use clap::Parser;
 use tokio::{net::TcpListener, runtime::Builder};
 use tracing_subscriber::EnvFilter;
 
-use crate::{args::Args, control::Control, driver::Driver, shutdown::Shutdown};
+use crate::{
+    args::Args,
+    core::Core,
+    execute::{Context, Executor},
+    front::admin,
+    memory::Memory,
+    services::{
+        broadcast::Broadcast,
+        control::{Control, Meter},
+        disk::Disk,
+        links, memory_watch,
+        registry::RegistrySync,
+        stores::Stores,
+        vacancy::{self, Vacancies},
+    },
+    shutdown::Shutdown,
+    spans::Spans,
+    walk::Walker,
+};
 
 #[global_allocator]
 static ALLOCATOR: larder_engine::memory::Allocator = larder_engine::memory::Allocator;
@@ -42,8 +49,7 @@ static ALLOCATOR: larder_engine::memory::Allocator = larder_engine::memory::Allo
 fn main() -> ExitCode {
     larder_proto::tls::install_provider();
     let args = Args::parse();
-    let filter =
-        EnvFilter::try_from_env("LARDER_LOG").unwrap_or_else(|_| "info,deadpool=error,object_store=warn".into());
+    let filter = EnvFilter::try_from_env("LARDER_LOG").unwrap_or_else(|_| "info,object_store=warn".into());
     let log = tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_ansi(std::io::stderr().is_terminal())
@@ -89,7 +95,7 @@ async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let mut shutdown = Shutdown::listen(args.supervised)?;
     let mut limit_source = memory::LimitSource::new(args.memory, args.memory_file.clone());
     let limit = limit_source.read().context("the process has no memory limit; give it one with --memory")?;
-    resp::allow_many_sockets();
+    front::redis::allow_many_sockets();
     // All are bound before joining, so that a member in the map never refuses a peer.
     let redis = listen("redis", args.redis).await?;
     let grpc = listen("grpc", args.grpc).await?;
@@ -99,7 +105,7 @@ async fn run(args: Args) -> anyhow::Result<ExitCode> {
     if args.supervised {
         println!("{} {} {} {}", redis.local_addr()?, grpc.local_addr()?, http.local_addr()?, admin.local_addr()?);
     }
-    let joined = Arc::new(std::sync::OnceLock::new());
+    let joined = admin::Joined::default();
     tokio::spawn(admin::serve(admin, Arc::clone(&joined)));
     let mut control = Control::new(&args, peer.local_addr()?)?;
     let identity = tokio::select! {
@@ -107,23 +113,37 @@ async fn run(args: Args) -> anyhow::Result<ExitCode> {
         () = shutdown.requested() => return Ok(ExitCode::SUCCESS),
     };
     tracing::info!(member = %identity.id, cluster = identity.cluster, memory = limit, "joined");
-    let driver = Driver::start(identity, memory::Memory::new(limit), &args);
-    tokio::spawn(memory::watch(driver.clone(), limit_source));
-    joined.get_or_init(|| driver.clone());
-    tokio::spawn(control.run(driver.clone()));
-    tokio::spawn(links::serve(peer, driver.clone()));
+
+    let disk_size = args.disk.as_ref().map_or(0, |_| args.disk_size.unwrap_or(u64::MAX));
+    let core = Arc::new(Core::new(identity, Memory::new(limit), disk_size));
+    let stores = Arc::new(Stores::new(core.clone(), Disk::new(args.disk.clone())));
+    let broadcast = Arc::new(Broadcast::new(core.clone()));
+    let spans = Arc::<Spans>::default();
+    let vacancies = Arc::<Vacancies>::default();
+    let is_dismissed = control.is_dismissed.clone();
+    joined.get_or_init(|| (core.clone(), stores.clone()));
+    tokio::spawn(core.clone().tick());
+    tokio::spawn(memory_watch::run(core.clone(), stores.clone(), limit_source));
+    tokio::spawn(control.run(core.clone(), stores.clone(), Meter::new(spans.clone(), vacancies.clone())));
+    tokio::spawn(links::serve(peer, core.clone()));
+    tokio::spawn(stores.clone().run());
+    tokio::spawn(broadcast.clone().run(stores.clone()));
     tokio::select! {
-        () = driver.in_map() => {}
-        () = shutdown.requested() => return Ok(shutdown::leave(&driver).await),
+        () = core.in_map() => {}
+        () = shutdown.requested() => return Ok(shutdown::leave(&core, &stores, &is_dismissed).await),
     }
-    tokio::spawn(shelf::keep_up(driver.clone()));
-    tokio::spawn(vacancy::keep_checking(driver.clone()));
-    tokio::spawn(resp::serve(redis, driver.clone()));
-    tokio::spawn(grpc::serve(grpc, driver.clone()));
-    tokio::spawn(http::serve(http, driver.clone()));
+
+    let walker = Walker { core: core.clone(), stores: stores.clone() };
+    let registry = Arc::new(RegistrySync::new(core.clone(), broadcast.clone(), stores.clone()));
+    tokio::spawn(registry.clone().run());
+    tokio::spawn(vacancy::keep_checking(walker.clone(), vacancies));
+    let context = Context::new(walker.clone(), broadcast, registry, spans, redis.local_addr()?.port());
+    tokio::spawn(front::redis::serve(redis, Executor::new(context)));
+    tokio::spawn(front::grpc::serve(grpc, walker.clone()));
+    tokio::spawn(front::http::serve(http, walker));
     shutdown.requested().await;
     tokio::select! {
-        code = shutdown::leave(&driver) => Ok(code),
-        () = shutdown.requested() => Ok(shutdown::report_unstored(&driver)),
+        code = shutdown::leave(&core, &stores, &is_dismissed) => Ok(code),
+        () = shutdown.requested() => Ok(shutdown::report_unstored(&core)),
     }
 }

@@ -2,13 +2,13 @@
 
 use std::{sync::atomic::AtomicU64, time::Duration};
 
+use larder_member::{Member, Totals};
 use larder_placement::{ClusterMap, StoreReport};
-use larder_replication::{Member, Reply, Totals};
+use larder_values::Reply;
 use prometheus_client::{
     metrics::{counter::Counter, family::Family, gauge::Gauge},
     registry::Registry,
 };
-use std::sync::atomic::AtomicUsize;
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -31,6 +31,9 @@ pub struct Metrics {
     pub request_rate: Gauge,
     pub transactions: Counter,
     pub transaction_retries: Counter,
+    /// These two are for `INFO`.
+    pub redis_connections: Counter,
+    pub redis_commands: Counter,
     commits: Counter,
     peer_bytes: Family<Labels, Counter>,
     peer_requests: Family<Labels, Counter>,
@@ -154,7 +157,7 @@ impl Metrics {
         families.into_iter().for_each(|(name, help, family)| registry.register(name, help, family.clone()));
         let plain = [
             ("budget_bytes", "Bytes that items may take", member.budget() as i64),
-            ("resident_bytes", "The memory that the process takes", crate::memory::resident().0 as i64),
+            ("resident_bytes", "The memory that the process takes", crate::memory::resident() as i64),
             ("near_bytes", "Bytes in near caches", member.near_cache().0 as i64),
             ("map_epoch", "The epoch of this member's map", member.map().epoch.0 as i64),
             (
@@ -217,11 +220,4 @@ impl Metrics {
         _ = prometheus_client::encoding::text::encode(&mut text, &registry);
         text
     }
-}
-
-/// What this member's Redis clients have done.
-#[derive(Default)]
-pub struct ClientCounts {
-    pub connections: AtomicUsize,
-    pub commands: AtomicUsize,
 }

@@ -3,7 +3,7 @@
 use std::{
     io,
     process::ExitCode,
-    sync::{Arc, atomic::Ordering::Relaxed},
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
     time::Duration,
 };
 
@@ -13,7 +13,7 @@ use tokio::{
     time::{Instant, sleep},
 };
 
-use crate::driver::Driver;
+use crate::{core::Core, services::stores::Stores};
 
 const POLL: Duration = Duration::from_millis(20);
 /// A member that holds nothing waits this long for the operator to note that it is leaving.
@@ -46,38 +46,38 @@ impl Shutdown {
     }
 }
 
-pub async fn leave(driver: &Arc<Driver>) -> ExitCode {
-    driver.leaving.store(true, Relaxed);
-    driver.report_due.notify_one();
-    let (began, mut complained) = (Instant::now(), Instant::now());
+pub async fn leave(core: &Core, stores: &Stores, is_dismissed: &AtomicBool) -> ExitCode {
+    core.begin_leaving();
+    let began = Instant::now();
+    let mut complained = began;
     loop {
-        let done = driver.turn(|state| {
-            let noted = state.member.map().member(driver.id()).is_none_or(|me| me.state != MemberState::Up);
+        let done = core.turn(|state| {
+            let noted = state.member.map().member(core.id()).is_none_or(|me| me.state != MemberState::Up);
             // As when the namespace is being deleted: no map will hand the copies over or call their changes due.
             if !noted && began.elapsed() > NOTICE {
                 state.member.store_everything();
             }
             let handed_over = !state.member.holds_copies() && (noted || began.elapsed() > NOTICE);
-            handed_over || (driver.dismissed.load(Relaxed) && state.member.report().dirty == 0)
+            handed_over || (is_dismissed.load(Relaxed) && state.member.report().dirty == 0)
         });
         // Also after the last look: peers are spared the wait for this member's leases if they hear of its last map.
         sleep(POLL).await;
         if done {
-            if driver.map().members.iter().all(|member| member.id == driver.id() || member.state != MemberState::Up) {
-                driver.stores.release_claims().await;
+            if core.map().members.iter().all(|member| member.id == core.id() || member.state != MemberState::Up) {
+                stores.release_claims().await;
             }
             tracing::info!("left the cluster");
             return ExitCode::SUCCESS;
         }
         if complained.elapsed() > COMPLAIN {
             complained = Instant::now();
-            report_unstored(driver);
+            report_unstored(core);
         }
     }
 }
 
-pub fn report_unstored(driver: &Arc<Driver>) -> ExitCode {
-    let report = driver.turn(|state| state.member.report());
+pub fn report_unstored(core: &Core) -> ExitCode {
+    let report = core.turn(|state| state.member.report());
     tracing::warn!(unstored = report.dirty, bytes = report.bytes, "the handover is not finished");
     ExitCode::FAILURE
 }

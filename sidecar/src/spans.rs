@@ -5,8 +5,8 @@ use std::{
     time::{Duration, Instant},
 };
 
+use larder_member::Name;
 use larder_placement::{BuiltIn, CacheId, Span};
-use larder_replication::Name;
 use parking_lot::Mutex;
 
 const WINDOW: Duration = Duration::from_secs(60);

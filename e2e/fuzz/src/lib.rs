@@ -4,9 +4,12 @@
 mod member;
 
 use bytes::BytesMut;
+use larder_member::Message;
 use larder_placement::{Cache, CacheId, Partition, stored};
-use larder_replication::Message;
-use larder_resp::{Plain, Plan, lookup, parser::Parser};
+use larder_redis::{
+    Plain, Plan, lookup,
+    parser::{Parsed, Parser, Request},
+};
 use larder_stores::archives::format::{Index, Part};
 use larder_values::{Held, Kind, Value, dump};
 
@@ -52,8 +55,13 @@ fn resp(input: &[u8]) -> bool {
         let (mut parser, mut buffer, mut commands) = (Parser::default(), BytesMut::new(), Vec::new());
         for piece in input.chunks(piece) {
             buffer.extend_from_slice(piece);
-            while let Some(words) = parser.next(&mut buffer).ok()? {
-                commands.push(words);
+            loop {
+                match parser.next(&mut buffer).ok()? {
+                    Parsed::Command(Request { words, .. }) => commands.push(words),
+                    Parsed::Refused(_) => {}
+                    Parsed::NeedsMemory(bytes) => parser.grant(bytes),
+                    Parsed::NeedsInput => break,
+                }
             }
         }
         Some(commands)
@@ -61,7 +69,9 @@ fn resp(input: &[u8]) -> bool {
     let whole = parse(usize::MAX);
     assert_eq!(whole, parse(3));
     if let Ok((plain, _)) = Plain::parse(input, 0) {
-        let words = Parser::default().next(&mut input.into()).unwrap().unwrap();
+        let Ok(Parsed::Command(Request { words, .. })) = Parser::default().next(&mut input.into()) else {
+            panic!("the parser differs")
+        };
         let planned = lookup(&words).and_then(|spec| spec.plan(&words[1..], 1 << 40));
         assert!(matches!(planned, Ok(Plan::One(it, _)) if it == plain.operation(&input.to_vec().into())));
     }
@@ -75,7 +85,7 @@ fn cache() -> Cache {
 
 fn cursor(input: &[u8]) -> bool {
     let cache = cache();
-    let cursor = cache.open_cursor(input).or_else(|| larder_resp::words::cursor(input).ok());
+    let cursor = cache.open_cursor(input).or_else(|| larder_redis::words::cursor(input).ok());
     cursor.and_then(|cursor| cache.split_cursor(cursor)).inspect(|(partition, _)| assert!(*partition < 16)).is_some()
 }
 

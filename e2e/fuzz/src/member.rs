@@ -3,12 +3,14 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use larder_member::{Config, Member, Output};
+use larder_partition::{Now, Operation};
 use larder_placement::{self as placement, Cache, CacheId, ClusterMap, Epoch, MemberId, Partition, Time, Topology};
-use larder_replication::{Config, Member, Now, Operation, Output, Reply};
-use larder_resp::{
+use larder_redis::{
     COMMANDS, Frame, Interpreter, Keys, Plan, Protocol, Run, lookup,
-    script::{block_on, shelf::Library},
+    script::{block_on, registry::Library},
 };
+use larder_values::Reply;
 
 const ME: MemberId = MemberId(1);
 const CACHE: CacheId = CacheId(1);

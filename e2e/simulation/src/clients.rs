@@ -3,9 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use bytes::Bytes;
+use larder_member::RequestId;
+use larder_partition::{Command, Condition, Operation};
 use larder_placement::{CacheId, MemberId};
-use larder_replication::{Command, Condition, Expiry, Failure, Operation, Reply, RequestId, integer};
-use larder_resp::Shape;
+use larder_redis::Shape;
+use larder_values::{Expiry, Failure, Reply, integer};
 
 use crate::{
     history::{Call, Event, Seen},

@@ -1,7 +1,7 @@
 //! The clock of one process.
 
+use larder_partition::Now;
 use larder_placement::Time;
-use larder_replication::Now;
 
 pub const UNIX_START: u64 = 1_800_000_000_000;
 

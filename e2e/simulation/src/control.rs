@@ -3,8 +3,8 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use larder_coordinator::{Coordinator, Inputs};
+use larder_member::Contact;
 use larder_placement::{ClusterMap, MemberId, Report, Time};
-use larder_replication::Contact;
 
 use crate::{
     Sabotage,

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use larder_replication::Contact;
+use larder_member::Contact;
 
 /// A process, by the number of its pod. A restarted sidecar keeps it, as it keeps its address.
 pub type Host = usize;

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use larder_member::{Config, Contacts, Member, Message, View};
 use larder_placement::{MemberId, Report, Time};
-use larder_replication::{Config, Contacts, Member, Message, View};
 
 use crate::{
     clock::Clock,

@@ -2,9 +2,9 @@
 //! times, to be changed in place, which puts edits into the log and sends whole values beside it.
 
 use bytes::Bytes;
-use larder_replication::{Command, Content, Kind, Reply, integer};
-use larder_resp::{Frame, Plan, Shape, lookup};
-use larder_values::{Held, Value, dump};
+use larder_partition::Command;
+use larder_redis::{Frame, Plan, Shape, lookup};
+use larder_values::{Content, Held, Kind, Reply, Value, dump, integer};
 
 use crate::history::{Call, Seen};
 

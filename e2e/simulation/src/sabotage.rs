@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use larder_coordinator::{Coordinator, Tenure};
+use larder_member::{Body, Message};
 use larder_partition::{
-    Change,
+    Change, Command, Operation,
     transactions::{Action, Intent, Mode, Then, Work},
 };
 use larder_placement::{ClusterMap, Report, Time};
-use larder_replication::{Body, Command, Message, Operation};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Sabotage {

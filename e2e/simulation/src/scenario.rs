@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use larder_coordinator::RegionSpec;
+use larder_member::Config;
 use larder_placement::{
     CacheSettings, Class, Eviction, Offload, ReadFrom, Region, Replication, Role, Rule, RuleAction, StoreWrites,
 };
-use larder_replication::Config;
 
 use crate::{
     Sabotage, Setup, World,

@@ -6,10 +6,11 @@ use std::{
 };
 
 use bytes::Bytes;
+use larder_member::{LoadTicket, Member, Warming};
+use larder_partition::{Commit, Committed, DiskTicket, Fetched};
 use larder_placement::MemberId;
-use larder_replication::{Commit, Committed, Content, DiskTicket, Fetched, LoadTicket, Member, Warming};
 use larder_tiering::Stamp;
-use larder_values::Value;
+use larder_values::{Content, Value};
 
 /// The value is beside the rest, unless it is flat.
 type Item = (Content, Option<Value>);

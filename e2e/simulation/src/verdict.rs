@@ -105,7 +105,7 @@ impl World {
         if stored && self.setup.settings.store != Some(StoreWrites::OnOffload) {
             let value = self.store.value(&clients::key(number)).and_then(|item| match self.clients.register(number) {
                 Some(register) => register.stored(&item),
-                None => larder_replication::integer(&item.0.value),
+                None => larder_values::integer(&item.0.value),
             });
             events.push(Event {
                 call: Call::Get,

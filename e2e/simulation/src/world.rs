@@ -3,8 +3,9 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use larder_coordinator::{CacheSpec, Health, Inputs, Pod};
+use larder_member::{Config, Output};
+use larder_partition::DiskJob;
 use larder_placement::{CacheSettings, ClusterMap, Level, MemberId, Role, Topology};
-use larder_replication::{Config, Output};
 
 use crate::{
     Sabotage,
@@ -282,7 +283,7 @@ impl World {
             {
                 match packet {
                     Packet::Reopened => process.member.handle_link_reset(from),
-                    Packet::Message(message) => process.member.handle_message(from, message),
+                    Packet::Message(message) => process.member.handle_messages(from, &mut vec![message]),
                 }
             }
         }
@@ -320,10 +321,10 @@ impl World {
                 }
             }
             Output::Load(ticket) => self.store.submit(id, Job::Load(ticket), self.now, &mut self.rng),
-            Output::WriteDisk(ticket, value) => {
+            Output::Disk(DiskJob::Write(ticket, value)) => {
                 _ = self.processes.entry(host).and_modify(|it| it.disk.jobs.push_back((ticket, Some(value))))
             }
-            Output::ReadDisk(ticket) => {
+            Output::Disk(DiskJob::Read(ticket)) => {
                 _ = self.processes.entry(host).and_modify(|it| it.disk.jobs.push_back((ticket, None)))
             }
             Output::Events(..) | Output::Aside(..) => {}

@@ -1,7 +1,7 @@
 //! Keys that move because regions are edited.
 
+use larder_member::Config;
 use larder_placement::{CacheSettings, Replication};
-use larder_replication::Config;
 use larder_simulation::{MOVING_FROM, Setup, World, run_seed};
 
 #[test]

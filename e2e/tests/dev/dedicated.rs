@@ -4,7 +4,6 @@ use larder_e2e::{
     dev::{Dev, cache, resource},
     fill, keys, wait_until,
 };
-use redis::TypedCommands;
 use rustix::process::Signal;
 
 fn scale(dev: &Dev, members: usize) {
@@ -16,7 +15,9 @@ fn a_full_cache_outlives_scaling_to_zero() {
     let dev =
         Dev::start(&(resource("CacheCluster", "shop", "memory: 96Mi") + &cache("sessions", "partitions: 256")), &[]);
     let keys = fill::to_share(&mut dev.members()[0].connect(), 0.85, || dev.fullness());
-    dev.members()[0].connect().set_ex("session", "with a TTL", 3600).unwrap();
+    // Enough to be on every member, so that any eviction takes some.
+    let sessions = 0..1000;
+    keys::write_expiring(&mut dev.members()[0].connect(), sessions.clone());
     assert!(dev.dedicated().is_empty());
 
     scale(&dev, 1);
@@ -29,7 +30,7 @@ fn a_full_cache_outlives_scaling_to_zero() {
 
     let mut connection = dev.members()[0].connect();
     assert_eq!(fill::lost(&mut connection, keys), 0);
-    assert_eq!(connection.get("session").unwrap().as_deref(), Some("with a TTL"));
+    keys::assert_intact(&mut connection, sessions);
 }
 
 #[test]

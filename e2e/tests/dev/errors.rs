@@ -30,10 +30,8 @@ fn bad_input_gets_an_error_that_names_the_cause_and_the_member_lives_on() {
         answer
     };
     assert_eq!(raw(b"PING\r\n*1\r\n+GET\r\n"), "+PONG\r\n-ERR Protocol error: expected '$', got '+'\r\n");
-    assert!(
-        raw(b"*2\r\n$3\r\nGET\r\n$536870912\r\n").contains("the value has 536870912 bytes, and the limit is 8388608")
-    );
-    let error = member.connect().set("large", vec![0u8; TOO_LARGE]).unwrap_err();
+    assert!(raw(b"*2\r\n$3\r\nGET\r\n$536870913\r\n").contains("invalid bulk length"));
+    let error = connection.hset("large", "field", vec![0u8; TOO_LARGE]).unwrap_err();
     assert!(error.to_string().contains("the limit is 8388608"), "{error}");
     assert!(member.cli(&["GET", &"k".repeat(40_000)]).contains("the key has 40000 bytes"));
     assert!(member.cli(&["SELECT", "16"]).contains("no NamedCache of this cluster has redisDatabase 16"));

@@ -27,3 +27,4 @@ mod settings;
 mod stores;
 mod story;
 mod values;
+mod work;

@@ -125,7 +125,7 @@ fn the_largest_values_stay_under_the_limit_and_larger_ones_are_refused() {
     };
     std::thread::scope(|scope| (0..12).for_each(|number| _ = scope.spawn(move || work(number))));
     assert_peak_under(&members, 128);
-    let error = members[0].connect().set("large", vec![1u8; 3 * MIB]).unwrap_err();
+    let error = members[0].connect().set("large", vec![1u8; 33 * MIB]).unwrap_err();
     assert!(error.to_string().contains("this member's memory allows"), "{error}");
 }
 

@@ -24,6 +24,7 @@ pub struct DiskTicket {
     pub extent: Extent,
 }
 
+#[derive(Debug)]
 pub enum DiskJob {
     Write(DiskTicket, Bytes),
     Read(DiskTicket),

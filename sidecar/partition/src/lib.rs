@@ -10,16 +10,16 @@ mod held;
 mod item;
 mod limits;
 mod primary;
-mod room;
 pub mod scan;
 mod scope;
+mod shared_budget;
 
 pub use commands::{
     command::Need,
     effect::Setting,
     filter::{Among, Filter},
-    operation::{Adoption, Atomic, Command, Condition, MAX_PAGE, Operation, Placed, Scan},
-    terms::{Form, Terms, WaitId},
+    operation::{Adoption, Atomic, Command, Condition, MAX_PAGE, OpenString, Operation, Placed, Scan},
+    options::{Form, RequestOptions, WaitId},
 };
 pub use disk::{DiskJob, DiskTicket};
 pub use held::{
@@ -41,11 +41,11 @@ pub use primary::{
     loads::{Fetched, Loaded, Source},
     program::{Interpreter, Missing, Ran, is_unchanged, run_program},
     regions::{drop_region, run_in_region},
-    site::{Shortage, Site},
+    write_context::{Shortage, WriteContext},
     writer::Writer,
 };
-pub use room::Room;
 pub use scope::{Now, Scope};
+pub use shared_budget::SharedBudget;
 
 /// A partition's part in a move of keys. `docs/placement.md` has the steps.
 pub mod moves {

@@ -1,8 +1,9 @@
 //! Events as Redis's keyspace notifications.
 
 use bytes::Bytes;
+use larder_partition::Event;
 use larder_placement::{BuiltIn, Cache};
-use larder_replication::{Event, Verb};
+use larder_values::Verb;
 
 /// What `A` stands for.
 const ALL: &str = "g$lshzxetd";
@@ -11,7 +12,7 @@ const ALL: &str = "g$lshzxetd";
 #[derive(Clone)]
 pub struct Classes(String);
 
-/// Events cost nothing until someone subscribes, and a member that restarts could not be told again.
+/// Events cost nothing until someone subscribes.
 impl Default for Classes {
     fn default() -> Self {
         Self(format!("{ALL}KE"))
@@ -68,7 +69,7 @@ pub(super) fn may_match(pattern: &[u8]) -> bool {
 /// Whether a channel or pattern may be for the cache: it names one of its databases, or none in particular.
 pub(super) fn may_cover(name: &[u8], cache: &Cache) -> bool {
     let after = name.split(|&byte| byte == b'@').nth(1).and_then(|rest| rest.split(|&byte| byte == b'_').next());
-    let Some(named) = after.and_then(larder_replication::integer) else { return cache.has_databases() };
+    let Some(named) = after.and_then(larder_values::integer) else { return cache.has_databases() };
     cache.settings.redis_database.map(i64::from) == Some(named)
         || BuiltIn::new(named).is_some_and(|database| cache.hosted.all.contains(database))
 }

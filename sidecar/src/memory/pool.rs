@@ -7,9 +7,6 @@ use std::sync::{
 
 use tokio::sync::{Mutex, Notify, OwnedMutexGuard, OwnedSemaphorePermit, Semaphore};
 
-/// A share that grows may be this far behind.
-const UNCOUNTED: usize = 20 << 10;
-
 /// Bytes that buffers of one kind may take together.
 pub struct Pool {
     size: AtomicUsize,
@@ -62,10 +59,10 @@ impl Pool {
     }
 
     pub fn is_used_up(&self) -> bool {
-        self.room.available_permits() < super::BUSY_CONNECTION
+        self.room.available_permits() < super::layout::BUSY_CONNECTION
     }
 
-    /// One that asks for more than there is gets all of it.
+    /// A caller that asks for more than the pool has gets all of it.
     pub async fn take(&self, bytes: usize) -> Share {
         if let Some(share) = self.try_take(bytes) {
             return share;
@@ -88,23 +85,6 @@ impl Pool {
         Some(Share { permit: Some(permit), overdraft: None })
     }
 
-    /// Makes the share cover `bytes`, if there is room now. The first few need none.
-    pub fn try_grow(&self, share: &mut Share, bytes: usize) -> bool {
-        self.try_grow_beyond(share, bytes, UNCOUNTED)
-    }
-
-    /// As [`Pool::try_grow`], where the first `free` need none.
-    pub fn try_grow_beyond(&self, share: &mut Share, bytes: usize, free: usize) -> bool {
-        let held = share.permit.as_ref().map_or(0, OwnedSemaphorePermit::num_permits);
-        let more = u32::try_from(bytes.saturating_sub(free + held)).unwrap_or(u32::MAX);
-        match (self.room.clone().try_acquire_many_owned(more), &mut share.permit) {
-            (Err(_), _) => return false,
-            (Ok(more), Some(held)) => held.merge(more),
-            (Ok(more), none) => *none = Some(more),
-        }
-        true
-    }
-
     /// Holders that each wait for more would wait for ever, so one at a time may go beyond the pool instead.
     pub async fn grow(&self, share: &mut Share, bytes: usize) {
         match &share.permit {
@@ -120,6 +100,10 @@ impl Pool {
 impl Share {
     pub fn is_empty(&self) -> bool {
         self.permit.is_none()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.permit.as_ref().map_or(0, OwnedSemaphorePermit::num_permits)
     }
 
     pub fn split(&mut self, bytes: usize) -> Self {

@@ -22,12 +22,11 @@ pub fn cgroup_limit(root: &Path) -> Option<usize> {
     limits.min().filter(|&limit: &usize| (limit as u64) < 1 << 60)
 }
 
-/// The resident size, and the part of it that is the program's code. Where there is no `/proc`, nothing is known,
-/// and the sums alone must do.
-pub fn resident() -> (usize, usize) {
+/// The resident size. Where there is no `/proc` it is 0, and the sums alone must do.
+pub fn resident() -> usize {
     let text = fs::read_to_string("/proc/self/statm").unwrap_or_default();
-    let mut sizes = text.split(' ').skip(1).map(|pages| pages.parse().unwrap_or(0) * rustix::param::page_size());
-    (sizes.next().unwrap_or(0), sizes.next().unwrap_or(0))
+    let pages: Option<usize> = text.split(' ').nth(1).and_then(|pages| pages.parse().ok());
+    pages.unwrap_or(0) * rustix::param::page_size()
 }
 
 #[cfg(test)]

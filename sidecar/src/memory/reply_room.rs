@@ -5,43 +5,37 @@ use std::sync::{
     atomic::{AtomicUsize, Ordering::Relaxed},
 };
 
-use tokio::sync::{Mutex, oneshot};
+use tokio::sync::Mutex;
 
-use super::{Memory, SHORT_REPLY, SLOW_CLIENT, Share};
+use super::{layout::SHORT_REPLY, pool::Share, pools::Memory};
 
 tokio::task_local! {
     static ROOM: Arc<ReplyRoom>;
 }
 
 pub struct ReplyRoom {
-    expected: Share,
-    /// What is left of that.
+    /// What is left of the room that the call began with.
     unused: AtomicUsize,
-    /// For the replies that were longer: their bytes, and the share that covers them.
-    long: Mutex<(usize, Share)>,
+    long: Mutex<LongReplies>,
 }
 
-pub struct HeldRoom {
-    _release: Option<oneshot::Sender<()>>,
+/// The replies that were longer than expected.
+#[derive(Default)]
+struct LongReplies {
+    bytes: usize,
+    share: Share,
 }
 
 impl ReplyRoom {
-    /// Waits for room for one reply as large as recent values, and runs `call` with it. The room is held until the
-    /// second result is dropped, or the client has had its time to read.
-    pub async fn run<T>(memory: &Memory, call: impl Future<Output = T>) -> (T, HeldRoom) {
+    /// Waits for room for one reply as large as recent values, and runs `call` with it. Keep the shares until the reply
+    /// has been sent.
+    pub async fn run<T>(memory: &Memory, call: impl Future<Output = T>) -> (T, Vec<Share>) {
         let bytes = memory.largest();
         let expected = if bytes > SHORT_REPLY { memory.replies.take(bytes).await } else { Share::default() };
-        let room = Arc::new(Self { expected, unused: bytes.into(), long: Mutex::default() });
+        let room = Arc::new(Self { unused: bytes.into(), long: Mutex::default() });
         let result = ROOM.scope(room.clone(), call).await;
-        if room.expected.is_empty() && room.long.lock().await.0 == 0 {
-            return (result, HeldRoom { _release: None });
-        }
-        let (release, released) = oneshot::channel();
-        tokio::spawn(async move {
-            _ = tokio::time::timeout(SLOW_CLIENT, released).await;
-            drop(room);
-        });
-        (result, HeldRoom { _release: Some(release) })
+        let long = std::mem::take(&mut room.long.lock().await.share);
+        (result, [expected, long].into_iter().filter(|share| !share.is_empty()).collect())
     }
 
     /// The bytes that the next reply of the present call may take without asking.
@@ -52,11 +46,12 @@ impl ReplyRoom {
     /// Waits for room for a longer reply. Within a call, that keeps the share.
     pub async fn widen(memory: &Memory, bytes: usize) -> Share {
         let Ok(room) = ROOM.try_with(Arc::clone) else { return memory.long_replies.take(bytes).await };
-        let (total, share) = &mut *room.long.lock().await;
-        if *total < memory.long_replies.size() {
-            // One who waited for more while holding some could wait for ever.
-            (*total, *share) = (*total + bytes, Share::default());
-            *share = memory.long_replies.take(*total).await;
+        let mut long = room.long.lock().await;
+        if long.bytes < memory.long_replies.size() {
+            long.bytes += bytes;
+            // A call that waited for more while holding some could wait for ever.
+            long.share = Share::default();
+            long.share = memory.long_replies.take(long.bytes).await;
         }
         Share::default()
     }

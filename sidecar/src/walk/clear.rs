@@ -1,32 +1,34 @@
 //! Removes the items that a filter finds.
 
-use std::sync::Arc;
-
+use larder_partition::{Command, Filter, Operation};
 use larder_placement::CacheId;
-use larder_replication::{Command, Failure, Filter, Listed, Operation, Reply};
+use larder_values::{Failure, Listed, Reply};
 
-use super::{LONG_PAGE, Page, drain, of_memory, page, stored::is_selective};
-use crate::driver::Driver;
+use super::{
+    pages::page,
+    partitions::{LONG_PAGE, Page, Walker, drain, of_memory},
+    stored::is_selective,
+};
 
 /// Removes what the filter finds, from a store that the cache owns too, and returns how many items that was. One
 /// that is written meanwhile may stay.
-pub async fn clear(driver: &Arc<Driver>, id: CacheId, filter: &Filter) -> Result<u64, Failure> {
-    let all_pages = |from| page(driver, id, from, LONG_PAGE, filter);
-    if !is_selective(driver, filter) {
+pub async fn clear(walker: &Walker, id: CacheId, filter: &Filter) -> Result<u64, Failure> {
+    let all_pages = |from| page(walker, id, from, LONG_PAGE, filter);
+    if !is_selective(walker, filter) {
         // What a mapped table is owed would stay in memory.
-        drain(driver, id, filter).await?;
-        let removed = remove_all(driver, id, filter, all_pages).await?;
-        return drain(driver, id, filter).await.map(|_| removed);
+        drain(walker, id, filter).await?;
+        let removed = remove_all(walker, id, filter, all_pages).await?;
+        return drain(walker, id, filter).await.map(|_| removed);
     }
 
     // Memory comes first, and so is cleared while the store is down.
-    let map = driver.map();
+    let map = walker.core.map();
     let cache = map.cache(id).ok_or(Failure::CacheDeleted)?;
-    let cached = remove_all(driver, id, filter, |from| of_memory(driver, cache, from, LONG_PAGE, filter)).await?;
+    let cached = remove_all(walker, id, filter, |from| of_memory(walker, cache, from, LONG_PAGE, filter)).await?;
     if !cache.settings.owns_store() {
         return Ok(cached);
     }
-    match remove_all(driver, id, filter, all_pages).await {
+    match remove_all(walker, id, filter, all_pages).await {
         Ok(stored) => Ok(cached + stored),
         Err(Failure::Store(why)) => Err(Failure::Store(format!(
             "{why}; the {cached} matches in memory are cleared, and those that only the store has are not"
@@ -36,7 +38,7 @@ pub async fn clear(driver: &Arc<Driver>, id: CacheId, filter: &Filter) -> Result
 }
 
 async fn remove_all<F: Future<Output = Result<Page, Failure>>>(
-    driver: &Arc<Driver>,
+    walker: &Walker,
     cache: CacheId,
     filter: &Filter,
     page: impl Fn(u64) -> F,
@@ -45,7 +47,7 @@ async fn remove_all<F: Future<Output = Result<Page, Failure>>>(
     loop {
         let (keys, next) = page(cursor).await?;
         let clear = |Listed { key, .. }| (cache, Operation { key, command: Command::Clear(Box::new(filter.clone())) });
-        let replies = driver.run_all(keys.into_iter().map(clear).collect()).await?;
+        let replies = walker.core.run_all(keys.into_iter().map(clear).collect()).await?;
         removed += replies.into_iter().filter(|reply| *reply == Reply::Flag(true)).count() as u64;
         if next == 0 {
             return Ok(removed);

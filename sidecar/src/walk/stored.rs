@@ -3,15 +3,17 @@
 //! A walk of everything flushes first. One by tag or region stores nothing: it lays what memory still owes the store over
 //! what the store lists.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::collections::BTreeMap;
 
 use bytes::Bytes;
+use larder_engine::is_beneath;
+use larder_partition::{Command, Filter, Operation, Scan};
 use larder_placement::{BuiltIn, Cache, PartitionId, Protocol, RuntimeRegion, StoreWrites};
-use larder_replication::{Command, Failure, Filter, Listed, Operation, Reply, Scan, Seq, is_beneath};
 use larder_stores::{Head, Wanted, position};
+use larder_values::{Failure, Listed, Reply, Seq};
 
-use super::{Page, between_moves, drain, partitions};
-use crate::{clock, driver::Driver, stores};
+use super::partitions::{Page, Walker, between_moves, drain, partitions};
+use crate::{clock, services::stores};
 
 /// The keys from some position on, up to `end` or without one to the last.
 struct Stretch<T> {
@@ -20,9 +22,9 @@ struct Stretch<T> {
 }
 
 /// Whether the filter is answered without a flush. A run-time region's flush is of one partition.
-pub fn is_selective(driver: &Driver, filter: &Filter) -> bool {
+pub fn is_selective(walker: &Walker, filter: &Filter) -> bool {
     let is_narrow = !filter.tags.is_empty() || (!filter.is_everything() && filter.runtime_region().is_none());
-    is_narrow && driver.map().protocol >= Protocol::V3
+    is_narrow && walker.core.map().protocol >= Protocol::V3
 }
 
 fn narrowed(cache: &Cache, filter: &Filter) -> Wanted {
@@ -40,7 +42,7 @@ fn is_unstored(cache: &Cache, key: &[u8], head: &Head) -> bool {
 }
 
 struct Search<'a> {
-    driver: &'a Arc<Driver>,
+    walker: &'a Walker,
     cache: &'a Cache,
     filter: &'a Filter,
     from: u64,
@@ -49,8 +51,8 @@ struct Search<'a> {
 
 impl Search<'_> {
     async fn list_store(&self) -> Result<Stretch<Head>, Failure> {
-        let Self { driver, cache, filter, from, count } = *self;
-        let page = driver.stores.list(cache.id, &narrowed(cache, filter), from, count).await.map_err(Failure::Store)?;
+        let Self { walker, cache, filter, from, count } = *self;
+        let page = walker.stores.list(cache.id, &narrowed(cache, filter), from, count).await.map_err(Failure::Store)?;
         let now = clock::unix_millis();
         let wanted = page.keys.into_iter().filter(|(key, head)| {
             head.expires_at.is_none_or(|at| at > now)
@@ -70,10 +72,10 @@ impl Search<'_> {
                 Scan { partition: PartitionId(number as u16), from: self.from, count, filter: self.filter.clone() };
             (self.cache.id, Operation { key: Bytes::new(), command: Command::ScanOwed(Box::new(scan)) })
         };
-        let ask = || self.driver.run_all(numbers.clone().map(scan).collect());
+        let ask = || self.walker.core.run_all(numbers.clone().map(scan).collect());
         let mut keys = BTreeMap::new();
         let mut end = None;
-        for reply in between_moves(self.driver, self.cache.id, ask).await? {
+        for reply in between_moves(self.walker, self.cache.id, ask).await? {
             let Reply::Page { keys: more, next } = reply else { return Err(Failure::Unreadable) };
             keys.extend(more.into_iter().map(|listed| (listed.key.clone(), listed)));
             end = earlier(end, next);
@@ -88,7 +90,7 @@ impl Search<'_> {
         let compare = |key: &Bytes| {
             (self.cache.id, Operation { key: key.clone(), command: Command::Compare(Box::new(self.filter.clone())) })
         };
-        for (key, reply) in doubted.iter().zip(self.driver.run_all(doubted.iter().map(compare).collect()).await?) {
+        for (key, reply) in doubted.iter().zip(self.walker.core.run_all(doubted.iter().map(compare).collect()).await?) {
             let Reply::Compared(in_memory) = reply else { return Err(Failure::Unreadable) };
             if in_memory.is_some_and(|matches| !matches || is_unstored(self.cache, key, &stored.keys[key])) {
                 stored.keys.remove(key);
@@ -102,24 +104,18 @@ fn earlier(one: Option<u64>, other: Option<u64>) -> Option<u64> {
     one.into_iter().chain(other).min()
 }
 
-pub async fn page(
-    driver: &Arc<Driver>,
-    cache: &Cache,
-    from: u64,
-    count: usize,
-    filter: &Filter,
-) -> Result<Page, Failure> {
-    let search = Search { driver, cache, filter, from, count };
+pub async fn page(walker: &Walker, cache: &Cache, from: u64, count: usize, filter: &Filter) -> Result<Page, Failure> {
+    let search = Search { walker, cache, filter, from, count };
     // Memory comes first, since a change leaves it only for the store.
     let mut owed = None;
-    if is_selective(driver, filter) {
+    if is_selective(walker, filter) {
         owed = search.list_owed().await?;
     } else if from == 0 || cache.settings.hierarchical {
         // Items that are read back may leave a hierarchical store, until a flush holds them there.
-        drain(driver, cache.id, filter).await?;
+        drain(walker, cache.id, filter).await?;
     }
     let mut stored = search.list_store().await?;
-    if driver.map().protocol >= Protocol::V3 {
+    if walker.core.map().protocol >= Protocol::V3 {
         search.drop_overridden(&mut stored, owed.is_some()).await?;
     }
     if owed.is_some() && !stored.keys.is_empty() {

@@ -101,6 +101,14 @@ impl Failure {
         matches!(self, Self::Busy | Self::TimedOut | Self::Rejected(_) | Self::Unreadable)
     }
 
+    /// The member cannot hold what a command needs while it runs.
+    pub fn no_work_memory() -> Self {
+        Self::worded(
+            "OOM the command needs more memory than this member has free; nothing was changed. \
+             Ask for less at a time, or raise the CacheCluster's memory",
+        )
+    }
+
     pub fn worded(text: impl std::fmt::Display) -> Self {
         Self::Worded(text.to_string().into())
     }

@@ -3,8 +3,10 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
+use larder_member::RequestId;
+use larder_partition::{Command, Operation};
 use larder_placement::MemberId;
-use larder_replication::{Command, Expiry, Operation, Reply, RequestId};
+use larder_values::{Expiry, Reply};
 
 use crate::{clients::CACHE, process::Process};
 

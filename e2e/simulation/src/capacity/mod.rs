@@ -11,8 +11,10 @@ use std::{
 };
 
 use larder_coordinator::Dedicated;
+use larder_member::Config;
+use larder_partition::Operation;
 use larder_placement::{CacheSettings, ClusterMap, Eviction, MemberId};
-use larder_replication::{Config, Operation, Reply};
+use larder_values::Reply;
 
 use self::{ballast::Item, fleet::Fleet};
 pub use self::{fleet::Strategy, scenario::run_seed};

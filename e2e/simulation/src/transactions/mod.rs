@@ -1,8 +1,8 @@
 //! Clients that run transactions across partitions, beside plain commands on the same keys, and what they saw.
 
+mod coordinator_io;
 mod cycles;
 mod programs;
-mod reach;
 
 use std::{
     collections::BTreeMap,
@@ -10,11 +10,13 @@ use std::{
     task::{Context, Poll, Waker},
 };
 
+use coordinator_io::Desk;
 use cycles::{Fate, Record};
+use larder_member::RequestId;
+use larder_partition::{Limits, transactions::Age};
 use larder_placement::MemberId;
-use larder_replication::{Age, Failure, Limits, Reply, RequestId};
+use larder_values::{Failure, Reply};
 use programs::{Found, LISTS, Program};
-use reach::Desk;
 
 use crate::{
     Sabotage,

@@ -1,10 +1,12 @@
 //! What the clients run: transfers among accounts, and reads of and appends to lists.
 
 use bytes::Bytes;
-use larder_replication::{Age, Command, End, Expiry, Failure, Name, Operation, Reach, Reply, Transaction, integer};
+use larder_member::{CoordinatorIo, End, Name, Transaction};
+use larder_partition::{Command, Operation, transactions::Age};
 use larder_values::list::{End as Side, ListCommand};
+use larder_values::{Expiry, Failure, Reply, integer};
 
-use super::{cycles::Access, reach::Desk};
+use super::{coordinator_io::Desk, cycles::Access};
 use crate::clients::CACHE;
 
 pub const LISTS: usize = 5;

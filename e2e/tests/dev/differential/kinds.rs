@@ -5,7 +5,7 @@ use larder_e2e::{
     resp::{Raw, Reply},
     servers::Redis,
 };
-use larder_resp::{Plan, Shape};
+use larder_redis::{Plan, Shape};
 
 /// A word in capitals is drawn by [`draw`]. `K` is mostly a key that this family of commands has made.
 const FAMILIES: [(&str, &str); 8] = [
@@ -213,7 +213,7 @@ fn is_known(words: &[String], ours: &str, theirs: &str, is_valkey: bool) -> bool
     let is_about_the_item = ["-WRONGTYPE", "-NOGROUP", "-ERR no such key", "-ERR could not decode", "-ERR member "]
         .iter()
         .any(|it| theirs.starts_with(it));
-    let plan = larder_resp::lookup(&bytes).and_then(|spec| spec.plan(&bytes[1..], 0));
+    let plan = larder_redis::lookup(&bytes).and_then(|spec| spec.plan(&bytes[1..], 0));
     let has_bad_arguments = matches!(plan, Err(_) | Ok(Plan::One(_, Shape::Refusal(..)))) && ours.starts_with("-ERR");
     let has_two_wrong_keys = words[0].starts_with("pf")
         && [ours, theirs].iter().all(|it| it.starts_with("-WRONGTYPE"))

@@ -192,8 +192,8 @@ fn compare_events(members: usize) {
 
 #[test]
 fn the_manual_has_the_table_of_commands() {
-    let (manual, all) = (include_str!("../../../../docs/redis.md"), &*larder_resp::COMMANDS);
-    let row = |group: &[larder_resp::Spec]| {
+    let (manual, all) = (include_str!("../../../../docs/redis.md"), &*larder_redis::COMMANDS);
+    let row = |group: &[larder_redis::Spec]| {
         let names = group
             .iter()
             .filter(|spec| !spec.name.starts_with("larder."))

@@ -3,7 +3,7 @@
 mod faults;
 mod lua;
 mod programs;
-mod shelf;
+mod registry;
 mod tracking;
 mod transactions;
 

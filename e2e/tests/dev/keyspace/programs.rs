@@ -126,3 +126,25 @@ fn the_scripts_of_a_pipeline_seem_to_run_in_order_whichever_keys_they_touch() {
     assert_eq!(pipeline.query::<Vec<i64>>(&mut dev.members()[1].connect()).unwrap(), expected);
     assert_eq!(raw.say("INCR count:0"), format!(":{}", counts[0] + 1));
 }
+
+#[test]
+fn pipelined_scripts_do_not_share_a_limit_on_messages() {
+    let dev = Dev::start(&cache("sessions", "partitions: 16"), &["--members", "2"]);
+    let mut raw = Raw::connect(&dev.members()[0].redis);
+    let mut subscriber = Raw::connect(&dev.members()[1].redis);
+    subscriber.say("SUBSCRIBE news");
+    let script = "for i = 1, ARGV[1] do redis.call('publish', 'news', ('m'):rep(ARGV[2])) end return redis.call('incr', KEYS[1])";
+    let sha = dev.members()[0].cli(&["SCRIPT", "LOAD", script]);
+    raw.begin_all(&vec![format!("EVALSHA {sha} 1 count 20 1"); 64]);
+    for number in 1..=64 {
+        assert_eq!(raw.receive().0, format!(":{number}"));
+    }
+    for _ in 0..64 * 20 {
+        assert_eq!(subscriber.receive().to_string(), "*3 'message' 'news' 'm'");
+    }
+
+    // A script that is past the limit by itself fails alone.
+    raw.begin_all(&[format!("EVALSHA {sha} 1 count 100 100000"), format!("EVALSHA {sha} 1 count 0 0")]);
+    assert!(raw.receive().0.contains("none of its changes were made"));
+    assert_eq!(raw.receive().0, ":65");
+}

@@ -9,7 +9,7 @@ use larder_values::{
 };
 
 use super::effect::{Draft, Effect};
-use crate::{Command, Condition, Current, Form, Placed, Setting, Tier};
+use crate::{Command, Condition, Current, Form, OpenString, Placed, Setting, Tier};
 
 /// What an item takes besides its key and value, with its share of the table.
 const ITEM_BYTES: usize = 64;
@@ -38,6 +38,10 @@ impl Command {
     pub fn need(&self, settings: &CacheSettings) -> Need {
         match self {
             Self::Set { get: true, .. } => Need::Value,
+            Self::SetOpen(set) => {
+                let OpenString { condition, expiry, get, .. } = **set;
+                Self::Set { value: Bytes::new(), condition, expiry, get }.need(settings)
+            }
             Self::Set { condition, expiry, .. }
             | Self::Put { condition, expiry, .. }
             | Self::PutHash { condition, expiry, .. } => {
@@ -86,9 +90,9 @@ impl Command {
     }
 
     pub fn run(&self, current: Option<Current>, setting: Setting) -> (Reply, Effect) {
-        let outcome = match setting.terms.form {
+        let outcome = match setting.options.form {
             Form::Resume(version, _) if current.is_none_or(|item| item.version != version) => Err(Failure::Unlent),
-            _ if setting.terms.wants_item && current.is_some_and(is_flat) => Self::Fetch.try_run(current, setting),
+            _ if setting.options.wants_item && current.is_some_and(is_flat) => Self::Fetch.try_run(current, setting),
             _ => self.try_run(current, setting),
         };
         outcome.unwrap_or_else(|failure| (Reply::Failed(failure), Effect::None))
@@ -134,6 +138,13 @@ impl Command {
                 (Reply::Flag(true), Effect::Put(Draft::whole((content, Some(value)), current), Verb::Restore))
             }
             (Self::Place(placed), _) => put_if(&placed.condition, place(placed, current, setting)),
+            (Self::SetOpen(set), _) => {
+                let writes = set.condition.holds(current);
+                let reply = if set.get { string()? } else { Reply::Flag(writes) };
+                let content = setting.content(current, set.value.kind(), Bytes::new(), Tags::default(), set.expiry);
+                let draft = Draft { content, open: Some(set.value.clone()), edits: None, has_grown: true };
+                (reply, if writes { Effect::Put(draft, Verb::of_set(set.expiry)) } else { Effect::None })
+            }
             (Self::Exists, _) => only(Reply::Flag(current.is_some())),
             (Self::Kind, _) => only(Reply::Kind(current.map(|item| item.kind))),
             (Self::Version | Self::Watch, _) => only(Reply::Version(current.map(|item| item.version))),

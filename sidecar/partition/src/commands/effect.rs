@@ -6,7 +6,7 @@ use bytes::Bytes;
 use larder_placement::client_key;
 use larder_values::{Bounds, Changed, Content, Expiry, Held, Kind, Seq, Tags, Value, Verb};
 
-use crate::{Current, Form, Limits, Terms};
+use crate::{Current, Form, Limits, RequestOptions};
 
 #[expect(clippy::large_enum_variant, reason = "a box would cost every write an allocation")]
 pub enum Effect {
@@ -56,7 +56,7 @@ pub struct Setting<'a> {
     /// Unix milliseconds.
     pub now: u64,
     pub limits: &'a Limits,
-    pub terms: Terms,
+    pub options: RequestOptions,
     pub default_ttl: Option<Duration>,
     /// A client's TTL sets [`Content::has_own_ttl`].
     pub marks_own_ttl: bool,
@@ -68,12 +68,12 @@ pub struct Setting<'a> {
 
 impl<'a> Setting<'a> {
     #[inline]
-    pub fn of_read(key: &'a [u8], now: u64, limits: &'a Limits, terms: Terms) -> Self {
+    pub fn of_read(key: &'a [u8], now: u64, limits: &'a Limits, options: RequestOptions) -> Self {
         Self {
             key,
             now,
             limits,
-            terms,
+            options,
             default_ttl: None,
             marks_own_ttl: false,
             may_hide_row: false,
@@ -83,7 +83,7 @@ impl<'a> Setting<'a> {
 
     /// Only the reply to a read may come in parts.
     pub(crate) fn bounds(self, read: Option<Current>) -> Bounds<'a> {
-        let part = read.and_then(|item| match self.terms.form {
+        let part = read.and_then(|item| match self.options.form {
             Form::Whole => None,
             Form::Parts => Some((item.version, 0)),
             Form::Resume(_, from) => Some((item.version, from)),

@@ -4,6 +4,8 @@ pub mod command;
 pub mod effect;
 pub mod filter;
 pub mod operation;
-pub mod terms;
+pub mod options;
+#[cfg(test)]
+mod tests;
 pub mod workspace;
 pub mod write;

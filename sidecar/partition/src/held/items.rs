@@ -15,7 +15,9 @@ use larder_values::{Content, Failure, Reply, Seq};
 use parking_lot::Mutex;
 
 use super::{loans::Loans, trust::Trust};
-use crate::{Command, Current, Form, Limits, Need, Now, Operation, Setting, Terms, Tier, is_dirty, is_through};
+use crate::{
+    Command, Current, Form, Limits, Need, Now, Operation, RequestOptions, Setting, Tier, is_dirty, is_through,
+};
 
 /// The most reads of one secondary that are reported at a time. Of more, these are a sample.
 const MAX_USED: usize = 256;
@@ -157,20 +159,27 @@ impl Items {
     }
 
     /// The reply to a read, if [`Items::find`] finds its item.
-    pub fn read(&self, cache: &Cache, hash: u64, operation: &Operation, terms: Terms, now: Now) -> Option<Reply> {
+    pub fn read(
+        &self,
+        cache: &Cache,
+        hash: u64,
+        operation: &Operation,
+        options: RequestOptions,
+        now: Now,
+    ) -> Option<Reply> {
         let (guard, Operation { key, command }) = (pin(), operation);
         if cache.settings.max_staleness.is_some() && command.needs_latest() && self.is_secondary.load(SeqCst) {
             return None;
         }
         let current = self.find(cache, (hash, key), command, now, &guard)?;
-        let mut reply = command.run(current, Setting::of_read(key, now.unix_millis, &self.limits, terms)).0;
+        let mut reply = command.run(current, Setting::of_read(key, now.unix_millis, &self.limits, options)).0;
         if let Reply::Facts(Some(facts)) = &mut reply
             && let Some((used_at, uses)) = self.table.get(hash, key, &guard).map(|item| self.clock.uses(item))
         {
             facts.idle = used_at.map_or(0, |at| now.unix_millis.saturating_sub(at));
             facts.uses = (cache.eviction(cache.group(key)) == Eviction::Lfu).then_some(uses);
         }
-        self.lend(key, current, &reply, terms, now.time);
+        self.lend(key, current, &reply, options, now.time);
         // The primary may be the one that began the reply.
         (!matches!(reply, Reply::Failed(Failure::Unlent)) || !self.is_secondary.load(SeqCst)).then_some(reply)
     }
@@ -181,36 +190,36 @@ impl Items {
         cache: &Cache,
         route: Route,
         operation: &Operation,
-        terms: Terms,
+        options: RequestOptions,
         now: Now,
     ) -> Option<Reply> {
-        if !operation.command.is_read() || operation.command.needs_primary() || terms.in_region {
+        if !operation.command.is_read() || operation.command.needs_primary() || options.in_region {
             return None;
         }
         let anew =
-            || self.is_open(cache, route, now.time).then(|| self.read(cache, route.hash, operation, terms, now))?;
-        self.resume(operation, terms, now).or_else(anew)
+            || self.is_open(cache, route, now.time).then(|| self.read(cache, route.hash, operation, options, now))?;
+        self.resume(operation, options, now).or_else(anew)
     }
 
     /// Keeps the value if more of the reply will be asked for.
     #[inline]
-    pub fn lend(&self, key: &[u8], current: Option<Current>, reply: &Reply, terms: Terms, now: Time) {
+    pub fn lend(&self, key: &[u8], current: Option<Current>, reply: &Reply, options: RequestOptions, now: Time) {
         if let (Reply::Part(part), Some(item)) = (reply, current)
             && part.next.is_some()
-            && terms.has_room_for(reply)
+            && options.has_room_for(reply)
         {
             self.loans.lock().lend(key, item.version, item.held.open(item.kind).into_owned(), now);
         }
     }
 
     /// The next part of a reply, from the value that was kept for it.
-    fn resume(&self, Operation { key, command }: &Operation, terms: Terms, now: Now) -> Option<Reply> {
-        let Form::Resume(version, _) = terms.form else { return None };
+    fn resume(&self, Operation { key, command }: &Operation, options: RequestOptions, now: Now) -> Option<Reply> {
+        let Form::Resume(version, _) = options.form else { return None };
         let value = self.loans.lock().renew(key, version, now.time)?;
         let head = Content { kind: value.kind(), ..Content::default() };
         let item = Current::of_content(&head, version).or_open(Some(&value));
-        let reply = command.run(Some(item), Setting::of_read(key, now.unix_millis, &self.limits, terms)).0;
-        if !matches!(&reply, Reply::Part(part) if part.next.is_some()) && terms.has_room_for(&reply) {
+        let reply = command.run(Some(item), Setting::of_read(key, now.unix_millis, &self.limits, options)).0;
+        if !matches!(&reply, Reply::Part(part) if part.next.is_some()) && options.has_room_for(&reply) {
             self.loans.lock().give_back(key, version);
         }
         Some(reply)

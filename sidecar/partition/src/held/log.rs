@@ -251,16 +251,6 @@ impl Log {
         &self.entries[self.count_up_to(self.applied) - 1]
     }
 
-    /// Applies an entry that no other copy needs, to an empty log. Returns whether it added an item.
-    pub fn pass(&mut self, cache: &Cache, entry: &Entry, now: u64) -> bool {
-        (self.applied, self.trimmed) = (self.applied.next(), self.trimmed.next());
-        self.grown += entry.size();
-        if is_removal(entry) {
-            self.removals.note(|| cache.hash(&entry.key), self.applied);
-        }
-        apply(&mut self.contents, &mut self.history, At { cache, position: self.applied, now }, entry)
-    }
-
     /// Puts an item of a snapshot.
     pub fn put(&mut self, cache: &Cache, whole: &Whole, now: u64) {
         let (record, at) = (&whole.record, At { cache, position: Seq::default(), now });

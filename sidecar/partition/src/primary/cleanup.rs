@@ -9,7 +9,7 @@ use larder_values::Verb;
 
 use super::commits::{Commits, offloaded};
 use crate::{
-    Change, Current, Log, Scope, Site, Tier, charge, expires_in_store, holds_deadline, is_dirty, is_evictable,
+    Change, Current, Log, Scope, Tier, WriteContext, charge, expires_in_store, holds_deadline, is_dirty, is_evictable,
     is_unstored,
 };
 
@@ -56,22 +56,24 @@ pub fn is_overdue(cache: &Cache, key: &[u8], item: Current, now: u64) -> bool {
     item.is_expired(now) && expires_in_store(cache, key, item)
 }
 
-fn remove(site: &mut Site, item: ItemRef) {
-    let (settings, now) = (&site.scope.cache.settings, site.now.unix_millis);
+fn remove(context: &mut WriteContext, item: ItemRef) {
+    let (settings, now) = (&context.scope.cache.settings, context.now.unix_millis);
     let content = Current::of(item);
     let (change, verb) = match settings.owns_store() {
         // `Writer::expire` deletes an overdue item, so that the delete reaches the store.
-        _ if content.is_some_and(|it| is_overdue(site.scope.cache, item.key(), it, now)) => return,
-        _ if content.is_some_and(|it| holds_deadline(site.scope.cache, item.key(), it)) => {
+        _ if content.is_some_and(|it| is_overdue(context.scope.cache, item.key(), it, now)) => return,
+        _ if content.is_some_and(|it| holds_deadline(context.scope.cache, item.key(), it)) => {
             (Change::Put { content: None, dirty: Fields::WHOLE }, Verb::Evicted)
         }
-        _ if item.is_expired(now) => expiry(settings, site.log.contents.dirt(item)),
-        true if !content.is_some_and(|it| is_unstored(site.scope.cache, item.key(), it)) => (Change::Drop, Verb::None),
+        _ if item.is_expired(now) => expiry(settings, context.log.contents.dirt(item)),
+        true if !content.is_some_and(|it| is_unstored(context.scope.cache, item.key(), it)) => {
+            (Change::Drop, Verb::None)
+        }
         _ => (Change::Drop, Verb::Evicted),
     };
     match change {
-        Change::None => site.log.contents.tracker.call(item.key(), now),
-        change => site.log_change(item.key(), change, verb),
+        Change::None => context.log.contents.tracker.call(item.key(), now),
+        change => context.log_change(item.key(), change, verb),
     }
 }
 
@@ -98,15 +100,15 @@ impl Cleanup {
     }
 
     /// Puts every item in its queue, unless that has been done. Returns how many that took.
-    pub fn track(&mut self, site: &Site) -> usize {
+    pub fn track(&mut self, context: &WriteContext) -> usize {
         if std::mem::replace(&mut self.tracking, true) {
             return 0;
         }
-        let (cache, table) = (site.scope.cache, &site.log.contents.items.table);
+        let (cache, table) = (context.scope.cache, &context.log.contents.items.table);
         for item in table.iter(Cursor::default(), &pin()) {
             let group = cache.group(item.key());
             if is_evictable(cache, group, item) {
-                self.queues[group.0].push_settled(item, cache.hash(item.key()), &site.room.ranker);
+                self.queues[group.0].push_settled(item, cache.hash(item.key()), &context.budget.ranker);
             }
         }
         table.len()
@@ -118,37 +120,37 @@ impl Cleanup {
     }
 
     /// Deals with the head of the group's queues, and returns the bytes that this will free.
-    pub fn evict(&mut self, site: &mut Site, commits: &mut Commits, group: Group) -> usize {
-        let (items, guard, now) = (site.log.contents.items.clone(), pin(), site.now.unix_millis);
+    pub fn evict(&mut self, context: &mut WriteContext, commits: &mut Commits, group: Group) -> usize {
+        let (items, guard, now) = (context.log.contents.items.clone(), pin(), context.now.unix_millis);
         let owed = std::cell::Cell::new(None);
         let is_pinned = |item| {
-            owed.set(Some(item).filter(|&item| is_owed(site.scope, item)));
-            owed.get().is_some() || site.log.is_pinned(ItemRef::key(item)) || site.scope.is_in_transit(item.key())
+            owed.set(Some(item).filter(|&item| is_owed(context.scope, item)));
+            owed.get().is_some() || context.log.is_pinned(ItemRef::key(item)) || context.scope.is_in_transit(item.key())
         };
-        match self.queues[group.0].step(&items.table, &mut site.room.ranker, now, is_pinned, &guard) {
+        match self.queues[group.0].step(&items.table, &mut context.budget.ranker, now, is_pinned, &guard) {
             // The item has lost its TTL or its store, and is queued again if it gets one back.
-            Step::Evict(item) if !is_evictable(site.scope.cache, group, item) => 0,
+            Step::Evict(item) if !is_evictable(context.scope.cache, group, item) => 0,
             // Evicting this item would delete it from the store, so only its value goes now. Its stub is queued again.
             Step::Evict(item)
                 if let Some(content) = Current::of(item)
                     && !matches!(content.tier, Tier::Store { .. })
-                    && holds_deadline(site.scope.cache, item.key(), content)
-                    && !site.is_pinned(item.key()) =>
+                    && holds_deadline(context.scope.cache, item.key(), content)
+                    && !context.is_pinned(item.key()) =>
             {
-                site.log_change(item.key(), offloaded(site, item.key(), content), Verb::None);
-                self.queues[group.0].push(item, site.scope.cache.hash(item.key()), &site.room.ranker);
+                context.log_change(item.key(), offloaded(context, item.key(), content), Verb::None);
+                self.queues[group.0].push(item, context.scope.cache.hash(item.key()), &context.budget.ranker);
                 content.length()
             }
-            Step::Evict(item) | Step::Expired(item) if !site.is_pinned(item.key()) => {
+            Step::Evict(item) | Step::Expired(item) if !context.is_pinned(item.key()) => {
                 if !item.is_expired(now) {
-                    site.room.count_eviction(site.scope.cache, item);
+                    context.budget.count_eviction(context.scope.cache, item);
                 }
-                remove(site, item);
+                remove(context, item);
                 charge(item)
             }
-            _ => match owed.get().filter(|item| !site.log.contents.tracker.is_due(item.key())) {
+            _ => match owed.get().filter(|item| !context.log.contents.tracker.is_due(item.key())) {
                 Some(item) => {
-                    commits.call(site, item.key(), charge(item));
+                    commits.call(context, item.key(), charge(item));
                     charge(item)
                 }
                 None => 0,
@@ -158,16 +160,21 @@ impl Cleanup {
 
     /// Moves the expired among the next `count` items to the immediate queues, and drains those as far as the log
     /// has room. Returns where to go on, and the keys that are overdue or have expired fields.
-    pub fn expire(&mut self, site: &mut Site, from: Cursor, count: &mut usize) -> (Option<Cursor>, Vec<Bytes>) {
+    pub fn expire(
+        &mut self,
+        context: &mut WriteContext,
+        from: Cursor,
+        count: &mut usize,
+    ) -> (Option<Cursor>, Vec<Bytes>) {
         let mut for_writer = Vec::new();
-        let (items, guard, now) = (site.log.contents.items.clone(), pin(), site.now.unix_millis);
+        let (items, guard, now) = (context.log.contents.items.clone(), pin(), context.now.unix_millis);
         let rest = items.table.iter(from, &guard).batch(|item| {
             let content = Current::of(item);
-            let is_overdue = content.is_some_and(|it| is_overdue(site.scope.cache, item.key(), it, now));
+            let is_overdue = content.is_some_and(|it| is_overdue(context.scope.cache, item.key(), it, now));
             if item.is_expired(now) && !is_overdue {
-                self.queues[site.scope.cache.group(item.key()).0].push_expired(items.table.hash(item));
+                self.queues[context.scope.cache.group(item.key()).0].push_expired(items.table.hash(item));
             } else if (is_overdue || content.is_some_and(|it| it.has_expired_fields(now)))
-                && !site.scope.is_in_transit(item.key())
+                && !context.scope.is_in_transit(item.key())
             {
                 for_writer.push(Bytes::copy_from_slice(item.key()));
             }
@@ -176,11 +183,11 @@ impl Cleanup {
         });
         for queues in &mut self.queues {
             queues.sweep();
-            while !site.is_full()
+            while !context.is_full()
                 && let Some(item) = queues.next_expired(&items.table, now, &guard)
             {
-                if !site.is_pinned(item.key()) {
-                    remove(site, item);
+                if !context.is_pinned(item.key()) {
+                    remove(context, item);
                 }
             }
         }

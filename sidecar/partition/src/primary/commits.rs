@@ -10,7 +10,9 @@ use larder_values::{Seq, Value, Verb};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::rows::Rows;
-use crate::{Change, Current, Entry, Record, Site, Tier, Whole, awaits_store, holds_deadline, is_dirty, is_unstored};
+use crate::{
+    Change, Current, Entry, Record, Tier, Whole, WriteContext, awaits_store, holds_deadline, is_dirty, is_unstored,
+};
 
 /// A flush may begin a page of a scan, which lists the store. Nothing moves out of the store for this long.
 const SCAN_LASTS: Duration = Duration::from_secs(30);
@@ -78,12 +80,12 @@ impl Commits {
     }
 
     /// Makes all that has been applied due.
-    pub fn flush(&mut self, site: &mut Site) {
-        let contents = &mut site.log.contents;
-        contents.tracker.call_all(site.now.unix_millis);
-        contents.flushed_to = site.log.applied;
-        self.hold_store(site.now.time);
-        site.room.commits_due |= contents.tracker.due() > 0;
+    pub fn flush(&mut self, context: &mut WriteContext) {
+        let contents = &mut context.log.contents;
+        contents.tracker.call_all(context.now.unix_millis);
+        contents.flushed_to = context.log.applied;
+        self.hold_store(context.now.time);
+        context.budget.commits_due |= contents.tracker.due() > 0;
     }
 
     /// Keeps what is in the store there, for a page of a scan.
@@ -93,24 +95,24 @@ impl Commits {
     }
 
     /// Looks at up to `steps` more items, and has up to `allowance` of those that await the store made dirty.
-    pub fn backfill(&mut self, site: &mut Site, allowance: &mut usize, steps: &mut usize) {
-        let (items, guard) = (site.log.contents.items.clone(), pin());
+    pub fn backfill(&mut self, context: &mut WriteContext, allowance: &mut usize, steps: &mut usize) {
+        let (items, guard) = (context.log.contents.items.clone(), pin());
         let rest = items.table.iter(self.backfilled_to, &guard).batch(|item| {
-            if awaits_store(site.scope.cache, item) && !site.scope.is_in_transit(item.key()) {
-                site.log_change(item.key(), Change::Owed, Verb::None);
+            if awaits_store(context.scope.cache, item) && !context.scope.is_in_transit(item.key()) {
+                context.log_change(item.key(), Change::Owed, Verb::None);
                 *allowance = allowance.saturating_sub(1);
             }
             *steps = steps.saturating_sub(1);
-            *allowance > 0 && *steps > 0 && !site.is_full()
+            *allowance > 0 && *steps > 0 && !context.is_full()
         });
         self.backfilled_to = rest.unwrap_or_default();
     }
 
     /// Has a dirty item committed, and then offloaded. `frees` is what that counts for.
-    pub fn call(&mut self, site: &mut Site, key: &[u8], frees: usize) {
-        site.log.contents.tracker.call(key, site.now.unix_millis);
+    pub fn call(&mut self, context: &mut WriteContext, key: &[u8], frees: usize) {
+        context.log.contents.tracker.call(key, context.now.unix_millis);
         self.offloading.insert(Bytes::copy_from_slice(key), frees);
-        site.room.commits_due = true;
+        context.budget.commits_due = true;
     }
 
     /// The bytes that commits under way will free.
@@ -128,20 +130,20 @@ impl Commits {
     }
 
     /// Adds dirty items to `batch`, the oldest first, until it has `room` bytes more.
-    pub fn take(&mut self, site: &mut Site, rows: &mut Rows, batch: &mut Vec<Commit>, room: &mut usize) {
-        let (scope, items, guard) = (site.scope, site.log.contents.items.clone(), pin());
+    pub fn take(&mut self, context: &mut WriteContext, rows: &mut Rows, batch: &mut Vec<Commit>, room: &mut usize) {
+        let (scope, items, guard) = (context.scope, context.log.contents.items.clone(), pin());
         let mut fits = |bytes: usize| std::mem::replace(room, room.saturating_sub(bytes + COMMIT_BYTES)) > 0;
         // Only the partition that a key is routed to stores it, or a stale value could get the later stamp.
-        let keys = site.log.contents.tracker.sendable().filter(|key| !scope.is_stray(key));
+        let keys = context.log.contents.tracker.sendable().filter(|key| !scope.is_stray(key));
         let found = keys.filter_map(|key| items.table.get(scope.cache.hash(key), key, &guard));
         let length = |item: ItemRef| item.key().len() + Current::of(item).map_or(0, Current::length);
         for item in Vec::from_iter(found.take_while(|&item| fits(length(item)))) {
-            let contents = &mut site.log.contents;
-            if !site.room.disk.recall(scope.shard, contents, item) && contents.tracker.handle_sent(item.key()) {
-                batch.push(hand_out(site, rows, item));
+            let contents = &mut context.log.contents;
+            if !context.budget.disk.recall(scope.shard, contents, item) && contents.tracker.handle_sent(item.key()) {
+                batch.push(hand_out(context, rows, item));
             }
         }
-        let (tracker, shard, epoch) = (&mut site.log.contents.tracker, scope.shard, scope.partition.epoch);
+        let (tracker, shard, epoch) = (&mut context.log.contents.tracker, scope.shard, scope.partition.epoch);
         for key in self.moved_up.extract_if(|key| fits(key.len())) {
             if !tracker.is_due(&key) && tracker.handle_sent(&key) {
                 let record =
@@ -152,36 +154,36 @@ impl Commits {
     }
 
     /// Whether the key of an unanswered commit is still dirty and in memory.
-    pub fn is_at_hand(site: &Site, commit: &Commit) -> bool {
+    pub fn is_at_hand(context: &WriteContext, commit: &Commit) -> bool {
         let guard = pin();
-        let item = site.log.contents.get(site.scope.cache, &commit.record.key, &guard);
+        let item = context.log.contents.get(context.scope.cache, &commit.record.key, &guard);
         item.is_some_and(|item| is_dirty(item) && Current::of(item).is_none_or(|it| it.tier == Tier::Memory))
     }
 
     /// The key of an unanswered commit as it is now.
-    pub fn retake(site: &Site, rows: &mut Rows, commit: &Commit) -> Option<Commit> {
+    pub fn retake(context: &WriteContext, rows: &mut Rows, commit: &Commit) -> Option<Commit> {
         let guard = pin();
-        let item = site.log.contents.get(site.scope.cache, &commit.record.key, &guard);
-        item.filter(|_| !commit.is_move).map(|item| hand_out(site, rows, item))
+        let item = context.log.contents.get(context.scope.cache, &commit.record.key, &guard);
+        item.filter(|_| !commit.is_move).map(|item| hand_out(context, rows, item))
     }
 
     /// The change that ends the commit, if any does.
-    pub fn handle_outcome(&mut self, site: &Site, commit: &Commit, outcome: Committed) -> Option<Change> {
+    pub fn handle_outcome(&mut self, context: &WriteContext, commit: &Commit, outcome: Committed) -> Option<Change> {
         let (Record { key, version, .. }, guard) = (&commit.record, pin());
-        let item = site.log.contents.get(site.scope.cache, key, &guard);
-        let latest = item.filter(|item| item.meta().version == version.0 && !site.log.is_staged(key));
+        let item = context.log.contents.get(context.scope.cache, key, &guard);
+        let latest = item.filter(|item| item.meta().version == version.0 && !context.log.is_staged(key));
         let strikes = self.strikes.remove(key).unwrap_or(0) + 1;
         match outcome {
-            Committed::Failed if commit.is_move && site.now.time >= self.scanned_until => {
+            Committed::Failed if commit.is_move && context.now.time >= self.scanned_until => {
                 self.moved_up.insert(key.clone());
                 None
             }
             _ if commit.is_move => None,
             Committed::Failed => None,
             Committed::Stored | Committed::Row(_) => {
-                let leaves = self.offloading.remove(key).and(latest).filter(|_| !site.log.is_locked(key));
-                let leaves = leaves.and_then(Current::of).filter(|&item| !is_unstored(site.scope.cache, key, item));
-                Some(leaves.map_or(Change::Stored(*version), |item| offloaded(site, key, item)))
+                let leaves = self.offloading.remove(key).and(latest).filter(|_| !context.log.is_locked(key));
+                let leaves = leaves.and_then(Current::of).filter(|&item| !is_unstored(context.scope.cache, key, item));
+                Some(leaves.map_or(Change::Stored(*version), |item| offloaded(context, key, item)))
             }
             Committed::Rejected(reason) => {
                 self.offloading.remove(key);
@@ -193,8 +195,9 @@ impl Commits {
     }
 }
 
-fn hand_out(site: &Site, rows: &mut Rows, item: ItemRef) -> Commit {
-    let (cache, Whole { mut record, mut open }) = (site.scope.cache, Whole::of(item, site.log.contents.dirt(item)));
+fn hand_out(context: &WriteContext, rows: &mut Rows, item: ItemRef) -> Commit {
+    let (cache, Whole { mut record, mut open }) =
+        (context.scope.cache, Whole::of(item, context.log.contents.dirt(item)));
     // The store may have what the key held before the item came into its class.
     if !cache.settings.has_foreign_store() && Current::of(item).is_some_and(|it| is_unstored(cache, item.key(), it)) {
         (record.content, open) = (None, None);
@@ -202,13 +205,13 @@ fn hand_out(site: &Site, rows: &mut Rows, item: ItemRef) -> Commit {
     if !cache.settings.columns.is_empty() {
         rows.handle_sent(&record.key);
     }
-    Commit { shard: site.scope.shard, epoch: site.scope.partition.epoch, record, open, is_move: false }
+    Commit { shard: context.scope.shard, epoch: context.scope.partition.epoch, record, open, is_move: false }
 }
 
 /// The change that leaves an item to the store. A stub is worth keeping only for a value that is much larger.
-pub fn offloaded(site: &Site, key: &[u8], item: Current) -> Change {
-    let is_small = item.length() < site.room.limits.stub_from || matches!(item.tier, Tier::Store { .. });
-    if (is_small || item.next_deadline().is_some()) && !holds_deadline(site.scope.cache, key, item) {
+pub fn offloaded(context: &WriteContext, key: &[u8], item: Current) -> Change {
+    let is_small = item.length() < context.budget.limits.stub_from || matches!(item.tier, Tier::Store { .. });
+    if (is_small || item.next_deadline().is_some()) && !holds_deadline(context.scope.cache, key, item) {
         Change::Drop
     } else {
         Change::Move(Box::new(Record::stub(key, item)))

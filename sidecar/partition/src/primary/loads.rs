@@ -9,11 +9,11 @@ use rustc_hash::FxHashMap;
 
 use super::{
     cleanup::is_overdue,
-    lessons::{Lesson, Lessons},
+    recent_loads::{Lesson, RecentLoads},
     rows::{are_alike, merge, put_row},
 };
 use crate::{
-    Change, Current, Need, Now, Record, STALEST, Site, Tier, Whole, expires_in_store, held::log::Latest,
+    Change, Current, Need, Now, Record, STALEST, Tier, Whole, WriteContext, expires_in_store, held::log::Latest,
     holds_deadline, is_through, rule,
 };
 
@@ -60,7 +60,7 @@ pub struct Loaded {
 pub struct Loads {
     /// Every request for a key waits behind its load, so the load can never overwrite a newer write.
     running: FxHashMap<Bytes, Load>,
-    pub lessons: Lessons,
+    pub recent: RecentLoads,
     /// While a program runs, the position after which the log has what it has written.
     pub program_from: Option<Seq>,
 }
@@ -79,7 +79,7 @@ impl Loads {
     }
 
     pub fn handle_changed_row(&mut self, key: &[u8]) {
-        self.lessons.forget(key);
+        self.recent.forget(key);
         if let Some(load) = self.running.get_mut(key) {
             (load.session, load.has_changed) = (0, true);
         }
@@ -92,23 +92,29 @@ impl Loads {
     }
 
     /// What the copy knows of a key, if that is enough for a command with this need.
-    pub fn look_up<'a>(&self, site: &'a Site, key: &[u8], need: Need, guard: &'a Guard) -> Result<Latest<'a>, Source> {
-        self.look_up_at(site, key, need, site.now.unix_millis, guard)
+    pub fn look_up<'a>(
+        &self,
+        context: &'a WriteContext,
+        key: &[u8],
+        need: Need,
+        guard: &'a Guard,
+    ) -> Result<Latest<'a>, Source> {
+        self.look_up_at(context, key, need, context.now.unix_millis, guard)
     }
 
     /// The same, where items expire as of that time.
     pub fn look_up_at<'a>(
         &self,
-        site: &'a Site,
+        context: &'a WriteContext,
         key: &[u8],
         need: Need,
         unix_millis: u64,
         guard: &'a Guard,
     ) -> Result<Latest<'a>, Source> {
-        let (scope, now, log) = (site.scope, Now { unix_millis, ..site.now }, &*site.log);
+        let (scope, now, log) = (context.scope, Now { unix_millis, ..context.now }, &*context.log);
         let (settings, latest) = (scope.cache.store_settings(key), log.latest(scope.cache, key, guard));
         let ask_store = || {
-            let is_absent = || self.lessons.lesson(site, key).is_some_and(|lesson| lesson.is_absent);
+            let is_absent = || self.recent.lesson(context, key).is_some_and(|lesson| lesson.is_absent);
             if scope.cache.skips_store(key) || need == Need::Nothing || is_absent() {
                 Ok(latest.unwrap_or_default())
             } else {
@@ -121,7 +127,7 @@ impl Loads {
         let is_doubted = log.contents.items.trust.doubts(item.created_at, now.time)
             && !scope.cache.is_beyond_store(key)
             && need != Need::Nothing
-            && self.lessons.lesson(site, key).is_none()
+            && self.recent.lesson(context, key).is_none()
             && self.program_from.is_none_or(|from| item.version <= from);
         match item.tier {
             _ if is_overdue(scope.cache, key, item, now.unix_millis) => Ok(latest),
@@ -139,17 +145,17 @@ impl Loads {
 
     /// Begins to load the key, for which `waiters` requests now wait, unless that is under way. Returns whether the
     /// store is to be asked.
-    pub fn begin(&mut self, site: &mut Site, key: &Bytes, source: Source, waiters: usize) -> bool {
-        let (Site { scope, now, .. }, mut asks_store) = (&*site, false);
+    pub fn begin(&mut self, context: &mut WriteContext, key: &Bytes, source: Source, waiters: usize) -> bool {
+        let (WriteContext { scope, now, .. }, mut asks_store) = (&*context, false);
         let (scope, now) = (*scope, *now);
         let load = self.running.entry(key.clone()).or_insert_with(|| {
-            let (items, guard) = (site.log.contents.items.clone(), pin());
+            let (items, guard) = (context.log.contents.items.clone(), pin());
             let stub = items.table.get(scope.cache.hash(key), key, &guard);
             if let Some(stub) = stub.filter(|_| waiters > 0) {
                 items.mark(scope.cache, stub, now.unix_millis);
             }
             if let Some(stub) = stub.filter(|_| source == Source::Disk) {
-                site.room.disk.recall(scope.shard, &mut site.log.contents, stub);
+                context.budget.disk.recall(scope.shard, &mut context.log.contents, stub);
             }
             asks_store = source == Source::Store;
             let session = items.trust.session();
@@ -166,16 +172,16 @@ impl Loads {
     /// write would be let in now. The lesson stays at hand until the caller takes it away.
     pub fn finish(
         &mut self,
-        site: &mut Site,
+        context: &mut WriteContext,
         (key, load): (&Bytes, Load),
         mut found: Option<Fetched>,
         fault: Option<&str>,
         is_admitted: bool,
     ) -> Loaded {
-        let (trust, now) = (site.log.contents.items.trust.clone(), site.now);
-        let cache = site.scope.cache;
+        let (trust, now) = (context.log.contents.items.trust.clone(), context.now);
+        let cache = context.scope.cache;
         if let Some(Fetched { content, .. }) = &mut found {
-            let may_mark = cache.settings.has_foreign_store() && site.room.protocol >= Protocol::V3;
+            let may_mark = cache.settings.has_foreign_store() && context.budget.protocol >= Protocol::V3;
             content.has_own_ttl = may_mark && content.expires_at.is_some();
         }
         // What has expired in a user's store is taken in, so that it is deleted there.
@@ -185,21 +191,21 @@ impl Loads {
         });
         let serves = if trust.doubts(load.session, now.time) { load.early } else { usize::MAX };
         let is_on_disk = |it: Latest| it.dirty.any() && it.item.is_some_and(|item| item.tier != Tier::Memory);
-        if serves == 0 || site.log.latest(site.scope.cache, key, &pin()).is_some_and(is_on_disk) {
+        if serves == 0 || context.log.latest(context.scope.cache, key, &pin()).is_some_and(is_on_disk) {
             return Loaded { record: None, serves: 0 };
         }
         let (is_absent, follows) = (found.is_none(), trust.follows());
         if let Some(row) = found.as_mut().filter(|_| follows) {
             row.content.created_at = load.session;
         }
-        let record = self.keep(site, key, found, &load, is_admitted);
+        let record = self.keep(context, key, found, &load, is_admitted);
         let lesson = || Lesson { key: key.clone(), is_absent, fault: fault.map(Into::into) };
         if (is_absent || follows) && !load.has_changed {
-            self.lessons.remember(site, lesson(), follows.then_some(load.began));
+            self.recent.remember(context, lesson(), follows.then_some(load.began));
         } else {
-            self.lessons.forget(key);
+            self.recent.forget(key);
         }
-        self.lessons.at_hand = Some(lesson());
+        self.recent.at_hand = Some(lesson());
         Loaded { record, serves }
     }
 
@@ -207,15 +213,15 @@ impl Loads {
     /// answers from the store, and only does not keep what it read.
     fn keep(
         &self,
-        site: &mut Site,
+        context: &mut WriteContext,
         key: &Bytes,
         found: Option<Fetched>,
         &Load { session, is_wanted, .. }: &Load,
         is_admitted: bool,
     ) -> Option<Whole> {
-        let (scope, guard, holds) = (site.scope, pin(), self.lessons.holds(site.now.time));
-        let (settings, follows) = (&scope.cache.settings, site.log.contents.items.trust.follows());
-        let Latest { item: known, dirty } = site.log.latest(scope.cache, key, &guard).unwrap_or_default();
+        let (scope, guard, holds) = (context.scope, pin(), self.recent.holds(context.now.time));
+        let (settings, follows) = (&scope.cache.settings, context.log.contents.items.trust.follows());
+        let Latest { item: known, dirty } = context.log.latest(scope.cache, key, &guard).unwrap_or_default();
         // Only a followed table is asked about a row that has unstored changes.
         if dirty.any() && !settings.columns.is_empty() {
             let row = found.as_ref().map_or(&[][..], |row| &row.content.value);
@@ -224,7 +230,7 @@ impl Loads {
                 (item.created_at != session || !are_alike(&value, &item.flat()))
                     .then(|| put_row(item, value, session, dirty))
             });
-            change.into_iter().for_each(|change| site.log_change(key, change, Verb::None));
+            change.into_iter().for_each(|change| context.log_change(key, change, Verb::None));
             return None;
         }
         // A stub keeps the item's version, so that being offloaded fails no compare-and-set. So does a row that has
@@ -238,22 +244,24 @@ impl Loads {
         let is_known = known.is_some();
         let Some(Fetched { mut content, open, version: stored_version }) = found else {
             if is_known {
-                site.log_change(key, Change::Drop, Verb::None);
+                context.log_change(key, Change::Drop, Verb::None);
             }
             return None;
         };
         // The log must never come to a version that an item has already.
-        let version = version.or(stored_version.filter(|&stored| settings.owns_store() && stored <= site.log.last()));
+        let version =
+            version.or(stored_version.filter(|&stored| settings.owns_store() && stored <= context.log.last()));
         if let Some(stub) = known.filter(|&item| holds_deadline(scope.cache, key, item)) {
             content.expires_at = stub.expires_at;
             content.has_own_ttl = true;
         } else if !settings.owns_store() && content.expires_at.is_none() {
             let ttl = scope.cache.default_ttl(key).or(settings.row_ttl);
-            content.expires_at = ttl.map(|ttl| site.now.unix_millis.saturating_add(ttl.as_millis() as u64));
+            content.expires_at = ttl.map(|ttl| context.now.unix_millis.saturating_add(ttl.as_millis() as u64));
         }
         // What can never fit would be evicted at once, and meanwhile keep a new copy from being filled.
-        let could_fit = open.as_ref().is_none_or(|value| value.size() <= site.room.budget);
-        let has_room = is_admitted && could_fit && !site.room.are_all_full() && !site.shortage.refuses(scope, key);
+        let could_fit = open.as_ref().is_none_or(|value| value.size() <= context.budget.items);
+        let has_room =
+            is_admitted && could_fit && !context.budget.are_all_full() && !context.shortage.refuses(scope, key);
         let item = Current::of_content(&content, Seq::default());
         let would_stay = || is_wanted || rule(scope.cache, key, item) != Some(RuleAction::Archive);
         let is_kept = holds || (has_room && would_stay());
@@ -266,15 +274,15 @@ impl Loads {
         let record = Record {
             key: key.clone(),
             content: Some(content),
-            version: version.unwrap_or(site.log.last().next()),
+            version: version.unwrap_or(context.log.last().next()),
             dirty: if moves { Fields::WHOLE } else { Fields::NONE },
             archived: None,
         };
         let whole = Whole { record, open };
         if is_kept {
-            site.log_change(key, Change::moving(whole.clone()), Verb::None);
+            context.log_change(key, Change::moving(whole.clone()), Verb::None);
         } else if is_known && follows {
-            site.log_change(key, Change::Drop, Verb::None);
+            context.log_change(key, Change::Drop, Verb::None);
         }
         Some(whole)
     }

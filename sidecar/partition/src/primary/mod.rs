@@ -2,12 +2,12 @@
 
 pub mod cleanup;
 pub mod commits;
-pub mod lessons;
 pub mod loads;
 pub mod locked;
 pub mod moves;
 pub mod program;
+pub mod recent_loads;
 pub mod regions;
 pub mod rows;
-pub mod site;
+pub mod write_context;
 pub mod writer;

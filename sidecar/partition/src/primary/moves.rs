@@ -6,7 +6,7 @@ use larder_engine::{Cursor, ItemRef, pin};
 use larder_placement::{Move, PartitionId, RuntimeRegion, move_position};
 use larder_values::{Failure, Seq, Verb};
 
-use crate::{Adoption, Change, Current, Entry, Log, Site, Tier, Whole, charge, is_dirty, is_through};
+use crate::{Adoption, Change, Current, Entry, Log, Tier, Whole, WriteContext, charge, is_dirty, is_through};
 
 /// How far a walk of a table has come.
 pub enum Walk {
@@ -40,16 +40,16 @@ fn weight(item: ItemRef) -> usize {
 }
 
 /// Drops the strays among the next `steps` items, and measures those that are yet to move.
-pub fn sweep(site: &mut Site, current: &Move, from: Cursor, steps: &mut usize, survey: &mut Survey) -> Walk {
-    let (cache, here) = (site.scope.cache, site.scope.shard.partition);
-    let items = site.log.contents.items.clone();
+pub fn sweep(context: &mut WriteContext, current: &Move, from: Cursor, steps: &mut usize, survey: &mut Survey) -> Walk {
+    let (cache, here) = (context.scope.cache, context.scope.shard.partition);
+    let items = context.log.contents.items.clone();
     let gathers_keys = current.to.len() < cache.partitions.len();
     let guard = pin();
     let rest = items.table.iter(from, &guard).batch(|item| {
         let key = item.key();
         if cache.is_stray(here, key) {
-            site.log_change(key, Change::Drop, Verb::None);
-            survey.swept_to = site.log.last();
+            context.log_change(key, Change::Drop, Verb::None);
+            survey.swept_to = context.log.last();
         } else if cache.moves.of_key(key).is_some() {
             let destination = cache.partition_among(key, &current.to);
             if destination != here {
@@ -63,26 +63,26 @@ pub fn sweep(site: &mut Site, current: &Move, from: Cursor, steps: &mut usize, s
             survey.runtime_region = Some(region.name().into());
         }
         *steps = steps.saturating_sub(1);
-        *steps > 0 && !site.is_full()
+        *steps > 0 && !context.is_full()
     });
     rest.into()
 }
 
 /// Adds about `room` bytes of the fenced items to the batches for their new partitions. The copy must be current.
 pub fn export(
-    site: &mut Site,
+    context: &mut WriteContext,
     (current, slice): (&Move, &Range<u64>),
     from: Cursor,
     steps: &mut usize,
     mut room: usize,
     batches: &mut BTreeMap<PartitionId, Vec<Whole>>,
 ) -> Walk {
-    let (cache, shard) = (site.scope.cache, site.scope.shard);
-    let mut locks = site.log.intents.prepared.values().flat_map(|prepared| &prepared.locks);
+    let (cache, shard) = (context.scope.cache, context.scope.shard);
+    let mut locks = context.log.intents.prepared.values().flat_map(|prepared| &prepared.locks);
     if locks.any(|(key, _)| cache.is_fenced(key)) {
         return Walk::Blocked;
     }
-    let items = site.log.contents.items.clone();
+    let items = context.log.contents.items.clone();
     let guard = pin();
     let mut found = Vec::new();
     let rest = items.table.iter(from.max(Cursor(slice.start << 32)), &guard).batch(|item| {
@@ -98,7 +98,7 @@ pub fn export(
     });
     let mut is_blocked = false;
     for &(_, item) in &found {
-        is_blocked |= site.room.disk.recall(shard, &mut site.log.contents, item);
+        is_blocked |= context.budget.disk.recall(shard, &mut context.log.contents, item);
         // A writer waits here for the store's answer, and would take the item's removal for that.
         is_blocked |= is_dirty(item) && is_through(cache, item.key(), Current::of(item));
     }
@@ -106,14 +106,14 @@ pub fn export(
         return Walk::Blocked;
     }
     for (destination, item) in found {
-        batches.entry(destination).or_default().push(site.log.contents.whole(cache, item));
+        batches.entry(destination).or_default().push(context.log.contents.whole(cache, item));
     }
     rest.filter(|rest| move_position(rest.hash()) < slice.end).into()
 }
 
 /// Puts the items into the log as they are. They are strays until the map routes their slice here.
-pub fn adopt(site: &mut Site, adoption: &Adoption) -> Result<(), Failure> {
-    let (scope, cache) = (site.scope, site.scope.cache);
+pub fn adopt(context: &mut WriteContext, adoption: &Adoption) -> Result<(), Failure> {
+    let (scope, cache) = (context.scope, context.scope.cache);
     let current = cache.moves.current.as_ref().filter(|current| current.since == adoption.slice);
     let current = current.ok_or(Failure::Busy)?;
     for key in adoption.items.iter().map(|item| &item.record.key) {
@@ -121,19 +121,19 @@ pub fn adopt(site: &mut Site, adoption: &Adoption) -> Result<(), Failure> {
         if !is_bound_here || !cache.is_fenced(key) || !cache.is_stray(scope.shard.partition, key) {
             return Err(Failure::Apart);
         }
-        if site.shortage.refuses(scope, key) {
+        if context.shortage.refuses(scope, key) {
             return Err(Failure::OutOfMemory);
         }
     }
     for item in &adoption.items {
-        site.append(Entry::new(item.record.key.clone(), Change::PutOpen(Box::new(item.clone())), Verb::None));
+        context.append(Entry::new(item.record.key.clone(), Change::PutOpen(Box::new(item.clone())), Verb::None));
     }
     Ok(())
 }
 
 /// The entry that takes the log past every version that an adopted key can have had, unless the log is there already.
 /// Without it, a later write could give a key a version that a client still knows from the key's old partition.
-pub fn outrank_adopted(site: &Site) -> Option<Entry> {
-    let floor = Log::start_of(site.scope.cache.moves.switched_in);
-    (site.log.last() < floor).then(|| Entry::new(Default::default(), Change::Skip(floor), Verb::None))
+pub fn outrank_adopted(context: &WriteContext) -> Option<Entry> {
+    let floor = Log::start_of(context.scope.cache.moves.switched_in);
+    (context.log.last() < floor).then(|| Entry::new(Default::default(), Change::Skip(floor), Verb::None))
 }

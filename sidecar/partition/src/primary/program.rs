@@ -6,7 +6,9 @@ use larder_placement::Keyspace;
 use larder_values::{Failure, Reply, Seq};
 use rustc_hash::FxHashSet;
 
-use crate::{Atomic, Change, Command, Need, Operation, Site, Source, Terms, Writer, held::removals::absent_at};
+use crate::{
+    Atomic, Change, Command, Need, Operation, RequestOptions, Source, WriteContext, Writer, held::removals::absent_at,
+};
 
 /// Runs transactions and scripts, whose form only a front end knows.
 pub trait Interpreter: std::fmt::Debug + Send + Sync {
@@ -25,10 +27,10 @@ pub struct Ran {
 }
 
 /// Whether a watched key is as it was. `version` is what [`Command::Version`] says of it now.
-pub fn is_unchanged(site: &Site, key: &[u8], mark: Option<Seq>, version: &Reply) -> bool {
+pub fn is_unchanged(context: &WriteContext, key: &[u8], mark: Option<Seq>, version: &Reply) -> bool {
     match mark.and_then(absent_at) {
         Some(position) => {
-            *version == Reply::Version(None) && !site.log.removals.any_after(site.scope.cache.hash(key), position)
+            *version == Reply::Version(None) && !context.log.removals.any_after(context.scope.cache.hash(key), position)
         }
         None => *version == Reply::Version(mark),
     }
@@ -37,7 +39,7 @@ pub fn is_unchanged(site: &Site, key: &[u8], mark: Option<Seq>, version: &Reply)
 /// One attempt at a program.
 pub(crate) struct Attempt<'a, 'b> {
     writer: &'a mut Writer,
-    site: &'a mut Site<'b>,
+    context: &'a mut WriteContext<'b>,
     is_read: bool,
     bytes_read: usize,
     bytes_written: usize,
@@ -54,30 +56,31 @@ impl Attempt<'_, '_> {
     }
 
     fn try_run(&mut self, operation: Operation) -> Result<Reply, Failure> {
-        let max_value = self.site.room.limits.value;
+        let max_value = self.context.budget.limits.value;
         if self.failure.is_some() || !self.missing.is_empty() {
             return Err(Failure::Busy);
         }
         operation.check_limits(max_value)?;
-        if !self.site.scope.cache.serves(&operation.key) {
+        if !self.context.scope.cache.serves(&operation.key) {
             return Err(self.failure.insert(Failure::DatabaseClosed).clone());
         }
-        if !self.site.scope.owns(&operation) || (self.is_read && !operation.command.is_read()) {
+        if !self.context.scope.owns(&operation) || (self.is_read && !operation.command.is_read()) {
             return Err(self.failure.insert(Failure::Apart).clone());
         }
-        let (reply, entry) = self.writer.execute(self.site, &operation, Terms::NONE, None).map_err(|source| {
-            self.missing.push((operation.key, source));
-            Failure::Busy
-        })?;
+        let (reply, entry) =
+            self.writer.execute(self.context, &operation, RequestOptions::NONE, None).map_err(|source| {
+                self.missing.push((operation.key, source));
+                Failure::Busy
+            })?;
         // An open value is shared with the table, and bounded in other ways.
         self.bytes_read += if matches!(reply, Reply::Whole(_)) { 0 } else { reply.size() };
         if entry.change != Change::None {
             self.bytes_written += if matches!(entry.change, Change::PutOpen(_)) { 0 } else { entry.size() };
-            self.site.append(entry);
+            self.context.append(entry);
         }
-        let limit = self.site.room.limits.program();
+        let limit = self.context.budget.limits.program();
         if self.bytes_read.max(self.bytes_written) > limit {
-            self.failure = Some(Failure::Program(format!("a transaction or script may read and write {limit} bytes")));
+            self.failure = Some(Failure::PastLimit(format!("read and write {limit} bytes in one partition").into()));
         }
         // A refusal part of the way would leave half of it done.
         if reply == Reply::Failed(Failure::OutOfMemory) {
@@ -90,12 +93,12 @@ impl Attempt<'_, '_> {
     fn interpret(&mut self, interpreter: Option<&dyn Interpreter>, atomic: &Atomic) -> Result<Option<Bytes>, Failure> {
         for (key, mark) in &atomic.watched {
             let version = self.run(Operation { key: key.clone(), command: Command::Version });
-            if !is_unchanged(self.site, key, *mark, &version) {
+            if !is_unchanged(self.context, key, *mark, &version) {
                 return Ok(None);
             }
         }
         let interpreter = interpreter.ok_or_else(|| Failure::Program("this member runs no programs".into()))?;
-        let now = self.site.now.unix_millis;
+        let now = self.context.now.unix_millis;
         // A program has its keys as its client sent them, and stays in the keyspace of those that it names.
         let keyspace = atomic.keys.first().map_or(Keyspace::Own, |key| Keyspace::split(key).0);
         let mut run = |Operation { key, command }| self.run(Operation { key: keyspace.stored(key), command });
@@ -106,27 +109,27 @@ impl Attempt<'_, '_> {
 /// Runs a program. `interpreter` knows its form.
 pub fn run_program(
     writer: &mut Writer,
-    site: &mut Site,
+    context: &mut WriteContext,
     interpreter: Option<&dyn Interpreter>,
     atomic: &Atomic,
 ) -> Result<Ran, Missing> {
     let interpret = |attempt: &mut Attempt| attempt.interpret(interpreter, atomic).map(Reply::Program);
-    run_as_one(writer, site, (&atomic.keys, atomic.is_read), interpret)
+    run_as_one(writer, context, (&atomic.keys, atomic.is_read), interpret)
 }
 
 /// Runs commands straight into the log, and takes them out again if they cannot finish. They go to the other copies
 /// in one message, so each has all of them or none. `named` are keys that they are likely to use.
 pub(crate) fn run_as_one(
     writer: &mut Writer,
-    site: &mut Site,
+    context: &mut WriteContext,
     (named, is_read): (&[Bytes], bool),
     commands: impl FnOnce(&mut Attempt) -> Result<Reply, Failure>,
 ) -> Result<Ran, Missing> {
-    let (start, scope) = (site.log.last(), site.scope);
+    let (start, scope) = (context.log.last(), context.scope);
     writer.loads.program_from = Some(start);
     let mut attempt = Attempt {
         writer,
-        site,
+        context,
         is_read,
         bytes_read: 0,
         bytes_written: 0,
@@ -138,7 +141,7 @@ pub(crate) fn run_as_one(
     let Attempt { keys, mut missing, failure, .. } = attempt;
     let outcome = failure.map_or(outcome, Err);
     if outcome.is_err() || !missing.is_empty() {
-        site.log.truncate(scope.cache, start);
+        context.log.truncate(scope.cache, start);
         writer.rows.handle_truncated(start);
     }
     writer.loads.program_from = None;
@@ -148,8 +151,8 @@ pub(crate) fn run_as_one(
     // It is likely to want the others that it names, and they can be loaded together.
     let guard = pin();
     let named = named.iter().filter(|key| scope.cache.route(key).partition == scope.shard.partition);
-    let also = |key: &Bytes| Some((key.clone(), writer.loads.look_up(site, key, Need::Head, &guard).err()?));
+    let also = |key: &Bytes| Some((key.clone(), writer.loads.look_up(context, key, Need::Head, &guard).err()?));
     missing.extend(named.filter_map(also));
-    writer.loads.lessons.hold(site.now.time);
+    writer.loads.recent.hold(context.now.time);
     Err(missing)
 }

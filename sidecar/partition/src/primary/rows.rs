@@ -8,7 +8,7 @@ use larder_tiering::Fields;
 use larder_values::{Content, Seq, Verb, fields, pack};
 use rustc_hash::FxHashMap;
 
-use crate::{Change, Current, Record, Site, Tier, held::log::Latest};
+use crate::{Change, Current, Record, Tier, WriteContext, held::log::Latest};
 
 /// What one command does to a row.
 #[derive(Clone, Copy)]
@@ -105,8 +105,8 @@ pub fn put_row(item: Current, value: Bytes, session: u64, dirty: Fields) -> Chan
 }
 
 /// A commit has been stored, after which the table had `row`. Has the item show that, and owe only `since`.
-pub fn take_row(site: &mut Site, stored: &Record, since: Fields, row: &[u8]) {
-    let (key, scope, log, max_value) = (&stored.key, site.scope, &*site.log, site.room.limits.value);
+pub fn take_row(context: &mut WriteContext, stored: &Record, since: Fields, row: &[u8]) {
+    let (key, scope, log, max_value) = (&stored.key, context.scope, &*context.log, context.budget.limits.value);
     let (guard, follows) = (pin(), log.contents.items.trust.follows());
     let change = match log.latest(scope.cache, key, &guard) {
         Some(Latest { item: None, dirty }) if since.any() && since != dirty => {
@@ -129,7 +129,7 @@ pub fn take_row(site: &mut Site, stored: &Record, since: Fields, row: &[u8]) {
         }
         _ => return,
     };
-    site.log_change(key, change, Verb::None);
+    context.log_change(key, change, Verb::None);
 }
 
 #[cfg(test)]

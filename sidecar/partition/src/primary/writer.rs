@@ -9,13 +9,13 @@ use larder_values::{Content, Failure, Held, Reply, Seq, Verb, hash::DeadlineComm
 use super::{
     cleanup::{Cleanup, expiry, is_overdue},
     commits::Commits,
-    lessons::Lesson,
     loads::{Loads, is_gone},
+    recent_loads::Lesson,
     rows::{Rows, Step, put_row, take_row},
 };
 use crate::{
-    Change, Command, Commit, Committed, Current, Edit, Entry, Filter, Operation, Record, Setting, Site, Source, Terms,
-    Tier, Whole, classic,
+    Change, Command, Commit, Committed, Current, Edit, Entry, Filter, Operation, Record, RequestOptions, Setting,
+    Source, Tier, Whole, WriteContext, classic,
     commands::effect::{Draft, Effect},
     held::log::Latest,
     holds_deadline,
@@ -65,52 +65,53 @@ impl Writer {
     /// item have expired, their removal is appended first.
     pub fn execute(
         &mut self,
-        site: &mut Site,
+        context: &mut WriteContext,
         Operation { key, command }: &Operation,
-        terms: Terms,
+        options: RequestOptions,
         mut loaded: Option<Option<&Whole>>,
     ) -> Result<(Reply, Entry), Source> {
         let entry = |(change, verb)| Entry::new(key.clone(), change, verb);
-        if !site.scope.cache.serves(key) {
+        if !context.scope.cache.serves(key) {
             return Ok((Reply::Failed(Failure::DatabaseClosed), entry((Change::None, Verb::None))));
         }
         if matches!(command, Command::RowChanged) {
-            return self.doubt_row(site, key).map(|change| (Reply::Heeded, entry(change)));
+            return self.doubt_row(context, key).map(|change| (Reply::Heeded, entry(change)));
         }
         if let Command::Compare(filter) = command {
-            return Ok((compare(site, key, filter), entry((Change::None, Verb::None))));
+            return Ok((compare(context, key, filter), entry((Change::None, Verb::None))));
         }
         loop {
-            let Attempt { reply, change, swelling, was_put_off } = self.attempt(site, key, command, terms, loaded)?;
-            site.room.spare = site.room.spare.saturating_sub(swelling);
+            let Attempt { reply, change, swelling, was_put_off } =
+                self.attempt(context, key, command, options, loaded)?;
+            context.budget.spare = context.budget.spare.saturating_sub(swelling);
             if *command == Command::Watch && reply == Reply::Version(None) {
-                let (hash, position) = (site.scope.cache.hash(key), site.log.last().next());
-                let mark = site.log.removals.watch(hash, position, site.now.unix_millis);
+                let (hash, position) = (context.scope.cache.hash(key), context.log.last().next());
+                let mark = context.log.removals.watch(hash, position, context.now.unix_millis);
                 return Ok((Reply::Version(Some(mark)), entry(change)));
             }
             if !was_put_off || change.0 == Change::None {
                 return Ok((reply, entry(change)));
             }
-            site.append(entry(change));
+            context.append(entry(change));
             loaded = None;
         }
     }
 
     fn attempt(
         &mut self,
-        site: &Site,
+        context: &WriteContext,
         key: &Bytes,
         command: &Command,
-        terms: Terms,
+        options: RequestOptions,
         loaded: Option<Option<&Whole>>,
     ) -> Result<Attempt, Source> {
-        let (scope, guard, now) = (site.scope, pin(), site.now.unix_millis);
-        let (settings, position) = (scope.cache.store_settings(key), site.log.last().next());
+        let (scope, guard, now) = (context.scope, pin(), context.now.unix_millis);
+        let (settings, position) = (scope.cache.store_settings(key), context.log.last().next());
         // Even with `loaded` at hand: a request ahead may have begun another load, which would undo this write.
-        if let Some(obstacle) = self.loads.source(key).or_else(|| site.log.is_locked(key).then_some(Source::Lock)) {
+        if let Some(obstacle) = self.loads.source(key).or_else(|| context.log.is_locked(key).then_some(Source::Lock)) {
             return Err(obstacle);
         }
-        let (latest, is_shared) = match (self.loads.look_up(site, key, command.need(settings), &guard), loaded) {
+        let (latest, is_shared) = match (self.loads.look_up(context, key, command.need(settings), &guard), loaded) {
             (Err(Source::Store), Some(whole)) => {
                 (Latest { item: whole.and_then(Whole::as_current), dirty: Fields::NONE }, false)
             }
@@ -121,14 +122,14 @@ impl Writer {
         let current = latest.item.filter(|_| !expired);
         let was_put_off = *command != REAP && (is_overdue || current.is_some_and(|item| item.has_expired_fields(now)));
         let reap = REAP;
-        let (command, terms) = if was_put_off { (&reap, Terms::NONE) } else { (command, terms) };
-        let setting = Setting { terms, next_version: position, ..self.setting(site, key) };
+        let (command, options) = if was_put_off { (&reap, RequestOptions::NONE) } else { (command, options) };
+        let setting = Setting { options, next_version: position, ..self.setting(context, key) };
         let (reply, effect) = command.run(current, setting);
         let effect = if is_overdue { Effect::Delete(Verb::Expired) } else { effect };
-        site.log.contents.items.lend(key, current, &reply, terms, site.now.time);
+        context.log.contents.items.lend(key, current, &reply, options, context.now.time);
 
         let swelling = match &effect {
-            Effect::Put(draft, _) => self.admit(site, key, command, draft, current),
+            Effect::Put(draft, _) => self.admit(context, key, command, draft, current),
             _ => Ok(0),
         };
         let outcome = swelling.and_then(|swelling| {
@@ -137,9 +138,9 @@ impl Writer {
             }
             let base = Base { latest, version: current.map(|item| item.version), is_shared, swelling };
             let (change, verb, step) =
-                change(site, key, |content| command.columns(&settings.columns, content), effect, base)?;
+                change(context, key, |content| command.columns(&settings.columns, content), effect, base)?;
             let is_for_store = !is_overdue && change.dirty().is_some_and(Fields::any);
-            if let Some(reason) = is_for_store.then(|| self.hindrance(site, key)).flatten() {
+            if let Some(reason) = is_for_store.then(|| self.hindrance(context, key)).flatten() {
                 return Err(Failure::Rejected(reason));
             }
             step.into_iter().for_each(|step| self.rows.handle_step(position, key, step));
@@ -148,7 +149,7 @@ impl Writer {
         let (reply, change, swelling) = match outcome {
             Ok(((Change::None, _), _)) => (reply, (Change::None, Verb::None), 0),
             Ok((change, swelling)) => {
-                self.loads.lessons.handle_write(key);
+                self.loads.recent.handle_write(key);
                 (reply, change, swelling)
             }
             Err(failure) => (Reply::Failed(failure), (Change::None, Verb::None), 0),
@@ -157,57 +158,57 @@ impl Writer {
     }
 
     /// What a command on the key runs in, but for its terms and its version.
-    pub(crate) fn setting<'a>(&self, site: &'a Site, key: &'a [u8]) -> Setting<'a> {
-        let cache = site.scope.cache;
-        let is_deleted = || site.log.latest(cache, key, &pin()).is_some_and(|latest| latest.dirty == Fields::WHOLE);
+    pub(crate) fn setting<'a>(&self, context: &'a WriteContext, key: &'a [u8]) -> Setting<'a> {
+        let cache = context.scope.cache;
+        let is_deleted = || context.log.latest(cache, key, &pin()).is_some_and(|latest| latest.dirty == Fields::WHOLE);
         Setting {
             default_ttl: cache.default_ttl(key),
-            marks_own_ttl: cache.settings.marks_own_ttl(site.room.protocol),
+            marks_own_ttl: cache.settings.marks_own_ttl(context.budget.protocol),
             may_hide_row: cache.settings.is_mapped()
                 && !cache.skips_store(key)
                 && !is_deleted()
-                && self.hindrance(site, key).is_none(),
-            ..Setting::of_read(key, site.now.unix_millis, &site.room.limits, Terms::NONE)
+                && self.hindrance(context, key).is_none(),
+            ..Setting::of_read(key, context.now.unix_millis, &context.budget.limits, RequestOptions::NONE)
         }
     }
 
     /// Appends one write of a transaction that has committed.
-    pub(crate) fn make(&mut self, site: &mut Site, key: &Bytes, write: &Write) {
-        let (cache, guard) = (site.scope.cache, pin());
-        let item = site.log.latest(cache, key, &guard).and_then(|latest| latest.item);
+    pub(crate) fn make(&mut self, context: &mut WriteContext, key: &Bytes, write: &Write) {
+        let (cache, guard) = (context.scope.cache, pin());
+        let item = context.log.latest(cache, key, &guard).and_then(|latest| latest.item);
         // A row that has expired must not lend its other columns to a new one.
-        if item.is_some_and(|item| is_overdue(cache, key, item, site.now.unix_millis)) {
-            self.append_write(site, key, &Write::EXPIRY);
+        if item.is_some_and(|item| is_overdue(cache, key, item, context.now.unix_millis)) {
+            self.append_write(context, key, &Write::EXPIRY);
         }
-        self.append_write(site, key, write);
+        self.append_write(context, key, write);
     }
 
-    fn append_write(&mut self, site: &mut Site, key: &Bytes, write: &Write) {
-        let (guard, position) = (pin(), site.log.last().next());
-        let latest = site.log.latest(site.scope.cache, key, &guard).unwrap_or_default();
+    fn append_write(&mut self, context: &mut WriteContext, key: &Bytes, write: &Write) {
+        let (guard, position) = (pin(), context.log.last().next());
+        let latest = context.log.latest(context.scope.cache, key, &guard).unwrap_or_default();
         let current = latest.item.filter(|item| write.is_edit() && item.tier == Tier::Memory);
         let base = Base { latest, version: current.map(|item| item.version), is_shared: true, swelling: 0 };
-        if let Ok((change, verb, step)) = change(site, key, |_| Ok(write.columns), write.effect(current), base)
+        if let Ok((change, verb, step)) = change(context, key, |_| Ok(write.columns), write.effect(current), base)
             && change != Change::None
         {
             step.into_iter().for_each(|step| self.rows.handle_step(position, key, step));
-            self.loads.lessons.handle_write(key);
-            site.append(Entry::new(key.clone(), change, verb));
+            self.loads.recent.handle_write(key);
+            context.append(Entry::new(key.clone(), change, verb));
         }
     }
 
     /// Whether there is room for the draft. Returns the bytes that it adds which are yet to be counted anywhere.
     pub(crate) fn admit(
         &self,
-        site: &Site,
+        context: &WriteContext,
         key: &[u8],
         command: &Command,
         draft: &Draft,
         current: Option<Current>,
     ) -> Result<usize, Failure> {
-        let (limits, size) = (site.room.limits, draft.length());
-        let drains = command.drains() && site.room.spare > 0;
-        if draft.has_grown && !drains && site.shortage.refuses(site.scope, key) {
+        let (limits, size) = (context.budget.limits, draft.length());
+        let drains = command.drains() && context.budget.spare > 0;
+        if draft.has_grown && !drains && context.shortage.refuses(context.scope, key) {
             return Err(Failure::OutOfMemory);
         }
         if draft.open.is_none() {
@@ -223,23 +224,25 @@ impl Writer {
         let growth = match &draft.edits {
             Some(edits) => size.saturating_sub(current.map_or(0, Current::length) + 2 * edits.len()),
             // What has come from elsewhere was counted on its way.
-            None if matches!(command, Command::Place(_)) && self.loads.program_from.is_none() => 0,
+            None if matches!(command, Command::Place(_) | Command::SetOpen(_)) && self.loads.program_from.is_none() => {
+                0
+            }
             None => size.saturating_sub(current.map_or(0, Current::length)),
         };
         match growth {
             ..SWELLING => Ok(0),
-            _ if growth > site.room.spare => Err(Failure::OutOfMemory),
+            _ if growth > context.budget.spare => Err(Failure::OutOfMemory),
             _ => Ok(growth),
         }
     }
 
     /// Removes what has expired among the next `count` items, and returns where to go on.
-    pub fn expire(&mut self, site: &mut Site, from: Cursor, count: &mut usize) -> Option<Cursor> {
-        let (rest, keys) = self.cleanup.expire(site, from, count);
+    pub fn expire(&mut self, context: &mut WriteContext, from: Cursor, count: &mut usize) -> Option<Cursor> {
+        let (rest, keys) = self.cleanup.expire(context, from, count);
         for operation in keys.into_iter().map(|key| Operation { key, command: REAP }) {
             for _ in 0..REAPS {
-                match (!site.is_full()).then(|| self.execute(site, &operation, Terms::NONE, None)) {
-                    Some(Ok((_, entry))) if entry.change != Change::None => site.append(entry),
+                match (!context.is_full()).then(|| self.execute(context, &operation, RequestOptions::NONE, None)) {
+                    Some(Ok((_, entry))) if entry.change != Change::None => context.append(entry),
                     _ => break,
                 }
             }
@@ -248,20 +251,20 @@ impl Writer {
     }
 
     /// Why a change to the key could never be stored.
-    pub(crate) fn hindrance(&self, site: &Site, key: &[u8]) -> Option<String> {
-        if site.scope.cache.is_beyond_store(key) {
+    pub(crate) fn hindrance(&self, context: &WriteContext, key: &[u8]) -> Option<String> {
+        if context.scope.cache.is_beyond_store(key) {
             return None;
         }
-        let of_store = site.room.unwritable.get(&site.scope.cache.id);
+        let of_store = context.budget.unwritable.get(&context.scope.cache.id);
         let of_store = of_store.map(|why| format!("nothing can be stored, since {why}"));
-        of_store.or_else(|| self.loads.lessons.fault_of(site, key).map(Into::into))
+        of_store.or_else(|| self.loads.recent.fault_of(context, key).map(Into::into))
     }
 
     /// The key's row has changed in a followed table. This waits for no load, or a slow one would hold the listener up.
-    fn doubt_row(&mut self, site: &Site, key: &[u8]) -> Result<(Change, Verb), Source> {
+    fn doubt_row(&mut self, context: &WriteContext, key: &[u8]) -> Result<(Change, Verb), Source> {
         self.loads.handle_changed_row(key);
-        Ok(match site.log.latest(site.scope.cache, key, &pin()) {
-            _ if site.scope.cache.is_beyond_store(key) => (Change::None, Verb::None),
+        Ok(match context.log.latest(context.scope.cache, key, &pin()) {
+            _ if context.scope.cache.is_beyond_store(key) => (Change::None, Verb::None),
             Some(Latest { item: Some(_), dirty: Fields::NONE }) => (Change::Drop, Verb::Evicted),
             Some(Latest { item: Some(Current { tier: Tier::Disk(_), .. }), .. }) => return Err(Source::Disk),
             Some(Latest { item: Some(item), dirty }) if item.created_at != 0 => {
@@ -272,73 +275,74 @@ impl Writer {
     }
 
     /// The log has just applied an entry. `is_new` says that it added an item.
-    pub fn handle_applied(&mut self, site: &mut Site, is_new: bool) {
-        let entry = site.log.last_applied();
+    pub fn handle_applied(&mut self, context: &mut WriteContext, is_new: bool) {
+        let entry = context.log.last_applied();
         if is_new {
-            self.cleanup.handle_new_item(site.scope.cache, site.log, &mut site.room.ranker, &entry.key);
+            self.cleanup.handle_new_item(context.scope.cache, context.log, &mut context.budget.ranker, &entry.key);
         }
-        site.room.expired += u64::from(entry.verb == Verb::Expired);
-        let (cache, key) = (site.scope.cache, &entry.key);
+        context.budget.expired += u64::from(entry.verb == Verb::Expired);
+        let (cache, key) = (context.scope.cache, &entry.key);
         let store_lacks_it = match entry.change {
             // A table's triggers may keep a row.
             Change::Stored(_) => cache.settings.columns.is_empty(),
             Change::Drop => entry.verb == Verb::Expired && cache.settings.owns_store(),
             _ => false,
         };
-        if store_lacks_it && !site.log.is_staged(key) && site.log.contents.get(cache, key, &pin()).is_none() {
+        if store_lacks_it && !context.log.is_staged(key) && context.log.contents.get(cache, key, &pin()).is_none() {
             let lesson = Lesson { key: key.clone(), is_absent: true, fault: None };
-            self.loads.lessons.remember(site, lesson, None);
+            self.loads.recent.remember(context, lesson, None);
         }
-        self.rows.handle_applied(site.log.applied);
-        site.room.commits_due |= self.commits.handle_applied(entry, site.now.time);
+        self.rows.handle_applied(context.log.applied);
+        context.budget.commits_due |= self.commits.handle_applied(entry, context.now.time);
     }
 
     /// Returns whether an entry in the log will end the commit.
-    pub fn handle_committed(&mut self, site: &mut Site, commit: &Commit, outcome: Committed) -> bool {
+    pub fn handle_committed(&mut self, context: &mut WriteContext, commit: &Commit, outcome: Committed) -> bool {
         let key = &commit.record.key;
         let since = self.rows.handle_answered(key);
         let row = if let Committed::Row(row) = &outcome { Some(row.clone()) } else { None };
         self.loads.handle_own_commit(key);
-        let Some(change) = self.commits.handle_outcome(site, commit, outcome) else { return false };
+        let Some(change) = self.commits.handle_outcome(context, commit, outcome) else { return false };
         let verb = if matches!(change, Change::Rejected(_)) { Verb::Evicted } else { Verb::None };
         let stays = matches!(change, Change::Stored(_));
-        site.log_change(key, change, verb);
+        context.log_change(key, change, verb);
         if let Some((since, row)) = since.zip(row).filter(|_| stays) {
-            take_row(site, &commit.record, since, &row);
+            take_row(context, &commit.record, since, &row);
         }
         true
     }
 }
 
 /// The reply to [`Command::Compare`].
-fn compare(site: &Site, key: &[u8], filter: &Filter) -> Reply {
+fn compare(context: &WriteContext, key: &[u8], filter: &Filter) -> Reply {
     let guard = pin();
-    let matches = |item: Current| !item.is_expired(site.now.unix_millis) && filter.takes_tags(|tag| item.has_tag(tag));
-    let latest = site.log.latest(site.scope.cache, key, &guard);
+    let matches =
+        |item: Current| !item.is_expired(context.now.unix_millis) && filter.takes_tags(|tag| item.has_tag(tag));
+    let latest = context.log.latest(context.scope.cache, key, &guard);
     Reply::Compared(latest.map(|latest| latest.item.is_some_and(matches)))
 }
 
 /// What a command's effect comes to, given what the store is owed of the key already, and what it does to a row.
 fn change(
-    site: &Site,
+    context: &WriteContext,
     key: &Bytes,
     columns: impl FnOnce(Option<&Content>) -> Result<Fields, Failure>,
     effect: Effect,
     base: Base,
 ) -> Result<(Change, Verb, Option<Step>), Failure> {
-    let (settings, Latest { item, dirty: owed }) = (site.scope.cache.store_settings(key), base.latest);
+    let (settings, Latest { item, dirty: owed }) = (context.scope.cache.store_settings(key), base.latest);
     let is_mapped = settings.is_mapped();
     let is_put = matches!(effect, Effect::Put(..));
     let (mut draft, verb) = match effect {
         Effect::None => return Ok((Change::None, Verb::None, None)),
         _ if settings.store == Some(StoreWrites::Unknown) => return Err(Failure::NoPolicy),
         Effect::Clear if !settings.owns_store() => {
-            let stays = owed.any() || item.is_some_and(|item| holds_deadline(site.scope.cache, key, item));
+            let stays = owed.any() || item.is_some_and(|item| holds_deadline(context.scope.cache, key, item));
             return Ok((if stays { Change::None } else { Change::Drop }, Verb::Delete, None));
         }
         Effect::Put(draft, verb)
             if ((is_mapped || settings.external) && !draft.content.has_own_ttl)
-                || draft.content.expires_at.is_none_or(|at| at > site.now.unix_millis) =>
+                || draft.content.expires_at.is_none_or(|at| at > context.now.unix_millis) =>
         {
             (Some(draft), verb)
         }
@@ -346,7 +350,7 @@ fn change(
         Effect::Delete(verb) => (None, verb),
     };
     if let Some(draft) = draft.as_mut().filter(|_| is_mapped) {
-        let content = classic(&draft.content, draft.open.take().as_ref(), site.room.limits.value);
+        let content = classic(&draft.content, draft.open.take().as_ref(), context.budget.limits.value);
         draft.content = content.ok_or(Failure::NotARow)?;
     }
     let content = draft.as_ref().map(|draft| &draft.content);
@@ -359,7 +363,7 @@ fn change(
     let step = names.filter(|names| names.any());
     let step = step.map(|names| Step::new(&settings.columns, names, item.is_some(), content));
     let dirty = match settings.writes_store() {
-        true if site.scope.cache.skips_store(key) => Fields::NONE,
+        true if context.scope.cache.skips_store(key) => Fields::NONE,
         true if is_mapped => step.map_or(owed, |step| step.after(owed)),
         true => Fields::WHOLE,
         false if settings.store.is_some() => owed,
@@ -368,7 +372,7 @@ fn change(
     let change = match draft {
         None if dirty.any() => Change::Put { content: None, dirty },
         None => Change::Drop,
-        Some(draft) => put(key, draft, dirty, base, site.log.last().next()),
+        Some(draft) => put(key, draft, dirty, base, context.log.last().next()),
     };
     Ok((change, verb, step))
 }

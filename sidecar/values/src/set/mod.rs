@@ -23,6 +23,14 @@ pub(crate) fn add(it: &mut Editor, member: Cell) -> bool {
     hash::set(it, member, Cell::Text(&[]), false)
 }
 
+pub fn of<'a>(members: impl IntoIterator<Item = &'a [u8]>) -> Value {
+    let mut set = Editor::building(Kind::Set);
+    for member in members {
+        add(&mut set, Cell::of(member));
+    }
+    set.into_value()
+}
+
 /// The result may take `limit` bytes.
 pub fn combine(algebra: Algebra, sets: &[Value], limit: usize) -> Result<Value, Failure> {
     let mut result = Editor::building(Kind::Set);
@@ -42,4 +50,31 @@ pub fn combine(algebra: Algebra, sets: &[Value], limit: usize) -> Result<Value, 
         }
     }
     Ok(result.into_value())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn numbers(range: std::ops::Range<u32>) -> Value {
+        of(Vec::from_iter(range.map(|number| format!("member {number}"))).iter().map(String::as_bytes))
+    }
+
+    #[test]
+    fn algebra_on_small_and_large_sets() {
+        for scale in [1, 1000] {
+            let sets = [numbers(0..5 * scale), numbers(3 * scale..9 * scale)];
+            let count = |algebra| combine(algebra, &sets, usize::MAX).unwrap().count() as u32;
+            assert_eq!(
+                [Algebra::Union, Algebra::Intersection, Algebra::Difference].map(count),
+                [9, 2, 3].map(|it| it * scale)
+            );
+        }
+    }
+
+    #[test]
+    fn a_result_stops_at_its_limit() {
+        let result = combine(Algebra::Union, &[numbers(0..10_000)], 10_000);
+        assert!(matches!(result, Err(Failure::Overgrown { limit: 10_000, .. })));
+    }
 }

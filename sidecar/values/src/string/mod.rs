@@ -5,6 +5,8 @@ pub mod common;
 pub mod sketch;
 pub(crate) mod text;
 
+pub use text::StringBuilder;
+
 use std::borrow::Cow;
 
 use bytes::Bytes;

@@ -21,6 +21,33 @@ pub fn import(bytes: &[u8]) -> Value {
     value
 }
 
+/// Makes an open string from bytes that come a little at a time.
+pub struct StringBuilder {
+    value: Value,
+    /// Less than a chunk.
+    rest: Vec<u8>,
+}
+
+impl Default for StringBuilder {
+    fn default() -> Self {
+        Self { value: Value::new(Kind::String), rest: Vec::new() }
+    }
+}
+
+impl StringBuilder {
+    pub fn push(&mut self, bytes: &[u8]) {
+        self.rest.extend_from_slice(bytes);
+        let whole = self.rest.len() / CHUNK * CHUNK;
+        self.value.append(0, &encode(self.rest[..whole].chunks(CHUNK).map(Cell::Text)));
+        self.rest.drain(..whole);
+    }
+
+    pub fn finish(mut self) -> Value {
+        self.value.append(0, &encode(self.rest.chunks(CHUNK).map(Cell::Text)));
+        self.value
+    }
+}
+
 /// `None` if the string would be too long.
 pub fn write(value: &mut Value, offset: usize, bytes: &[u8]) -> Option<()> {
     let end = offset.checked_add(bytes.len()).filter(|&end| end <= MAX_STRING)?;
@@ -74,4 +101,35 @@ pub fn reply(held: Held, range: Range<usize>, bounds: Bounds) -> Result<Reply, F
         return Err(Failure::ReplyTooLong(bounds.reply));
     }
     Ok(Reply::Value(Some(read(held, range).into())))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_string_is_the_same_however_its_bytes_come() {
+        let bytes = Vec::from_iter((0..100_000u32).map(|number| (number % 251) as u8));
+        for length in [CHUNK - 1, CHUNK, 3 * CHUNK + 1, bytes.len()] {
+            for piece in [1, CHUNK, 10_000] {
+                let mut builder = StringBuilder::default();
+                for piece in bytes[..length].chunks(piece) {
+                    builder.push(piece);
+                }
+                let value = builder.finish();
+                assert_eq!(super::length(&value), length);
+                assert!(read(Held::Open(&value), 0..length) == bytes[..length]);
+            }
+        }
+    }
+
+    #[test]
+    fn a_write_beyond_the_end_fills_the_gap_with_zeros() {
+        let mut value = import(b"abc");
+        write(&mut value, 2 * CHUNK - 1, b"xy").unwrap();
+        assert_eq!(length(&value), 2 * CHUNK + 1);
+        assert_eq!(read(Held::Open(&value), 1..5), b"bc\0\0");
+        assert_eq!(read(Held::Open(&value), 2 * CHUNK - 2..2 * CHUNK + 1), b"\0xy");
+        assert_eq!(write(&mut value, MAX_STRING, b"z"), None);
+    }
 }

@@ -199,6 +199,17 @@ pub enum Command {
     ScanOwed(Box<Scan>),
     /// Replies [`larder_values::Reply::Compared`]. It loads nothing.
     Compare(Box<Filter>),
+    /// As `Set`, with a string that is too large to travel in one piece.
+    SetOpen(Box<OpenString>),
+}
+
+/// The fields are those of [`Command::Set`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct OpenString {
+    pub value: Value,
+    pub condition: Condition,
+    pub expiry: Expiry,
+    pub get: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -256,6 +267,15 @@ pub struct Scan {
 impl Command {
     pub fn put(value: Bytes, expiry: Expiry) -> Self {
         Self::Set { value, condition: Condition::Always, expiry, get: false }
+    }
+
+    /// The open value that the command brings, which travels apart from it.
+    pub fn open_value(&mut self) -> Option<&mut Value> {
+        match self {
+            Self::Place(placed) => placed.value.as_mut(),
+            Self::SetOpen(set) => Some(&mut set.value),
+            _ => None,
+        }
     }
 
     #[inline]

@@ -5,7 +5,7 @@ use larder_placement::{Epoch, MemberId, PartitionId, Shard, client_key};
 use larder_values::{MAX_KEY, Reply, Seq, Token, Value};
 use serde::{Deserialize, Serialize};
 
-use super::{Command, Operation};
+use super::Operation;
 use crate::transactions::Write;
 
 /// One try at a transaction. A member numbers its attempts in rising order.
@@ -156,8 +156,8 @@ impl Step {
         let Action::Work(work) = &mut self.action else { return };
         work.writes.iter_mut().flat_map(|(_, write)| write.value_mut()).for_each(&mut *visit);
         for operation in &mut work.operations {
-            if let Command::Place(placed) = &mut operation.command {
-                placed.value.iter_mut().for_each(&mut *visit);
+            if let Some(value) = operation.command.open_value() {
+                visit(value);
             }
         }
     }

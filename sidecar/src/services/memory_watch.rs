@@ -1,0 +1,127 @@
+//! Follows the memory limit, tells the pools what items leave them, and gives freed memory back to the system.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::time::{Instant, sleep, timeout};
+
+use super::stores::Stores;
+use crate::{
+    core::Core,
+    memory::{LimitSource, resident},
+};
+
+/// How often the limit is read again.
+const REREAD_LIMIT: Duration = Duration::from_millis(500);
+/// The pause between rounds: near the limit, far from it, and while nothing changes.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
+const USUAL_PAUSE: Duration = Duration::from_millis(100);
+const IDLE_PAUSE: Duration = Duration::from_millis(500);
+/// Percentages of the limit. Above the first, freed memory goes back at once. Above the second, the sums have missed
+/// something.
+const RELEASE_ABOVE: usize = 84;
+const DANGER_ABOVE: usize = 94;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Sample {
+    item_bytes: usize,
+    written_bytes: u64,
+    resident: usize,
+}
+
+/// The part of the item budget that is kept back because items take more than they are charged, as when a change in
+/// their sizes leaves the allocator's pages half empty.
+///
+/// It grows only as far as new data has come, so neither work nor time makes the member evict.
+fn withheld_after(withheld: usize, budget: usize, danger: usize, before: Sample, now: Sample) -> usize {
+    let Some(excess) = now.resident.checked_sub(danger) else {
+        return withheld.saturating_sub((danger - now.resident) / 16);
+    };
+    let written = (now.written_bytes - before.written_bytes) as usize;
+    if written == 0 {
+        return withheld;
+    }
+    let kept = now.item_bytes.saturating_sub(excess.min(written));
+    // Eviction begins 1/32 below the budget.
+    budget.saturating_sub(kept + kept / 31).max(withheld).min(budget / 2)
+}
+
+pub async fn run(core: Arc<Core>, stores: Arc<Stores>, mut source: LimitSource) {
+    let memory = &core.memory;
+    let mut withheld = 0;
+    let mut last = Sample::default();
+    let mut limit_read_at = Instant::now();
+    loop {
+        if limit_read_at.elapsed() >= REREAD_LIMIT {
+            limit_read_at = Instant::now();
+            if let Some(limit) = source.read().filter(|&limit| limit != memory.limit()) {
+                tracing::info!(memory = limit, before = memory.limit(), "the memory limit has changed");
+                memory.set_limit(limit);
+                withheld = 0;
+                core.turn(|state| state.member.resize_buffers(&memory.config()));
+            }
+        }
+        let percent = memory.limit() / 100;
+
+        let mut sample = Sample { resident: resident(), ..last };
+        let work_bytes = core.turn(|state| {
+            sample.item_bytes = state.member.used();
+            sample.written_bytes = state.member.written_bytes();
+            state.member.work_bytes()
+        });
+        memory.update(sample.item_bytes + work_bytes + stores.memory(memory.max_batch()));
+
+        let is_idle = sample == last;
+        let may_have_freed = !is_idle && sample.item_bytes <= last.item_bytes;
+        if may_have_freed || sample.resident > RELEASE_ABOVE * percent {
+            larder_engine::memory::release();
+            sample.resident = resident();
+        }
+
+        withheld = withheld_after(withheld, memory.item_budget(), DANGER_ABOVE * percent, last, sample);
+        core.turn(|state| {
+            state.member.set_budget(memory.item_budget() - withheld);
+            if sample.resident > DANGER_ABOVE * percent {
+                state.member.call_in_loans();
+            }
+        });
+        last = sample;
+
+        let pause = if is_idle {
+            IDLE_PAUSE
+        } else if sample.resident > 50 * percent {
+            SHORTEST_PAUSE
+        } else {
+            USUAL_PAUSE
+        };
+        sleep(SHORTEST_PAUSE).await;
+        if pause > SHORTEST_PAUSE {
+            _ = timeout(pause - SHORTEST_PAUSE, memory.work.refresh_wanted()).await;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const BUDGET: usize = 3200;
+    const DANGER: usize = 5000;
+    const BEFORE: Sample = Sample { item_bytes: 2790, written_bytes: 0, resident: 4000 };
+
+    #[test]
+    fn nothing_is_withheld_without_new_data() {
+        assert_eq!(withheld_after(0, BUDGET, DANGER, BEFORE, Sample { resident: 9000, ..BEFORE }), 0);
+    }
+
+    #[test]
+    fn new_data_near_the_limit_costs_no_more_than_its_own_size_again() {
+        let now = Sample { item_bytes: 2890, written_bytes: 100, resident: 9000 };
+        let budget = BUDGET - withheld_after(0, BUDGET, DANGER, BEFORE, now);
+        assert_eq!(budget - budget / 32, 2790);
+    }
+
+    #[test]
+    fn the_budget_comes_back_once_the_danger_is_over() {
+        assert_eq!(withheld_after(100, BUDGET, DANGER, BEFORE, Sample { resident: 3400, ..BEFORE }), 0);
+    }
+}
