@@ -1,6 +1,6 @@
 //! Runs the jobs that cannot be pipelined: single commands, `EXEC` and the attempts of blocked clients.
 
-use std::sync::Arc;
+use std::{pin::pin, sync::Arc};
 
 use bytes::Bytes;
 use larder_partition::{Atomic, Command, Operation, RequestOptions, WaitId};
@@ -119,27 +119,28 @@ impl Executor {
     ) -> Replies {
         let core = self.core();
         if route == Route::Snapshot
-            && let Some(frame) = self.read_snapshot(job)
+            && let Some(frame) = Box::pin(self.read_snapshot(job)).await
         {
             return Ok(Some(vec![frame]));
         }
         let done = match (route, job.commands()) {
             (Route::OneKey, [JobCommand { database, action: Action::Plan(plan), .. }]) => {
                 let mut keys = OneKey::new(core, *database, turn);
-                let reply = self.with_room(sink, plan.clone().evaluate(&mut keys)).await;
+                let reply = self.with_room(sink, Box::pin(plan.clone().evaluate(&mut keys))).await;
                 return Ok(Some(vec![reply.unwrap_or_else(|error| error)]));
             }
             (Route::Snapshot | Route::Primary, _) if let Some((cache, operation)) = program_of(job) => {
                 job.track_keys(&core.hub);
                 let call = core.run_on(cache, operation, RequestOptions { turn, ..RequestOptions::NONE });
-                self.with_room(sink, call).await.and_then(outcome_of)
+                self.with_room(sink, pin!(call)).await.and_then(outcome_of)
             }
             _ => Err(Failure::Apart),
         };
         self.finish(job, done).await
     }
 
-    async fn with_room<T>(&self, sink: &mut impl Sink, call: impl Future<Output = T>) -> T {
+    /// `call` is pinned by the caller, since each function that took it by value would have room for a copy.
+    async fn with_room<T>(&self, sink: &mut impl Sink, call: impl Future<Output = T> + Unpin) -> T {
         let (result, shares) = ReplyRoom::run(&self.core().memory, call).await;
         for share in shares {
             sink.hold(share);
@@ -147,11 +148,23 @@ impl Executor {
         result
     }
 
-    fn read_snapshot(&self, job: &Job) -> Option<Frame> {
+    async fn read_snapshot(&self, job: &Job) -> Option<Frame> {
         let command = job.commands().first()?;
         let plan = command.plan()?;
         let reads = plan.operations().iter().map(|read| stored_operation(command.database, read.clone()));
-        let replies = self.core().read_snapshot(&Vec::from_iter(reads), 2 * SHORT_REPLY)?;
+        let reads = Vec::from_iter(reads);
+        let core = self.core();
+        let read = || core.read_snapshot(&reads, 2 * SHORT_REPLY);
+        let replies = match read() {
+            Some(replies) => replies,
+            None => {
+                // A copy asks for its leases when an ordinary read comes to it.
+                let (cache, Operation { key, .. }) = reads.first()?;
+                core.view().locate(*cache, key)?;
+                core.run(*cache, Operation { key: key.clone(), command: Command::Exists }).await.ok()?;
+                read()?
+            }
+        };
         Some(plan.frame(&mut replies.into_iter()))
     }
 
@@ -193,7 +206,7 @@ impl Executor {
         let mut keys = OneKey::new(self.core(), database, turn);
         let route = route(&job, &self.core().map());
         match route {
-            Route::OneKey => self.with_room(sink, take.attempt(&mut keys)).await,
+            Route::OneKey => self.with_room(sink, pin!(take.attempt(&mut keys))).await,
             Route::Primary => {
                 let replies = self.execute_on(route, &Arc::new(job), turn, sink).await?;
                 let reply = replies.and_then(|mut replies| replies.pop()).ok_or(Failure::Unreadable)?;
@@ -205,11 +218,11 @@ impl Executor {
             _ => {
                 // What the first key has is the reply whatever the others have.
                 if let Some(mut first) = take.at_first()
-                    && let Some(frame) = self.with_room(sink, first.attempt(&mut keys)).await?
+                    && let Some(frame) = self.with_room(sink, pin!(first.attempt(&mut keys))).await?
                 {
                     return Ok(Some(frame));
                 }
-                self.transactions.take(database, take).await
+                Box::pin(self.transactions.take(database, take)).await
             }
         }
     }

@@ -8,13 +8,18 @@ const FIXED: usize = 8 << 20;
 const RELEASE_CODE: usize = 16 << 20;
 const CODE: usize = if cfg!(debug_assertions) { 2 * RELEASE_CODE } else { RELEASE_CODE };
 
-/// What an open connection takes, and what it may hold besides without asking while it has commands under way.
+/// What an open connection takes, what it takes besides while it is blocked, and what it may hold besides without asking
+/// while it has commands under way.
 pub const CONNECTION: usize = 4 << 10;
+pub const BLOCKED_CONNECTION: usize = 6 << 10;
 pub const BUSY_CONNECTION: usize = 32 << 10;
 /// A reply of up to this many bytes needs no share of its own.
 pub const SHORT_REPLY: usize = 16 << 10;
 /// How long a client may take over sending a large request or reading a large reply, while others wait for the room.
 pub const SLOW_CLIENT: Duration = Duration::from_secs(10);
+
+/// With a resident size above this share of the limit, the sums have missed something.
+pub const DANGER_PERCENT: usize = 94;
 
 /// The bytes that items may take.
 pub fn item_budget(limit: usize) -> usize {
@@ -29,6 +34,11 @@ fn budget_beside(code: usize, limit: usize) -> usize {
 /// The bytes that are left for large and slow work, once items and all other work have `taken` theirs.
 pub fn work_capacity(limit: usize, taken: usize) -> usize {
     (limit / 100 * 88).saturating_sub(FIXED + CODE + taken).max(limit / 32)
+}
+
+/// Whether further connections leave the process under [`DANGER_PERCENT`].
+pub fn has_room_for_connections(limit: usize, taken: usize) -> bool {
+    FIXED + CODE + taken < limit / 100 * DANGER_PERCENT
 }
 
 #[cfg(test)]

@@ -12,7 +12,7 @@ mod reaper;
 mod reply_room;
 mod work;
 
-pub use layout::{SHORT_REPLY, SLOW_CLIENT};
+pub use layout::{BLOCKED_CONNECTION, DANGER_PERCENT, SHORT_REPLY, SLOW_CLIENT};
 pub use limit::LimitSource;
 pub use pool::Share;
 pub use pools::Memory;

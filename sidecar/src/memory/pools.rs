@@ -2,7 +2,7 @@
 
 use std::sync::{
     Arc,
-    atomic::{AtomicUsize, Ordering::Relaxed},
+    atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
 };
 
 use larder_member::Config;
@@ -35,6 +35,7 @@ pub struct Memory {
     loads: Pool,
     pub work: Arc<WorkMemory>,
     connections: AtomicUsize,
+    has_room_for_connections: AtomicBool,
     /// The size of recent large replies, from which a connection that has had none guesses.
     pub usual_reply: AtomicUsize,
     /// The size of recent large values.
@@ -55,6 +56,7 @@ impl Memory {
             loads: Pool::new(0),
             work: Arc::new(WorkMemory::new(limit / 64)),
             connections: 0.into(),
+            has_room_for_connections: true.into(),
             usual_reply: 0.into(),
             largest: 0.into(),
         };
@@ -92,7 +94,9 @@ impl Memory {
             pool.resize((limit / part).min(most));
             in_pools += pool.used();
         }
-        self.work.set_capacity(layout::work_capacity(limit, taken + in_pools + self.connections() * CONNECTION));
+        let lasting = taken + self.connections() * CONNECTION;
+        self.work.set_capacity(layout::work_capacity(limit, lasting + in_pools));
+        self.has_room_for_connections.store(layout::has_room_for_connections(limit, lasting), Relaxed);
         _ = self.largest.try_update(Relaxed, Relaxed, |largest| Some(largest - largest / 256));
     }
 
@@ -131,10 +135,9 @@ impl Memory {
         self.connections.load(Relaxed)
     }
 
-    /// Counts a new connection, unless there are too many or it would leave work too little.
+    /// Counts a new connection, unless there are too many or memory is used up.
     pub fn admit_connection(&self) -> bool {
-        let has_memory = self.work.capacity() > self.limit() / 32;
-        let most = if has_memory { self.max_connections() } else { FEW_CONNECTIONS };
+        let most = if self.has_room_for_connections.load(Relaxed) { self.max_connections() } else { FEW_CONNECTIONS };
         self.connections.try_update(Relaxed, Relaxed, |open| (open < most).then_some(open + 1)).is_ok()
     }
 

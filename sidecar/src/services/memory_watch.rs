@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::stores::Stores;
 use crate::{
     core::Core,
-    memory::{LimitSource, resident},
+    memory::{BLOCKED_CONNECTION, DANGER_PERCENT, LimitSource, resident},
 };
 
 /// How often the limit is read again.
@@ -16,10 +16,10 @@ const REREAD_LIMIT: Duration = Duration::from_millis(500);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
 const USUAL_PAUSE: Duration = Duration::from_millis(100);
 const IDLE_PAUSE: Duration = Duration::from_millis(500);
-/// Percentages of the limit. Above the first, freed memory goes back at once. Above the second, the sums have missed
-/// something.
-const RELEASE_ABOVE: usize = 84;
-const DANGER_ABOVE: usize = 94;
+/// Above this share of the limit, freed memory goes back at once.
+const RELEASE_PERCENT: usize = 84;
+/// How much further the process may go while clients are giving memory back.
+const GRACE_PERCENT: usize = 3;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 struct Sample {
@@ -66,21 +66,29 @@ pub async fn run(core: Arc<Core>, stores: Arc<Stores>, mut source: LimitSource) 
         let work_bytes = core.turn(|state| {
             sample.item_bytes = state.member.used();
             sample.written_bytes = state.member.written_bytes();
-            state.member.work_bytes()
+            state.member.work_bytes() + state.wakers.count() * BLOCKED_CONNECTION
         });
         memory.update(sample.item_bytes + work_bytes + stores.memory(memory.max_batch()));
 
         let is_idle = sample == last;
         let may_have_freed = !is_idle && sample.item_bytes <= last.item_bytes;
-        if may_have_freed || sample.resident > RELEASE_ABOVE * percent {
+        if may_have_freed || sample.resident > RELEASE_PERCENT * percent {
             larder_engine::memory::release();
             sample.resident = resident();
         }
 
-        withheld = withheld_after(withheld, memory.item_budget(), DANGER_ABOVE * percent, last, sample);
+        let was_whole = withheld == 0;
+        // What work has overdrawn is being given back.
+        let overdraft = memory.work.used().saturating_sub(memory.work.capacity()).min(GRACE_PERCENT * percent);
+        withheld = withheld_after(withheld, memory.item_budget(), DANGER_PERCENT * percent + overdraft, last, sample);
+        if was_whole && withheld > 0 {
+            let Sample { resident, item_bytes, .. } = sample;
+            let work_bytes = work_bytes + memory.work.used();
+            tracing::warn!(resident, item_bytes, work_bytes, "the process is near its limit, so items get less room");
+        }
         core.turn(|state| {
             state.member.set_budget(memory.item_budget() - withheld);
-            if sample.resident > DANGER_ABOVE * percent {
+            if sample.resident > DANGER_PERCENT * percent {
                 state.member.call_in_loans();
             }
         });

@@ -57,13 +57,14 @@ fn a_member_that_was_away_catches_up() {
 
 #[test]
 fn settings_reach_members_that_join_later() {
-    let dev = Dev::start(&cache("zero", "partitions: 16"), &["--members", "1"]);
-    let first = dev.members().remove(0);
-    assert_eq!(to(&first).say("CONFIG SET notify-keyspace-events E$ hash-max-ziplist-entries 7"), "+OK");
-    dev.ask(&["dev", "scale", "2"]).unwrap();
+    let dev = Dev::start(&cache("zero", "partitions: 16"), &["--members", "2"]);
+    let first = dev.members();
+    assert_eq!(to(&first[0]).say("CONFIG SET notify-keyspace-events E$ hash-max-ziplist-entries 7"), "+OK");
+    dev.ask(&["dev", "scale", "4"]).unwrap();
+    for member in first {
+        member.signal(Signal::TERM);
+    }
     dev.wait_healed(2);
-    first.signal(Signal::TERM);
-    dev.wait_healed(1);
 
     let later = &dev.members()[0];
     let mut subscriber = to(later);

@@ -73,6 +73,11 @@ impl<'a> Local<'a> {
             .filter(|reply| options.has_room_for(reply))
     }
 
+    /// What this copy has now, which may be out of date. The caller must check the version.
+    pub fn peek(&self, operation: &Operation, now: Now) -> Option<Reply> {
+        self.items.read(self.cache, self.route.hash, operation, RequestOptions::NONE, now)
+    }
+
     /// As a read of [`Command::Get`] that does not fail, with no copy of the value.
     #[inline]
     pub fn string<'g>(&'g self, now: Now, guard: &'g Guard) -> Option<Option<&'g [u8]>> {

@@ -15,6 +15,7 @@ use rustc_hash::FxHashSet;
 
 use super::coordinator_io::LiveTransaction;
 use crate::{
+    clock,
     execute::{
         channels,
         compute::compute,
@@ -37,6 +38,17 @@ pub struct Locked<'a> {
 }
 
 impl Locked<'_> {
+    /// A large value from this member's own copy, if that has the version which the transaction sees. The value is shared
+    /// with the table, so it takes no memory and no time to send.
+    async fn borrow_locally(&mut self, cache: CacheId, operation: &Operation) -> Option<Reply> {
+        let view = self.context.core.view();
+        let reply = view.locate(cache, &operation.key)?.peek(operation, clock::now())?;
+        drop(view);
+        let Reply::Whole(whole) = &reply else { return None };
+        let version = Operation { key: operation.key.clone(), command: Command::Version };
+        (self.transaction.run(cache, version).await == Reply::Version(Some(whole.1))).then_some(reply)
+    }
+
     /// Lays the transaction's own writes over a page of a walk. The keys that it has made come with the last.
     async fn overlay(&mut self, cache: CacheId, filter: &Filter, listed: &mut Vec<Listed>, is_last: bool) {
         listed.retain(|it| !self.written.contains(&(cache, it.key.clone())));
@@ -135,6 +147,11 @@ impl Keys for Locked<'_> {
             self.written.insert((cache, operation.key.clone()));
         } else if let Some(client) = self.tracker {
             core.hub.tracking.lock().track(client, [client_key(&operation.key)]);
+        }
+        if operation.command == Command::Borrow
+            && let Some(reply) = self.borrow_locally(cache, &operation).await
+        {
+            return Ok(reply);
         }
         let reply = self.transaction.run(cache, operation).await;
         if self.is_halted() { Err(failed(&Failure::Busy)) } else { Ok(reply) }

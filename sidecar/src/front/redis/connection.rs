@@ -37,7 +37,7 @@ use crate::{
 /// A batch of up to this many commands needs no memory beyond the connection's buffers.
 const SHORT_BATCH: usize = 32;
 /// How often an idle connection with a large transaction looks whether items need the memory.
-const CHECK_MULTI: Duration = Duration::from_millis(100);
+const CHECK_MULTI: Duration = Duration::from_millis(20);
 
 pub struct Connection<'a> {
     server: &'a Server,
@@ -88,16 +88,12 @@ impl<'a> Connection<'a> {
         }
     }
 
-    pub async fn converse(mut self) -> io::Result<()> {
+    pub async fn converse(&mut self) -> io::Result<()> {
         let mut parser = Parser::default();
         parser.open_strings = self.core.memory.max_value() + 1..self.core.memory.max_collection() + 1;
         loop {
-            self.take_commands(&mut parser).await?;
-            self.drain().await?;
-            self.server.slow_log.finish(&mut self.timing, &self.client);
-            self.subscriptions.deliver(&mut self.wire).await?;
-            self.wire.send().await?;
-            self.publish_status();
+            // Boxed, so that an idle connection takes little memory.
+            Box::pin(self.answer_input(&mut parser)).await?;
             tokio::task::consume_budget().await;
             if self.wire.is_closing {
                 self.subscriptions.clear();
@@ -121,6 +117,16 @@ impl<'a> Connection<'a> {
                 return Ok(());
             }
         }
+    }
+
+    async fn answer_input(&mut self, parser: &mut Parser) -> io::Result<()> {
+        self.take_commands(parser).await?;
+        self.drain().await?;
+        self.server.slow_log.finish(&mut self.timing, &self.client);
+        self.subscriptions.deliver(&mut self.wire).await?;
+        self.wire.send().await?;
+        self.publish_status();
+        Ok(())
     }
 
     /// Handles all the whole commands in the input. The last ones may be left in the batch.

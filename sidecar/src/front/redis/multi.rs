@@ -177,7 +177,7 @@ impl Multi {
                     selected = databases::selectable(&map, &words[1]).unwrap_or(selected);
                 } else if spec.name == "script" && words[1].eq_ignore_ascii_case(b"load") {
                     // A later command may need the script, and loading it twice does no harm.
-                    _ = scripts::run(&executor.context, "script", &words[1..]).await;
+                    _ = Box::pin(scripts::run(&executor.context, "script", &words[1..])).await;
                 }
                 sources.push(Source::Afterwards(Box::new(Queued { spec, request })));
                 continue;

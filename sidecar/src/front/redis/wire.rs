@@ -167,11 +167,13 @@ impl<'a> Wire<'a> {
         let mut unsent = work.reservation();
         let mut has_left_pools = false;
         let mut input = ReadAhead::Drained;
+        let mut held = 0;
         while self.output.len() > 0 {
             let stream = &self.socket.stream;
             let reads = matches!(input, ReadAhead::Drained | ReadAhead::Paused);
             let interest = if reads { Interest::WRITABLE | Interest::READABLE } else { Interest::WRITABLE };
-            let ready = timeout(if has_left_pools { LOOK_AGAIN } else { STALL }, stream.ready(interest)).await;
+            let pause = if has_left_pools && held <= LARGE_HOLDING { LOOK_AGAIN } else { STALL };
+            let ready = timeout(pause, stream.ready(interest)).await;
             if input == ReadAhead::NoMemory || matches!(ready, Ok(Ok(ready)) if reads && ready.is_readable()) {
                 input = self.backlog.read_when_ready(stream);
                 tokio::task::consume_budget().await;
@@ -190,7 +192,7 @@ impl<'a> Wire<'a> {
                 let holdings = [&mut self.buffers, &mut self.long_pipeline, &mut self.request];
                 has_left_pools = holdings.into_iter().chain(&mut self.replies).all(|holding| holding.leave_pool(work));
             }
-            let held = unsent.bytes() + self.backlog.bytes() + self.inbox.backlog();
+            held = unsent.bytes() + self.backlog.bytes() + self.inbox.backlog();
             let is_in_the_way = match read_at.elapsed() {
                 _ if !has_left_pools => began.elapsed() > SLOW_CLIENT,
                 idle if idle > SLOW_CLIENT => work.is_short() || work.is_overdrawn(),
