@@ -123,7 +123,7 @@ fn watch(name: &str, dev: &Dev, work: impl FnOnce()) {
     });
     times.sort();
     let (p99, longest) = (times[times.len() * 99 / 100], times[times.len() - 1]);
-    println!("While 50 MiB are {name}: p99 {p99:.1?} (target 10 ms), at most {longest:.1?}, of {} calls", times.len());
+    println!("{name}: p99 {p99:.1?} (target 10 ms), at most {longest:.1?}, of {} calls", times.len());
 }
 
 pub fn large() {
@@ -140,12 +140,40 @@ pub fn large() {
         wait_until("the flush", || connection.say("LARDER.FLUSH") == "+OK");
     };
     run("PING");
-    watch("at rest", &dev, || sleep(Duration::from_secs(2)));
-    watch("stored", &dev, || run("RENAME {a}first {a}second"));
-    watch("moved", &dev, || {
+    watch("At rest", &dev, || sleep(Duration::from_secs(2)));
+    watch("While 50 MiB are stored", &dev, || run("RENAME {a}first {a}second"));
+    watch("While 50 MiB are moved", &dev, || {
         let holds = |member: &&larder_e2e::dev::Member| member.metric("larder_item_bytes") > 40e6;
         dev.members()[1..].iter().find(holds).unwrap().signal(Signal::TERM);
         dev.wait_healed(5);
     });
-    watch("deleted", &dev, || (run("DEL {a}second"), sleep(Duration::from_millis(500))).0);
+    watch("While 50 MiB are deleted", &dev, || (run("DEL {a}second"), sleep(Duration::from_millis(500))).0);
+}
+
+/// Other keys' calls to the member that runs a long command. Each command runs three times.
+pub fn long_commands() {
+    let dev = Dev::start(&cache("bench", "redisDatabase: 0"), &[]);
+    for member in dev.members() {
+        crate::subjects::pin(member.pid as u32, "0,1");
+    }
+    let mut connection = Raw::connect(&dev.members()[0].redis);
+    for key in ["left", "right"] {
+        send_all(&mut connection, (0..400_000).map(|number| format!("ZADD {key} {number} m{number}")));
+    }
+    send_all(&mut connection, (0..300_000).map(|_| format!("RPUSH list {}", fastrand::u32(..))));
+    let value = "v".repeat(50_000_000);
+    watch("At rest", &dev, || sleep(Duration::from_secs(2)));
+    for (name, words) in [
+        ("ZUNIONSTORE of two sets of 400,000", &["ZUNIONSTORE", "result", "2", "left", "right"][..]),
+        ("SORT of 300,000", &["SORT", "list"]),
+        ("SET of 50 MB", &["SET", "string", &value]),
+    ] {
+        watch(name, &dev, || {
+            for _ in 0..3 {
+                let reply = connection.ask(words);
+                assert!(!reply.0.starts_with('-'), "{reply}");
+            }
+        });
+        connection.say("DEL result string");
+    }
 }

@@ -1,11 +1,18 @@
 //! What a user of the defaults gets: six members, beside Valkey with a replica and beside a proxy with the same hops.
 
 use std::{
+    process::Command,
     thread::{self, sleep},
     time::{Duration, Instant},
 };
 
-use larder_e2e::{chart, dev::cache, kinds::send_all, median, resp::Raw};
+use larder_e2e::{
+    chart,
+    dev::{cache, installed_with, released},
+    kinds::send_all,
+    median,
+    resp::Raw,
+};
 
 use crate::{
     alternate,
@@ -67,12 +74,31 @@ impl Row {
 }
 
 /// `ROWS` in the environment chooses among them, as in `ROWS=GET,SET`.
+/// `ROWS` may name some.
+fn chosen_rows() -> impl Iterator<Item = &'static Row> {
+    ROWS.iter().filter(|row| std::env::var("ROWS").map_or(true, |all| all.split(',').any(|it| it == row.name)))
+}
+
+/// The same rows, beside the sidecar of the last release.
+pub fn beside_release() {
+    let programs = installed_with(&released("larder-sidecar"));
+    let larder = Command::new(programs.path().join("larder"));
+    let of_release = Subject::started_by(larder, "memory: 256Mi", &cache("bench", "redisDatabase: 0"), 6);
+    let subjects = [ordinary(""), of_release].map(|subject| filled(subject, KEYS));
+    println!("| Command | Connections x pipeline | Ratio | This tree | The release |");
+    for row in chosen_rows() {
+        for (load, count) in LOADS.into_iter().zip(COUNTS) {
+            let [ours, theirs] = alternate(subjects.each_ref(), |_, subject| row.run(subject, load, count));
+            println!("| {} | {} x {} | {:.2} | {ours} | {theirs} |", row.name, load.0, load.1, ours.rate / theirs.rate);
+        }
+    }
+}
+
 pub fn table() {
     let subjects = [ordinary(""), Subject::valkey_with_replica(), Subject::valkeys_behind_nutcracker()];
     let (subjects, mut bars) = (subjects.map(|subject| filled(subject, KEYS)), Vec::new());
-    let is_chosen = |row: &&Row| std::env::var("ROWS").map_or(true, |all| all.split(',').any(|it| it == row.name));
     println!("| Command | Connections x pipeline | Ratio | Target | Proxy's ratio | Larder | Valkey | Proxy |");
-    for row in ROWS.iter().filter(is_chosen) {
+    for row in chosen_rows() {
         for (at, (load, count)) in LOADS.into_iter().zip(COUNTS).enumerate() {
             let [ours, valkey, proxy] = alternate(subjects.each_ref(), |_, subject| row.run(subject, load, count));
             let (ratio, target) = (ours.rate / valkey.rate, row.targets.map(|targets| targets[at]));

@@ -70,6 +70,7 @@ fn main() {
     subjects::pin_clients();
     larder_e2e::run_chosen(&[
         ("table", defaults::table),
+        ("release", defaults::beside_release),
         ("waiting", defaults::waiting),
         ("members", defaults::members),
         ("idle", defaults::idle),
@@ -81,6 +82,7 @@ fn main() {
         ("growth", collections::growth),
         ("elements", collections::bytes_per_element),
         ("stalls", collections::large),
+        ("long", collections::long_commands),
         ("scripts", keyspace::scripts),
         ("batches", keyspace::batches),
         ("transfers", keyspace::transfers),

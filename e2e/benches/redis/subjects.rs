@@ -8,6 +8,7 @@ use larder_e2e::{
     servers::{Nutcracker, Redis},
     wait_until,
 };
+use tempfile::TempDir;
 
 enum Servers {
     Larder(Dev),
@@ -47,10 +48,17 @@ impl Subject {
 
     /// `spec` is that of the CacheCluster.
     pub fn with_cluster(spec: &str, caches: &str, members: usize) -> Self {
+        Self::started_by(dev::larder(), spec, caches, members)
+    }
+
+    /// `larder` starts the sidecar that lies beside it.
+    pub fn started_by(larder: Command, spec: &str, caches: &str, members: usize) -> Self {
         // An automatic member would be neither pinned nor counted.
         let spec = format!("dedicated: {{maxAutomatic: 0}}, {spec}");
         let resources = resource("CacheCluster", "shop", &spec) + caches;
-        let dev = Dev::start(&resources, &["--members", &members.to_string()]);
+        let dev =
+            Dev::spawn_with(larder, TempDir::new().unwrap().into(), &resources, &["--members", &members.to_string()])
+                .ready();
         let (addresses, pids) = dev.members().into_iter().map(|member| (member.redis, member.pid as u32)).unzip();
         Self::new(addresses, pids, Servers::Larder(dev))
     }

@@ -106,6 +106,7 @@ impl Batch {
 
     /// Runs all that has gathered. The last replies may be left in the sink.
     pub async fn run(&mut self, executor: &Executor, sink: &mut impl Sink) -> io::Result<()> {
+        sink.release().await?;
         if !self.scripts.is_empty() {
             Box::pin(self.scripts.run(executor, sink)).await?;
         }
@@ -118,7 +119,7 @@ impl Batch {
         if self.pipeline.len() > 0 {
             self.pipeline.run(executor, sink).await?;
         }
-        sink.release().await
+        Ok(())
     }
 
     /// Gives back what a long pipeline has made the queues grow to.

@@ -19,8 +19,12 @@ pub async fn compute<T: Send + 'static>(
     if bytes <= LONG_WORK {
         return Ok(work(most)?);
     }
-    let limit = most.min(memory.work.available());
-    reservation.force_resize(reservation.bytes() + limit.min(GROWTH * bytes));
+    let held = reservation.bytes();
+    let expected = most.min(GROWTH * bytes).min(memory.work.capacity().saturating_sub(held));
+    if !reservation.resize(held + expected).await {
+        return Err(Failure::no_work_memory().into());
+    }
+    let limit = most.min(expected + memory.work.available());
     match tokio::task::spawn_blocking(move || work(limit)).await.expect("a panic ends the process") {
         Err(Failure::Overgrown { .. } | Failure::ReplyTooLong(_)) if limit < most => {
             Err(Failure::no_work_memory().into())

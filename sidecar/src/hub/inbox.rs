@@ -18,6 +18,8 @@ use crate::memory::{Reservation, WorkMemory};
 /// A subscriber may always be this far behind, and never further than the second, which is Redis's limit too.
 const LEAST_BACKLOG: usize = 8 << 10;
 const MAX_BACKLOG: usize = 32 << 20;
+/// A backlog above this gives way to other work that needs the memory.
+const LARGE_BACKLOG: usize = MAX_BACKLOG / 2;
 
 /// A published message. All its subscribers share it, and its memory is counted once.
 pub struct Message {
@@ -85,8 +87,12 @@ impl Inboxes {
 
     /// When memory runs out, the subscribers that are furthest behind lose their backlogs.
     fn allows(&self, backlog: usize) -> bool {
-        let mean = || self.backlogs.load(Relaxed) / self.behind.load(Relaxed).max(1);
-        backlog <= LEAST_BACKLOG || (backlog <= MAX_BACKLOG && (!self.memory.is_overdrawn() || backlog < mean()))
+        if backlog <= LEAST_BACKLOG {
+            return true;
+        }
+        let is_in_the_way = self.memory.is_overdrawn() || (backlog > LARGE_BACKLOG && self.memory.is_short());
+        let mean = self.backlogs.load(Relaxed) / self.behind.load(Relaxed).max(1);
+        backlog <= MAX_BACKLOG && (!is_in_the_way || backlog < mean)
     }
 }
 

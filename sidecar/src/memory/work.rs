@@ -63,7 +63,7 @@ impl WorkMemory {
         self.capacity().saturating_sub(self.used())
     }
 
-    /// Whether some reservation has just failed.
+    /// Whether a reservation has just failed that would have fitted without the others.
     pub fn is_short(&self) -> bool {
         clock::time().0 < self.short_until.load(Relaxed)
     }
@@ -106,7 +106,9 @@ impl Reservation {
         let memory = &self.memory;
         let grow = |used: usize| used.checked_add(bytes - self.bytes).filter(|&used| used <= memory.capacity());
         if memory.used.try_update(Relaxed, Relaxed, grow).is_err() {
-            memory.short_until.store((clock::time() + SHORTAGE).0, Relaxed);
+            if bytes <= memory.capacity() {
+                memory.short_until.store((clock::time() + SHORTAGE).0, Relaxed);
+            }
             return false;
         }
         self.bytes = bytes;

@@ -101,9 +101,8 @@ pub async fn run(core: Arc<Core>, stores: Arc<Stores>, mut source: LimitSource) 
         } else {
             USUAL_PAUSE
         };
-        sleep(SHORTEST_PAUSE).await;
-        if pause > SHORTEST_PAUSE {
-            _ = timeout(pause - SHORTEST_PAUSE, memory.work.refresh_wanted()).await;
+        if timeout(pause, memory.work.refresh_wanted()).await.is_ok() {
+            sleep(SHORTEST_PAUSE / 2).await;
         }
     }
 }

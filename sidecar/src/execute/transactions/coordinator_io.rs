@@ -27,8 +27,8 @@ pub const DEADLINE: Duration = Duration::from_secs(10);
 /// The room that the replies of one round have together without asking, and that each has in any case.
 const ROUND: usize = 256 << 10;
 const LEAST_ROOM: usize = 1 << 10;
-/// A transaction of up to this many bytes is covered by its connection's share.
-const FREE: usize = 32 << 10;
+/// A transaction of up to this many bytes is never refused.
+const SMALL: usize = 256 << 10;
 
 static ATTEMPTS: AtomicU64 = AtomicU64::new(1);
 
@@ -105,7 +105,10 @@ impl CoordinatorIo for Coordinator {
     }
 
     async fn afford(&mut self, bytes: usize) -> bool {
-        self.memory.resize(bytes.saturating_sub(FREE)).await
+        if bytes <= SMALL {
+            self.memory.force_resize(bytes);
+        }
+        self.memory.resize(bytes).await
     }
 
     async fn go_on(&mut self, at_once: bool) -> bool {

@@ -166,7 +166,8 @@ impl<'a> Connection<'a> {
                     self.wire.is_closing = true;
                 }
             }
-            if self.wire.has_request() || self.wire.reply_mode != ReplyMode::On || self.server.slow_log.times_each() {
+            let is_skipping = matches!(self.wire.reply_mode, ReplyMode::SkipNext | ReplyMode::SkipThis);
+            if self.wire.has_request() || is_skipping || self.server.slow_log.times_each() {
                 Box::pin(self.finish_alone()).await?;
             }
         }

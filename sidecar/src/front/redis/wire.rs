@@ -195,7 +195,7 @@ impl<'a> Wire<'a> {
             held = unsent.bytes() + self.backlog.bytes() + self.inbox.backlog();
             let is_in_the_way = match read_at.elapsed() {
                 _ if !has_left_pools => began.elapsed() > SLOW_CLIENT,
-                idle if idle > SLOW_CLIENT => work.is_short() || work.is_overdrawn(),
+                idle if idle > SLOW_CLIENT => work.is_short() || work.is_overdrawn() || input == ReadAhead::NoMemory,
                 idle => idle >= LOOK_AGAIN && held > LARGE_HOLDING && work.is_overdrawn(),
             };
             if is_in_the_way {

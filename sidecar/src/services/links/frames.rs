@@ -262,12 +262,10 @@ impl Frames {
     /// Takes the whole frames out of the input.
     fn handle(&mut self, core: &Core, peer: MemberId) -> io::Result<()> {
         if split(&self.input)?.is_none() {
-            if let Some(length) = self.input.first_chunk() {
-                // Growing by doubling would take up to three times the frame's size.
-                let whole = length.len() + u32::from_le_bytes(*length) as usize + 2 * READ;
-                if self.input.capacity() + READ < whole {
-                    self.input.reserve_exact(whole - self.input.len());
-                }
+            // Growing by doubling would take up to three times the size of a large frame.
+            let length = self.input.first_chunk().map_or(0, |length| u32::from_le_bytes(*length) as usize);
+            if length > SLICE && self.input.capacity() < length {
+                self.input.reserve_exact(length + 2 * READ - self.input.len());
             }
             return Ok(());
         }
