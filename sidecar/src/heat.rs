@@ -99,7 +99,8 @@ impl Window {
                 let inherited =
                     rarest.filter(|_| self.keys.len() >= COUNTED).map_or(0, |at| weight(&self.keys.swap_remove(at)));
                 let key = client_key(key);
-                let (start, count) = (key[..key.len().min(SHOWN.0)].to_vec(), Count { samples: 1, requests });
+                let start = key[..key.len().min(SHOWN.0)].to_vec();
+                let count = Count { samples: 1, requests };
                 self.keys.push(Key { hash, shard, start, count, inherited });
             }
         }
@@ -143,14 +144,16 @@ impl Sampler {
         let mut next = SKIP.get();
         while next < count {
             let mut window = self.0.lock();
-            nth(next).into_iter().for_each(|request| window.take(request));
+            if let Some(request) = nth(next) {
+                window.take(request);
+            }
             // A fixed step could fall in with a client's own rhythm.
             next += 1 + fastrand::usize(..=2 * window.gap as usize);
         }
         SKIP.set(next - count);
     }
 
-    /// That of the last whole window. `served` counts all that the member's copies have ever served.
+    /// The heat of the last whole window. `served` counts all that the member's copies have ever served.
     pub fn report(&self, map: &ClusterMap, served: u64, now: Time) -> Heat {
         let window = &mut *self.0.lock();
         let (began, before) = *window.began.get_or_insert((now, served));
@@ -179,7 +182,8 @@ mod tests {
     #[test]
     fn a_busy_key_is_found_among_even_requests_and_its_rate_is_about_right() {
         let cache = Cache { partitions: vec![Partition::default(); 1024], ..Cache::default() };
-        let (map, sampler) = (ClusterMap { caches: vec![cache.clone()], ..ClusterMap::default() }, Sampler::default());
+        let map = ClusterMap { caches: vec![cache.clone()], ..ClusterMap::default() };
+        let sampler = Sampler::default();
         let keys = Vec::from_iter((0..200_000).map(|it| if it % 5 == 0 { "busy".into() } else { it.to_string() }));
         let request = |at: usize| {
             let key = keys[at].as_bytes();

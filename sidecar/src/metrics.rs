@@ -31,7 +31,7 @@ pub struct Metrics {
     pub request_rate: Gauge,
     pub transactions: Counter,
     pub transaction_retries: Counter,
-    /// These two are for `INFO`.
+    /// The next two are for `INFO`.
     pub redis_connections: Counter,
     pub redis_commands: Counter,
     commits: Counter,
@@ -97,8 +97,12 @@ impl Metrics {
 
     pub fn handle_map(&self, map: &ClusterMap, before: &ClusterMap) {
         // A series that begins with its first count shows no increase for that.
-        (0..=map.topology.0.len()).for_each(|level| _ = self.traffic(map.topology.name(level)));
-        STORE_RESULTS.into_iter().for_each(|(action, result)| self.count_store(action, result, 0));
+        for level in 0..=map.topology.0.len() {
+            _ = self.traffic(map.topology.name(level));
+        }
+        for (action, result) in STORE_RESULTS {
+            self.count_store(action, result, 0);
+        }
         for cache in &map.caches {
             let lost = before.cache(cache.id).map_or(0, |before| cache.restarted_since(before));
             self.partitions_lost.get_or_create(&label("cache", &cache.name)).inc_by(lost as u64);
@@ -154,7 +158,9 @@ impl Metrics {
             ("store_items", "Items loaded from and committed to stores", &self.store_items),
             ("partitions_lost", "Partitions that lost every copy and started over", &self.partitions_lost),
         ];
-        families.into_iter().for_each(|(name, help, family)| registry.register(name, help, family.clone()));
+        for (name, help, family) in families {
+            registry.register(name, help, family.clone());
+        }
         let plain = [
             ("budget_bytes", "Bytes that items may take", member.budget() as i64),
             ("resident_bytes", "The memory that the process takes", crate::memory::resident() as i64),
@@ -175,7 +181,9 @@ impl Metrics {
             member.map().caches.iter().map(|cache| (label("cache", &cache.name), member.totals(cache.id))).collect();
         let mut by_cache = |name: &str, help: &str, figure: fn(&Totals) -> usize| {
             let family = Family::<Labels, Gauge>::default();
-            totals.iter().for_each(|(cache, totals)| _ = family.get_or_create(cache).set(figure(totals) as i64));
+            for (cache, totals) in &totals {
+                _ = family.get_or_create(cache).set(figure(totals) as i64);
+            }
             registry.register(name, help, family);
         };
         by_cache("copies", "Copies of partitions held here", |totals| totals.copies);

@@ -69,7 +69,9 @@ impl Spans {
             // The rarest makes way, so a frequent one is never shut out.
             if counts.len() >= COUNTED && !counts.contains_key(&name) {
                 let rarest = counts.iter().min_by_key(|(_, count)| **count).map(|(name, _)| name.clone());
-                rarest.into_iter().for_each(|rarest| _ = counts.remove(&rarest));
+                if let Some(rarest) = rarest {
+                    _ = counts.remove(&rarest);
+                }
             }
             *counts.entry(name).or_default() += count;
         });

@@ -168,10 +168,12 @@ mod tests {
     #[test]
     fn blocks_keep_their_bytes_through_reuse_and_growth() {
         keep_freed_blocks();
-        let (mut rng, mut held) = (fastrand::Rng::with_seed(1), Vec::<(*mut u8, usize, u8)>::new());
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut held = Vec::<(*mut u8, usize, u8)>::new();
         for step in 0..30_000 {
             let most = 1 << rng.u32(1..17);
-            let (size, mark) = (rng.usize(1..most), rng.u8(..));
+            let size = rng.usize(1..most);
+            let mark = rng.u8(..);
             // SAFETY: each block is used only within its size, and not after it is freed.
             unsafe {
                 let has =

@@ -10,7 +10,8 @@ static ERAS: [AtomicU64; 256] = [const { AtomicU64::new(0) }; 256];
 /// The version in five bytes, unless there is no room for its era.
 #[inline]
 pub(crate) fn pack(version: u64) -> Option<[u8; 5]> {
-    let (era, [a, b, c, d, home, ..]) = (version >> 32 << 32 | 1, version.to_le_bytes());
+    let era = version >> 32 << 32 | 1;
+    let [a, b, c, d, home, ..] = version.to_le_bytes();
     let holds = |name: &u8| match ERAS[usize::from(*name)].load(Relaxed) {
         0 => ERAS[usize::from(*name)].compare_exchange(0, era, Relaxed, Relaxed).err().is_none_or(|won| won == era),
         held => held == era,

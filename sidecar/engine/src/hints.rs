@@ -21,5 +21,7 @@ pub fn preload_value<T>(value: &T) {
 /// The same for where a value may be, or is about to be written.
 #[inline]
 pub fn preload_at<T>(address: *const T) {
-    (0..size_of::<T>()).step_by(64).for_each(|at| line(address.wrapping_byte_add(at)));
+    for at in (0..size_of::<T>()).step_by(64) {
+        line(address.wrapping_byte_add(at));
+    }
 }

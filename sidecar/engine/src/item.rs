@@ -19,7 +19,7 @@ pub struct Meta {
     pub expires_at: u64,
     pub created_at: u64,
     pub flags: u8,
-    /// It has room for [`ItemRef::heat`].
+    /// The item has room for [`ItemRef::heat`].
     pub has_heat: bool,
 }
 
@@ -102,7 +102,8 @@ impl Item {
             [key, tags].map(|part| u16::try_from(part.len()).expect("the caller limits keys and tags"));
         let value_len = u32::try_from(value.len()).expect("the caller limits values");
         let Meta { version, expires_at, created_at, flags, has_heat } = meta;
-        let (packed, [created @ .., _, _]) = (era::pack(version), created_at.to_le_bytes());
+        let packed = era::pack(version);
+        let [created @ .., _, _] = created_at.to_le_bytes();
         let is_long = form == ATTACHED
             || key_len > 255
             || tags_len > 0
@@ -154,7 +155,8 @@ impl Item {
     #[inline]
     pub fn inherit(&self, old: ItemRef) {
         self.as_ref().set_heat(old.heat());
-        let (new, old) = (self.as_ref().header(), old.header());
+        let new = self.as_ref().header();
+        let old = old.header();
         new.used_at.store(old.used_at.load(Relaxed), Relaxed);
         new.uses.store(old.uses.load(Relaxed), Relaxed);
     }
@@ -229,7 +231,8 @@ impl<'a> ItemRef<'a> {
     /// The key, the value and the tags.
     #[inline]
     fn parts(self) -> [&'a [u8]; 3] {
-        let (Long { key_len, value_len, tags_len, .. }, mut next) = (self.long(), offset(self.header().form, KEY));
+        let Long { key_len, value_len, tags_len, .. } = self.long();
+        let mut next = offset(self.header().form, KEY);
         [key_len.into(), value_len as usize, tags_len.into()].map(|length| {
             next += length;
             // SAFETY: the parts follow the extensions in the same allocation, which lives for `'a`.
@@ -279,7 +282,8 @@ impl<'a> ItemRef<'a> {
 
     #[inline]
     pub fn meta(self) -> Meta {
-        let (Long { version, created_at, .. }, &Header { flags, form, .. }) = (self.long(), self.header());
+        let Long { version, created_at, .. } = self.long();
+        let &Header { flags, form, .. } = self.header();
         // SAFETY: `new` wrote it, and it never changes.
         let expires_at = self.extension(EXPIRY).map_or(0, |expiry| unsafe { expiry.read_unaligned() });
         Meta { version, expires_at, created_at, flags, has_heat: form & HEAT != 0 }
@@ -299,7 +303,9 @@ impl<'a> ItemRef<'a> {
 
     #[inline]
     pub fn set_heat(self, heat: u32) {
-        self.heat_cell().into_iter().for_each(|cell| cell.store(heat, Relaxed));
+        if let Some(cell) = self.heat_cell() {
+            cell.store(heat, Relaxed);
+        }
     }
 
     #[inline]

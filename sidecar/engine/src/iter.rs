@@ -56,7 +56,8 @@ impl<'g, const WIDTH: usize> Iter<'g, WIDTH> {
     /// Hands items to `take` until it returns false, and gives the position of the rest. Items with the same hash
     /// share a position, so a batch never ends between them.
     pub fn batch(self, mut take: impl FnMut(ItemRef<'g>) -> bool) -> Option<Cursor> {
-        let (mut last, table) = (None, self.table);
+        let mut last = None;
+        let table = self.table;
         for item in self {
             if last.is_some_and(|last| last != table.hash(item)) {
                 return Some(Cursor::of(table.hash(item)));
@@ -91,13 +92,17 @@ impl<'g, const WIDTH: usize> Iterator for Iter<'g, WIDTH> {
             if first | u64::MAX.unbounded_shr(frame.shift + bits) < self.from.0 {
                 continue;
             }
-            let (slots, from, table) = (frame.slots, self.from, self.table);
+            let slots = frame.slots;
+            let from = self.from;
+            let table = self.table;
             let is_due = |item: &ItemRef| first >= from.0 || Cursor::of(table.hash(*item)) >= from;
             match slots[index].read(self.guard).1 {
                 Entry::Item(item) if is_due(&item) => return Some(item),
                 Entry::Conflict(all) => self.conflicting.extend(all.items().filter(is_due)),
                 Entry::Directory(below) => {
-                    below.slots.iter().for_each(|slot| slot.link().preload());
+                    for slot in &below.slots {
+                        slot.link().preload();
+                    }
                     self.stack.push(Frame {
                         slots: &below.slots,
                         prefix: below.prefix(),

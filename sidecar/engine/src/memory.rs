@@ -14,7 +14,9 @@ pub fn charge(bytes: usize) -> usize {
 /// Frees what readers have let go of, and returns unused pages to the system.
 pub fn release() {
     // What was retired is freed two epochs later, and each flush moves on by one at most.
-    (0..4).for_each(|_| crossbeam_epoch::pin().flush());
+    for _ in 0..4 {
+        crossbeam_epoch::pin().flush();
+    }
     slab::release();
     allocator::release();
     // SAFETY: it may be called at any time from any thread, and touches only memory that is free.

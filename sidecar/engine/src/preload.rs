@@ -20,7 +20,8 @@ impl<const WIDTH: usize> Table<WIDTH> {
 pub fn preload<'g, const WIDTH: usize>(lookups: impl IntoIterator<Item = (&'g Table<WIDTH>, u64)>, guard: &'g Guard) {
     let mut lookups = lookups.into_iter().peekable();
     while lookups.peek().is_some() {
-        let (mut walks, mut count) = ([None::<(&Slot<WIDTH>, u64)>; TOGETHER], 0);
+        let mut walks = [None::<(&Slot<WIDTH>, u64)>; TOGETHER];
+        let mut count = 0;
         for (table, hash) in lookups.by_ref().take(TOGETHER) {
             let slot = table.root.slot(hash, guard);
             line(slot);

@@ -61,7 +61,7 @@ impl Queues {
         Self { policy, immediate, priority, to_be_sorted, lowest_unsorted: u64::MAX, probation, entries: 0 }
     }
 
-    /// Those of removed items too, which stay until they come to the head.
+    /// Counts the entries of removed items too, which stay until they come to the head.
     pub fn entries(&self) -> usize {
         self.entries + self.immediate.len() + self.probation.len()
     }

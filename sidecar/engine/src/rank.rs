@@ -62,7 +62,8 @@ impl Clock {
 
     /// About when the item was last used, unless that was since the last chime; and how often it has been.
     pub fn uses(&self, item: ItemRef) -> (Option<u64>, u8) {
-        let (header, now) = (item.header(), self.now());
+        let header = item.header();
+        let now = self.now();
         let used_at = now.saturating_sub((now as u32).wrapping_sub(header.used_at.load(Relaxed)).into());
         let next = self.1.lock().ok().and_then(|chimes| chimes.iter().find(|chime| chime.0 > used_at).copied());
         (next.map(|(_, unix_millis)| unix_millis), header.uses.load(Relaxed))
@@ -86,7 +87,8 @@ impl Clock {
     /// Notes a use. Nothing is written while the marks are current, so readers of a hot item do not contend.
     #[inline]
     pub fn mark(&self, item: ItemRef) {
-        let (header, now) = (item.header(), self.now() as u32);
+        let header = item.header();
+        let now = self.now() as u32;
         if header.used_at.load(Relaxed) != now {
             header.used_at.store(now, Relaxed);
         }
@@ -156,7 +158,8 @@ impl Ranker {
     }
 
     pub(crate) fn rank(&self, policy: Policy, item: ItemRef) -> u64 {
-        let (header, now) = (item.header(), self.clock.now());
+        let header = item.header();
+        let now = self.clock.now();
         let used_at = now.saturating_sub((now as u32).wrapping_sub(header.used_at.load(Relaxed)).into());
         let uses = header.uses.load(Relaxed);
         used_at
@@ -188,10 +191,12 @@ impl Ranker {
 
     /// A new item has come in.
     pub fn admit(&mut self, item: ItemRef, hash: u64) {
-        let (now, turnover) = (self.clock.now(), self.turnover());
+        let now = self.clock.now();
+        let turnover = self.turnover();
         let Some(ghost) = self.ghost(hash).filter(|ghost| ghost.marks >> 4 << 4 == fingerprint(hash)) else { return };
         let Ghost { marks, age, evicted_at } = std::mem::take(ghost);
-        let (uses, away) = (marks as u8 & MOST_USES, f64::from((now as u32).wrapping_sub(evicted_at)) / turnover);
+        let uses = marks as u8 & MOST_USES;
+        let away = f64::from((now as u32).wrapping_sub(evicted_at)) / turnover;
         if away + f64::from(age) / AGE_UNITS < MARGIN * (now - self.horizon) as f64 / turnover {
             item.header().uses.store(uses.min(MOST_USES / 2) + 1, Relaxed);
         }
@@ -209,7 +214,9 @@ impl Ranker {
         if !(wanted / 2..=wanted + wanted / 2).contains(&self.ghosts.len()) {
             self.ghosts = vec![Ghost::default(); wanted];
         }
-        let (now, used_at, turnover) = (self.clock.now(), self.rank(Policy::Lru, item), self.turnover());
+        let now = self.clock.now();
+        let used_at = self.rank(Policy::Lru, item);
+        let turnover = self.turnover();
         let uses = item.header().uses.load(Relaxed).min(MOST_USES);
         self.horizon = if had_settled { used_at } else { self.horizon };
         self.settled += (f64::from(had_settled) - self.settled) / turnover;
@@ -219,6 +226,8 @@ impl Ranker {
             age: (now.saturating_sub(used_at) as f64 / turnover * AGE_UNITS) as u16,
             evicted_at: now as u32,
         };
-        self.ghost(hash).into_iter().for_each(|place| *place = ghost);
+        if let Some(place) = self.ghost(hash) {
+            *place = ghost;
+        }
     }
 }

@@ -29,8 +29,10 @@ impl<const WIDTH: usize> Root<WIDTH> {
         if slots.is_null() {
             alloc::handle_alloc_error(layout);
         }
-        // SAFETY: the allocation is new, and has room for that many.
-        (0..1 << bits).for_each(|index| unsafe { slots.add(index).write(Slot::default()) });
+        for index in 0..1 << bits {
+            // SAFETY: the allocation is new, and has room for that many.
+            unsafe { slots.add(index).write(Slot::default()) };
+        }
         slots.map_addr(|at| at | bits as usize)
     }
 
@@ -82,13 +84,17 @@ impl<const WIDTH: usize> Table<WIDTH> {
         // SAFETY: no one else has it yet.
         let new = unsafe { Root::slots_of(tagged) };
         let mut bypassed = Vec::new();
-        old.iter().for_each(|slot| slot.link().preload());
+        for slot in old {
+            slot.link().preload();
+        }
         for (index, link) in [first].into_iter().chain(old[1..].iter().map(Slot::latch)).map(Latch::keep).enumerate() {
             // SAFETY: it was linked when the latch was taken, under the guard.
             match unsafe { link.entry() } {
                 Entry::Directory(directory) if directory.shift() == bits => {
                     let places = new[index..].iter().step_by(old.len());
-                    places.zip(&directory.slots).for_each(|(place, slot)| place.set(slot.latch().keep()));
+                    for (place, slot) in places.zip(&directory.slots) {
+                        place.set(slot.latch().keep());
+                    }
                     bypassed.push(link);
                 }
                 entry => self.hash_beneath(entry).into_iter().for_each(|hash| new[hash as usize % new.len()].set(link)),

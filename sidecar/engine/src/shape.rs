@@ -31,7 +31,8 @@ fn a_collision_makes_one_directory_and_a_removal_takes_it_away() {
 
 #[test]
 fn a_full_root_takes_in_the_directories_beneath_it_up_to_its_limit() {
-    let (roomy, tight) = (table(8, 0..64), table(4, 0..64));
+    let roomy = table(8, 0..64);
+    let tight = table(4, 0..64);
     assert_eq!([&roomy, &tight].map(|table| table.root.slots(&pin()).len()), [64, 16]);
     assert!((0..64).all(|slot| beneath(&roomy, slot).is_none()));
     assert_eq!(beneath(&tight, 3), Some((0b11_0000, [3, 19, 35, 51].map(Some))));

@@ -59,8 +59,10 @@ impl Drop for Recent {
     fn drop(&mut self) {
         let mut slabs = slabs();
         for (class, blocks) in self.blocks.iter().enumerate() {
-            // SAFETY: each was given up to `free` as one of this class.
-            blocks.iter().for_each(|&block| unsafe { slabs.put_back(class, block) });
+            for &block in blocks {
+                // SAFETY: each was given up to `free` as one of this class.
+                unsafe { slabs.put_back(class, block) };
+            }
         }
     }
 }
@@ -72,7 +74,7 @@ struct Page {
     /// Where the blocks begin that have never been used.
     fresh: usize,
     used: usize,
-    /// Its place in [`Slabs::roomy`], while it is there.
+    /// The slab's place in [`Slabs::roomy`], while it is there.
     place: usize,
 }
 
@@ -167,14 +169,16 @@ impl Slabs {
         // SAFETY: every block lies within a page, and pages are aligned.
         let start = unsafe { block.sub(block.addr().get() % PAGE) }.cast::<Page>();
         // SAFETY: a page with a block in use has a header, and the lock is held.
-        let (page, roomy) = (unsafe { &mut *start.as_ptr() }, &mut self.roomy[class]);
+        let page = unsafe { &mut *start.as_ptr() };
+        let roomy = &mut self.roomy[class];
         if page.is_full(class * STEP) {
             page.place = roomy.len();
             roomy.push(start);
         }
         // SAFETY: the block is given up, and is aligned and large enough for a pointer.
         unsafe { block.cast().write(page.freed) };
-        (page.freed, page.used) = (block.as_ptr(), page.used - 1);
+        page.freed = block.as_ptr();
+        page.used -= 1;
         if page.used == 0 {
             roomy.swap_remove(page.place);
             if let Some(moved) = roomy.get_mut(page.place) {
@@ -194,7 +198,8 @@ mod tests {
     #[test]
     fn blocks_never_overlap_and_empty_pages_are_given_back() {
         // No other test of this crate uses these sizes.
-        let (mut rng, sizes) = (fastrand::Rng::with_seed(1), LARGEST - 3 * STEP + 1..=LARGEST + STEP);
+        let mut rng = fastrand::Rng::with_seed(1);
+        let sizes = LARGEST - 3 * STEP + 1..=LARGEST + STEP;
         let mut held: Vec<(NonNull<u8>, usize, u8)> = Vec::new();
         let check_and_free = |(block, bytes, mark): (NonNull<u8>, usize, u8)| {
             // SAFETY: it was allocated and filled with that size.
@@ -204,7 +209,8 @@ mod tests {
         };
         for step in 0..90_000 {
             if rng.u32(..30_000) > step % 30_000 {
-                let (bytes, mark) = (rng.usize(sizes.clone()), rng.u8(..));
+                let bytes = rng.usize(sizes.clone());
+                let mark = rng.u8(..);
                 let block = allocate(bytes);
                 // SAFETY: it has just been allocated with that size.
                 unsafe { block.write_bytes(mark, bytes) };

@@ -22,7 +22,7 @@ const TAGS: usize = 0b111;
 
 /// Tells apart, by the bits from its shift up, hashes that agree on all the bits below.
 pub(crate) struct Directory<const WIDTH: usize> {
-    /// Those bits, with a 1 above them.
+    /// The bits that they agree on, with a 1 above them.
     marked_prefix: u64,
     pub slots: [Slot<WIDTH>; WIDTH],
 }
@@ -86,7 +86,9 @@ impl<const WIDTH: usize> Link<WIDTH> {
     pub fn to_directory(shift: u32, children: [(u64, Self); 2]) -> Self {
         let marked_prefix = children[0].0 & ((1 << shift) - 1) | 1 << shift;
         let directory = Directory { marked_prefix, slots: std::array::from_fn(|_| Slot::<WIDTH>::default()) };
-        children.into_iter().for_each(|(hash, child)| directory.slot(hash).set(child));
+        for (hash, child) in children {
+            directory.slot(hash).set(child);
+        }
         let memory = slab::allocate(Directory::<WIDTH>::BYTES);
         // SAFETY: the allocation is new, and has a directory's size and alignment.
         unsafe { memory.cast().write(directory) };
@@ -98,9 +100,13 @@ impl<const WIDTH: usize> Link<WIDTH> {
     pub fn preload(self) {
         let start = self.pointer::<u8>();
         if self.0.addr() & DIRECTORY != 0 {
-            [0, Directory::<WIDTH>::BYTES - 1].into_iter().for_each(|at| hints::line(start.wrapping_add(at)));
+            for at in [0, Directory::<WIDTH>::BYTES - 1] {
+                hints::line(start.wrapping_add(at));
+            }
         } else if !start.is_null() {
-            [0, 64, 128].into_iter().for_each(|at| hints::line(start.wrapping_add(at)));
+            for at in [0, 64, 128] {
+                hints::line(start.wrapping_add(at));
+            }
         }
     }
 

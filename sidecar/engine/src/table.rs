@@ -71,7 +71,8 @@ impl<const WIDTH: usize> Table<WIDTH> {
     /// The root starts with `2^root_bits.start()` slots, at least two, and grows no further than the range's end.
     /// Writers wait while it grows, so that end bounds their wait. Every hash given to the table must be `hasher`'s.
     pub fn new(root_bits: RangeInclusive<u32>, hasher: impl Fn(&[u8]) -> u64 + Send + Sync + 'static) -> Self {
-        let (bits, most_root_bits) = (*root_bits.start().max(&1), *root_bits.end());
+        let bits = *root_bits.start().max(&1);
+        let most_root_bits = *root_bits.end();
         let bytes = (size_of::<Slot<WIDTH>>() << bits).into();
         Self { root: Root::new(bits), items: 0.into(), bytes, most_root_bits, hasher: Box::new(hasher) }
     }
@@ -186,11 +187,13 @@ impl<const WIDTH: usize> Table<WIDTH> {
 
     #[inline]
     fn walk<'g>(&'g self, hash: u64, guard: &'g Guard) -> Place<'g, WIDTH> {
-        let (mut slot, mut within) = (self.root.slot(hash, guard), None);
+        let mut slot = self.root.slot(hash, guard);
+        let mut within = None;
         loop {
             match slot.read(guard) {
                 (link, Entry::Directory(directory)) if directory.covers(hash) => {
-                    (within, slot) = (Some((directory, slot, link)), directory.slot(hash));
+                    within = Some((directory, slot, link));
+                    slot = directory.slot(hash);
                 }
                 (link, entry) => return Place { slot, link, entry, within },
             }

@@ -54,7 +54,9 @@ impl TagIndex {
     /// `item` must have been added.
     #[inline]
     pub fn remove(&mut self, item: ItemRef, hash: u64) {
-        item.tags().for_each(|tag| self.bytes -= self.root.remove(&mut parts(tag), Cursor::of(hash)));
+        for tag in item.tags() {
+            self.bytes -= self.root.remove(&mut parts(tag), Cursor::of(hash));
+        }
     }
 
     /// The first position from `from` on with a tag beneath all of `queries`, or beneath any. Items with equal hashes

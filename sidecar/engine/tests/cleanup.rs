@@ -15,7 +15,9 @@ impl Cache {
     fn new(policy: Policy, count: u64) -> Self {
         let mut cache =
             Self { table: Table::new(4..=8, number), queues: Queues::new(policy), ranker: Ranker::default() };
-        (0..count).for_each(|key| cache.put(key, 0));
+        for key in 0..count {
+            cache.put(key, 0);
+        }
         cache
     }
 
@@ -32,7 +34,8 @@ impl Cache {
     }
 
     fn evict(&mut self, count: usize, pinned: &[u64]) -> Vec<u64> {
-        let (guard, mut gone) = (pin(), Vec::new());
+        let guard = pin();
+        let mut gone = Vec::new();
         while gone.len() < count {
             match self.queues.step(
                 &self.table,
@@ -74,7 +77,9 @@ fn the_immediate_queue_is_drained_first() {
 fn only_lru_lets_a_scan_push_out_what_is_used_often_and_only_lfu_keeps_it_for_ever() {
     let outlives = |policy, scan: u64| {
         let mut cache = Cache::new(policy, 100);
-        (0..3).for_each(|_| cache.read(7));
+        for _ in 0..3 {
+            cache.read(7);
+        }
         (100..100 + scan).all(|key| {
             cache.put(key, 0);
             cache.evict(1, &[]) != [7]
@@ -89,7 +94,8 @@ fn only_lru_lets_a_scan_push_out_what_is_used_often_and_only_lfu_keeps_it_for_ev
 fn the_tag_index_agrees_with_a_search_of_every_item() {
     const TAGS: [&str; 7] = ["a", "a/b", "a/b/c", "a/bc", "ab", "d", "d/a"];
     let mut rng = fastrand::Rng::with_seed(1);
-    let (mut index, mut items) = (TagIndex::default(), Vec::<Item>::new());
+    let mut index = TagIndex::default();
+    let mut items = Vec::<Item>::new();
     for step in 0..3000 {
         if rng.u32(..3000) > step {
             let tags = rng.choose_multiple(TAGS, 3).into_iter().take(rng.usize(..4));
@@ -100,7 +106,9 @@ fn the_tag_index_agrees_with_a_search_of_every_item() {
             let item = items.swap_remove(rng.usize(..items.len()));
             index.remove(item.as_ref(), number(item.as_ref().key()));
         }
-        let (queries, all, from) = (rng.choose_multiple(TAGS, 2), rng.bool(), Cursor(rng.u64(..)));
+        let queries = rng.choose_multiple(TAGS, 2);
+        let all = rng.bool();
+        let from = Cursor(rng.u64(..));
         let has = |item: &&Item| {
             let found = queries
                 .iter()
@@ -112,6 +120,8 @@ fn the_tag_index_agrees_with_a_search_of_every_item() {
             items.iter().filter(has).map(|item| Cursor::of(number(item.as_ref().key()))).filter(|&at| at >= from).min();
         assert_eq!(index.next(&queries, all, from), expected, "step {step}");
     }
-    items.iter().for_each(|item| index.remove(item.as_ref(), number(item.as_ref().key())));
+    for item in &items {
+        index.remove(item.as_ref(), number(item.as_ref().key()));
+    }
     assert_eq!(index.bytes(), 0);
 }

@@ -12,7 +12,9 @@ fn hash(key: &[u8]) -> u64 {
 /// The percentage of the requests from `counted` on that hit. `key` gives that of each request.
 fn hits(policy: Policy, counted: u64, mut key: impl FnMut(u64) -> u64) -> u64 {
     let (table, guard): (Table, _) = (Table::new(8..=12, hash), pin());
-    let (mut queues, mut ranker, mut hits) = (Queues::new(policy), Ranker::default(), 0);
+    let mut queues = Queues::new(policy);
+    let mut ranker = Ranker::default();
+    let mut hits = 0;
     for (number, key) in (0..REQUESTS).map(|number| (number, key(number).to_le_bytes())) {
         if let Some(item) = table.get(hash(&key), &key, &guard) {
             ranker.clock.mark(item);

@@ -58,7 +58,9 @@ fn count(table: &Table<2>, (hash, key): (u8, u8)) -> Option<u8> {
 fn explore(before: &'static [(u8, u8)], jobs: &'static [fn(&Table<2>)], after: &'static [((u8, u8), u8)]) {
     let run = move || {
         let [table, fresh] = [(); 2].map(|()| Arc::new(Table::new(1..=2, |key| key[0].into())));
-        before.iter().for_each(|&key| add(&table, key));
+        for &key in before {
+            add(&table, key);
+        }
         let threads: Vec<_> = jobs
             .iter()
             .map(|job| (job, table.clone()))
@@ -69,9 +71,13 @@ fn explore(before: &'static [(u8, u8)], jobs: &'static [fn(&Table<2>)], after: &
             table.iter(Cursor::default(), &pin()).filter(|item| (item.key()[0], item.key()[1]) == before[0]).count(),
             1
         );
-        threads.into_iter().for_each(|thread| thread.join().unwrap());
+        for thread in threads {
+            thread.join().unwrap();
+        }
         // A writer that finds the root's first slot latched leaves the growing to the next.
-        [&table, &fresh].into_iter().filter(|_| after.len() > 4).for_each(|table| add(table, (255, 0)));
+        for table in [&table, &fresh].into_iter().filter(|_| after.len() > 4) {
+            add(table, (255, 0));
+        }
         for &(key, expected) in after {
             assert_eq!(count(&table, key), Some(expected));
             add(&fresh, key);

@@ -30,7 +30,8 @@ fn get<const WIDTH: usize>(table: &Table<WIDTH>, key: u16) -> Option<Vec<u8>> {
 }
 
 fn keys_in_batches<const WIDTH: usize>(table: &Table<WIDTH>) -> Vec<u16> {
-    let (mut keys, mut cursor) = (Vec::new(), Some(Cursor::default()));
+    let mut keys = Vec::new();
+    let mut cursor = Some(Cursor::default());
     while let Some(from) = cursor {
         cursor = table.iter(from, &pin()).batch(|item| {
             keys.push(u16::from_be_bytes(item.key().try_into().unwrap()));
@@ -45,8 +46,10 @@ fn keys_in_batches<const WIDTH: usize>(table: &Table<WIDTH>) -> Vec<u16> {
 fn it_behaves_as_a_map_and_gives_back_every_byte() {
     for seed in 0..100 {
         let mut rng = fastrand::Rng::with_seed(seed);
-        let (bits, grows) = (rng.u32(1..4), seed % 2 == 0);
-        let (table, mut model) = (table::<4>(bits..=if grows { 12 } else { bits }), BTreeMap::new());
+        let bits = rng.u32(1..4);
+        let grows = seed % 2 == 0;
+        let table = table::<4>(bits..=if grows { 12 } else { bits });
+        let mut model = BTreeMap::new();
         let empty = table.bytes();
         for step in 0..600u32 {
             let key = rng.u16(..150);
@@ -61,7 +64,9 @@ fn it_behaves_as_a_map_and_gives_back_every_byte() {
             assert_eq!((get(&table, other).as_ref(), table.len()), (model.get(&other), model.len()), "seed {seed}");
         }
         assert_eq!(keys_in_batches(&table), model.keys().copied().collect::<Vec<_>>(), "seed {seed}");
-        model.keys().for_each(|&key| remove(&table, key));
+        for &key in model.keys() {
+            remove(&table, key);
+        }
         // A root that has grown stays.
         assert!(table.bytes() == empty || grows && table.bytes().is_power_of_two(), "seed {seed}");
     }
@@ -83,8 +88,11 @@ fn a_reader_sees_the_old_item_while_a_writer_holds_the_latch() {
 fn no_update_is_lost_and_no_lasting_key_missed_while_directories_come_and_go() {
     const ROUNDS: u64 = 30_000;
     let lasting = [0, 40, 77];
-    let (table, done) = (table::<4>(1..=1), AtomicBool::new(false));
-    lasting.iter().for_each(|&key| put(&table, key, &0u64.to_be_bytes()));
+    let table = table::<4>(1..=1);
+    let done = AtomicBool::new(false);
+    for &key in &lasting {
+        put(&table, key, &0u64.to_be_bytes());
+    }
     let count = |bytes: &[u8]| u64::from_be_bytes(bytes.try_into().unwrap());
     let write = |seed| {
         let mut rng = fastrand::Rng::with_seed(seed);
@@ -120,10 +128,14 @@ fn an_item_keeps_every_field_on_both_sides_of_what_its_header_can_hold() {
     for _ in 0..5000 {
         let mut near = |bits: u32| [0, 1, 7, 9, (1 << bits) - 1, 1 << bits][rng.usize(..6)];
         let [key, value] = [near(8), near(13)].map(|length| Vec::from_iter((0..length).map(|at| at as u8)));
-        let (version, created_at, expires_at, flags) = (near(32), near(48), near(63), near(7) as u8);
+        let version = near(32);
+        let created_at = near(48);
+        let expires_at = near(63);
+        let flags = near(7) as u8;
         // There are more upper halves than have names.
         let version = version + (rng.u64(..400) << 36);
-        let (tags, has_heat) = (&b"\x01a"[..[0, 0, 2][rng.usize(..3)]], rng.bool());
+        let tags = &b"\x01a"[..[0, 0, 2][rng.usize(..3)]];
+        let has_heat = rng.bool();
         let meta = Meta { version, expires_at, created_at, flags, has_heat };
         let item = Item::new(&key, &value, tags, meta);
         let item = item.as_ref();

@@ -16,7 +16,7 @@ pub struct Totals {
     /// Items that have a TTL.
     pub expiring: usize,
     pub bytes: usize,
-    /// Those of items that cannot be evicted: dirty ones, and those with `eviction: None`.
+    /// The bytes of items that cannot be evicted: dirty ones, and those with `eviction: None`.
     pub lasting_bytes: usize,
     /// The values that stubs stand for, and the part of the disk that they take.
     pub offloaded_bytes: usize,
@@ -41,7 +41,8 @@ impl Totals {
         let stored = cache.settings.store.is_some();
         for (_, copy) in copies.of_cache(cache.id) {
             let contents = &copy.ledger.log.contents;
-            let (intents, holders) = (&copy.ledger.log.intents, |it: &Primary| it.participant.locks.holders.len());
+            let intents = &copy.ledger.log.intents;
+            let holders = |it: &Primary| it.participant.locks.holders.len();
             totals.unfinished += intents.decisions.len() + copy.primary().map_or(intents.prepared.len(), holders);
             totals.copies += 1;
             for (usage, group) in contents.usage.iter().zip(cache.groups()) {
@@ -68,7 +69,8 @@ impl Totals {
 }
 
 pub fn report(network: &Network, copies: &Copies) -> Report {
-    let (map, peers) = (&network.map, &network.peers);
+    let map = &network.map;
+    let peers = &network.peers;
     let unsettled = copies.all.iter().filter(|(_, copy)| copy.primary().is_some_and(|primary| !primary.is_settled()));
     let mut report = Report {
         epoch: map.epoch,

@@ -31,7 +31,7 @@ use crate::{
 
 /// Writes wait this long for the store to make dirty items evictable, and are then refused.
 const WAIT_FOR_STORE: Duration = Duration::from_secs(2);
-/// They wait this long for eviction that frees nothing, which is longer than a failover. What could go may be locked by
+/// Writes wait this long for eviction that frees nothing, which is longer than a failover. What could go may be locked by
 /// a transaction that is itself waiting for room.
 const WAIT_FOR_EVICTION: Duration = Duration::from_secs(5);
 /// The most queue entries dealt with, and items newly queued, before other work gets a turn.
@@ -69,9 +69,9 @@ pub struct Memory {
     pub is_tight: bool,
     /// Over half of some limit is used.
     pub is_near: bool,
-    /// It can take no more of the large values that are on their way.
+    /// The member can take no more of the large values that are on their way.
     pub is_overdrawn: bool,
-    /// Its level, once it must take them all the same, one at a time.
+    /// The member's level, once it must take them all the same, one at a time.
     pub starved: Option<Level>,
     /// The bytes of the large values that are being read from stores.
     pub loading_bytes: usize,
@@ -102,7 +102,8 @@ impl Tally {
                     .evictable
                     .entry(cache.partitions[shard.partition.index()].primary().unwrap_or(network.me))
                     .or_default();
-                let (evictable_before, dirty_before) = (*evictable, tally.dirty);
+                let evictable_before = *evictable;
+                let dirty_before = tally.dirty;
                 for &group in &groups {
                     let usage = copy.ledger.log.contents.usage[group.0];
                     tally.used += if *limit == Limit::Member { 0 } else { usage.total() };
@@ -135,16 +136,21 @@ impl Memory {
 
     /// Compares what is held with each limit, and tells the primaries what follows from that.
     pub fn assess(&mut self, network: &mut Network, copies: &mut Copies, offloader: &mut Offloader) {
-        let (map, now) = (network.map.clone(), network.now.time);
+        let map = network.map.clone();
+        let now = network.now.time;
         let regions = map.caches.iter().flat_map(|cache| {
             cache
                 .regions
                 .iter()
                 .filter_map(|region| Some((Limit::Region(cache.id, region.name.clone()), region.max_memory? as usize)))
         });
-        let (mut gauges, dropped) = (std::mem::take(&mut self.gauges), std::mem::take(&mut copies.dropped));
+        let mut gauges = std::mem::take(&mut self.gauges);
+        let dropped = std::mem::take(&mut copies.dropped);
         self.written_bytes += copies.grown as u64;
-        (self.stride, self.is_tight, self.is_near, copies.grown) = (usize::MAX, false, false, 0);
+        self.stride = usize::MAX;
+        self.is_tight = false;
+        self.is_near = false;
+        copies.grown = 0;
         copies.shared.budget.log_bytes = copies.all.values().map(|copy| copy.ledger.log.bytes).sum();
         trim_histories(copies, network.now.unix_millis);
         trim_backlogs(copies);
@@ -154,8 +160,8 @@ impl Memory {
         let residents = copies.contents().map(|contents| contents.items.table.len()).sum();
         copies.shared.budget.ranker.set_residents(residents);
         for (limit, max) in regions.chain([(Limit::Member, copies.shared.config.budget)]) {
-            let (Tally { used, dirty, storable, evictable }, mut gauge) =
-                (Tally::of(network, copies, &limit, others), gauges.remove(&limit).unwrap_or_default());
+            let Tally { used, dirty, storable, evictable } = Tally::of(network, copies, &limit, others);
+            let mut gauge = gauges.remove(&limit).unwrap_or_default();
             let (relief, headroom) =
                 if limit == Limit::Member { offloader.assess(network, copies, used, dropped) } else { (0, usize::MAX) };
             if limit == Limit::Member {
@@ -166,7 +172,8 @@ impl Memory {
                 let unused = max.saturating_sub(used);
                 self.near_cache_room = unused.saturating_add(max / NEAR_CACHE_LEAST).min(max / NEAR_CACHE_MOST);
             }
-            let (total, batch) = (evictable.values().sum::<usize>(), max / 128);
+            let total = evictable.values().sum::<usize>();
+            let batch = max / 128;
             // A move stops well short of eviction. But a cache that evicts is always full, and may give up one batch.
             gauge.room = (max - 8 * batch).saturating_sub(used.saturating_sub(storable)).max(batch.min(total));
             // Eviction begins a few batches below the limit, so that writes need not wait for it.
@@ -189,7 +196,8 @@ impl Memory {
                 if gauge.full_since.is_none_or(|since| now.since(since) < WAIT_FOR_STORE) { relief } else { 0 };
             let ask = gauge.asked.more(excess.saturating_sub(relief), batch, total, dropped, now);
             if ask > 0 || level != gauge.level || (level != Level::Accept && now >= gauge.told_at + ASK_AGAIN) {
-                (gauge.level, gauge.told_at) = (level, now);
+                gauge.level = level;
+                gauge.told_at = now;
                 for (primary, bytes) in evictable {
                     let evict = (ask as u128 * bytes as u128).div_ceil(total.max(1) as u128) as u64;
                     network.send(primary, Message::Pressure { limit: limit.clone(), level, evict });
@@ -209,7 +217,9 @@ fn trim_histories(copies: &mut Copies, now: u64) {
     let total: usize = copies.all.values().map(|copy| copy.ledger.log.history.bytes).sum();
     let share = if total > limit { limit / copies.all.len() } else { limit };
     if total > 0 {
-        copies.all.values_mut().for_each(|copy| copy.ledger.log.history.trim(share, now));
+        for copy in copies.all.values_mut() {
+            copy.ledger.log.history.trim(share, now);
+        }
     }
 }
 
@@ -228,10 +238,13 @@ fn trim_backlogs(copies: &mut Copies) {
 
 /// Evicts, the lowest ranks first, what members have asked for from the partitions that they hold.
 pub fn pay_debts(network: &mut Network, copies: &mut Copies) {
-    let (map, mut steps, mut tracked) = (network.map.clone(), STEPS, 0);
+    let map = network.map.clone();
+    let mut steps = STEPS;
+    let mut tracked = 0;
     let mut debts = std::mem::take(&mut copies.shared.pressures.debts);
     debts.retain(|(member, limit), (bytes, _)| {
-        let (mut heads, mut items) = (BinaryHeap::new(), 0);
+        let mut heads = BinaryHeap::new();
+        let mut items = 0;
         for (&shard, copy) in &mut copies.all {
             let scope = Scope::of(&map, shard)
                 .filter(|scope| scope.partition.has_holder(*member) && limit.covers(scope.cache, None));

@@ -31,7 +31,7 @@ pub struct Backlog {
     pub since: Option<u64>,
     /// Someone is waiting: a writer, a flush, a handover, a deletion, or eviction.
     pub is_awaited: bool,
-    /// That is not a writer, or else memory is full.
+    /// Whoever waits is not a writer, or else memory is full.
     pub is_urgent: bool,
     /// Some of it is to leave memory once it is stored.
     pub makes_room: bool,
@@ -63,7 +63,8 @@ pub fn backlog(network: &Network, copies: &Copies, cache: CacheId) -> Backlog {
 }
 
 pub fn take_commits(network: &mut Network, copies: &mut Copies, cache: CacheId, mut room: usize) -> Vec<Commit> {
-    let (map, mut batch) = (network.map.clone(), Vec::new());
+    let map = network.map.clone();
+    let mut batch = Vec::new();
     let mut shards: Vec<Shard> = copies.owing.iter().copied().filter(|shard| shard.cache == cache).collect();
     // The partitions that have waited longest come first.
     shards.sort_by_cached_key(|shard| copies.all.get(shard).and_then(|it| it.ledger.log.contents.tracker.oldest()));

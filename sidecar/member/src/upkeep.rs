@@ -100,7 +100,8 @@ impl Upkeep {
         if gap > 3 * IDLE_TICK {
             network.peers.excuse(gap, now);
         }
-        let (rate, allowance) = (copies.shared.config.transfer_rate as f64, &mut copies.allowance.bytes);
+        let rate = copies.shared.config.transfer_rate as f64;
+        let allowance = &mut copies.allowance.bytes;
         *allowance = (*allowance as f64 + rate * gap.as_secs_f64()).min(rate * 4.0 * BUSY_TICK.as_secs_f64()) as isize;
         self.fetch_map(network, now);
         copies.shared.pressures.forget_old(now);
@@ -114,7 +115,8 @@ impl Upkeep {
 
     /// With `is_choosing`, items are being evicted or offloaded, so primaries must soon know which are in use.
     pub fn round(&mut self, network: &mut Network, copies: &mut Copies, is_choosing: bool) {
-        let (map, now) = (network.map.clone(), network.now.time);
+        let map = network.map.clone();
+        let now = network.now.time;
         self.next_round = now + IDLE_TICK.min(map.heartbeat());
         self.watch_peers(network, &map, !copies.all.is_empty());
         if copies.shared.waiting_bytes > 0 || self.is_thorough(now) {
@@ -145,7 +147,8 @@ impl Upkeep {
     }
 
     fn watch_peers(&mut self, network: &mut Network, map: &ClusterMap, holds_copies: bool) {
-        let (me, now) = (network.me, network.now.time);
+        let me = network.me;
+        let now = network.now.time;
         let needs_majority = network.peers.needs_majority(now) && holds_copies;
         for member in map.members.iter().filter(|member| member.id != me) {
             let wanted = self.neighbours.contains(&member.id) || (needs_majority && member.stores());
@@ -183,8 +186,10 @@ impl Upkeep {
 
     /// Drops the answers that no one will ask for again, and pings the members for which some are still kept.
     fn tidy(&mut self, network: &mut Network, copies: &mut Copies, map: &ClusterMap) {
-        let (now, strangers) = (network.now.time, &mut self.strangers);
-        let (mut origins, is_map_fresh) = (BTreeSet::new(), !network.peers.needs_majority(now));
+        let now = network.now.time;
+        let strangers = &mut self.strangers;
+        let mut origins = BTreeSet::new();
+        let is_map_fresh = !network.peers.needs_majority(now);
         for copy in copies.all.values_mut() {
             copy.ledger.answers.sweep(|origin| match strangers.get(&origin) {
                 _ if origin == network.me => network.floor,

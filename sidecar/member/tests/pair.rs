@@ -53,7 +53,9 @@ impl Pair {
             caches: vec![Cache { id: CACHE, settings, partitions: vec![partition.clone(); 32], ..Cache::default() }],
             ..ClusterMap::default()
         });
-        self.members.iter_mut().for_each(|member| member.handle_map(map.clone()));
+        for member in &mut self.members {
+            member.handle_map(map.clone());
+        }
     }
 
     fn write(&mut self, count: usize) {
@@ -114,7 +116,8 @@ fn a_snapshot_keeps_to_its_window_and_its_rate() {
 #[test]
 fn a_store_gets_nothing_that_an_async_failover_could_lose_and_is_not_starved_by_more_writes() {
     let mut pair = Pair::new(&Config::default());
-    let (replication, store) = (Replication::Async, Some(StoreWrites::Behind));
+    let replication = Replication::Async;
+    let store = Some(StoreWrites::Behind);
     let partition = Partition { epoch: Epoch(1), in_sync: IDS[..].into(), ..Partition::default() };
     pair.map_with(CacheSettings { replication, store, ..CacheSettings::default() }, &partition);
     pair.run(10, |_| true);
@@ -149,8 +152,8 @@ fn only_async_acknowledges_before_the_secondary_has_a_write_and_its_lag_is_count
 
 #[test]
 fn a_slow_fetch_that_an_invalidation_overtakes_is_not_kept_in_the_near_cache() {
-    let (mut pair, near) =
-        (Pair::new(&Config::default()), NearCache { max_memory: 1 << 20, max_staleness: Duration::from_secs(60) });
+    let mut pair = Pair::new(&Config::default());
+    let near = NearCache { max_memory: 1 << 20, max_staleness: Duration::from_secs(60) };
     let alone = Partition { epoch: Epoch(1), in_sync: IDS[..1].into(), ..Partition::default() };
     pair.map_with(CacheSettings { near_cache: Some(near), ..CacheSettings::default() }, &alone);
     let mut ask = |member: usize, key: &'static str, command: Command, arrives: fn(&Message) -> bool| {
@@ -158,10 +161,8 @@ fn a_slow_fetch_that_an_invalidation_overtakes_is_not_kept_in_the_near_cache() {
         pair.run(50, arrives);
         (std::mem::take(&mut pair.replies), pair.members[1].near_cache().1)
     };
-    let (put, value) = (
-        |text: &'static str| Command::put(text.into(), Expiry::Never),
-        |text: &'static str| Reply::Value(Some(text.into())),
-    );
+    let put = |text: &'static str| Command::put(text.into(), Expiry::Never);
+    let value = |text: &'static str| Reply::Value(Some(text.into()));
     let no_responses = |message: &Message| !matches!(message, Message::Response { .. });
     ask(1, "makes it listen", Command::Get, |_| true);
     ask(0, "key", put("old"), |_| true);
@@ -175,10 +176,13 @@ fn a_slow_fetch_that_an_invalidation_overtakes_is_not_kept_in_the_near_cache() {
 
 #[test]
 fn items_get_room_for_their_heat_when_their_cache_gets_a_tier_policy() {
-    let (mut pair, keys) = (Pair::new(&Config::default()), || (1000..2000).map(|number| number.to_string().into()));
+    let mut pair = Pair::new(&Config::default());
+    let keys = || (1000..2000).map(|number| number.to_string().into());
     let both = Partition { epoch: Epoch(1), in_sync: IDS[..].into(), ..Partition::default() };
     let run_on_all = |pair: &mut Pair, command: Command| {
-        keys().for_each(|key| _ = pair.members[0].submit(CACHE, Operation { key, command: command.clone() }));
+        for key in keys() {
+            _ = pair.members[0].submit(CACHE, Operation { key, command: command.clone() });
+        }
         pair.run(20, |_| true);
         std::mem::take(&mut pair.replies)
     };
@@ -186,7 +190,8 @@ fn items_get_room_for_their_heat_when_their_cache_gets_a_tier_policy() {
     pair.map(Replication::Sync, &both);
     // With its header and key, that fills its block exactly.
     run_on_all(&mut pair, Command::put("eight...".into(), Expiry::Never));
-    let (before, offload) = (bytes(&pair), Some(Offload::default()));
+    let before = bytes(&pair);
+    let offload = Some(Offload::default());
     pair.map_with(CacheSettings { offload, ..CacheSettings::default() }, &Partition { epoch: Epoch(2), ..both });
     assert_eq!(bytes(&pair), before.map(|bytes| bytes + 8 * 1000));
     assert_eq!(run_on_all(&mut pair, Command::Get), vec![Reply::Value(Some("eight...".into())); 1000]);
@@ -217,7 +222,9 @@ fn hot_items_are_not_offloaded_for_being_the_only_ones_that_the_store_has_yet() 
     };
     on_hot(&mut pair, Command::put(vec![0; 16 << 10].into(), Expiry::Never));
     commit(&mut pair);
-    (0..10).for_each(|_| _ = on_hot(&mut pair, Command::Get));
+    for _ in 0..10 {
+        _ = on_hot(&mut pair, Command::Get);
+    }
     pair.write(330);
     pair.run(300, |_| true);
     commit(&mut pair);
@@ -226,7 +233,7 @@ fn hot_items_are_not_offloaded_for_being_the_only_ones_that_the_store_has_yet() 
     assert_eq!(on_hot(&mut pair, Command::Get), 20);
 }
 
-/// Its programs are the keys that they read.
+/// An interpreter whose programs are the keys that they read.
 #[derive(Debug)]
 struct Reader;
 
@@ -337,8 +344,11 @@ fn small_partitions_are_filled_in_one_round_trip() {
 fn a_write_that_the_secondary_has_shown_is_not_hidden_by_the_primary() {
     let mut pair = Pair::new(&Config::default());
     pair.map(Replication::Sync, &Partition { epoch: Epoch(1), in_sync: IDS[..].into(), ..Partition::default() });
-    let (key, new) = (|command| Operation { key: "key".into(), command }, Reply::Value(Some("new".into())));
-    (0..2).for_each(|member| _ = pair.members[member].submit(CACHE, key(Command::Get)));
+    let key = |command| Operation { key: "key".into(), command };
+    let new = Reply::Value(Some("new".into()));
+    for member in 0..2 {
+        _ = pair.members[member].submit(CACHE, key(Command::Get));
+    }
     pair.run(20, |_| true);
     pair.replies.clear();
     pair.members[0].submit(CACHE, key(Command::put("new".into(), Expiry::Never)));

@@ -69,7 +69,8 @@ impl Disk {
     /// Has that read back, since nothing more can be applied without it.
     pub fn recall_next(&mut self, scope: Scope, log: &mut Log) {
         if log.contents.tiers.on_disk > 0 {
-            let (items, guard) = (log.contents.items.clone(), pin());
+            let items = log.contents.items.clone();
+            let guard = pin();
             if let Some(item) = log.wanted_from_disk(&items, scope.cache, &guard) {
                 self.recall(scope.shard, &mut log.contents, item);
             }
@@ -115,13 +116,15 @@ fn relocate(
     (from, to): (Tier, Tier),
     now: Now,
 ) -> Option<()> {
-    let (items, guard) = (log.contents.items.clone(), pin());
+    let items = log.contents.items.clone();
+    let guard = pin();
     let item = items.table.get(cache.hash(&ticket.key), &ticket.key, &guard)?;
     let mut content = Current::of(item).filter(|found| {
         (found.version, found.tier) == (ticket.version, from)
             && (from != Tier::Memory || found.held.exact(found.kind) == value)
     })?;
-    (content.held, content.tier) = (Held::Flat(value), to);
+    content.held = Held::Flat(value);
+    content.tier = to;
     log.contents.relocate(At { cache, position: log.applied, now: now.unix_millis }, item, content);
     log.grown += if to == Tier::Memory { value.len() } else { 0 };
     Some(())

@@ -83,7 +83,8 @@ impl<'a> Current<'a> {
 
     pub fn of_content(content: &'a Content, version: Seq) -> Self {
         let Content { kind, expires_at, has_own_ttl, created_at, .. } = *content;
-        let (held, tags) = (Held::Flat(&content.value), content.tags.packed());
+        let held = Held::Flat(&content.value);
+        let tags = content.tags.packed();
         Self { kind, held, tags, expires_at, has_own_ttl, created_at, version, tier: Tier::Memory, is_unsaved: false }
     }
 
@@ -171,8 +172,10 @@ impl<'a> Current<'a> {
         };
         let own_ttl = if self.has_own_ttl { OWN_TTL } else { 0 };
         let flags = self.kind as u8 | standing | own_ttl | if self.tier == Tier::Memory { 0 } else { STUB };
-        let (version, expires_at) = (self.version.0, self.expires_at.map_or(0, |at| at.max(1)));
-        let (created_at, has_heat) = (self.created_at, cache.settings.offload.is_some());
+        let version = self.version.0;
+        let expires_at = self.expires_at.map_or(0, |at| at.max(1));
+        let created_at = self.created_at;
+        let has_heat = cache.settings.offload.is_some();
         let meta = Meta { version, expires_at, created_at, flags, has_heat };
         match value {
             Ok(bytes) => Item::new(key, &bytes, self.tags, meta),
@@ -184,7 +187,7 @@ impl<'a> Current<'a> {
     }
 }
 
-/// It hides the stored item until the delete is committed.
+/// A tombstone hides the stored item until the delete is committed.
 pub fn tombstone(key: &[u8], version: Seq) -> Item {
     Item::new(key, &[], &[], Meta { version: version.0, flags: DELETED | DIRTY, ..Meta::default() })
 }
@@ -226,7 +229,8 @@ pub fn fits(key: &[u8], content: Option<&Content>) -> bool {
 
 impl Record {
     pub fn stub(key: &[u8], item: Current) -> Self {
-        let (key, content) = (Bytes::copy_from_slice(key), Some(item.with_value(Bytes::new())));
+        let key = Bytes::copy_from_slice(key);
+        let content = Some(item.with_value(Bytes::new()));
         Self { key, content, version: item.version, dirty: Fields::NONE, archived: Some(item.length() as u32) }
     }
 

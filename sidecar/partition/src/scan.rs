@@ -58,7 +58,8 @@ fn matches(cache: &Cache, scan: &Scan, key: &[u8], item: Current, unix_millis: u
 
 /// The reply to [`Command::ScanOwed`].
 pub fn scan_owed(cache: &Cache, log: &Log, scan: &Scan, unix_millis: u64) -> Reply {
-    let (contents, guard) = (&log.contents, pin());
+    let contents = &log.contents;
+    let guard = pin();
     if contents.tracker.dirty() + contents.awaiting_store == 0 {
         return Reply::Page { keys: Vec::new(), next: None };
     }
@@ -91,7 +92,9 @@ pub fn scan_owed(cache: &Cache, log: &Log, scan: &Scan, unix_millis: u64) -> Rep
 }
 
 fn scan(cache: &Cache, log: &Log, scan: &Scan, unix_millis: u64) -> Reply {
-    let (guard, table, filter) = (pin(), &log.contents.items.table, &scan.filter);
+    let guard = pin();
+    let table = &log.contents.items.table;
+    let filter = &scan.filter;
     let has_none = |database| log.contents.built_in.of(database).items == 0;
     if filter.built_in().is_some_and(|databases| databases.iter().all(has_none)) {
         return Reply::Page { keys: Vec::new(), next: None };
@@ -100,7 +103,9 @@ fn scan(cache: &Cache, log: &Log, scan: &Scan, unix_millis: u64) -> Reply {
     let is_wanted = |key: &[u8], item: &Current| {
         (!filter.is_unstored() || is_unstored(cache, key, *item)) && matches(cache, scan, key, *item, unix_millis)
     };
-    let (mut keys, mut bytes, mut last) = (Vec::new(), 0, None);
+    let mut keys = Vec::new();
+    let mut bytes = 0;
+    let mut last = None;
     for (looked_at, item) in items.enumerate() {
         let position = position_of(table.hash(item));
         let is_full = keys.len() >= scan.count.max(1) as usize || looked_at >= MAX_PAGE || bytes >= PAGE_BYTES;
@@ -118,7 +123,8 @@ fn scan(cache: &Cache, log: &Log, scan: &Scan, unix_millis: u64) -> Reply {
 
 /// Counts as [`count`] does. The reply has no tokens if every count is 0.
 fn count_built_in(cache: &Cache, log: &Log, unix_millis: u64) -> Reply {
-    let (census, table) = (&log.contents.built_in, &log.contents.items.table);
+    let census = &log.contents.built_in;
+    let table = &log.contents.items.table;
     let mut counts = [0; BUILT_IN_DATABASES as usize];
     if census.total().expiring == 0 || table.len() > 64 {
         for database in BuiltIn::all() {
@@ -148,7 +154,8 @@ fn count_built_in(cache: &Cache, log: &Log, unix_millis: u64) -> Reply {
 
 /// As in Redis, the count of a large table includes expired items that are yet to be found.
 fn count(cache: &Cache, partition: PartitionId, log: &Log, unix_millis: u64) -> Reply {
-    let (contents, table) = (&log.contents, &log.contents.items.table);
+    let contents = &log.contents;
+    let table = &log.contents.items.table;
     let may_have_strays = cache.moves.current.as_ref().is_some_and(|current| current.involves(partition));
     if !may_have_strays && contents.tracker.dirty() == 0 && (contents.expiring == 0 || table.len() > 64) {
         return Reply::Integer((table.len() - contents.markers - contents.built_in.total().items) as i64);

@@ -63,7 +63,7 @@ impl SharedBudget {
         }
     }
 
-    /// That of an empty copy, which goes on from `start`.
+    /// The log of an empty copy, which goes on from `start`.
     pub fn new_log(&self, cache: &Cache, start: Seq) -> Log {
         let trust = self.trust.get(&cache.id).cloned().unwrap_or_default();
         let items = Items::new(cache, self.ranker.clock.clone(), trust, self.limits);

@@ -32,7 +32,8 @@ pub fn settings() -> impl Iterator<Item = (String, i64)> {
 
 pub(crate) fn name(facts: &Facts) -> &'static str {
     let limit = |name: &str| setting(name).map_or(0, |value| value.load(Relaxed));
-    let (count, kind) = (facts.elements as i64, facts.kind.name());
+    let count = facts.elements as i64;
+    let kind = facts.kind.name();
     let is_packed = || {
         count <= limit(&format!("{kind}-max-listpack-entries"))
             && facts.longest as i64 <= limit(&format!("{kind}-max-listpack-value"))

@@ -98,7 +98,9 @@ pub(crate) fn general(number: f64, precision: i32) -> String {
 fn write_pairs(items: &[Frame], protocol: Protocol, out: &mut impl Buffer) {
     for pair in items.chunks(2) {
         length(b'*', pair.len(), out.tail());
-        pair.iter().for_each(|item| item.write(protocol, out));
+        for item in pair {
+            item.write(protocol, out);
+        }
     }
 }
 
@@ -142,7 +144,9 @@ impl Frame {
             Self::Bulk(bytes) => out.append_shared(bytes),
             Self::Pairs(items) if protocol == Protocol::Resp3 => write_pairs(items, protocol, out),
             Self::Array(items) | Self::Set(items) | Self::Map(items) | Self::Pairs(items) => {
-                items.iter().for_each(|item| item.write(protocol, out));
+                for item in items {
+                    item.write(protocol, out);
+                }
             }
             _ => {}
         }
@@ -155,7 +159,9 @@ impl Frame {
         let resp3 = protocol == Protocol::Resp3;
         let mut all = |kind: u8, count: usize, items: &[Frame]| {
             length(if resp3 { kind } else { b'*' }, if resp3 { count } else { items.len() }, out.tail());
-            items.iter().for_each(|item| item.write(protocol, out));
+            for item in items {
+                item.write(protocol, out);
+            }
         };
         match self {
             Self::Array(items) => all(b'*', items.len(), items),

@@ -8,7 +8,8 @@ fn symbol(pattern: &[u8], byte: u8) -> Option<usize> {
         [b'\\', escaped, ..] => (escaped == byte).then_some(2),
         [b'[', ..] => {
             let negated = pattern.get(1) == Some(&b'^');
-            let (mut at, mut found) = (1 + usize::from(negated), false);
+            let mut at = 1 + usize::from(negated);
+            let mut found = false;
             loop {
                 let (holds, length) = match pattern[at..] {
                     [] => break,
@@ -17,7 +18,8 @@ fn symbol(pattern: &[u8], byte: u8) -> Option<usize> {
                     [from, b'-', to, ..] => ((from.min(to)..=from.max(to)).contains(&byte), 3),
                     [one, ..] => (one == byte, 1),
                 };
-                (found, at) = (found || holds, at + length);
+                found = found || holds;
+                at += length;
             }
             (found != negated).then_some(at)
         }
@@ -25,16 +27,20 @@ fn symbol(pattern: &[u8], byte: u8) -> Option<usize> {
     }
 }
 
-/// It goes back only to the last `*`, so it takes at most the product of the two lengths.
+/// Matching goes back only to the last `*`, so it takes at most the product of the two lengths.
 pub fn matches(mut pattern: &[u8], mut text: &[u8]) -> bool {
     let mut star = None;
     while let [byte, rest @ ..] = text {
         if let [b'*', after @ ..] = pattern {
-            (pattern, star) = (after, Some((after, rest)));
+            pattern = after;
+            star = Some((after, rest));
         } else if let Some(length) = symbol(pattern, *byte) {
-            (pattern, text) = (&pattern[length..], rest);
+            pattern = &pattern[length..];
+            text = rest;
         } else if let Some((after, resumed)) = star {
-            (pattern, text, star) = (after, resumed, resumed.get(1..).map(|next| (after, next)));
+            pattern = after;
+            text = resumed;
+            star = resumed.get(1..).map(|next| (after, next));
         } else {
             return false;
         }

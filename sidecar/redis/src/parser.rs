@@ -232,9 +232,11 @@ impl Parser {
 
 /// A command as a person types it: words apart by spaces, with quotes and escapes as in redis-cli.
 fn inline(line: &[u8]) -> Result<Vec<Bytes>, ProtocolError> {
-    let (mut words, mut rest) = (Vec::<Bytes>::new(), line.trim_ascii_start());
+    let mut words = Vec::<Bytes>::new();
+    let mut rest = line.trim_ascii_start();
     while !rest.is_empty() {
-        let (mut word, mut quote) = (Vec::new(), None);
+        let mut word = Vec::new();
+        let mut quote = None;
         loop {
             let hex = |digits: &[u8]| u8::from_str_radix(str::from_utf8(digits).ok()?, 16).ok();
             let (byte, taken) = match (quote, rest) {
@@ -242,7 +244,8 @@ fn inline(line: &[u8]) -> Result<Vec<Bytes>, ProtocolError> {
                 (Some(_), []) => return Err(ProtocolError::Quotes),
                 (None, [space, ..]) if space.is_ascii_whitespace() => break,
                 (None, [opening @ (b'"' | b'\''), after @ ..]) => {
-                    (quote, rest) = (Some(*opening), after);
+                    quote = Some(*opening);
+                    rest = after;
                     continue;
                 }
                 (Some(opening), [closing, after @ ..]) if *closing == opening => {

@@ -12,7 +12,7 @@ use larder_values::Expiry;
 const WORDS: usize = 5;
 const WORD: usize = 3000;
 
-/// Its parts are places in the input.
+/// A plain command, whose parts are places in the input.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Plain {
     pub key: Range<usize>,
@@ -22,7 +22,7 @@ pub struct Plain {
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum NotPlain {
-    /// It may turn out to be, once the rest has arrived.
+    /// The command may turn out to be plain, once the rest has arrived.
     Partial,
     Other,
 }
@@ -31,14 +31,16 @@ pub enum NotPlain {
 #[inline]
 fn header(input: &[u8], at: &mut usize, mark: u8, most: usize) -> Result<usize, NotPlain> {
     let byte = |offset: usize| input.get(*at + offset).copied().ok_or(NotPlain::Partial);
-    let (mut number, mut length) = (0, 1);
+    let mut number = 0;
+    let mut length = 1;
     if byte(0)? != mark {
         return Err(NotPlain::Other);
     }
     loop {
         match byte(length)? {
             digit @ b'0'..=b'9' if (number > 0 || digit > b'0') && number <= most => {
-                (number, length) = (10 * number + usize::from(digit - b'0'), length + 1);
+                number = 10 * number + usize::from(digit - b'0');
+                length += 1;
             }
             b'\r' if (1..=most).contains(&number) && byte(length + 1)? == b'\n' => break,
             _ => return Err(NotPlain::Other),
@@ -50,7 +52,8 @@ fn header(input: &[u8], at: &mut usize, mark: u8, most: usize) -> Result<usize, 
 
 #[inline]
 fn word(input: &[u8], at: &mut usize) -> Result<Range<usize>, NotPlain> {
-    let (length, start) = (header(input, at, b'$', WORD)?, *at);
+    let length = header(input, at, b'$', WORD)?;
+    let start = *at;
     *at += length + 2;
     match input.get(start + length..*at) {
         Some(b"\r\n") => Ok(start..start + length),
@@ -74,11 +77,14 @@ impl Plain {
             (name, 2) if is(&name, b"get") => Self { key: next()?, put: None },
             (name, 3) if is(&name, b"set") => Self { key: next()?, put: Some((next()?, Expiry::Default)) },
             (name, 4) if is(&name, b"setex") => {
-                let (key, expiry) = (next()?, after(next()?, 1000)?);
+                let key = next()?;
+                let expiry = after(next()?, 1000)?;
                 Self { key, put: Some((next()?, expiry)) }
             }
             (name, 5) if is(&name, b"set") => {
-                let (key, value, option) = (next()?, next()?, next()?);
+                let key = next()?;
+                let value = next()?;
+                let option = next()?;
                 let unit = [(b"ex", 1000), (b"px", 1)].into_iter().find(|(name, _)| is(&option, *name));
                 Self { key, put: Some((value, after(next()?, unit.ok_or(NotPlain::Other)?.1)?)) }
             }
@@ -115,7 +121,8 @@ mod tests {
         for _ in 0..50_000 {
             let mut input = rng.choice(&commands).unwrap().clone();
             for _ in 0..rng.usize(..3) {
-                let (at, byte) = (rng.usize(..input.len()), rng.choice(*b"*$0012345-+\r\nsgxp").unwrap());
+                let at = rng.usize(..input.len());
+                let byte = rng.choice(*b"*$0012345-+\r\nsgxp").unwrap();
                 input.splice(at..at + rng.usize(..2), [byte]);
             }
             input.truncate(rng.usize(..2 * input.len()));

@@ -133,7 +133,7 @@ impl Plan {
         matches!(self, Self::One(Operation { command: Command::SetOpen(_), .. }, _))
     }
 
-    /// Those that are known beforehand.
+    /// The operations that are known beforehand.
     pub fn operations(&self) -> &[Operation] {
         match self {
             Self::One(operation, _) => std::slice::from_ref(operation),
@@ -218,8 +218,8 @@ impl Plan {
                     None => [Verb::RenameTo, Verb::RenameFrom],
                     Some(_) => [Verb::MoveTo, Verb::MoveFrom],
                 };
-                (placed.condition, placed.verb) =
-                    (if replace { Condition::Always } else { Condition::IfAbsent }, arrives);
+                placed.condition = if replace { Condition::Always } else { Condition::IfAbsent };
+                placed.verb = arrives;
                 let restore = match placed.clone() {
                     Placed { value: None, head: Some(content), condition, verb } => {
                         Command::Restore(Box::new(content), condition, verb)

@@ -63,7 +63,7 @@ pub enum Halt {
     Published(usize),
     #[error("the script failed ({0}), and none of its changes were made")]
     Broken(String),
-    /// Its [`Keys`] know why.
+    /// The program's [`Keys`] know why.
     #[error("the program was undone")]
     Elsewhere,
 }

@@ -3,7 +3,7 @@
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-/// It has no limit of its own. Each field of this type says what bounds it.
+/// A queue has no limit of its own. Each field of this type says what bounds it.
 pub struct Queue<T> {
     items: Mutex<Vec<T>>,
     filled: Notify,

@@ -82,7 +82,8 @@ impl Batch {
     ) -> io::Result<()> {
         let map = executor.core().map();
         if ScriptBatch::accepts(&job, &map) {
-            if self.len() > 0 || !self.scripts.has_place_for(&job, &map) {
+            let follows_scripts = self.pipeline.len() == 0 && self.messages.is_empty();
+            if !follows_scripts || !self.scripts.has_place_for(&job, &map) {
                 self.run(executor, sink).await?;
             }
             self.scripts.add(job, &map);

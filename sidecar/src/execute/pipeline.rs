@@ -66,7 +66,7 @@ impl Pipeline {
         self.steps.push_back(Step::Run(Some(shape)));
     }
 
-    /// These three add the operations of one command on several keys. The pipeline may run in between.
+    /// `begin_each`, `push_each` and `end_each` add the operations of one command on several keys. The pipeline may run in between.
     pub fn begin_each(&mut self, gather: Gather, count: usize) {
         if gather == Gather::Values {
             self.say(Frame::ArrayOf(count));

@@ -30,7 +30,8 @@ pub async fn remember(context: &Context, script: &Script) -> Result<(), Frame> {
 /// `name` is that of the command.
 pub async fn run(context: &Context, name: &str, args: &[Bytes]) -> Result<Frame, Frame> {
     context.registry.caught_up().await;
-    let (action, command) = (lower(&args[0]), name.to_uppercase());
+    let action = lower(&args[0]);
+    let command = name.to_uppercase();
     Ok(match (name, &*action, &args[1..]) {
         (_, b"flush", [how]) if !matches!(&*lower(how), b"sync" | b"async") => refusal(format_args!(
             "{command} FLUSH only {} SYNC|ASYNC option",
@@ -170,7 +171,9 @@ async fn add(context: &Context, new: Vec<Library>, policy: Policy, quote: &str) 
 }
 
 fn list(args: &[Bytes]) -> Result<Frame, Frame> {
-    let (mut with_code, mut wanted, mut options) = (false, None, args.iter());
+    let mut with_code = false;
+    let mut wanted = None;
+    let mut options = args.iter();
     while let Some(option) = options.next() {
         match &*lower(option) {
             b"withcode" if !with_code => with_code = true,

@@ -128,7 +128,7 @@ impl Wanted {
         Ok(wanted)
     }
 
-    /// Those that are wanted, as they are stored.
+    /// The keys that are wanted, as they are stored.
     pub fn keys(&self, listed: Vec<Listed>) -> impl Iterator<Item = Bytes> {
         let is_wanted = |listed: &Listed| {
             self.pattern.as_ref().is_none_or(|pattern| glob::matches(pattern, client_key(&listed.key)))
@@ -168,7 +168,8 @@ pub async fn run(context: &Context, selected: i64, name: &str, args: &[Bytes]) -
         }
         "larder.scanregions" => {
             check_has_regions(keyspace)?;
-            let (from, wanted) = (cursor(&args[0])?, Wanted::parse(cache, keyspace, &args[1..], false)?);
+            let from = cursor(&args[0])?;
+            let wanted = Wanted::parse(cache, keyspace, &args[1..], false)?;
             let (mut names, next) = regions::page(walker, cache, from, wanted.count).await?;
             names.retain(|name| wanted.pattern.as_ref().is_none_or(|it| glob::matches(it, name.as_bytes())));
             if wanted.kind.is_some() { syntax_error() } else { page(next, names.into_iter().map(Frame::bulk)) }

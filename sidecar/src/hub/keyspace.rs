@@ -21,8 +21,8 @@ impl Default for Classes {
 
 impl Classes {
     pub fn parse(text: &[u8]) -> Option<Self> {
-        let (text, known) =
-            (str::from_utf8(text).ok().filter(|text| text.len() < 64)?.replace('A', ALL), format!("{ALL}KE"));
+        let text = str::from_utf8(text).ok().filter(|text| text.len() < 64)?.replace('A', ALL);
+        let known = format!("{ALL}KE");
         text.chars()
             .all(|class| known.contains(class))
             .then(|| Self(known.chars().filter(|&class| text.contains(class)).collect()))

@@ -259,9 +259,9 @@ impl Hub {
                 .for_each(|inbox| inbox.push(Notice::Gap));
         };
         for event in events {
-            watches()
-                .filter(|it| it.0.takes(cache, &event.key))
-                .for_each(|(_, inbox)| inbox.push(Notice::Event(event.clone())));
+            for (_, inbox) in watches().filter(|it| it.0.takes(cache, &event.key)) {
+                inbox.push(Notice::Event(event.clone()));
+            }
             let (keyspace, key) = Keyspace::split(&event.key);
             if let Some(database) = cache.database_number(keyspace).filter(|_| !subscribers.keyspace.is_empty()) {
                 let event = Event { key: event.key.slice_ref(key), ..event };

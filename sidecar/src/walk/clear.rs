@@ -43,7 +43,8 @@ async fn remove_all<F: Future<Output = Result<Page, Failure>>>(
     filter: &Filter,
     page: impl Fn(u64) -> F,
 ) -> Result<u64, Failure> {
-    let (mut cursor, mut removed) = (0, 0);
+    let mut cursor = 0;
+    let mut removed = 0;
     loop {
         let (keys, next) = page(cursor).await?;
         let clear = |Listed { key, .. }| (cache, Operation { key, command: Command::Clear(Box::new(filter.clone())) });

@@ -28,7 +28,10 @@ pub async fn read(
     let limit = (if bytes == 0 { USUAL_BYTES } else { bytes }).min(walker.core.memory.max_value());
     let mut keys = Vec::from_iter(keys.into_iter().map(|key| (cursor_at(cache, cursor, &key), key)));
     keys.sort();
-    let (mut found, mut taken, mut largest, mut last) = (Vec::new(), 0, 0, cursor);
+    let mut found = Vec::new();
+    let mut taken = 0;
+    let mut largest = 0;
+    let mut last = cursor;
     let mut rest = &keys[..];
     while !rest.is_empty() {
         let width = (limit.saturating_sub(taken) / largest.max(1)).min(2 * found.len()).clamp(1, WIDEST);
@@ -49,7 +52,9 @@ pub async fn read(
             if taken + size > limit && !found.is_empty() && *place > last {
                 return Ok((found, Some(*place)));
             }
-            (taken, largest, last) = (taken + size, largest.max(size), *place);
+            taken += size;
+            largest = largest.max(size);
+            last = *place;
             found.push((key.clone(), item));
         }
     }
@@ -57,7 +62,7 @@ pub async fn read(
     Ok((found, None))
 }
 
-/// It may have been written since it was listed.
+/// The item may have been written since it was listed.
 fn has_tags(item: &Content, filter: &Filter) -> bool {
     filter.tags.is_empty() || filter.takes_tag_list(&item.tags.to_vec())
 }

@@ -33,10 +33,12 @@ pub async fn count_matches(walker: &Walker, cache: &Cache, filter: &Filter) -> R
 }
 
 async fn count_listed(walker: &Walker, id: CacheId, filter: &Filter) -> Result<u64, Failure> {
-    let (mut count, mut cursor) = (0, 0);
+    let mut count = 0;
+    let mut cursor = 0;
     loop {
         let (keys, next) = page(walker, id, cursor, LONG_PAGE, filter).await?;
-        (count, cursor) = (count + keys.len() as u64, next);
+        count += keys.len() as u64;
+        cursor = next;
         if next == 0 {
             return Ok(count);
         }
@@ -51,7 +53,8 @@ pub async fn page(
     count: usize,
     filter: &Filter,
 ) -> Result<Page, Failure> {
-    let (map, count) = (walker.core.map(), count.clamp(1, LONG_PAGE));
+    let map = walker.core.map();
+    let count = count.clamp(1, LONG_PAGE);
     let cache = map.cache(cache).ok_or(Failure::CacheDeleted)?;
     match cache.settings.store {
         Some(StoreWrites::Unknown) => Err(Failure::NoPolicy),
@@ -89,7 +92,8 @@ async fn of_both(walker: &Walker, cache: &Cache, cursor: u64, count: usize, filt
 
 /// One stored key, from a random place.
 pub async fn any(walker: &Walker, cache: &Cache, keyspace: Keyspace) -> Result<Option<Bytes>, Failure> {
-    let (mut cursor, mut laps) = (fastrand::u64(..), 2);
+    let mut cursor = fastrand::u64(..);
+    let mut laps = 2;
     let in_memory = cache.cursor(fastrand::usize(..cache.partitions.len()), cursor % (1 << POSITION_BITS));
     if !cache.settings.owns_store() {
         cursor = in_memory;
@@ -101,7 +105,8 @@ pub async fn any(walker: &Walker, cache: &Cache, keyspace: Keyspace) -> Result<O
         if let Some(listed) = fastrand::choice(keys) {
             return Ok(Some(listed.key));
         }
-        (cursor, laps) = (next, laps - u8::from(next == 0));
+        cursor = next;
+        laps -= u8::from(next == 0);
     }
     Ok(None)
 }

@@ -76,8 +76,10 @@ pub(super) async fn drain(walker: &Walker, cache: CacheId, filter: &Filter) -> R
 
 /// As a client asks for it: it fails if the store has refused a change since this member last said so.
 pub async fn flush(walker: &Walker, cache: CacheId) -> Result<(), Failure> {
-    let (refusals, shard) = (&walker.stores.refusals, |number| Shard { cache, partition: PartitionId(number as u16) });
-    let (before, replies) = (refusals.told(), drain(walker, cache, &Filter::default()).await?);
+    let refusals = &walker.stores.refusals;
+    let shard = |number| Shard { cache, partition: PartitionId(number as u16) };
+    let before = refusals.told();
+    let replies = drain(walker, cache, &Filter::default()).await?;
     let found = replies.into_iter().enumerate().filter_map(|(number, reply)| match reply {
         Reply::Refused(refusal) => Some((shard(number), *refusal)),
         _ => None,
@@ -135,10 +137,12 @@ async fn of_partitions(
     let cache = map.cache(id).ok_or(Failure::CacheDeleted)?;
     let Range { start, end: partitions } = partitions(cache, filter);
     let (mut next, mut from) = cache.split_cursor(cursor).ok_or(Failure::BadCursor)?.max((start, 0));
-    let (mut keys, mut width) = (Vec::<Listed>::new(), 1);
+    let mut keys = Vec::<Listed>::new();
+    let mut width = 1;
     while next < partitions {
         let scan = |partition: usize| {
-            let (from, count) = (std::mem::take(&mut from), (count - keys.len()) as u32);
+            let from = std::mem::take(&mut from);
+            let count = (count - keys.len()) as u32;
             let scan = Scan { partition: PartitionId(partition as u16), from, count, filter: filter.clone() };
             (cache.id, Operation { key: Default::default(), command: Command::Scan(Box::new(scan)) })
         };

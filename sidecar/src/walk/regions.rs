@@ -31,7 +31,8 @@ pub async fn create(walker: &Walker, cache: &Cache, region: RuntimeRegion<'_>) -
     if let Some(claimant) = region.claimant(cache) {
         return Err(Failure::worded(format_args!("ERR the CacheRegion {claimant} is about to take its keys")));
     }
-    let (value, tags) = (Default::default(), Tags::new(&[RuntimeRegion::TAG.into()])?);
+    let value = Default::default();
+    let tags = Tags::new(&[RuntimeRegion::TAG.into()])?;
     let put = Command::Put { value, tags, condition: Condition::IfAbsent, expiry: Expiry::Never };
     Ok(walker.core.run(cache.id, on_marker(region, put)).await? != Reply::Version(None))
 }

@@ -21,7 +21,7 @@ impl Moment {
 pub struct Heat(pub u32);
 
 impl Heat {
-    /// That of an item with one access, made now.
+    /// The heat of an item with one access, made now.
     pub fn new(now: Moment) -> Self {
         Self(now.0)
     }

@@ -30,7 +30,8 @@ pub struct Tuning {
 
 impl Default for Tuning {
     fn default() -> Self {
-        let (floor, ceiling) = (Duration::from_millis(1), Duration::from_secs(2));
+        let floor = Duration::from_millis(1);
+        let ceiling = Duration::from_secs(2);
         Self { floor, ceiling, tolerance: 1.3, back_off: 0.4, speed_up: 0.8 }
     }
 }
@@ -56,7 +57,9 @@ pub struct Interval {
 impl Interval {
     pub fn new(tuning: Tuning, now: Duration) -> Self {
         let interval = START.min(tuning.ceiling).max(tuning.floor);
-        let (period, lowest, recent) = ((now, Duration::ZERO, 0), Duration::MAX, Duration::ZERO);
+        let period = (now, Duration::ZERO, 0);
+        let lowest = Duration::MAX;
+        let recent = Duration::ZERO;
         let (quickest, usual) = Default::default();
         Self { tuning, interval, best: None, changed_at: now, period, lowest, recent, quickest, usual }
     }
@@ -92,9 +95,11 @@ impl Interval {
     }
 
     pub fn handle_latency(&mut self, latency: Duration, now: Duration) {
-        (self.lowest, self.recent) = (self.lowest.min(latency), (3 * self.recent + latency) / 4);
+        self.lowest = self.lowest.min(latency);
+        self.recent = (3 * self.recent + latency) / 4;
         let (began, sum, count) = &mut self.period;
-        (*sum, *count) = (*sum + latency, *count + 1);
+        *sum += latency;
+        *count += 1;
         let mean = *sum / *count;
         if *count >= SAMPLES && now.saturating_sub(*began) >= mean / 2 {
             self.period = (now, Duration::ZERO, 0);
@@ -103,7 +108,8 @@ impl Interval {
     }
 
     fn handle_period(&mut self, mean: Duration, now: Duration) {
-        let (Tuning { floor, ceiling, tolerance, back_off, speed_up }, best) = (self.tuning, self.best.unwrap_or(mean));
+        let Tuning { floor, ceiling, tolerance, back_off, speed_up } = self.tuning;
+        let best = self.best.unwrap_or(mean);
         let is_slow = mean > best.mul_f64(tolerance);
         self.best = Some(if is_slow { mean } else { mean.min(best) });
         let factor = if is_slow && ceiling > floor {
@@ -113,7 +119,8 @@ impl Interval {
         } else {
             return;
         };
-        (self.interval, self.changed_at) = (self.interval.mul_f64(factor).min(ceiling).max(floor), now);
+        self.interval = self.interval.mul_f64(factor).min(ceiling).max(floor);
+        self.changed_at = now;
     }
 }
 
@@ -129,7 +136,9 @@ mod tests {
     fn after(interval: u32, mean: u32, now: u32) -> f64 {
         let fresh = Interval::new(Tuning::default(), Duration::ZERO);
         let mut controller = Interval { interval: interval * MILLI, best: Some(40 * MILLI), ..fresh };
-        (0..SAMPLES).for_each(|_| controller.handle_latency(mean * MILLI, now * MILLI));
+        for _ in 0..SAMPLES {
+            controller.handle_latency(mean * MILLI, now * MILLI);
+        }
         (controller.get().as_secs_f64() * 1e5).round() / 100.0
     }
 
@@ -142,7 +151,9 @@ mod tests {
     #[test]
     fn a_queue_that_has_stopped_growing_still_holds_commits_back() {
         let mut controller = Interval::new(Tuning::default(), Duration::ZERO);
-        (0..1000).for_each(|turn| controller.handle_latency(if turn < 5 { 10 } else { 60 } * MILLI, turn * 60 * MILLI));
+        for turn in 0..1000 {
+            controller.handle_latency(if turn < 5 { 10 } else { 60 } * MILLI, turn * 60 * MILLI);
+        }
         assert_eq!((controller.interval, controller.get().as_millis()), (MILLI, 93));
     }
 
@@ -150,8 +161,9 @@ mod tests {
     fn large_commits_are_no_sign_of_a_slow_store_until_they_take_longer_than_they_did() {
         let mut controller = Interval::new(Tuning::default(), Duration::ZERO);
         let mut run = |phase: u32, millis: u32, bytes: usize| {
-            (100 * phase..100 * (phase + 1))
-                .for_each(|at| controller.handle_commit(millis * MILLI, bytes, at * 500 * MILLI));
+            for at in 100 * phase..100 * (phase + 1) {
+                controller.handle_commit(millis * MILLI, bytes, at * 500 * MILLI);
+            }
             [controller.get(), controller.spacing(), controller.gathering(2000 * MILLI)]
                 .map(|it| (it + MILLI / 2).as_millis())
         };
@@ -163,17 +175,20 @@ mod tests {
     #[test]
     fn two_members_settle_near_their_share_of_a_serial_store() {
         let mut members = [0, 1].map(|_| (Interval::new(Tuning::default(), Duration::ZERO), Duration::ZERO));
-        let (mut queue, mut free_at, mut commits) =
-            (VecDeque::<(Duration, usize, Duration)>::new(), Duration::ZERO, [[0; 2]; 2]);
+        let mut queue = VecDeque::<(Duration, usize, Duration)>::new();
+        let mut free_at = Duration::ZERO;
+        let mut commits = [[0; 2]; 2];
         for millis in 0..300_000 {
-            let (now, phase) = (millis * MILLI, usize::from(millis >= 150_000));
+            let now = millis * MILLI;
+            let phase = usize::from(millis >= 150_000);
             while let Some((_, member, sent)) = queue.pop_front_if(|(done, ..)| *done <= now) {
                 members[member].0.handle_latency(now - sent, now);
             }
             // Each member has a request every 2 ms.
             for (member, (interval, last)) in members.iter_mut().enumerate().filter(|_| millis % 2 == 0) {
                 if now - *last >= interval.get() {
-                    (*last, free_at) = (now, free_at.max(now) + [10, 20][phase] * MILLI);
+                    *last = now;
+                    free_at = free_at.max(now) + [10, 20][phase] * MILLI;
                     queue.push_back((free_at, member, now));
                     commits[phase][member] += u32::from(millis % 150_000 >= 50_000);
                 }

@@ -42,7 +42,8 @@ impl Space {
     }
 
     pub fn free(&mut self, extent: Extent) {
-        let (mut start, mut end) = (extent.offset, extent.offset + extent.size());
+        let mut start = extent.offset;
+        let mut end = extent.offset + extent.size();
         end += self.take_hole(end);
         if let Some((&before, &size)) = self.holes.range(..start).next_back()
             && before + size == start
@@ -75,7 +76,9 @@ mod tests {
 
     #[test]
     fn extents_never_overlap_or_pass_the_limit_and_all_room_comes_back() {
-        let (mut space, mut held, mut rng) = (Space::default(), Vec::new(), fastrand::Rng::with_seed(1));
+        let mut space = Space::default();
+        let mut held = Vec::new();
+        let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..5000 {
             match space.allocate(rng.u32(..3000), 50_000) {
                 Some(extent) => held.push(extent),
@@ -85,7 +88,9 @@ mod tests {
             let starts = held.iter().skip(1).map(|extent| extent.offset).chain([50_000]);
             assert!(held.iter().zip(starts).all(|(extent, next)| extent.offset + extent.size() <= next));
         }
-        held.into_iter().for_each(|extent| space.free(extent));
+        for extent in held {
+            space.free(extent);
+        }
         assert_eq!((space.end, space.memory()), (0, 0));
     }
 }

@@ -137,11 +137,14 @@ impl Tracker {
             Some(Tracking { due_since: Some(_), outstanding: false, size, .. }) => (1, *size as usize),
             _ => (0, 0),
         };
-        let (was_at, was_ready) = (place(&old), ready(&old));
+        let was_at = place(&old);
+        let was_ready = ready(&old);
         let new = change(old);
         let Some(shared) = shared.or_else(|| new.as_ref().map(|_| key.into())) else { return };
         if was_at != place(&new) {
-            was_at.into_iter().for_each(|first| _ = self.queue.remove(&(first, shared.clone())));
+            if let Some(first) = was_at {
+                _ = self.queue.remove(&(first, shared.clone()));
+            }
             self.queue.extend(place(&new).map(|first| (first, shared.clone())));
         }
         self.ready = (self.ready.0 + ready(&new).0 - was_ready.0, self.ready.1 + ready(&new).1 - was_ready.1);
@@ -174,7 +177,9 @@ impl Tracker {
 
     pub fn call_all(&mut self, now: u64) {
         if self.due() < self.dirty() {
-            self.keys.keys().cloned().collect::<Vec<_>>().iter().for_each(|key| self.call(key, now));
+            for key in &self.keys.keys().cloned().collect::<Vec<_>>() {
+                self.call(key, now);
+            }
         }
     }
 
@@ -197,7 +202,9 @@ impl Tracker {
     /// For a copy that becomes primary: the answers to what it sent in an earlier term may never be applied.
     pub fn forget_sent(&mut self) {
         let sent = self.keys.iter().filter(|(_, tracking)| tracking.outstanding).map(|(key, _)| key.clone());
-        Vec::from_iter(sent).iter().for_each(|key| self.handle_answered(key));
+        for key in &Vec::from_iter(sent) {
+            self.handle_answered(key);
+        }
     }
 
     /// Gives back what a burst of writes made it grow to.

@@ -53,7 +53,8 @@ impl<'a> Editor<'a> {
             (Some(Held::Flat(bytes)), Kind::String) => (Cow::Owned(Value::new(kind)), Some(Cow::Borrowed(bytes))),
             _ => (held.map_or_else(|| Cow::Owned(Value::new(kind)), |held| held.open(kind)), None),
         };
-        let (exists, edits) = (held.is_some(), Some(Vec::new()));
+        let exists = held.is_some();
+        let edits = Some(Vec::new());
         let mut editor =
             Self { value, flat, exists, length_before: 0, edits, most_edits, verb: None, is_changed: false };
         editor.length_before = if exists { editor.held().length() } else { 0 };
@@ -89,7 +90,9 @@ impl<'a> Editor<'a> {
         self.edits.take_if(|edits| edits.len() + bytes.len() > self.most_edits);
         if let Some(edits) = &mut self.edits {
             let numbers = [part, at, removed].map(|number| Cell::of_number(number as u64));
-            numbers.into_iter().chain([Cell::Text(bytes)]).for_each(|cell| cell.write(edits));
+            for cell in numbers.into_iter().chain([Cell::Text(bytes)]) {
+                cell.write(edits);
+            }
         }
     }
 
@@ -120,7 +123,9 @@ impl<'a> Editor<'a> {
 
     /// Makes these bytes the whole string.
     pub(crate) fn replace(&mut self, bytes: Vec<u8>) {
-        (self.flat, self.edits, self.is_changed) = (Some(Cow::Owned(bytes)), None, true);
+        self.flat = Some(Cow::Owned(bytes));
+        self.edits = None;
+        self.is_changed = true;
     }
 
     pub(crate) fn into_value(self) -> Value {

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 pub enum Expiry {
     /// The TTL of the key's region or cache, if there is one.
     Default,
-    /// That of the item which is there.
+    /// The expiry of the item which is there.
     Keep,
     Never,
     /// Milliseconds from now.

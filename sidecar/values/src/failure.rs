@@ -79,7 +79,7 @@ pub enum Failure {
     Retired(Retired),
     #[error("the value has changed, and the copy that had begun the reply is gone")]
     Unlent,
-    /// These two end one attempt at a transaction, which is then made again.
+    /// The next two end one attempt at a transaction, which is then made again.
     #[error("an older transaction has the key")]
     Contended(Bytes),
     #[error("the transaction has lost its locks")]

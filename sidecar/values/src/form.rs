@@ -48,7 +48,9 @@ pub fn pack<'a>(pairs: impl Iterator<Item = (&'a [u8], &'a [u8])> + Clone) -> Re
         return Err(Failure::ValueTooLarge(size));
     }
     let mut packed = Vec::with_capacity(size);
-    parts.for_each(|part| put_classic(part, &mut packed));
+    for part in parts {
+        put_classic(part, &mut packed);
+    }
     Ok(packed.into())
 }
 
@@ -147,7 +149,8 @@ fn classic(value: &Value) -> Option<Vec<u8>> {
 }
 
 fn general(value: &Value) -> Vec<u8> {
-    let (mut out, mut leaves) = (Vec::with_capacity(value.size()), Leaves::new(value.clone()));
+    let mut out = Vec::with_capacity(value.size());
+    let mut leaves = Leaves::new(value.clone());
     out.extend(GENERAL.into_iter().chain([value.kind() as u8]));
     while leaves.write_next(&mut out) {}
     out
@@ -184,7 +187,8 @@ impl Leaves {
                 self.rank = ranks.end;
                 return true;
             }
-            (self.part, self.rank) = (self.part + 1, 0);
+            self.part += 1;
+            self.rank = 0;
         }
         false
     }
@@ -192,7 +196,8 @@ impl Leaves {
     /// Puts runs together again, in their order. `None` if they are damaged.
     pub fn add(value: &mut Value, mut runs: &[u8]) -> Option<()> {
         while !runs.is_empty() {
-            let (part, rows) = (Cell::split(&mut runs)?, Cell::split(&mut runs)?);
+            let part = Cell::split(&mut runs)?;
+            let rows = Cell::split(&mut runs)?;
             value.append(part.number() as usize, rows.raw())?;
         }
         Some(())

@@ -13,7 +13,7 @@ pub fn integer(text: &[u8]) -> Option<i64> {
     canonical.then(|| str::from_utf8(text).ok()?.parse().ok())?
 }
 
-/// It may be infinite, but only by saying so.
+/// The number may be infinite, but only by saying so.
 pub fn float(text: &[u8]) -> Option<f64> {
     let number: f64 = str::from_utf8(text).ok().filter(|text| text.len() <= 5120)?.parse().ok()?;
     (number.is_finite() || (number.is_infinite() && !text.iter().any(u8::is_ascii_digit))).then_some(number)
@@ -30,10 +30,13 @@ fn fixed(number: f64, text: &[u8]) -> Option<i128> {
 /// `not_a_number` is the failure for a bad `old`. Adding in decimal makes 0.1 and 0.2 come to 0.3, as in Redis.
 pub(crate) fn add_decimal(old: Option<&[u8]>, by: &[u8], not_a_number: Failure) -> Result<String, Failure> {
     let old = old.unwrap_or(b"0");
-    let (a, b) = (float(old).ok_or(not_a_number)?, float(by).ok_or(Failure::NotAFloat)?);
+    let a = float(old).ok_or(not_a_number)?;
+    let b = float(by).ok_or(Failure::NotAFloat)?;
     match fixed(a, old).zip(fixed(b, by)).and_then(|(a, b)| a.checked_add(b)) {
         Some(sum) => {
-            let (sign, size, unit) = (if sum < 0 { "-" } else { "" }, sum.unsigned_abs(), 10u128.pow(PLACES as u32));
+            let sign = if sum < 0 { "-" } else { "" };
+            let size = sum.unsigned_abs();
+            let unit = 10u128.pow(PLACES as u32);
             Ok(format!("{sign}{}.{:0PLACES$}", size / unit, size % unit)
                 .trim_end_matches('0')
                 .trim_end_matches('.')
@@ -53,8 +56,8 @@ pub fn score_text(score: f64) -> String {
     }
     let scientific = format!("{score:e}");
     let (mantissa, power) = scientific.split_once('e').unwrap_or_default();
-    let (power, digits) =
-        (power.parse::<i32>().unwrap_or(0), mantissa.bytes().filter(u8::is_ascii_digit).count() as i32);
+    let power = power.parse::<i32>().unwrap_or(0);
+    let digits = mantissa.bytes().filter(u8::is_ascii_digit).count() as i32;
     let last_place = power + 1 - digits;
     let is_plain = if last_place >= 0 { power.abs() < digits + 7 } else { last_place > -7 || power.abs() < 4 };
     if is_plain { score.to_string() } else { format!("{mantissa}e{power:+}") }

@@ -91,7 +91,8 @@ impl Out {
 
     /// An array with the element that `write` makes of each.
     pub fn each<T>(&mut self, all: impl Iterator<Item = T>, mut write: impl FnMut(&mut Self, T)) -> &mut Self {
-        let (opened, mut count) = (self.open(), 0);
+        let opened = self.open();
+        let mut count = 0;
         for one in all {
             write(self, one);
             count += 1;
@@ -146,7 +147,9 @@ impl Out {
         rows: impl ExactSizeIterator<Item = T>,
         mut write: impl FnMut(&mut Self, T),
     ) -> Result<(Vec<Token>, usize, Option<usize>), Failure> {
-        let (mut out, total, from) = (Self::new(bounds), rows.len(), bounds.part.map_or(0, |part| part.1 as usize));
+        let mut out = Self::new(bounds);
+        let total = rows.len();
+        let from = bounds.part.map_or(0, |part| part.1 as usize);
         let mut count = 0;
         for row in rows.skip(from) {
             write(&mut out, row);

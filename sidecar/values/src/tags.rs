@@ -35,7 +35,8 @@ impl Tags {
     }
 
     pub fn to_vec(&self) -> Vec<String> {
-        let (mut tags, mut packed) = (Vec::new(), self.packed());
+        let mut tags = Vec::new();
+        let mut packed = self.packed();
         while let Some((&length, rest)) = packed.split_first()
             && let Some((tag, rest)) = rest.split_at_checked(length.into())
         {

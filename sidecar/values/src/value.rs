@@ -15,7 +15,7 @@ use crate::{
 #[derive(Clone, Default)]
 pub struct Value {
     kind: Kind,
-    /// It ends with the last that has been used.
+    /// The parts end with the last that has been used.
     parts: SmallVec<[Rope; 2]>,
 }
 
@@ -107,7 +107,7 @@ impl Value {
         if matches!(self.kind, Kind::Hash | Kind::Set) { hash::table::rows(self) } else { self.part(0) }
     }
 
-    /// Its elements, or the bytes of a string.
+    /// The number of elements, or the bytes of a string.
     pub fn count(&self) -> usize {
         if self.kind == Kind::String { string::text::length(self) } else { self.elements().len() }
     }
@@ -128,9 +128,11 @@ impl Value {
         (self.kind == Kind::Hash && self.parts.len() > 2).then(|| hash::deadlines::next(self))?
     }
 
-    /// Those that do not depend on the item.
+    /// The facts that do not depend on the item.
     pub fn facts(&self) -> Facts {
-        let (kind, elements, has_deadlines) = (self.kind, self.count() as u64, self.next_deadline().is_some());
+        let kind = self.kind;
+        let elements = self.count() as u64;
+        let has_deadlines = self.next_deadline().is_some();
         let mut facts = Facts { kind, elements, are_integers: true, has_deadlines, ..Facts::default() };
         let width = if kind == Kind::Hash { 2 } else { 1 };
         for cell in self.elements().all().take(Facts::SAMPLE).flat_map(|row| Cell::all(row.0).take(width)) {

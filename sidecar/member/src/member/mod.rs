@@ -183,7 +183,9 @@ impl Member {
         self.mover.handle_map(&map, network.me);
         network.large_values.tidy(&map, network.now.time);
         self.listening.update_lines(network, &before);
-        Vec::from_iter(network.peers.known()).into_iter().for_each(|peer| network.ping(peer, false));
+        for peer in Vec::from_iter(network.peers.known()) {
+            network.ping(peer, false);
+        }
         network.report_due = true;
         if self.mover.is_moving() {
             // The next report says how much room there is.
@@ -222,7 +224,9 @@ impl Member {
 
     /// Lets go of the values that long replies are being read from. Those that have changed since cannot be finished.
     pub fn call_in_loans(&mut self) {
-        self.copies.contents().for_each(|contents| contents.items.call_in_loans(self.network.now.time, Seq(0)));
+        for contents in self.copies.contents() {
+            contents.items.call_in_loans(self.network.now.time, Seq(0));
+        }
     }
 
     /// When [`Member::handle_tick`] is next due. Any input may bring that forward.
@@ -256,7 +260,9 @@ impl Member {
             stores::call_stranded(&self.network, &mut self.copies);
             self.near.tend(&mut self.network, &mut self.listening);
             let stuck = self.network.large_values.tidy(&self.network.map, self.network.now.time);
-            stuck.into_iter().for_each(|peer| self.handle_link_reset(peer));
+            for peer in stuck {
+                self.handle_link_reset(peer);
+            }
         }
         self.retry_stalled();
     }
@@ -331,7 +337,8 @@ impl Member {
 
     /// A new view, if the last one is out of date.
     pub fn poll_view(&mut self) -> Option<View> {
-        let (map, copies) = (&self.network.map, &self.copies.all);
+        let map = &self.network.map;
+        let copies = &self.copies.all;
         let table = |shard: Shard| Some(copies.get(&shard)?.ledger.log.contents.items.clone());
         let tables = |cache: &Cache| Vec::from_iter(cache.shards().map(|(shard, _)| table(shard)));
         std::mem::take(&mut self.copies.shared.view_due)

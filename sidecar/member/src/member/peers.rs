@@ -16,7 +16,9 @@ use crate::{
 impl Member {
     /// Handles the messages in order, and leaves the vector empty.
     pub fn handle_messages(&mut self, from: MemberId, messages: &mut Vec<Message>) {
-        let (mut messages, mut guard, map) = (messages.drain(..), pin(), self.network.map.clone());
+        let mut messages = messages.drain(..);
+        let mut guard = pin();
+        let map = self.network.map.clone();
         while messages.len() > 0 {
             self.preload_for(&messages.as_slice()[..messages.len().min(TOGETHER)]);
             for mut message in messages.by_ref().take(TOGETHER) {
@@ -47,7 +49,8 @@ impl Member {
     }
 
     fn handle_whole(&mut self, from: MemberId, message: Message) {
-        let (now, network) = (self.network.now.time, &mut self.network);
+        let now = self.network.now.time;
+        let network = &mut self.network;
         match message {
             Message::Ping { sent, lease, news } => {
                 let learned = news.epoch > network.peers.epoch(from);

@@ -109,7 +109,8 @@ impl Member {
     }
 
     pub fn handle_disk_written(&mut self, ticket: &DiskTicket, value: &[u8], succeeded: bool) {
-        let (disk, log) = (&mut self.copies.shared.budget.disk, self.copies.all.get_mut(&ticket.shard));
+        let disk = &mut self.copies.shared.budget.disk;
+        let log = self.copies.all.get_mut(&ticket.shard);
         let copy = self.network.map.cache(ticket.shard.cache).zip(log.map(|copy| &mut copy.ledger.log));
         disk.handle_written(copy, ticket, value, succeeded, self.network.now);
         self.offloader.is_due |= disk.writing == 0;

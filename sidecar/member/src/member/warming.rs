@@ -13,7 +13,7 @@ pub enum Warming {
     Begun(LoadTicket),
     /// The key is known, or is another's to load.
     Needless,
-    /// Its partition cannot take it just now.
+    /// The key's partition cannot take it just now.
     Later,
 }
 
@@ -35,7 +35,8 @@ impl Member {
     }
 
     pub fn begin_warming(&mut self, cache: CacheId, key: &Bytes) -> Warming {
-        let (map, now) = (self.network.map.clone(), self.network.now.time);
+        let map = self.network.map.clone();
+        let now = self.network.now.time;
         let cache = map.cache(cache).filter(|cache| !cache.is_fenced(key) && !cache.skips_store(key));
         let Some(shard) = cache.map(|cache| Shard { cache: cache.id, partition: cache.route(key).partition }) else {
             return Warming::Needless;

@@ -100,7 +100,8 @@ impl Offloader {
     pub fn assess(&mut self, network: &mut Network, copies: &Copies, used: usize, dropped: usize) -> (usize, usize) {
         let map = network.map.clone();
         let mut before = std::mem::take(&mut self.caches);
-        let (mut relief, mut headroom) = (0, usize::MAX);
+        let mut relief = 0;
+        let mut headroom = usize::MAX;
         self.is_busy = false;
         for (cache, offload) in map.caches.iter().filter_map(|cache| Some((cache, cache.settings.offload.as_ref()?))) {
             let mut tiered = before.remove(&cache.id).unwrap_or_default();
@@ -109,7 +110,9 @@ impl Offloader {
                 .min(((copies.shared.config.budget as f64 * offload.target_usage) as usize).saturating_sub(used));
             self.caches.insert(cache.id, tiered);
         }
-        before.into_keys().for_each(|cache| self.sweeper.forget(cache));
+        for cache in before.into_keys() {
+            self.sweeper.forget(cache);
+        }
         (relief, headroom)
     }
 
@@ -122,7 +125,9 @@ impl Offloader {
         used: usize,
         dropped: usize,
     ) -> usize {
-        let (now, config, disk) = (network.now.time, &copies.shared.config, &copies.shared.budget.disk);
+        let now = network.now.time;
+        let config = &copies.shared.config;
+        let disk = &copies.shared.budget.disk;
         let (mut bytes, mut dirty, mut is_late, mut by_primary) = (0, 0, false, BTreeMap::<MemberId, Tiers>::new());
         for (shard, copy) in copies.of_cache(cache.id) {
             let contents = &copy.ledger.log.contents;
@@ -132,11 +137,16 @@ impl Offloader {
             let primary = cache.partitions[shard.partition.index()].primary().unwrap_or(network.me);
             by_primary.entry(primary).or_default().add(&contents.tiers);
         }
-        (it.held, it.led) = (Tiers::default(), by_primary.get(&network.me).copied().unwrap_or_default());
-        by_primary.values().for_each(|tiers| it.held.add(tiers));
+        it.held = Tiers::default();
+        it.led = by_primary.get(&network.me).copied().unwrap_or_default();
+        for tiers in by_primary.values() {
+            it.held.add(tiers);
+        }
 
-        let (budget, held) = (config.budget as f64, it.held);
-        let (target, batch) = ((budget * offload.target_usage) as usize, config.budget / 128);
+        let budget = config.budget as f64;
+        let held = it.held;
+        let target = (budget * offload.target_usage) as usize;
+        let batch = config.budget / 128;
         // A cache that never offloads may fill the member, and must not push this one out altogether.
         let spare = bytes.saturating_sub(target / network.map.caches.len());
         let is_stuck = is_late && cache.settings.store == Some(StoreWrites::OnOffload);
@@ -192,10 +202,12 @@ impl Offloader {
 
     /// Makes one sweep for each thing that is wanted. What is merely good to do is done only `at_leisure`.
     pub fn offload(&mut self, network: &mut Network, copies: &mut Copies, at_leisure: bool) {
-        let (map, now) = (network.map.clone(), network.now.time);
+        let map = network.map.clone();
+        let now = network.now.time;
         for (id, mut it) in std::mem::take(&mut self.caches) {
             let Some(cache) = map.cache(id) else { continue };
-            let (has_store, me) = (cache.settings.store.is_some(), [network.me]);
+            let has_store = cache.settings.store.is_some();
+            let me = [network.me];
             let sweep = |goal, wanted, among| Sweep { cache, goal, wanted, among, holders: &me };
             if it.spill > 0
                 || (at_leisure && !has_store && it.held.unwanted > 0 && now >= copies.shared.budget.disk.full_until)
@@ -224,7 +236,9 @@ impl Offloader {
                 };
                 let paid =
                     if cache.settings.store == Some(StoreWrites::OnOffload) && wanted == 0 { most } else { taken };
-                it.debts.values_mut().for_each(|(debts, _)| debts[tier] = debts[tier].saturating_sub(paid));
+                for (debts, _) in it.debts.values_mut() {
+                    debts[tier] = debts[tier].saturating_sub(paid);
+                }
                 self.is_busy |= paid < most;
             }
             if at_leisure

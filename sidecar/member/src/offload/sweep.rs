@@ -52,8 +52,10 @@ pub(super) struct Sweep<'a> {
 impl Sweep<'_> {
     /// For an item that the goal applies to: its place in the order of going, and the bytes that it counts for.
     fn judge(&self, copy: &Copy, item: ItemRef, now: u64) -> Option<(f64, usize)> {
-        let (offload, content) = (self.cache.settings.offload.as_ref()?, Current::of(item)?);
-        let (rule, length) = (rule(self.cache, item.key(), content), content.length());
+        let offload = self.cache.settings.offload.as_ref()?;
+        let content = Current::of(item)?;
+        let rule = rule(self.cache, item.key(), content);
+        let length = content.length();
         let bytes = match (self.goal, content.tier) {
             (Goal::Prefetch, Tier::Memory) => return None,
             (Goal::Prefetch, Tier::Store { .. }) if copy.primary().is_none() => return None,
@@ -108,8 +110,10 @@ impl Sweep<'_> {
         item: ItemRef,
         bytes: usize,
     ) -> Option<bool> {
-        let (key, content, disk, window) =
-            (item.key(), Current::of(item)?, &mut shared.budget.disk, shared.config.window);
+        let key = item.key();
+        let content = Current::of(item)?;
+        let disk = &mut shared.budget.disk;
+        let window = shared.config.window;
         if copy.ledger.log.is_pinned(key) || scope.is_in_transit(key) {
             return Some(false);
         }
@@ -171,7 +175,9 @@ impl Sweeper {
 
     /// Returns the bytes that it has sent on their way.
     pub fn sweep(&mut self, network: &mut Network, copies: &mut Copies, sweep: &Sweep) -> usize {
-        let (map, now, guard) = (network.map.clone(), network.now.unix_millis, pin());
+        let map = network.map.clone();
+        let now = network.now.unix_millis;
+        let guard = pin();
         let covered = |(shard, partition)| {
             let scope = Scope { shard, cache: sweep.cache, partition };
             copies.all.get(&shard).filter(|copy| sweep.covers(&copies.shared, scope, copy)).map(|_| shard)
@@ -181,7 +187,8 @@ impl Sweeper {
             return 0;
         }
 
-        let (mut window, mut steps) = (Window::default(), 0);
+        let mut window = Window::default();
+        let mut steps = 0;
         let items: usize = shards.iter().map(|shard| copies.all[shard].ledger.log.contents.items.table.len()).sum();
         while sweep.wanted > 0 && window.samples() < WINDOW && steps < STEPS.min(16 * (items + shards.len())) {
             self.draws += 389;
@@ -200,10 +207,12 @@ impl Sweeper {
 
         let place = self.places.entry((sweep.cache.id, sweep.goal)).or_insert((PartitionId(0), Cursor::default()));
         let first = shards.partition_point(|shard| shard.partition < place.0);
-        let (mut taken, mut steps) = (0, 0);
+        let mut taken = 0;
+        let mut steps = 0;
         for &shard in shards.iter().cycle().skip(first).take(shards.len() + 1) {
             let Some((scope, copy)) = Scope::of(&map, shard).zip(copies.all.get_mut(&shard)) else { continue };
-            let (items, before) = (copy.ledger.log.contents.items.clone(), taken);
+            let items = copy.ledger.log.contents.items.clone();
+            let before = taken;
             let from = if place.0 == shard.partition { place.1 } else { Cursor::default() };
             let mut is_over = false;
             let rest = items.table.iter(from, &guard).batch(|item| {

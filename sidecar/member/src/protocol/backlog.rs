@@ -17,7 +17,7 @@ struct Absentee {
 #[derive(Default)]
 pub struct Backlog {
     absentees: Vec<Absentee>,
-    /// It has the entries after the first position, up to the second. They are encoded, since as they are in the log
+    /// The backlog has the entries after the first position, up to the second. They are encoded, since as they are in the log
     /// they may hold on to a client's whole buffer.
     reach: (Seq, Seq),
     entries: Vec<u8>,
@@ -43,13 +43,16 @@ impl Backlog {
         if self.absentees.is_empty() {
             return;
         }
-        let (from, to) = (ledger.log.trimmed(), seq.min(ledger.log.applied).max(ledger.log.trimmed()));
+        let from = ledger.log.trimmed();
+        let to = seq.min(ledger.log.applied).max(ledger.log.trimmed());
         let count = ledger.log.count_up_to(to);
         let bytes: usize = ledger.log.after(from).take(count).map(larder_partition::Entry::size).sum();
         if self.reach.1 != from || self.entries.len() + bytes > limit {
             return self.give_up();
         }
-        ledger.after(from).take(count).for_each(|entry| codec::append(&entry, &mut self.entries));
+        for entry in ledger.after(from).take(count) {
+            codec::append(&entry, &mut self.entries);
+        }
         self.reach.1 = to;
     }
 

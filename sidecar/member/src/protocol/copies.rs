@@ -26,21 +26,21 @@ pub const TOGETHER: usize = 16;
 
 pub struct Copies {
     pub all: FxHashMap<Shard, Copy>,
-    /// Those that it has lost by being down, for as long as it is.
+    /// The copies that this member has lost by being down, for as long as it is.
     pub aside: FxHashMap<Shard, Copy>,
     pub shared: Shared,
-    /// Those that have had input, and those that wait for a heartbeat or for time to pass.
+    /// The copies that have had input, and those that wait for a heartbeat or for time to pass.
     pub touched: Vec<Shard>,
     stalled: FxHashSet<Shard>,
     /// `touched` has some of the latter, which no input has brought into the processor's cache.
     has_retried: bool,
-    /// Those with a snapshot to send. Those with dirty items sort first, then sole copies.
+    /// The copies with a snapshot to send. Those with dirty items sort first, then sole copies.
     filling: BTreeSet<(bool, bool, Shard)>,
     pub chunks_due: bool,
     pub allowance: Allowance,
-    /// Those that it leads and that have something for a store.
+    /// The primaries that have something for a store.
     pub owing: BTreeSet<Shard>,
-    /// Those with a store that have begun here from nothing, since these were last taken.
+    /// The copies with a store that have begun here from nothing, since these were last taken.
     pub started: BTreeSet<Shard>,
     /// Bytes that have come in, and been dropped, since these were last taken.
     pub grown: usize,
@@ -106,7 +106,9 @@ impl Copies {
 
     /// The map of `network` has replaced `before`.
     pub fn handle_map(&mut self, network: &Network, before: &ClusterMap) {
-        let (map, me, budget) = (&network.map, network.me, &mut self.shared.budget);
+        let map = &network.map;
+        let me = network.me;
+        let budget = &mut self.shared.budget;
         let same = |shard: Shard, copy: &Copy| Some(map.partition(shard)?.1).filter(|it| it.origin == copy.origin);
         let is_down = map.member(me).is_some_and(|me| matches!(me.state, MemberState::Down { .. }));
         for (shard, mut copy) in self.all.extract_if(|&shard, it| same(shard, it).is_none_or(|it| !it.has_holder(me))) {
@@ -131,7 +133,9 @@ impl Copies {
                     self.started.extend((is_first && cache.settings.store.is_some()).then_some(shard));
                     let copy = self.all.entry(shard).or_insert_with(|| {
                         let mut kept = self.aside.remove(&shard);
-                        kept.iter_mut().for_each(|it| it.ledger.log.contents.recount(cache, network.now.unix_millis));
+                        if let Some(it) = &mut kept {
+                            it.ledger.log.contents.recount(cache, network.now.unix_millis);
+                        }
                         kept.unwrap_or_else(|| Copy::new(budget, cache, partition.origin))
                     });
                     copy.enter_epoch(network, Scope { shard, cache, partition }, before);
@@ -193,14 +197,18 @@ impl Copies {
         for &(partition, applied) in applied {
             let shard = Shard { cache, partition };
             let is_led = map.partition(shard).is_some_and(|(_, partition)| partition.primary() == Some(from));
-            self.all.get_mut(&shard).filter(|_| is_led).into_iter().for_each(|it| it.handle_reached(applied, sent));
+            if let Some(it) = self.all.get_mut(&shard).filter(|_| is_led) {
+                it.handle_reached(applied, sent);
+            }
         }
     }
 
     /// The next read of a copy that lags has to come this way.
     pub fn shut_lagging(&self, map: &ClusterMap) {
         for cache in map.caches.iter().filter(|cache| cache.settings.max_staleness.is_some()) {
-            self.of_cache(cache.id).for_each(|(_, copy)| copy.ledger.log.contents.items.shut());
+            for (_, copy) in self.of_cache(cache.id) {
+                copy.ledger.log.contents.items.shut();
+            }
         }
     }
 
@@ -214,7 +222,8 @@ impl Copies {
     }
 
     pub fn handle_disk_read(&mut self, network: &mut Network, ticket: &DiskTicket, value: &[u8]) {
-        let (map, budget) = (network.map.clone(), &mut self.shared.budget);
+        let map = network.map.clone();
+        let budget = &mut self.shared.budget;
         let log = self.all.get_mut(&ticket.shard).map(|copy| &mut copy.ledger.log);
         budget.commits_due |= log.as_ref().is_some_and(|log| log.contents.tracker.is_due(&ticket.key));
         budget.disk.handle_read(map.cache(ticket.shard.cache).zip(log), ticket, value, network.now);
@@ -235,7 +244,8 @@ impl Copies {
     /// Has each copy that has been touched do all that it can.
     pub fn advance(&mut self, network: &mut Network) {
         let map = network.map.clone();
-        let (mut touched, mut guard) = (std::mem::take(&mut self.touched), pin());
+        let mut touched = std::mem::take(&mut self.touched);
+        let mut guard = pin();
         let are_cold = std::mem::take(&mut self.has_retried);
         for (index, &shard) in touched.iter().enumerate() {
             guard.renew();
@@ -307,8 +317,12 @@ impl Copies {
     fn preload(&self, shards: impl Iterator<Item = Shard>) {
         let copies = SmallVec::<[&Copy; TOGETHER]>::from_iter(shards.filter_map(|shard| self.all.get(&shard)));
         // Each pass follows pointers that the one before asked for.
-        copies.iter().for_each(|&copy| preload_value(copy));
-        copies.iter().for_each(|copy| copy.preload());
+        for &copy in &copies {
+            preload_value(copy);
+        }
+        for copy in &copies {
+            copy.preload();
+        }
     }
 
     /// The copies and the items that the bodies speak of.
@@ -325,9 +339,12 @@ impl Copies {
         }
         let mut lookups = SmallVec::<[_; 2 * TOGETHER]>::new();
         for &(copy, body) in &found {
-            let (log, table) = (&copy.ledger.log, &copy.ledger.log.contents.items.table);
-            if !is_read(body) {
-                copy.primary().into_iter().for_each(|primary| primary.followers.preload());
+            let log = &copy.ledger.log;
+            let table = &copy.ledger.log.contents.items.table;
+            if !is_read(body)
+                && let Some(primary) = copy.primary()
+            {
+                primary.followers.preload();
             }
             match body {
                 _ if let Some(request) = body.request() => {

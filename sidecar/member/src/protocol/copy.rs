@@ -49,8 +49,8 @@ pub struct Copy {
 impl Copy {
     /// An empty copy. Versions start from the origin, so those of a restarted partition outrank all earlier ones.
     pub fn new(budget: &SharedBudget, cache: &Cache, origin: Epoch) -> Self {
-        let (ledger, role) =
-            (Ledger::starting_at(Log::start_of(origin), cache, budget), Role::Follower(Follower::default()));
+        let ledger = Ledger::starting_at(Log::start_of(origin), cache, budget);
+        let role = Role::Follower(Follower::default());
         Self { ledger, origin, role, fences: Vec::new(), reads: Waiting::default(), behind: None }
     }
 
@@ -67,7 +67,7 @@ impl Copy {
         if let Role::Follower(follower) = &self.role { follower.is_following() } else { true }
     }
 
-    /// It was in step and in sync in `epoch`, and has been dropped because its member is down.
+    /// The copy was in step and in sync in `epoch`, and has been dropped because its member is down.
     pub fn set_aside(&mut self, epoch: Epoch) {
         let contents = &mut self.ledger.log.contents;
         contents.items.shut();
@@ -93,7 +93,9 @@ impl Copy {
             primary.waiters.tidy(&network.map);
             primary.participant.locks.shrink();
             self.ledger.log.history.set_wanted(primary.listeners.any(), network.now.unix_millis);
-            primary.followers.backlog.iter_mut().for_each(|backlog| backlog.tidy(&network.map, network.now.time));
+            if let Some(backlog) = &mut primary.followers.backlog {
+                backlog.tidy(&network.map, network.now.time);
+            }
         }
     }
 
@@ -140,7 +142,8 @@ impl Copy {
         self.ledger.log.contents.items.enter(partition.epoch, partition.primary() != Some(network.me));
         if before.is_some_and(|(cache, _)| {
             let counted = |it: &'_ Cache| {
-                let (settings, rules) = (&it.settings, it.settings.offload.as_ref().map(|it| it.rules.clone()));
+                let settings = &it.settings;
+                let rules = it.settings.offload.as_ref().map(|it| it.rules.clone());
                 let store = (settings.store, settings.external, settings.columns.is_empty());
                 let eviction = (settings.eviction, settings.evicts_expiring);
                 (it.regions.clone(), store, rules, settings.classes.clone(), eviction)
@@ -175,7 +178,9 @@ impl Copy {
             (Role::Follower(old), false) => Role::Follower(old.in_new_epoch()),
             (Role::Primary(_), false) => Role::Follower(Follower::default()),
         };
-        left.into_iter().for_each(|left| self.note_absences(network, partition, left));
+        if let Some(left) = left {
+            self.note_absences(network, partition, left);
+        }
     }
 
     /// Readies it for the return of the members that were in sync in the partition as it was `before`.
@@ -214,9 +219,12 @@ impl Copy {
                 primary.waiters.handle_await((id, from), key, wanted)
             }
             (Role::Primary(_), Body::Used(hashes)) => {
-                let (items, guard) = (&ledger.log.contents.items, pin());
+                let items = &ledger.log.contents.items;
+                let guard = pin();
                 let used = hashes.into_iter().flat_map(|hash| items.table.with_hash(hash, &guard));
-                used.for_each(|item| items.mark(scope.cache, item, network.now.unix_millis));
+                for item in used {
+                    items.mark(scope.cache, item, network.now.unix_millis);
+                }
             }
             (Role::Primary(primary), Body::Listen(heard)) => {
                 primary.listeners.add(from, heard);
@@ -245,7 +253,8 @@ impl Copy {
         let route = operation.command.is_read().then(|| scope.cache.route(&operation.key));
         let route =
             route.filter(|it| it.partition == scope.shard.partition && !scope.cache.is_fenced(&operation.key))?;
-        let (items, now) = (&self.ledger.log.contents.items, network.now);
+        let items = &self.ledger.log.contents.items;
+        let now = network.now;
         let read = || items.read_if_open(scope.cache, route, operation, options, now);
         // A partition that is read less often than leases are renewed finds its gate shut every time.
         read().or_else(|| (items.is_shut(now.time) && self.open_gate(network, scope)).then(read)?)
@@ -301,12 +310,13 @@ impl Copy {
         true
     }
 
-    /// It asks again when half of the bound has passed, and counts on nine tenths, as with a lease.
+    /// The copy asks again when half of the bound has passed, and counts on nine tenths, as with a lease.
     fn open_lagging(&self, network: &mut Network, scope: Scope, complete_at: Option<Time>) -> bool {
         let Some((bound, primary)) = network.max_staleness(scope.cache).zip(scope.partition.primary()) else {
             return false;
         };
-        let (now, cache) = (network.now.time, scope.cache.id);
+        let now = network.now.time;
+        let cache = scope.cache.id;
         if complete_at.is_none_or(|at| now >= at + bound / 2)
             && network.asked.get(&(primary, cache)).is_none_or(|&at| now >= at + (bound / 8).min(ASK_AGAIN))
         {
@@ -334,7 +344,9 @@ impl Copy {
         }
         let applied = self.ledger.log.applied;
         if let Some(mut due) = self.behind.take_if(|behind| behind.0 <= applied) {
-            std::iter::from_fn(|| due.1.pop()).for_each(|call| self.serve_read(network, shared, scope, call));
+            for call in std::iter::from_fn(|| due.1.pop()) {
+                self.serve_read(network, shared, scope, call);
+            }
         }
         // Those behind an earlier wait must not make that longer, or a busy key would never be read.
         let is_waiting = self.behind.is_some();
@@ -355,13 +367,16 @@ impl Copy {
     /// In a primary: how far a secondary may be ahead of it, if that could show in the key. Even one that is never
     /// read shows it, by answering the writer's retry as soon as it is promoted.
     fn shown_ahead(&self, operation: &Operation) -> Option<Seq> {
-        let (log, promised) = (&self.ledger.log, self.primary()?.followers.promised);
+        let log = &self.ledger.log;
+        let promised = self.primary()?.followers.promised;
         (!operation.command.needs_primary() && promised > log.applied && log.is_staged(&operation.key))
             .then_some(promised)
     }
 
     fn serve_read(&mut self, network: &mut Network, shared: &mut Shared, scope: Scope, call: Call) {
-        let (from, options, Request { id, operation, .. }) = (call.from, call.options, &call.request);
+        let from = call.from;
+        let options = call.options;
+        let Request { id, operation, .. } = &call.request;
         if !scope.owns(operation) {
             network.respond(scope, from, *id, Outcome::Moved);
         } else if let Some(reply) = self.read(network, scope, operation, options) {
@@ -385,7 +400,9 @@ impl Copy {
 
     /// What its table says, for a copy that is current and has its leases.
     fn read(&self, network: &Network, scope: Scope, operation: &Operation, options: RequestOptions) -> Option<Reply> {
-        let (log, leads, key) = (&self.ledger.log, self.primary().is_some(), &operation.key);
+        let log = &self.ledger.log;
+        let leads = self.primary().is_some();
+        let key = &operation.key;
         if operation.command.needs_primary() {
             let commit = self.primary()?.followers.commit;
             return scan::survey(scope.cache, log, commit, &operation.command, network.now.unix_millis);
@@ -403,7 +420,9 @@ impl Copy {
 
     /// If the key is on the disk, the next read should find it in memory.
     fn recall(&mut self, network: &Network, shared: &mut Shared, scope: Scope, key: &[u8]) {
-        let (contents, disk, guard) = (&mut self.ledger.log.contents, &mut shared.budget.disk, pin());
+        let contents = &mut self.ledger.log.contents;
+        let disk = &mut shared.budget.disk;
+        let guard = pin();
         let items = contents.items.clone();
         if disk.reading < shared.config.window
             && let Some(item) = items.table.get(scope.cache.hash(key), key, &guard)

@@ -11,7 +11,7 @@ use crate::message::{Body, Entry, Missed};
 pub struct Follower {
     /// The primary whose snapshot this copy grew from. Until it is in sync, it can follow no other.
     source: Option<MemberId>,
-    /// Its log is known to be a beginning of the primary's in this epoch.
+    /// The copy's log is known to be a beginning of the primary's in this epoch.
     following: bool,
     /// The snapshot under way, and the chunk that comes next.
     expects: (u64, u64),
@@ -19,7 +19,7 @@ pub struct Follower {
     commit: Seq,
     /// The epoch in which it was last in sync, while its log is still that of then.
     left_in: Option<Epoch>,
-    /// It has every write that was acknowledged before this time. Only for a copy that lags and is read.
+    /// The copy has every write that was acknowledged before this time. Only for a copy that lags and is read.
     pub complete_at: Option<Time>,
 }
 
@@ -47,12 +47,14 @@ impl Follower {
         body: Body,
     ) {
         let Some(primary) = scope.partition.primary() else { return };
-        let (in_sync, now) = (scope.partition.in_sync.contains(&network.me), network.now.unix_millis);
+        let in_sync = scope.partition.in_sync.contains(&network.me);
+        let now = network.now.unix_millis;
         let reply = match body {
             Body::Append { .. } if !in_sync && self.source != Some(primary) => Some(Body::Gap { lost: true }),
             Body::Append { first, entries, commit, whole, is_heard } => {
                 ledger.log.history.set_wanted(is_heard, now);
-                (self.source, self.left_in) = (Some(primary), None);
+                self.source = Some(primary);
+                self.left_in = None;
                 let reply = self.append(scope, ledger, first, entries, whole);
                 self.commit = commit;
                 self.catch_up(scope, ledger, &mut shared.budget, now);
@@ -72,12 +74,14 @@ impl Follower {
                     commit: start,
                     ..Self::default()
                 };
-                (shared.view_due, shared.filled) = (true, shared.filled + 1);
+                shared.view_due = true;
+                shared.filled += 1;
                 None
             }
             Body::Resume { attempt, missed } if !in_sync => Some(match self.resume(scope, ledger, &missed) {
                 Some(()) => {
-                    (self.source, shared.resumed) = (Some(primary), shared.resumed + 1);
+                    self.source = Some(primary);
+                    shared.resumed += 1;
                     self.catch_up(scope, ledger, &mut shared.budget, now);
                     Body::ChunkAck { attempt }
                 }
@@ -88,21 +92,24 @@ impl Follower {
                 None
             }
             Body::Intents { attempt, intents } if !in_sync && self.expects == (attempt, 0) => {
-                intents.iter().for_each(|intent| ledger.log.put_intent(scope.cache, intent));
+                for intent in &intents {
+                    ledger.log.put_intent(scope.cache, intent);
+                }
                 None
             }
             Body::Chunk { attempt, index, items } if !in_sync && self.expects == (attempt, index) => {
-                items
-                    .iter()
-                    .filter(|item| fits(&item.record.key, item.record.content.as_ref()))
-                    .for_each(|item| ledger.log.put(scope.cache, item, now));
+                for item in items.iter().filter(|item| fits(&item.record.key, item.record.content.as_ref())) {
+                    ledger.log.put(scope.cache, item, now);
+                }
                 self.expects.1 += 1;
                 Some(Body::ChunkAck { attempt })
             }
             Body::Chunk { .. } => Some(Body::Gap { lost: false }),
             _ => None,
         };
-        reply.into_iter().for_each(|body| network.tell_about(scope, primary, body));
+        if let Some(body) = reply {
+            network.tell_about(scope, primary, body);
+        }
     }
 
     /// Applies what is committed, as far as that needs nothing from the disk.
@@ -114,7 +121,9 @@ impl Follower {
 
     /// Goes on from the log that it had when it was dropped, if that is a beginning of the primary's.
     fn resume(&mut self, scope: Scope, ledger: &mut Ledger, missed: &Missed) -> Option<()> {
-        let (log, mut rest, mut entries) = (&ledger.log, &missed.entries[..], Vec::<Entry>::new());
+        let log = &ledger.log;
+        let mut rest = &missed.entries[..];
+        let mut entries = Vec::<Entry>::new();
         // An `Async` primary may have applied more than its successor had.
         let end = log.last().min(missed.agreed);
         if self.left_in.take() != Some(missed.left_in) || end < log.applied || end.next() < missed.first {

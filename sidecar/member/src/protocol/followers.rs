@@ -26,22 +26,24 @@ const CHUNK_PATIENCE: Duration = Duration::from_millis(500);
 struct Progress {
     member: MemberId,
     fill: Fill,
-    /// It is known to have the log up to here.
+    /// The follower is known to have the log up to here.
     has: Seq,
-    /// It has said so in this epoch.
+    /// The follower has said so in this epoch.
     confirmed: bool,
     /// What it has been sent. `None` when the next append must be whole.
     sent: Option<Seq>,
     /// The commit point that it was last told, and when.
     told: (Seq, Time),
     chunk_sent_at: Option<Time>,
-    /// It has been told that someone listens. It must know before the next write, which it may be the one to take.
+    /// The follower has been told that someone listens. It must know before the next write, which it may be the one to take.
     is_heard: bool,
 }
 
 impl Progress {
     fn start_over(&mut self) {
-        (self.fill, self.confirmed, self.sent) = (Fill::Wanted, false, None);
+        self.fill = Fill::Wanted;
+        self.confirmed = false;
+        self.sent = None;
     }
 }
 
@@ -91,7 +93,8 @@ impl Followers {
         let Some(follower) = self.all.iter_mut().find(|follower| follower.member == from) else { return };
         match *body {
             Body::Ack(seq) if follower.fill.has_begun() && seq <= log.last() => {
-                (follower.has, follower.confirmed) = (follower.has.max(seq), true);
+                follower.has = follower.has.max(seq);
+                follower.confirmed = true;
             }
             Body::ChunkAck { attempt } => follower.fill.handle_ack(attempt),
             Body::Gap { lost } => {
@@ -154,7 +157,9 @@ impl Followers {
     /// Returns whether something could not be sent yet. With `may_commit`, nothing but the voters' answers stands
     /// between the log and its commit.
     pub fn send(&mut self, network: &mut Network, scope: Scope, ledger: &Ledger, may_commit: bool) -> bool {
-        let (log, is_heard, mut stalled) = (&ledger.log, ledger.log.history.is_wanted(), false);
+        let log = &ledger.log;
+        let is_heard = ledger.log.history.is_wanted();
+        let mut stalled = false;
         let is_pair = may_commit && scope.partition.voters().count() == 2;
         for follower in self.all.iter_mut().filter(|it| !matches!(it.fill, Fill::Wanted | Fill::Offered(_))) {
             let news = follower.sent != Some(log.last()) || (is_heard && !follower.is_heard);
@@ -172,14 +177,16 @@ impl Followers {
             self.promised = self.promised.max(commit);
             let after = follower.sent.unwrap_or(follower.has);
             debug_assert!(log.reaches_back_to(after));
-            let (entries, whole) = (ledger.after(after).collect(), follower.sent.is_none());
+            let entries = ledger.after(after).collect();
+            let whole = follower.sent.is_none();
             network.tell_about(
                 scope,
                 follower.member,
                 Body::Append { first: after.next(), entries, commit, whole, is_heard },
             );
-            (follower.sent, follower.told, follower.is_heard) =
-                (Some(log.last()), (commit, network.now.time), is_heard);
+            follower.sent = Some(log.last());
+            follower.told = (commit, network.now.time);
+            follower.is_heard = is_heard;
         }
         stalled
     }
@@ -200,7 +207,8 @@ impl Followers {
         if context.ledger.log.applied < self.commit {
             return false;
         }
-        let (mut began, window) = (false, context.shared.config.window);
+        let mut began = false;
+        let window = context.shared.config.window;
         for follower in self.all.iter_mut().filter(|follower| follower.fill != Fill::Done) {
             let is_spent = allowance.bytes <= 0
                 || allowance.unanswered.values().sum::<usize>() >= 2 * window
@@ -216,7 +224,8 @@ impl Followers {
                         }
                         None => (Fill::begin(context, follower.member, self.commit, allowance), self.commit),
                     };
-                (follower.sent, began) = (None, true);
+                follower.sent = None;
+                began = true;
             }
             follower.fill.send_chunk(context, follower.member, allowance);
         }

@@ -81,7 +81,9 @@ fn each_value(message: &mut Message, mut visit: impl FnMut(&mut Value)) {
             }
         }
         Message::Partition { body: Body::Intents { intents, .. }, .. } => {
-            intents.iter_mut().for_each(|intent| intent.each_value(&mut visit));
+            for intent in intents.iter_mut() {
+                intent.each_value(&mut visit);
+            }
         }
         Message::Partition { body: Body::Append { entries, .. }, .. } => {
             for entry in entries {
@@ -126,16 +128,20 @@ impl Leaving {
             large
         });
         let Some(leaves) = values.front_mut() else {
-            (self.values, self.next) = (None, (0, 0));
+            self.values = None;
+            self.next = (0, 0);
             return self.messages.pop_front();
         };
         if !may_load || self.unanswered >= WINDOW {
             return None;
         }
-        let (mut runs, kind, (value, index)) = (Vec::with_capacity(LOAD + LOAD / 8), leaves.kind(), self.next);
+        let mut runs = Vec::with_capacity(LOAD + LOAD / 8);
+        let kind = leaves.kind();
+        let (value, index) = self.next;
         while runs.len() < LOAD && leaves.write_next(&mut runs) {}
         let is_last = values.pop_front_if(|_| runs.len() < LOAD).is_some();
-        (self.next, self.unanswered) = (if is_last { (value + 1, 0) } else { (value, index + 1) }, self.unanswered + 1);
+        self.next = if is_last { (value + 1, 0) } else { (value, index + 1) };
+        self.unanswered += 1;
         Some(Message::Load(Load { lane, value, index, is_last, kind, runs: runs.into() }))
     }
 }
@@ -175,7 +181,8 @@ impl LargeValues {
 
     pub fn handle_loaded(&mut self, from: MemberId, lane: Lane, now: Time) {
         if let Some(leaving) = self.leaving.get_mut(&(from, lane)) {
-            (leaving.unanswered, leaving.moved_at) = (leaving.unanswered.saturating_sub(1), now);
+            leaving.unanswered = leaving.unanswered.saturating_sub(1);
+            leaving.moved_at = now;
         }
     }
 
@@ -188,9 +195,12 @@ impl LargeValues {
     pub fn handle_load(&mut self, from: MemberId, load: Load, now: Time) {
         let Load { lane, value, index, is_last, kind, runs } = load;
         let it = self.arriving.entry((from, lane)).or_default();
-        (it.unanswered, it.moved_at, self.grown) = (it.unanswered + 1, now, self.grown + runs.len());
+        it.unanswered += 1;
+        it.moved_at = now;
+        self.grown += runs.len();
         if (value, index) == (0, 0) {
-            (it.values, it.next) = (Vec::new(), None);
+            it.values = Vec::new();
+            it.next = None;
         }
         if index == 0 && it.next.is_none() && it.values.len() == value as usize {
             it.values.push(Value::new(kind));
@@ -205,7 +215,9 @@ impl LargeValues {
 
     pub fn answer(&mut self, mut send: impl FnMut(MemberId, Message)) {
         self.arriving.retain(|&(peer, lane), arriving| {
-            (0..std::mem::take(&mut arriving.unanswered)).for_each(|_| send(peer, Message::Loaded(lane)));
+            for _ in 0..std::mem::take(&mut arriving.unanswered) {
+                send(peer, Message::Loaded(lane));
+            }
             !arriving.values.is_empty()
         });
     }
@@ -218,7 +230,9 @@ impl LargeValues {
             .iter_mut()
             .filter(|((_, lane), it)| lane.traffic == Traffic::Log && may_go_on(lane.shard) && is_under_way(it));
         if let Some((&(peer, lane), arriving)) = logs.max_by_key(|(_, arriving)| arriving.bytes()) {
-            (0..std::mem::take(&mut arriving.unanswered)).for_each(|_| send(peer, Message::Loaded(lane)));
+            for _ in 0..std::mem::take(&mut arriving.unanswered) {
+                send(peer, Message::Loaded(lane));
+            }
         }
     }
 

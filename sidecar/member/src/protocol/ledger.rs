@@ -12,9 +12,9 @@ use crate::message::{Answer, Entry, RequestId};
 
 pub struct Ledger {
     pub log: Log,
-    /// Those of the entries that have been applied.
+    /// The replies of the entries that have been applied.
     pub answers: Answers,
-    /// Those of the entries that the log still has, in its order.
+    /// The replies of the entries that the log still has, in its order.
     riding: VecDeque<(Seq, Answer)>,
 }
 
@@ -68,7 +68,7 @@ impl Ledger {
         Some(is_new)
     }
 
-    /// That of the entry which has just been applied.
+    /// The reply of the entry which has just been applied.
     pub fn last_answer(&self) -> Option<Answer> {
         let at = self.riding.binary_search_by_key(&self.log.applied, |&(position, _)| position).ok()?;
         Some(self.riding[at].1.clone())

@@ -9,7 +9,7 @@ use crate::message::{Events, Message};
 
 #[derive(Default)]
 pub struct Listeners {
-    /// Those that are yet to be answered, each with the position up to which it has heard.
+    /// The listeners that are yet to be answered, each with the position up to which it has heard.
     new: Vec<(MemberId, Option<Seq>)>,
     live: Vec<MemberId>,
     /// The last event that they have been sent.
@@ -40,7 +40,9 @@ impl Listeners {
         };
         let before = std::mem::replace(&mut self.sent, history.last);
         if before < history.last {
-            self.live.iter().for_each(|&member| send(member, Some(before), history.since(before)));
+            for &member in &self.live {
+                send(member, Some(before), history.since(before));
+            }
         }
         for (member, heard) in self.new.drain(..) {
             send(member, None, heard.map_or(Some(Vec::new()), |heard| log.events_after(heard)));

@@ -113,7 +113,8 @@ impl Network {
     /// `Some` while no other voter of `partition` can go on without this member, with the time from which that
     /// should be asked again. Asks for the leases that are missing or half used.
     pub fn leased(&mut self, partition: &Partition) -> Option<Time> {
-        let (me, now) = (self.me, self.now.time);
+        let me = self.me;
+        let now = self.now.time;
         let mut fresh_until = self.has_standing().then(|| self.peers.standing());
         for voter in partition.voters().filter(|&voter| voter != me) {
             let lease = self.peers.lease(voter, partition.epoch..=self.map.epoch).filter(|lease| now < lease.until);

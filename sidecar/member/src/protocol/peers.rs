@@ -28,7 +28,7 @@ pub struct Lease {
 struct Peer {
     epoch: Epoch,
     floor: RequestId,
-    /// Its clock, and ours when we heard that.
+    /// The peer's clock, and ours when we heard that.
     clock: (Time, Time),
     /// What we hold from it, and until when it may hold one from us.
     lease: Option<Lease>,
@@ -41,7 +41,7 @@ struct Peer {
     /// Set while a ping is unanswered.
     quiet_since: Option<Time>,
     refused: bool,
-    /// It has been sent a request or a part of a log since the last ping.
+    /// The peer has been sent a request or a part of a log since the last ping.
     is_used: bool,
 }
 
@@ -114,7 +114,8 @@ impl Peers {
         if repeats {
             return None;
         }
-        (peer.pinged, peer.is_used) = (Some((now, for_lease, map.epoch, peer.epoch)), false);
+        peer.pinged = Some((now, for_lease, map.epoch, peer.epoch));
+        peer.is_used = false;
         let watched = now.since(peer.answered) < 2 * map.heartbeat();
         peer.quiet_since.get_or_insert(if watched { peer.answered } else { now });
         Some(if for_lease { LEASE.max(4 * peer.round_trip) } else { Duration::ZERO })
@@ -138,7 +139,9 @@ impl Peers {
     pub fn handle_pong(&mut self, id: MemberId, sent: Time, lease: Duration, vouches: bool, news: News, now: Time) {
         let peer = self.learn(id, news, now);
         let sent = sent.min(now);
-        (peer.answered, peer.quiet_since, peer.refused) = (now, None, false);
+        peer.answered = now;
+        peer.quiet_since = None;
+        peer.refused = false;
         // One answer after a pause must not make the leases long for minutes.
         let sample = now.since(sent).min(4 * peer.round_trip + LEASE);
         peer.round_trip = (3 * peer.round_trip + sample) / 4;

@@ -24,7 +24,8 @@ impl Pressures {
         let key = (from, limit);
         if evict > 0 {
             let (bytes, until) = self.debts.entry(key.clone()).or_default();
-            (*bytes, *until) = (bytes.saturating_add(evict as usize), now + ASK_AGAIN);
+            *bytes = bytes.saturating_add(evict as usize);
+            *until = now + ASK_AGAIN;
         }
         self.levels.insert(key, (level, now + LEVEL_LASTS));
         self.levels.retain(|_, (level, _)| *level != Level::Accept);

@@ -42,7 +42,7 @@ pub struct Primary {
     base: Seq,
     /// Every voter has confirmed `base` in this epoch, so none of them still acts on an earlier one.
     synced: bool,
-    /// It is synced, no fence is left, and `base` is applied.
+    /// The primary is synced, no fence is left, and `base` is applied.
     current: bool,
     settled: bool,
     /// Writes that wait for room in the log.
@@ -120,8 +120,11 @@ impl Primary {
     }
 
     pub fn handle_write(&mut self, context: &mut PrimaryContext, call: Call) {
-        let (from, request, cache) = (call.from, &call.request, context.scope.cache);
-        let (id, key) = (request.id, &request.operation.key);
+        let from = call.from;
+        let request = &call.request;
+        let cache = context.scope.cache;
+        let id = request.id;
+        let key = &request.operation.key;
         // Writes that were on their way behind one that was turned away must not overtake it.
         if self.turned_away.get(&from).is_some_and(|&first| request.floor <= first && first < id) {
             return;
@@ -204,7 +207,9 @@ impl Primary {
         let mut freed = self.participant.locks.take_freed();
         let any = !freed.is_empty();
         while !freed.is_empty() {
-            freed.into_iter().for_each(|call| self.start_one(context, call, None));
+            for call in freed {
+                self.start_one(context, call, None);
+            }
             freed = self.participant.locks.take_freed();
         }
         any
@@ -228,7 +233,9 @@ impl Primary {
 
     /// Every request logs an entry, even one that changes nothing: its commit shows that this was still the primary.
     fn run(&mut self, context: &mut PrimaryContext, call: Call, loaded: Option<Option<&Whole>>) {
-        let (origin, id, operation) = (call.from, call.request.id, &call.request.operation);
+        let origin = call.from;
+        let id = call.request.id;
+        let operation = &call.request.operation;
         if !context.scope.owns(operation) {
             return context.respond(origin, id, Outcome::Moved);
         }
@@ -268,7 +275,9 @@ impl Primary {
     /// Wakes the blocked clients that can be served by the entries after `before`.
     fn wake(&mut self, context: &mut PrimaryContext, before: Seq) {
         let changed = context.ledger.log.after(before).filter(|entry| entry.change != Change::None);
-        changed.for_each(|entry| self.waiters.stir(&entry.key));
+        for entry in changed {
+            self.waiters.stir(&entry.key);
+        }
         self.waiters.wake(context.network, context.scope, &context.ledger.log);
     }
 
@@ -339,16 +348,22 @@ impl Primary {
                 return done.map_err(|source| vec![(operation.key.clone(), source)]);
             }
         };
-        keys.into_iter().for_each(|keys| self.replies.handle_program(context.ledger.log.last().next(), keys));
+        if let Some(keys) = keys {
+            self.replies.handle_program(context.ledger.log.last().next(), keys);
+        }
         Ok((reply, Entry::new(operation.key.clone(), Change::None, Verb::None)))
     }
 
     /// Begins to load the key, unless that is under way. A prefetch has no request.
     pub fn load(&mut self, context: &mut PrimaryContext, key: Bytes, source: Source, call: Option<Call>) {
-        let (waiting, is_prefetch) = (self.loading.entry(key.clone()).or_default(), call.is_none());
-        call.into_iter().for_each(|call| waiting.push(context.network, context.scope, call));
+        let waiting = self.loading.entry(key.clone()).or_default();
+        let is_prefetch = call.is_none();
+        if let Some(call) = call {
+            waiting.push(context.network, context.scope, call);
+        }
         if self.writer.loads.begin(&mut context.write_context(), &key, source, waiting.len()) {
-            let (shard, epoch) = (context.scope.shard, context.scope.partition.epoch);
+            let shard = context.scope.shard;
+            let epoch = context.scope.partition.epoch;
             context.shared.prefetching += usize::from(is_prefetch);
             context.network.out.push_back(Output::Load(LoadTicket { shard, epoch, key, is_prefetch }));
         }
@@ -387,7 +402,8 @@ impl Primary {
         fault: Option<&str>,
     ) {
         let Some(load) = self.writer.loads.take(key, Source::Store) else { return };
-        let (mut waiting, is_admitted) = (self.loading.remove(key).unwrap_or_default(), self.admits(context));
+        let mut waiting = self.loading.remove(key).unwrap_or_default();
+        let is_admitted = self.admits(context);
         let found = match result {
             Ok(found) => found,
             Err(cause) => return self.fail(context, key, waiting, &cause),
@@ -404,7 +420,9 @@ impl Primary {
     /// Fails the requests that cannot do without the store.
     fn fail(&mut self, context: &mut PrimaryContext, key: &[u8], mut waiting: Waiting, cause: &str) {
         while let Some(mut call) = waiting.pop() {
-            call.work_mut().into_iter().for_each(|work| work.load_failure = Some(cause.into()));
+            if let Some(work) = call.work_mut() {
+                work.load_failure = Some(cause.into());
+            }
             let need = call.request.operation.command.need(&context.scope.cache.settings);
             if self.writer.loads.look_up(&context.write_context(), key, need, &pin()).is_err() {
                 context.respond(call.from, call.request.id, Outcome::failed(Failure::Store(cause.into())));
@@ -456,7 +474,8 @@ impl Primary {
         if fenced || !context.network.has_standing() {
             return true;
         }
-        let (scope, log) = (context.scope, &context.ledger.log);
+        let scope = context.scope;
+        let log = &context.ledger.log;
         self.synced |= self.followers.count_votes(log, scope).is_some_and(|seq| seq >= self.base);
         self.holds_store_up = self.holds_store_up && log.contents.tracker.due() > 0;
         context.shared.budget.commits_due |= self.holds_store_up && log.applied <= self.followers.commit;

@@ -27,7 +27,8 @@ pub struct Shared {
 
 impl Shared {
     pub fn new(config: Config) -> Self {
-        let (budget, pressures) = (SharedBudget::new(config.limits()), Pressures::default());
+        let budget = SharedBudget::new(config.limits());
+        let pressures = Pressures::default();
         Self { config, budget, pressures, prefetching: 0, waiting_bytes: 0, view_due: false, filled: 0, resumed: 0 }
     }
 }

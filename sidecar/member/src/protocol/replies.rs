@@ -51,8 +51,11 @@ impl Replies {
 
     /// Sends a reply, at once or when the store has what it speaks of.
     pub fn answer(&mut self, context: &mut PrimaryContext, key: &Bytes, answer: Answer) {
-        let (scope, log, network) = (context.scope, &context.ledger.log, &mut *context.network);
-        let (cache, through) = (scope.cache, scope.cache.may_write_through());
+        let scope = context.scope;
+        let log = &context.ledger.log;
+        let network = &mut *context.network;
+        let cache = scope.cache;
+        let through = scope.cache.may_write_through();
         let mut keys = through.then(|| self.programs.remove(&log.applied)).flatten();
         if through && matches!(answer.reply, Reply::Program(_)) {
             if let Some(keys) = keys.as_mut().filter(|_| cache.settings.store != Some(StoreWrites::Through)) {

@@ -22,7 +22,7 @@ const LAST_CHUNKS: usize = 1024;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Fill {
     Wanted,
-    /// It has been sent the log that it missed while it was away, as this attempt.
+    /// The follower has been sent the log that it missed while it was away, as this attempt.
     Offered(u64),
     /// `rest` is `None` once the last chunk is sent. `bytes` is what the latest counts against the window.
     Running {
@@ -78,8 +78,8 @@ impl Fill {
     }
 
     pub fn offer(context: &mut PrimaryContext, to: MemberId, missed: Missed, allowance: &mut Allowance) -> Self {
-        (allowance.attempts, allowance.bytes) =
-            (allowance.attempts + 1, allowance.bytes - missed.entries.len() as isize);
+        allowance.attempts += 1;
+        allowance.bytes -= missed.entries.len() as isize;
         context.network.tell_about(
             context.scope,
             to,
@@ -91,7 +91,8 @@ impl Fill {
     /// Starts a new copy at `to`, whose log goes on from `start`.
     pub fn begin(context: &mut PrimaryContext, to: MemberId, start: Seq, allowance: &mut Allowance) -> Self {
         allowance.attempts += 1;
-        let (attempt, ledger) = (allowance.attempts, &context.ledger);
+        let attempt = allowance.attempts;
+        let ledger = &context.ledger;
         let refusal = ledger.log.contents.refusal.clone();
         let done = ledger.answers.all().to_vec();
         let last_event = ledger.log.history.last;
@@ -108,13 +109,18 @@ impl Fill {
     /// Sends the next chunk, if the last has been answered.
     pub fn send_chunk(&mut self, context: &mut PrimaryContext, to: MemberId, allowance: &mut Allowance) {
         let Self::Running { attempt, sent, acked, bytes: charged, rest } = self else { return };
-        let (scope, shared, contents) = (context.scope, &mut *context.shared, &mut context.ledger.log.contents);
+        let scope = context.scope;
+        let shared = &mut *context.shared;
+        let contents = &mut context.ledger.log.contents;
         // A member that is short of memory still gets the start, which frees what an earlier attempt left there.
         let is_short = shared.pressures.is_short(to, scope.cache);
         let Some(cursor) = rest.filter(|_| sent == acked && (*sent == 0 || !is_short)) else { return };
-        let (mut items, mut bytes) = (Vec::new(), 0);
+        let mut items = Vec::new();
+        let mut bytes = 0;
         if !is_short {
-            let (table, guard, mut found) = (contents.items.clone(), pin(), Vec::new());
+            let table = contents.items.clone();
+            let guard = pin();
+            let mut found = Vec::new();
             let next = table.table.iter(cursor, &guard).batch(|item| {
                 found.push(item);
                 bytes += item.size() + on_disk(item);
@@ -122,7 +128,9 @@ impl Fill {
             });
             if contents.tiers.on_disk > 0 && found.iter().any(|&item| on_disk(item) > 0) {
                 if shared.budget.disk.reading < shared.config.window {
-                    found.into_iter().for_each(|item| _ = shared.budget.disk.recall(scope.shard, contents, item));
+                    for item in found {
+                        _ = shared.budget.disk.recall(scope.shard, contents, item);
+                    }
                 }
                 // The first chunk must go before the log does, so it goes empty.
                 if *sent > 0 {

@@ -53,10 +53,12 @@ pub struct Listening {
 }
 
 pub fn ask_to_vouch(network: &mut Network, cache: CacheId) {
-    let (partitions, sent) =
-        (network.map.cache(cache).into_iter().flat_map(|cache| &cache.partitions), network.now.time);
+    let partitions = network.map.cache(cache).into_iter().flat_map(|cache| &cache.partitions);
+    let sent = network.now.time;
     let primaries = BTreeSet::from_iter(partitions.filter_map(|partition| partition.primary()));
-    primaries.into_iter().for_each(|to| network.send(to, Message::Vouch { cache, sent }));
+    for to in primaries {
+        network.send(to, Message::Vouch { cache, sent });
+    }
 }
 
 impl Listening {
@@ -68,8 +70,11 @@ impl Listening {
         for (cache, lines) in self.lines.iter_mut().filter_map(|(&id, lines)| Some((map.cache(id)?, lines))) {
             let led =
                 lines.iter_mut().zip(&cache.partitions).filter(|(_, partition)| partition.primary() == Some(peer));
-            led.for_each(|(line, _)| line.state = State::Unasked);
-            (self.is_waiting, self.is_due) = (true, true);
+            for (line, _) in led {
+                line.state = State::Unasked;
+            }
+            self.is_waiting = true;
+            self.is_due = true;
         }
     }
 
@@ -107,7 +112,8 @@ impl Listening {
                 let lost_writes = cache.settings.replication == Replication::Async
                     && was.primary().is_some_and(|primary| !map.is_live(primary) && now.primary() != Some(primary));
                 if line.heard.is_some() && (now.origin != was.origin || lost_writes) {
-                    (line.heard, has_gap) = (Some(Seq(u64::MAX)), true);
+                    line.heard = Some(Seq(u64::MAX));
+                    has_gap = true;
                     line.generation += 1;
                 }
                 line.state = if now.epoch == was.epoch { line.state } else { State::Unasked };
@@ -116,7 +122,8 @@ impl Listening {
                 .out
                 .extend((has_gap && network.listened.contains(&cache.id)).then_some(Output::Events(cache.id, None)));
             self.lines.insert(cache.id, lines);
-            (self.is_waiting, self.is_due) = (true, true);
+            self.is_waiting = true;
+            self.is_due = true;
         }
     }
 
@@ -139,12 +146,15 @@ impl Listening {
         }
         // It follows something that was lost with a link.
         if after > line.heard {
-            (line.state, self.is_waiting, self.is_due) = (State::Unasked, true, true);
+            line.state = State::Unasked;
+            self.is_waiting = true;
+            self.is_due = true;
             return;
         }
         let heard = line.heard.replace(through);
         let events = events.map(|all| Vec::from_iter(all.into_iter().filter(|event| Some(event.version) > heard)));
-        (line.state, line.generation) = (State::Live, line.generation + u32::from(events.is_none()));
+        line.state = State::Live;
+        line.generation += u32::from(events.is_none());
         events.iter().flatten().for_each(heed);
         if network.listened.contains(&shard.cache) && events.as_ref().is_none_or(|events| !events.is_empty()) {
             network.out.push_back(Output::Events(shard.cache, events));
@@ -170,7 +180,9 @@ impl Listening {
             }
         }
         self.questions.retain(|&(from, id, sent, until)| {
-            let (mut is_sure, me, mut applied) = (true, network.me, Vec::new());
+            let mut is_sure = true;
+            let me = network.me;
+            let mut applied = Vec::new();
             let is_read_late = map.cache(id).is_some_and(|cache| cache.settings.max_staleness.is_some());
             for (shard, partition) in
                 map.cache(id).iter().flat_map(|cache| cache.shards()).filter(|it| it.1.primary() == Some(me))

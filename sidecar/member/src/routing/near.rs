@@ -35,7 +35,7 @@ struct Entry {
     item: Option<Box<(Content, Seq)>>,
     fetched_at: Time,
     reported_at: Time,
-    /// That of its partition's line, and whether the line was heard when the fetch began.
+    /// The generation of the key's partition's line, and whether the line was heard when the fetch began.
     generation: u32,
     is_covered: bool,
     is_used: bool,
@@ -106,7 +106,9 @@ impl Near {
     }
 
     pub fn invalidate(&mut self, cache: CacheId, key: &[u8]) {
-        self.caches.get_mut(&cache).into_iter().for_each(|entries| entries.remove(key));
+        if let Some(entries) = self.caches.get_mut(&cache) {
+            entries.remove(key);
+        }
     }
 
     /// An entry is vouched for by its key's partition, which knows nothing of changes made in an earlier one.
@@ -128,7 +130,9 @@ impl Near {
         staleness: Duration,
         (operation, options): (Operation, RequestOptions),
     ) -> RequestId {
-        let (route, now, me) = (cache.route(&operation.key), network.now, network.me);
+        let route = cache.route(&operation.key);
+        let now = network.now;
+        let me = network.me;
         let partition = &cache.partitions[route.partition.index()];
         if !operation.command.is_read() {
             let key = (!operation.command.needs_primary()).then(|| operation.key.clone());
@@ -153,8 +157,8 @@ impl Near {
         if self.caches.len() > count {
             self.listen(network, listening);
         }
-        let (line, entries) =
-            (listening.lines[&cache.id][route.partition.index()], self.caches.entry(cache.id).or_default());
+        let line = listening.lines[&cache.id][route.partition.index()];
+        let entries = self.caches.entry(cache.id).or_default();
         entries.read_at = now.time;
         // What another's store has may change with no event.
         let is_vouched_for = cache.settings.store.is_none() || cache.settings.owns_store();
@@ -171,11 +175,10 @@ impl Near {
                 entries.used.push((route.partition, route.hash));
                 *reported_at = now.time;
             }
-            (*is_used, self.hits) = (true, self.hits + 1);
-            let (id, setting) = (
-                router.next_id(),
-                Setting::of_read(&operation.key, now.unix_millis, &self.limits, RequestOptions::NONE),
-            );
+            *is_used = true;
+            self.hits += 1;
+            let id = router.next_id();
+            let setting = Setting::of_read(&operation.key, now.unix_millis, &self.limits, RequestOptions::NONE);
             network.out.push_back(Output::Reply(
                 id,
                 operation.command.run(Some(Current::of_content(&item.0, item.1)), setting).0,
@@ -185,7 +188,9 @@ impl Near {
         let options = RequestOptions { wants_item: true, ..options };
         let fetch = router.submit(network, cache.id, operation.clone(), options);
         if !is_fetching {
-            let (fetched_at, generation, is_covered) = (now.time, line.generation, line.heard.is_some());
+            let fetched_at = now.time;
+            let generation = line.generation;
+            let is_covered = line.heard.is_some();
             let entry =
                 Entry { fetch, item: None, fetched_at, reported_at: now.time, generation, is_covered, is_used: false };
             entries.remove(&operation.key);
@@ -228,10 +233,8 @@ impl Near {
         Operation { key, command }: &Operation,
         reply: Reply,
     ) -> Reply {
-        let (setting, limit) = (
-            Setting::of_read(key, network.now.unix_millis, &self.limits, RequestOptions::NONE),
-            self.limit(network, cache),
-        );
+        let setting = Setting::of_read(key, network.now.unix_millis, &self.limits, RequestOptions::NONE);
+        let limit = self.limit(network, cache);
         let (reply, item) = match reply {
             Reply::Item(item) => {
                 (command.run(item.as_ref().map(|item| Current::of_content(&item.0, item.1)), setting).0, item)
@@ -254,7 +257,9 @@ impl Near {
 
     /// Reports uses, and while a near cache is being read has the primaries vouch for it.
     pub fn tend(&mut self, network: &mut Network, listening: &mut Listening) {
-        let (map, now, count) = (network.map.clone(), network.now.time, self.caches.len());
+        let map = network.map.clone();
+        let now = network.now.time;
+        let count = self.caches.len();
         self.caches.retain(|&id, _| map.cache(id).is_some_and(|cache| cache.settings.near_cache.is_some()));
         if self.caches.len() < count {
             self.listen(network, listening);
@@ -265,10 +270,9 @@ impl Near {
             entries.shrink_to(limit);
             for (number, hash) in entries.used.drain(..) {
                 let partition = &cache.partitions[number.index()];
-                partition
-                    .primary()
-                    .into_iter()
-                    .for_each(|to| network.tell(to, cache.shard(number), partition.epoch, Body::Used(vec![hash])));
+                if let Some(to) = partition.primary() {
+                    network.tell(to, cache.shard(number), partition.epoch, Body::Used(vec![hash]));
+                }
             }
             if now >= entries.asked_at + near.max_staleness / 3 && now < entries.read_at + 10 * near.max_staleness {
                 entries.asked_at = now;

@@ -112,7 +112,8 @@ impl Router {
     }
 
     fn route(&mut self, network: &mut Network, mut pending: Pending) {
-        (pending.sent, pending.tried) = (None, false);
+        pending.sent = None;
+        pending.tried = false;
         let Some(cache) = network.map.cache(pending.cache) else {
             return fail(network, pending.id, Failure::CacheDeleted);
         };
@@ -205,10 +206,9 @@ impl Router {
                 }
             }
             Outcome::Later => {
-                queue
-                    .range_mut(at..)
-                    .filter(|pending| !pending.operation.command.is_read())
-                    .for_each(|write| write.sent = None);
+                for write in queue.range_mut(at..).filter(|pending| !pending.operation.command.is_read()) {
+                    write.sent = None;
+                }
                 queue[at].not_before = network.now.time + REST;
                 self.stalled.insert(shard);
             }
@@ -225,7 +225,9 @@ impl Router {
             queue.get_mut(at)
         });
         if let Some(pending) = queued.or_else(|| self.held.iter_mut().find(|pending| pending.id == id)) {
-            (pending.is_parked, pending.sent, pending.deadline) = (room.is_none(), None, deadline);
+            pending.is_parked = room.is_none();
+            pending.sent = None;
+            pending.deadline = deadline;
             pending.options.room = room.unwrap_or(0);
         }
     }
@@ -248,16 +250,17 @@ impl Router {
 
     pub fn handle_link_reset(&mut self, peer: MemberId) {
         for (&shard, queue) in &mut self.queues {
-            queue.iter_mut().for_each(|pending| pending.sent = pending.sent.filter(|&(to, _)| to != peer));
+            for pending in queue.iter_mut() {
+                pending.sent = pending.sent.filter(|&(to, _)| to != peer);
+            }
             self.ready.push(shard);
         }
     }
 
     pub fn preload(&self, shards: &[Shard]) {
-        shards
-            .iter()
-            .filter_map(|shard| self.queues.get(shard))
-            .for_each(|queue| preload_at(queue.as_slices().0.as_ptr()));
+        for queue in shards.iter().filter_map(|shard| self.queues.get(shard)) {
+            preload_at(queue.as_slices().0.as_ptr());
+        }
     }
 
     pub fn is_stalled(&self) -> bool {
@@ -332,7 +335,8 @@ impl Router {
                     Body::RequestOn(request, pending.options)
                 };
                 network.tell(copy, shard, partition.epoch, body);
-                (pending.sent, pending.tried) = (Some((copy, partition.epoch)), !is_read);
+                pending.sent = Some((copy, partition.epoch));
+                pending.tried = !is_read;
             }
         }
     }

@@ -16,14 +16,14 @@ struct Awaited {
     cache: CacheId,
     wanted: Wanted,
     desk: Option<Desk>,
-    /// Its client has been told, and is yet to say that it still waits.
+    /// The client has been told, and is yet to say that it still waits.
     is_woken: bool,
 }
 
 #[derive(Default)]
 pub struct Waits {
     all: BTreeMap<WaitId, BTreeMap<Bytes, Awaited>>,
-    /// Those with something to send, now or once a peer has the map.
+    /// The waits with something to send, now or once a peer has the map.
     unsent: BTreeSet<WaitId>,
     stalled: BTreeSet<WaitId>,
     pub woken: VecDeque<(WaitId, Bytes)>,
@@ -48,7 +48,9 @@ impl Waits {
 
     pub fn end(&mut self, network: &mut Network, id: WaitId) {
         for (key, awaited) in self.all.remove(&id).unwrap_or_default() {
-            awaited.desk.into_iter().for_each(|desk| leave(network, desk, id, key.clone()));
+            if let Some(desk) = awaited.desk {
+                leave(network, desk, id, key.clone());
+            }
         }
     }
 
@@ -56,7 +58,8 @@ impl Waits {
         match self.all.get_mut(&id).and_then(|keys| keys.get_mut(&key)) {
             Some(Awaited { is_woken: true, .. }) => {}
             Some(awaited) => {
-                (awaited.is_woken, awaited.desk) = (true, Some(from));
+                awaited.is_woken = true;
+                awaited.desk = Some(from);
                 self.woken.push_back((id, key));
             }
             None => leave(network, from, id, key),

@@ -24,7 +24,7 @@ pub struct Party {
     pub keys: Vec<Bytes>,
     /// The primary's Unix milliseconds at the first step.
     pub since: u64,
-    /// It has been sent a write, or a command that may make one.
+    /// The partition has been sent a write, or a command that may make one.
     pub writes: bool,
 }
 

@@ -32,16 +32,16 @@ type Case = (Shard, AttemptId);
 enum Awaited {
     /// The deciding partition's word.
     Verdict,
-    /// That of so many partitions, that they have made their writes.
+    /// Word from so many partitions that they have made their writes.
     Writers(usize),
-    /// That of the partition itself.
+    /// The reply of the partition itself.
     End,
 }
 
 #[derive(Default)]
 pub struct Recovery {
     cases: BTreeMap<Case, Awaited>,
-    /// Those that belong to no case were not asked for by the owner either.
+    /// Recovery's own requests. With `None` the reply is dropped.
     requests: FxHashMap<RequestId, Option<Case>>,
     /// When each decision was first seen.
     decided_at: BTreeMap<Case, Time>,
@@ -70,7 +70,8 @@ impl Recovery {
         for decision in std::mem::take(&mut self.forgettable) {
             self.send(network, router, None, decision, Action::Resolve { commits: true });
         }
-        let (map, seen) = (network.map.clone(), std::mem::take(&mut self.decided_at));
+        let map = network.map.clone();
+        let seen = std::mem::take(&mut self.decided_at);
         let is_involved = |copy: &crate::protocol::copy::Copy| {
             copy.primary().is_some_and(|it| it.is_current() && !it.participant.locks.holders.is_empty())
                 || !copy.ledger.log.intents.decisions.is_empty()
@@ -98,7 +99,9 @@ impl Recovery {
         else {
             return;
         };
-        let (log, mut asks, mut lapsed) = (&mut context.ledger.log, Vec::new(), Vec::new());
+        let log = &mut context.ledger.log;
+        let mut asks = Vec::new();
+        let mut lapsed = Vec::new();
         for (&attempt, holder) in &primary.participant.locks.holders {
             let prepared = log.intents.prepared.get(&attempt).filter(|_| is_left(attempt, holder.since, UNFINISHED));
             if let Some(prepared) = prepared.filter(|_| !self.cases.contains_key(&(shard, attempt))) {
@@ -116,7 +119,9 @@ impl Recovery {
                 asks.extend(decision.writers.iter().map(|&to| (attempt, to, Action::Resolve { commits: true })));
             }
         }
-        lapsed.iter().for_each(|&attempt| primary.participant.release_unprepared(log, attempt));
+        for &attempt in &lapsed {
+            primary.participant.release_unprepared(log, attempt);
+        }
         copies.touched.extend((!lapsed.is_empty()).then_some(shard));
         for (attempt, to, action) in asks {
             self.send(network, router, Some((shard, attempt)), (to, attempt), action);

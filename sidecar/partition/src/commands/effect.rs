@@ -18,10 +18,10 @@ pub enum Effect {
 
 /// An item that is to be written.
 pub struct Draft {
-    /// Its value is empty if there is an open one.
+    /// The content's value is empty if there is an open one.
     pub content: Content,
     pub open: Option<Value>,
-    /// They make that of the item which is there, or of nothing.
+    /// The edits that make the open value from the item which is there, or from nothing.
     pub edits: Option<Bytes>,
     pub has_grown: bool,
 }
@@ -126,8 +126,8 @@ impl<'a> Setting<'a> {
         tags: Tags,
         expiry: Expiry,
     ) -> Content {
-        let (expires_at, created_at) =
-            (self.deadline(expiry, current), current.map_or(self.now, |item| item.created_at));
+        let expires_at = self.deadline(expiry, current);
+        let created_at = current.map_or(self.now, |item| item.created_at);
         Content { kind, value, tags, expires_at, created_at, has_own_ttl: self.is_own_ttl(expiry, current) }
     }
 

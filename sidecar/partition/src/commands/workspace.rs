@@ -42,7 +42,8 @@ impl Workspace {
             _ => return None,
         };
         let mut workspace = Self::new(now);
-        (workspace.base, workspace.own) = (base, Some(parts));
+        workspace.base = base;
+        workspace.own = Some(parts);
         Some(workspace)
     }
 
@@ -70,7 +71,8 @@ impl Workspace {
         mut vet: impl FnMut(&Command, &mut Effect, Option<Current>) -> Result<Verdict, Failure>,
     ) -> Reply {
         loop {
-            let (current, reap) = (self.current(found), Command::Deadlines(DeadlineCommand::Reap));
+            let current = self.current(found);
+            let reap = Command::Deadlines(DeadlineCommand::Reap);
             let is_put_off = current.is_some_and(|item| item.has_expired_fields(self.now));
             let command = if is_put_off { &reap } else { command };
             let setting = Setting { now: self.now, next_version: self.version(1), ..setting };

@@ -15,7 +15,7 @@ pub struct Write {
     pub(super) verb: Verb,
     /// Of a mapped row.
     pub(crate) columns: Fields,
-    /// It is refused while memory is short.
+    /// The write is refused while memory is short.
     pub(crate) needs_room: bool,
 }
 

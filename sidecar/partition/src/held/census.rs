@@ -5,7 +5,7 @@ use larder_placement::{BUILT_IN_DATABASES, BuiltIn};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ItemCount {
     pub items: usize,
-    /// Those that have a TTL.
+    /// The items that have a TTL.
     pub expiring: usize,
 }
 

@@ -52,7 +52,7 @@ pub enum Change {
     /// As `Put` and `Move`, with a value that is not flat.
     PutOpen(Box<Whole>),
     MoveOpen(Box<Whole>),
-    /// It speaks of a transaction, and its entry's key is empty.
+    /// A step of a transaction. The entry's key is empty.
     Intent(Box<Intent>),
     /// Protocol 3 begins here. Changes nothing, and has this position, so that those before it are never used.
     Skip(Seq),
@@ -78,7 +78,7 @@ pub struct Edit {
 }
 
 impl Change {
-    /// Its position in a log that ends at `previous`.
+    /// The change's position in a log that ends at `previous`.
     #[inline]
     pub fn position_after(&self, previous: Seq) -> Seq {
         if let Self::Skip(to) = self { previous.next().max(*to) } else { previous.next() }
@@ -117,7 +117,8 @@ impl Change {
     /// Without what only the primary keeps.
     pub fn for_follower(&self) -> Self {
         let Self::Edit(edit) = self else { return self.clone() };
-        let (head, edits) = (edit.head.clone(), edit.edits.clone());
+        let head = edit.head.clone();
+        let edits = edit.edits.clone();
         Self::Edit(Box::new(Edit { base: edit.base, head, edits, dirty: edit.dirty, result: None, swelling: 0 }))
     }
 }

@@ -177,7 +177,8 @@ impl Contents {
 
     /// Items have room for their heat only in a cache that offloads.
     fn give_heat(&mut self, cache: &Cache, now: u64) {
-        let (table, guard) = (&self.items.table, pin());
+        let table = &self.items.table;
+        let guard = pin();
         for old in table.iter(Cursor::default(), &guard).filter(|item| !item.meta().has_heat) {
             let Some(content) = Current::of(old) else { continue };
             let item = content.to_item(cache, old.key(), standing(old));
@@ -221,7 +222,8 @@ impl Contents {
 
     /// Makes a clean item dirty and due. It counts as older than every flush.
     pub fn mark_owed(&mut self, at: At, key: &[u8]) {
-        let (items, guard) = (self.items.clone(), pin());
+        let items = self.items.clone();
+        let guard = pin();
         let item = items.table.get(at.cache.hash(key), key, &guard).filter(|&item| !is_dirty(item));
         if let Some(content) = item.and_then(Current::of).filter(|content| !matches!(content.tier, Tier::Store { .. }))
         {
@@ -232,7 +234,8 @@ impl Contents {
 
     /// The store has that version of the key.
     pub fn mark_stored(&mut self, at: At, key: &[u8], version: Seq) {
-        let (items, guard) = (self.items.clone(), pin());
+        let items = self.items.clone();
+        let guard = pin();
         let Some(item) = items.table.get(at.cache.hash(key), key, &guard).filter(|&item| is_dirty(item)) else {
             return;
         };

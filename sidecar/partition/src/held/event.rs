@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Event {
     pub key: Bytes,
-    /// That of the item which was put, or else a number in the same rising order.
+    /// The version of the item which was put, or else a number in the same rising order.
     pub version: Seq,
     pub verb: Verb,
     /// There is no item afterwards.

@@ -17,7 +17,7 @@ pub struct History {
     /// Each with the Unix milliseconds at which it was applied.
     events: VecDeque<(u64, Event)>,
     pub bytes: usize,
-    /// It has every event after this one.
+    /// The history has every event after this one.
     complete_after: Seq,
     /// The last event, kept or not.
     pub last: Seq,
@@ -44,7 +44,7 @@ impl History {
         }
     }
 
-    /// It goes on for a while after the last listener, which may come back.
+    /// Recording goes on for a while after the last listener, which may come back.
     #[inline]
     fn is_recording(&self, now: u64) -> bool {
         self.is_wanted || (self.wanted_at > 0 && now < self.wanted_at + KEEP)
@@ -58,7 +58,9 @@ impl History {
 
     /// Takes in what [`History::all`] gave at the copy that this one begins from.
     pub fn inherit(&mut self, after: Seq, events: Vec<Event>, now: u64) {
-        (self.complete_after, self.wanted_at, self.bytes) = (after, now, events.iter().map(Event::size).sum());
+        self.complete_after = after;
+        self.wanted_at = now;
+        self.bytes = events.iter().map(Event::size).sum();
         self.events = events.into_iter().map(|event| (now, event)).collect();
     }
 

@@ -105,7 +105,9 @@ impl Intents {
 
     /// The entry has come into the log.
     pub(crate) fn guard(&mut self, cache: &Cache, prepared: &Prepared) {
-        prepared.amendments.iter().for_each(|it| *self.guards.entry(cache.hash(&it.key)).or_default() += 1);
+        for it in &prepared.amendments {
+            *self.guards.entry(cache.hash(&it.key)).or_default() += 1;
+        }
     }
 
     pub(crate) fn unguard(&mut self, cache: &Cache, prepared: &Prepared) {
@@ -126,7 +128,9 @@ impl Intents {
                 self.prepared.remove(attempt)
             }
         };
-        ended.into_iter().for_each(|prepared| self.unguard(cache, &prepared));
+        if let Some(prepared) = ended {
+            self.unguard(cache, &prepared);
+        }
     }
 
     pub(crate) fn shrink(&mut self) {

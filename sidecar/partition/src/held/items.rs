@@ -116,7 +116,8 @@ impl Items {
 
     pub fn warm(cache: &Cache, item: &Item, old: Option<ItemRef>, unix_millis: u64) {
         if let Some(offload) = &cache.settings.offload {
-            let (now, old) = (Moment::at(unix_millis, offload.half_life), old.filter(|old| old.meta().has_heat));
+            let now = Moment::at(unix_millis, offload.half_life);
+            let old = old.filter(|old| old.meta().has_heat);
             item.as_ref().set_heat(old.map_or(Heat::new(now), |old| Heat(old.heat()).accessed(now)).0);
         }
     }
@@ -134,7 +135,8 @@ impl Items {
         let Some(item) = self.table.get(hash, key, guard) else {
             return (cache.skips_store(key) && cache.serves(key)).then_some(None);
         };
-        let (settings, content) = (cache.store_settings(key), Current::of(item));
+        let settings = cache.store_settings(key);
+        let content = Current::of(item);
         let stub_will_do =
             |tier| command.need(settings) != Need::Value && (matches!(tier, Tier::Disk(_)) || settings.owns_store());
         if (is_dirty(item) && is_through(cache, key, content))
@@ -167,7 +169,8 @@ impl Items {
         options: RequestOptions,
         now: Now,
     ) -> Option<Reply> {
-        let (guard, Operation { key, command }) = (pin(), operation);
+        let guard = pin();
+        let Operation { key, command } = operation;
         if cache.settings.max_staleness.is_some() && command.needs_latest() && self.is_secondary.load(SeqCst) {
             return None;
         }

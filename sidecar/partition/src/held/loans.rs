@@ -27,7 +27,8 @@ impl Loans {
     }
 
     pub fn lend(&mut self, key: &[u8], version: Seq, value: Value, now: Time) {
-        let (until, is_full) = (now + LASTS, self.0.len() >= MAX_LOANS);
+        let until = now + LASTS;
+        let is_full = self.0.len() >= MAX_LOANS;
         match self.find(key, version) {
             Some(loan) => (loan.readers, loan.until) = (loan.readers + 1, until),
             None if is_full => {}
@@ -43,7 +44,9 @@ impl Loans {
 
     /// One reader has had the last part.
     pub fn give_back(&mut self, key: &[u8], version: Seq) {
-        self.find(key, version).into_iter().for_each(|loan| loan.readers -= 1);
+        if let Some(loan) = self.find(key, version) {
+            loan.readers -= 1;
+        }
         self.0.retain(|loan| loan.readers > 0);
     }
 

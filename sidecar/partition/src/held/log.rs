@@ -169,13 +169,16 @@ impl Log {
             self.removals = Removals::after(position);
         }
         let size = entry.size();
-        (self.bytes, self.grown) = (self.bytes + size, self.grown + size);
+        self.bytes += size;
+        self.grown += size;
         self.entries.push_back(entry);
     }
 
     fn guard(&mut self, cache: &Cache, intent: &Intent) {
         if let Intent::Prepare(prepared) = intent {
-            prepared.amendments.iter().for_each(|amendment| self.contents.items.stage(cache.hash(&amendment.key)));
+            for amendment in &prepared.amendments {
+                self.contents.items.stage(cache.hash(&amendment.key));
+            }
             self.intents.guard(cache, prepared);
         }
     }
@@ -207,7 +210,9 @@ impl Log {
         }
         self.staged = Staged::default();
         self.contents.items.call_in_loans(Time::default(), seq.max(self.applied));
-        unapplied.into_iter().take(kept).for_each(|entry| self.push(cache, entry));
+        for entry in unapplied.into_iter().take(kept) {
+            self.push(cache, entry);
+        }
         self.open_gate();
     }
 
@@ -253,7 +258,8 @@ impl Log {
 
     /// Puts an item of a snapshot.
     pub fn put(&mut self, cache: &Cache, whole: &Whole, now: u64) {
-        let (record, at) = (&whole.record, At { cache, position: Seq::default(), now });
+        let record = &whole.record;
+        let at = At { cache, position: Seq::default(), now };
         self.grown +=
             size_of::<Entry>() + record.key.len() + record.content.as_ref().map_or(0, |content| content.size());
         self.contents.put(at, &record.key, whole.as_current(), record.version, record.dirty);
@@ -305,7 +311,8 @@ fn is_removal(entry: &Entry) -> bool {
 }
 
 fn apply_edit(contents: &mut Contents, at: At, key: &[u8], edit: &Edit, dirty: Fields) {
-    let (items, guard) = (contents.items.clone(), pin());
+    let items = contents.items.clone();
+    let guard = pin();
     let replay = || {
         let found = items.table.get(at.cache.hash(key), key, &guard).and_then(Current::of);
         let is_base =
@@ -336,8 +343,11 @@ fn standing_after(contents: &Contents, cache: &Cache, entry: &Entry) -> Fields {
 
 /// Returns whether the change has made an item newly evictable.
 fn apply(contents: &mut Contents, history: &mut History, at: At, entry: &Entry) -> bool {
-    let (key, change, verb) = (&*entry.key, &entry.change, entry.verb);
-    let (version, count) = (at.position, contents.items.table.len());
+    let key = &*entry.key;
+    let change = &entry.change;
+    let verb = entry.verb;
+    let version = at.position;
+    let count = contents.items.table.len();
     let dirty = standing_after(contents, at.cache, entry);
     match change {
         Change::None | Change::Intent(_) | Change::Skip(_) => {}

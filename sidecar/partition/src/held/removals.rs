@@ -39,7 +39,9 @@ impl Removals {
         self.last = position;
         if !self.watched.is_empty() {
             let hash = hash();
-            self.watched.iter_mut().filter(|it| it.hash == hash).for_each(|it| it.removed_at = position);
+            for it in self.watched.iter_mut().filter(|it| it.hash == hash) {
+                it.removed_at = position;
+            }
         }
     }
 

@@ -107,7 +107,8 @@ impl Tiers {
             count(&mut self.offloaded, content.length());
             count(&mut self.on_disk, if let Tier::Disk(extent) = content.tier { extent.size() as usize } else { 0 });
         } else if cache.settings.offload.is_some() {
-            let (rule, is_large) = (rule(cache, item.key(), content), self.can_spill(content));
+            let rule = rule(cache, item.key(), content);
+            let is_large = self.can_spill(content);
             if can_leave(cache, item, rule) && (is_large || cache.settings.store.is_some()) {
                 count(&mut self.resident, item.size());
                 count(&mut self.spillable, if is_large { content.length() } else { 0 });

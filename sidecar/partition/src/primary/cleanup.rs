@@ -57,7 +57,8 @@ pub fn is_overdue(cache: &Cache, key: &[u8], item: Current, now: u64) -> bool {
 }
 
 fn remove(context: &mut WriteContext, item: ItemRef) {
-    let (settings, now) = (&context.scope.cache.settings, context.now.unix_millis);
+    let settings = &context.scope.cache.settings;
+    let now = context.now.unix_millis;
     let content = Current::of(item);
     let (change, verb) = match settings.owns_store() {
         // `Writer::expire` deletes an overdue item, so that the delete reaches the store.
@@ -86,7 +87,9 @@ impl Cleanup {
         if !self.tracking {
             return;
         }
-        let (guard, group, hash) = (pin(), cache.group(key), cache.hash(key));
+        let guard = pin();
+        let group = cache.group(key);
+        let hash = cache.hash(key);
         let item = log.contents.items.table.get(hash, key, &guard).filter(|&item| is_evictable(cache, group, item));
         let Some((policy, item)) = policy(cache, group).zip(item) else { return };
         if policy == Policy::Adaptive {
@@ -95,7 +98,8 @@ impl Cleanup {
         self.queues[group.0].push(item, hash, ranker);
         // Deletes leave their entries behind. Once those are many, starting over is cheaper than keeping them.
         if self.queues[group.0].entries() > log.contents.items.table.len() * 3 / 2 + 64 {
-            (self.queues, self.tracking) = (queues(cache), false);
+            self.queues = queues(cache);
+            self.tracking = false;
         }
     }
 
@@ -104,7 +108,8 @@ impl Cleanup {
         if std::mem::replace(&mut self.tracking, true) {
             return 0;
         }
-        let (cache, table) = (context.scope.cache, &context.log.contents.items.table);
+        let cache = context.scope.cache;
+        let table = &context.log.contents.items.table;
         for item in table.iter(Cursor::default(), &pin()) {
             let group = cache.group(item.key());
             if is_evictable(cache, group, item) {
@@ -121,7 +126,9 @@ impl Cleanup {
 
     /// Deals with the head of the group's queues, and returns the bytes that this will free.
     pub fn evict(&mut self, context: &mut WriteContext, commits: &mut Commits, group: Group) -> usize {
-        let (items, guard, now) = (context.log.contents.items.clone(), pin(), context.now.unix_millis);
+        let items = context.log.contents.items.clone();
+        let guard = pin();
+        let now = context.now.unix_millis;
         let owed = std::cell::Cell::new(None);
         let is_pinned = |item| {
             owed.set(Some(item).filter(|&item| is_owed(context.scope, item)));
@@ -167,7 +174,9 @@ impl Cleanup {
         count: &mut usize,
     ) -> (Option<Cursor>, Vec<Bytes>) {
         let mut for_writer = Vec::new();
-        let (items, guard, now) = (context.log.contents.items.clone(), pin(), context.now.unix_millis);
+        let items = context.log.contents.items.clone();
+        let guard = pin();
+        let now = context.now.unix_millis;
         let rest = items.table.iter(from, &guard).batch(|item| {
             let content = Current::of(item);
             let is_overdue = content.is_some_and(|it| is_overdue(context.scope.cache, item.key(), it, now));

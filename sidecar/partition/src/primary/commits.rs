@@ -37,7 +37,8 @@ pub struct Commit {
 impl Commit {
     /// Lets go of the value, for as long as it waits to be taken again.
     pub fn without_value(mut self) -> Self {
-        (self.record.content, self.open) = (None, None);
+        self.record.content = None;
+        self.open = None;
         self
     }
 }
@@ -46,11 +47,11 @@ impl Commit {
 #[derive(Clone, Debug)]
 pub enum Committed {
     Stored,
-    /// It is to be tried again.
+    /// The change is to be tried again.
     Failed,
     /// The store will never take it, for this reason.
     Rejected(String),
-    /// It is stored in a mapped table, whose row now reads as this hash. Without a row that is empty.
+    /// The change is stored in a mapped table, whose row now reads as this hash. Without a row that is empty.
     Row(Bytes),
 }
 
@@ -96,7 +97,8 @@ impl Commits {
 
     /// Looks at up to `steps` more items, and has up to `allowance` of those that await the store made dirty.
     pub fn backfill(&mut self, context: &mut WriteContext, allowance: &mut usize, steps: &mut usize) {
-        let (items, guard) = (context.log.contents.items.clone(), pin());
+        let items = context.log.contents.items.clone();
+        let guard = pin();
         let rest = items.table.iter(self.backfilled_to, &guard).batch(|item| {
             if awaits_store(context.scope.cache, item) && !context.scope.is_in_transit(item.key()) {
                 context.log_change(item.key(), Change::Owed, Verb::None);
@@ -131,7 +133,9 @@ impl Commits {
 
     /// Adds dirty items to `batch`, the oldest first, until it has `room` bytes more.
     pub fn take(&mut self, context: &mut WriteContext, rows: &mut Rows, batch: &mut Vec<Commit>, room: &mut usize) {
-        let (scope, items, guard) = (context.scope, context.log.contents.items.clone(), pin());
+        let scope = context.scope;
+        let items = context.log.contents.items.clone();
+        let guard = pin();
         let mut fits = |bytes: usize| std::mem::replace(room, room.saturating_sub(bytes + COMMIT_BYTES)) > 0;
         // Only the partition that a key is routed to stores it, or a stale value could get the later stamp.
         let keys = context.log.contents.tracker.sendable().filter(|key| !scope.is_stray(key));
@@ -143,7 +147,9 @@ impl Commits {
                 batch.push(hand_out(context, rows, item));
             }
         }
-        let (tracker, shard, epoch) = (&mut context.log.contents.tracker, scope.shard, scope.partition.epoch);
+        let tracker = &mut context.log.contents.tracker;
+        let shard = scope.shard;
+        let epoch = scope.partition.epoch;
         for key in self.moved_up.extract_if(|key| fits(key.len())) {
             if !tracker.is_due(&key) && tracker.handle_sent(&key) {
                 let record =
@@ -169,7 +175,8 @@ impl Commits {
 
     /// The change that ends the commit, if any does.
     pub fn handle_outcome(&mut self, context: &WriteContext, commit: &Commit, outcome: Committed) -> Option<Change> {
-        let (Record { key, version, .. }, guard) = (&commit.record, pin());
+        let Record { key, version, .. } = &commit.record;
+        let guard = pin();
         let item = context.log.contents.get(context.scope.cache, key, &guard);
         let latest = item.filter(|item| item.meta().version == version.0 && !context.log.is_staged(key));
         let strikes = self.strikes.remove(key).unwrap_or(0) + 1;
@@ -196,11 +203,12 @@ impl Commits {
 }
 
 fn hand_out(context: &WriteContext, rows: &mut Rows, item: ItemRef) -> Commit {
-    let (cache, Whole { mut record, mut open }) =
-        (context.scope.cache, Whole::of(item, context.log.contents.dirt(item)));
+    let cache = context.scope.cache;
+    let Whole { mut record, mut open } = Whole::of(item, context.log.contents.dirt(item));
     // The store may have what the key held before the item came into its class.
     if !cache.settings.has_foreign_store() && Current::of(item).is_some_and(|it| is_unstored(cache, item.key(), it)) {
-        (record.content, open) = (None, None);
+        record.content = None;
+        open = None;
     }
     if !cache.settings.columns.is_empty() {
         rows.handle_sent(&record.key);

@@ -81,14 +81,17 @@ impl Loads {
     pub fn handle_changed_row(&mut self, key: &[u8]) {
         self.recent.forget(key);
         if let Some(load) = self.running.get_mut(key) {
-            (load.session, load.has_changed) = (0, true);
+            load.session = 0;
+            load.has_changed = true;
         }
     }
 
     /// A load that began before it may lack what has been acknowledged, and will do for no one.
     pub fn handle_own_commit(&mut self, key: &[u8]) {
         self.handle_changed_row(key);
-        self.running.get_mut(key).into_iter().for_each(|load| load.early = 0);
+        if let Some(load) = self.running.get_mut(key) {
+            load.early = 0;
+        }
     }
 
     /// What the copy knows of a key, if that is enough for a command with this need.
@@ -111,8 +114,11 @@ impl Loads {
         unix_millis: u64,
         guard: &'a Guard,
     ) -> Result<Latest<'a>, Source> {
-        let (scope, now, log) = (context.scope, Now { unix_millis, ..context.now }, &*context.log);
-        let (settings, latest) = (scope.cache.store_settings(key), log.latest(scope.cache, key, guard));
+        let scope = context.scope;
+        let now = Now { unix_millis, ..context.now };
+        let log = &*context.log;
+        let settings = scope.cache.store_settings(key);
+        let latest = log.latest(scope.cache, key, guard);
         let ask_store = || {
             let is_absent = || self.recent.lesson(context, key).is_some_and(|lesson| lesson.is_absent);
             if scope.cache.skips_store(key) || need == Need::Nothing || is_absent() {
@@ -146,10 +152,13 @@ impl Loads {
     /// Begins to load the key, for which `waiters` requests now wait, unless that is under way. Returns whether the
     /// store is to be asked.
     pub fn begin(&mut self, context: &mut WriteContext, key: &Bytes, source: Source, waiters: usize) -> bool {
-        let (WriteContext { scope, now, .. }, mut asks_store) = (&*context, false);
-        let (scope, now) = (*scope, *now);
+        let WriteContext { scope, now, .. } = &*context;
+        let mut asks_store = false;
+        let scope = *scope;
+        let now = *now;
         let load = self.running.entry(key.clone()).or_insert_with(|| {
-            let (items, guard) = (context.log.contents.items.clone(), pin());
+            let items = context.log.contents.items.clone();
+            let guard = pin();
             let stub = items.table.get(scope.cache.hash(key), key, &guard);
             if let Some(stub) = stub.filter(|_| waiters > 0) {
                 items.mark(scope.cache, stub, now.unix_millis);
@@ -178,7 +187,8 @@ impl Loads {
         fault: Option<&str>,
         is_admitted: bool,
     ) -> Loaded {
-        let (trust, now) = (context.log.contents.items.trust.clone(), context.now);
+        let trust = context.log.contents.items.trust.clone();
+        let now = context.now;
         let cache = context.scope.cache;
         if let Some(Fetched { content, .. }) = &mut found {
             let may_mark = cache.settings.has_foreign_store() && context.budget.protocol >= Protocol::V3;
@@ -194,7 +204,8 @@ impl Loads {
         if serves == 0 || context.log.latest(context.scope.cache, key, &pin()).is_some_and(is_on_disk) {
             return Loaded { record: None, serves: 0 };
         }
-        let (is_absent, follows) = (found.is_none(), trust.follows());
+        let is_absent = found.is_none();
+        let follows = trust.follows();
         if let Some(row) = found.as_mut().filter(|_| follows) {
             row.content.created_at = load.session;
         }
@@ -219,8 +230,11 @@ impl Loads {
         &Load { session, is_wanted, .. }: &Load,
         is_admitted: bool,
     ) -> Option<Whole> {
-        let (scope, guard, holds) = (context.scope, pin(), self.recent.holds(context.now.time));
-        let (settings, follows) = (&scope.cache.settings, context.log.contents.items.trust.follows());
+        let scope = context.scope;
+        let guard = pin();
+        let holds = self.recent.holds(context.now.time);
+        let settings = &scope.cache.settings;
+        let follows = context.log.contents.items.trust.follows();
         let Latest { item: known, dirty } = context.log.latest(scope.cache, key, &guard).unwrap_or_default();
         // Only a followed table is asked about a row that has unstored changes.
         if dirty.any() && !settings.columns.is_empty() {
@@ -230,7 +244,9 @@ impl Loads {
                 (item.created_at != session || !are_alike(&value, &item.flat()))
                     .then(|| put_row(item, value, session, dirty))
             });
-            change.into_iter().for_each(|change| context.log_change(key, change, Verb::None));
+            if let Some(change) = change {
+                context.log_change(key, change, Verb::None);
+            }
             return None;
         }
         // A stub keeps the item's version, so that being offloaded fails no compare-and-set. So does a row that has

@@ -31,7 +31,8 @@ fn find<'a>(
 
 /// The item for the coordinator, if it is at hand and no larger than `size`, and only memory could refuse a change.
 pub fn copy(writer: &Writer, context: &WriteContext, key: &[u8], workspace: &Workspace, size: usize) -> Reply {
-    let (guard, settings) = (pin(), context.scope.cache.store_settings(key));
+    let guard = pin();
+    let settings = context.scope.cache.store_settings(key);
     let is_plain = settings.columns.is_empty() && settings.store != Some(StoreWrites::Unknown);
     match find(writer, context, (key, workspace), Need::Value, &guard) {
         _ if !is_plain || workspace.has_item() || writer.hindrance(context, key).is_some() => Reply::Flag(false),
@@ -47,7 +48,9 @@ pub fn run_locked(
     workspace: &mut Workspace,
     Operation { key, command }: &Operation,
 ) -> Result<Reply, Source> {
-    let (guard, cache, limits) = (pin(), context.scope.cache, &context.budget.limits);
+    let guard = pin();
+    let cache = context.scope.cache;
+    let limits = &context.budget.limits;
     let settings = cache.store_settings(key);
     let need = command.need(settings);
     let found = find(writer, context, (key, workspace), need, &guard)?;
@@ -62,7 +65,8 @@ pub fn run_locked(
             return Err(Failure::Rejected(reason));
         }
         let Effect::Put(draft, _) = effect else { return Ok(Verdict { columns: Fields::WHOLE, swelling: 0 }) };
-        let (swelling, mut columns) = (writer.admit(context, key, command, draft, current)?, Fields::WHOLE);
+        let swelling = writer.admit(context, key, command, draft, current)?;
+        let mut columns = Fields::WHOLE;
         if settings.is_mapped() {
             let row = classic(&draft.content, draft.open.take().as_ref(), limits.value);
             draft.content = row.ok_or(Failure::NotARow)?;
@@ -89,7 +93,8 @@ pub fn adopt(context: &WriteContext, workspace: &mut Workspace, key: &[u8], writ
 
 /// What must be waited for before the key's writes can be made.
 fn obstacle(writer: &Writer, context: &WriteContext, amendment: &Amendment) -> Option<(Bytes, Source)> {
-    let (guard, key) = (pin(), &amendment.key);
+    let guard = pin();
+    let key = &amendment.key;
     let item = context.log.latest(context.scope.cache, key, &guard).and_then(|latest| latest.item);
     let is_on_disk = item.is_some_and(|item| matches!(item.tier, Tier::Disk(_)));
     let from_disk = (is_on_disk && amendment.writes.first().is_some_and(Write::is_edit)).then_some(Source::Disk);

@@ -41,7 +41,8 @@ fn weight(item: ItemRef) -> usize {
 
 /// Drops the strays among the next `steps` items, and measures those that are yet to move.
 pub fn sweep(context: &mut WriteContext, current: &Move, from: Cursor, steps: &mut usize, survey: &mut Survey) -> Walk {
-    let (cache, here) = (context.scope.cache, context.scope.shard.partition);
+    let cache = context.scope.cache;
+    let here = context.scope.shard.partition;
     let items = context.log.contents.items.clone();
     let gathers_keys = current.to.len() < cache.partitions.len();
     let guard = pin();
@@ -77,7 +78,8 @@ pub fn export(
     mut room: usize,
     batches: &mut BTreeMap<PartitionId, Vec<Whole>>,
 ) -> Walk {
-    let (cache, shard) = (context.scope.cache, context.scope.shard);
+    let cache = context.scope.cache;
+    let shard = context.scope.shard;
     let mut locks = context.log.intents.prepared.values().flat_map(|prepared| &prepared.locks);
     if locks.any(|(key, _)| cache.is_fenced(key)) {
         return Walk::Blocked;
@@ -113,7 +115,8 @@ pub fn export(
 
 /// Puts the items into the log as they are. They are strays until the map routes their slice here.
 pub fn adopt(context: &mut WriteContext, adoption: &Adoption) -> Result<(), Failure> {
-    let (scope, cache) = (context.scope, context.scope.cache);
+    let scope = context.scope;
+    let cache = context.scope.cache;
     let current = cache.moves.current.as_ref().filter(|current| current.since == adoption.slice);
     let current = current.ok_or(Failure::Busy)?;
     for key in adoption.items.iter().map(|item| &item.record.key) {

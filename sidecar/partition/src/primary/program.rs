@@ -51,7 +51,9 @@ pub(crate) struct Attempt<'a, 'b> {
 
 impl Attempt<'_, '_> {
     pub fn run(&mut self, operation: Operation) -> Reply {
-        self.keys.iter_mut().for_each(|keys| _ = keys.insert(operation.key.clone()));
+        if let Some(keys) = &mut self.keys {
+            _ = keys.insert(operation.key.clone());
+        }
         self.try_run(operation).unwrap_or_else(Reply::Failed)
     }
 
@@ -125,7 +127,8 @@ pub(crate) fn run_as_one(
     (named, is_read): (&[Bytes], bool),
     commands: impl FnOnce(&mut Attempt) -> Result<Reply, Failure>,
 ) -> Result<Ran, Missing> {
-    let (start, scope) = (context.log.last(), context.scope);
+    let start = context.log.last();
+    let scope = context.scope;
     writer.loads.program_from = Some(start);
     let mut attempt = Attempt {
         writer,

@@ -37,7 +37,7 @@ pub struct RecentLoads {
     recent: FxHashMap<Bytes, Kept>,
     /// The cache's count of moves when they were learnt. A key that has been away may have been written.
     switches: u64,
-    /// It holds for the requests that are being started, however long the load took.
+    /// What a load has just found. It holds for the requests that are being started, however long the load took.
     pub at_hand: Option<Lesson>,
     /// A program needs all its keys at once. While one may be waiting, whatever is loaded is kept.
     holds_until: Time,
@@ -54,7 +54,8 @@ impl RecentLoads {
 
     /// `began` is when the load did, if the table is followed.
     pub fn remember(&mut self, context: &WriteContext, lesson: Lesson, began: Option<Time>) {
-        let (cache, now) = (context.scope.cache, context.now.time);
+        let cache = context.scope.cache;
+        let now = context.now.time;
         let holds = self.holds(now);
         let is_worth_keeping = holds || (lesson.is_absent && lesson.key.len() <= 256);
         if !is_worth_keeping {
@@ -78,7 +79,8 @@ impl RecentLoads {
     }
 
     pub fn lesson(&self, context: &WriteContext, key: &[u8]) -> Option<&Lesson> {
-        let (cache, now) = (context.scope.cache, context.now.time);
+        let cache = context.scope.cache;
+        let now = context.now.time;
         let holds = |kept: &&Kept| {
             let lasts = now < kept.until || (now < kept.until_in_outage && context.budget.failing.contains(&cache.id));
             lasts && self.switches == cache.moves.switches

@@ -47,7 +47,9 @@ pub fn drop_region(writer: &mut Writer, context: &mut WriteContext, marker: &Byt
 
 /// As many of the keys with that prefix as one step may remove, and whether those are all.
 fn keys_with(context: &WriteContext, prefix: &[u8]) -> (BTreeSet<Bytes>, bool) {
-    let (log, guard, mut keys) = (&*context.log, pin(), BTreeSet::new());
+    let log = &*context.log;
+    let guard = pin();
+    let mut keys = BTreeSet::new();
     let in_table = log.contents.items.table.iter(Cursor::default(), &guard).map(|item| item.key());
     let is_there = |key: &&[u8]| log.latest(context.scope.cache, key, &guard).is_some_and(|it| it.item.is_some());
     let all = in_table.chain(log.after(log.applied).map(|entry| &entry.key[..]));

@@ -106,8 +106,12 @@ pub fn put_row(item: Current, value: Bytes, session: u64, dirty: Fields) -> Chan
 
 /// A commit has been stored, after which the table had `row`. Has the item show that, and owe only `since`.
 pub fn take_row(context: &mut WriteContext, stored: &Record, since: Fields, row: &[u8]) {
-    let (key, scope, log, max_value) = (&stored.key, context.scope, &*context.log, context.budget.limits.value);
-    let (guard, follows) = (pin(), log.contents.items.trust.follows());
+    let key = &stored.key;
+    let scope = context.scope;
+    let log = &*context.log;
+    let max_value = context.budget.limits.value;
+    let guard = pin();
+    let follows = log.contents.items.trust.follows();
     let change = match log.latest(scope.cache, key, &guard) {
         Some(Latest { item: None, dirty }) if since.any() && since != dirty => {
             Change::Put { content: None, dirty: since }
@@ -138,10 +142,15 @@ mod tests {
 
     #[test]
     fn what_is_owed_tells_a_row_that_is_made_anew_from_one_that_is_replaced() {
-        let (a, b, none, whole) = (Fields::one(0), Fields::one(1), Fields::NONE, Fields::WHOLE);
+        let a = Fields::one(0);
+        let b = Fields::one(1);
+        let none = Fields::NONE;
+        let whole = Fields::WHOLE;
         let step = |names, found_item, leaves| Step { names, found_item, leaves, all: a | b };
-        let (delete, set_a, put_b, remove_b) =
-            (step(whole, true, none), step(a, false, a), step(whole, true, b), step(b, true, none));
+        let delete = step(whole, true, none);
+        let set_a = step(a, false, a);
+        let put_b = step(whole, true, b);
+        let remove_b = step(b, true, none);
         let owed = |steps: &[Step]| steps.iter().fold(none, |owed, step| step.after(owed));
         assert_eq!(owed(&[set_a, remove_b]), a | b);
         assert_eq!(owed(&[set_a, delete, set_a]), Fields::RENEWED | a);

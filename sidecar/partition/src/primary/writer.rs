@@ -48,7 +48,7 @@ struct Attempt {
 #[derive(Clone, Copy)]
 struct Base<'a> {
     latest: Latest<'a>,
-    /// That of the item, unless there was none or it had expired.
+    /// The version of the item, unless there was none or it had expired.
     version: Option<Seq>,
     /// Every copy has it, or will.
     is_shared: bool,
@@ -85,7 +85,8 @@ impl Writer {
                 self.attempt(context, key, command, options, loaded)?;
             context.budget.spare = context.budget.spare.saturating_sub(swelling);
             if *command == Command::Watch && reply == Reply::Version(None) {
-                let (hash, position) = (context.scope.cache.hash(key), context.log.last().next());
+                let hash = context.scope.cache.hash(key);
+                let position = context.log.last().next();
                 let mark = context.log.removals.watch(hash, position, context.now.unix_millis);
                 return Ok((Reply::Version(Some(mark)), entry(change)));
             }
@@ -105,8 +106,11 @@ impl Writer {
         options: RequestOptions,
         loaded: Option<Option<&Whole>>,
     ) -> Result<Attempt, Source> {
-        let (scope, guard, now) = (context.scope, pin(), context.now.unix_millis);
-        let (settings, position) = (scope.cache.store_settings(key), context.log.last().next());
+        let scope = context.scope;
+        let guard = pin();
+        let now = context.now.unix_millis;
+        let settings = scope.cache.store_settings(key);
+        let position = context.log.last().next();
         // Even with `loaded` at hand: a request ahead may have begun another load, which would undo this write.
         if let Some(obstacle) = self.loads.source(key).or_else(|| context.log.is_locked(key).then_some(Source::Lock)) {
             return Err(obstacle);
@@ -143,7 +147,9 @@ impl Writer {
             if let Some(reason) = is_for_store.then(|| self.hindrance(context, key)).flatten() {
                 return Err(Failure::Rejected(reason));
             }
-            step.into_iter().for_each(|step| self.rows.handle_step(position, key, step));
+            if let Some(step) = step {
+                self.rows.handle_step(position, key, step);
+            }
             Ok(((change, verb), swelling))
         });
         let (reply, change, swelling) = match outcome {
@@ -174,7 +180,8 @@ impl Writer {
 
     /// Appends one write of a transaction that has committed.
     pub(crate) fn make(&mut self, context: &mut WriteContext, key: &Bytes, write: &Write) {
-        let (cache, guard) = (context.scope.cache, pin());
+        let cache = context.scope.cache;
+        let guard = pin();
         let item = context.log.latest(cache, key, &guard).and_then(|latest| latest.item);
         // A row that has expired must not lend its other columns to a new one.
         if item.is_some_and(|item| is_overdue(cache, key, item, context.now.unix_millis)) {
@@ -184,14 +191,17 @@ impl Writer {
     }
 
     fn append_write(&mut self, context: &mut WriteContext, key: &Bytes, write: &Write) {
-        let (guard, position) = (pin(), context.log.last().next());
+        let guard = pin();
+        let position = context.log.last().next();
         let latest = context.log.latest(context.scope.cache, key, &guard).unwrap_or_default();
         let current = latest.item.filter(|item| write.is_edit() && item.tier == Tier::Memory);
         let base = Base { latest, version: current.map(|item| item.version), is_shared: true, swelling: 0 };
         if let Ok((change, verb, step)) = change(context, key, |_| Ok(write.columns), write.effect(current), base)
             && change != Change::None
         {
-            step.into_iter().for_each(|step| self.rows.handle_step(position, key, step));
+            if let Some(step) = step {
+                self.rows.handle_step(position, key, step);
+            }
             self.loads.recent.handle_write(key);
             context.append(Entry::new(key.clone(), change, verb));
         }
@@ -206,7 +216,8 @@ impl Writer {
         draft: &Draft,
         current: Option<Current>,
     ) -> Result<usize, Failure> {
-        let (limits, size) = (context.budget.limits, draft.length());
+        let limits = context.budget.limits;
+        let size = draft.length();
         let drains = command.drains() && context.budget.spare > 0;
         if draft.has_grown && !drains && context.shortage.refuses(context.scope, key) {
             return Err(Failure::OutOfMemory);
@@ -281,7 +292,8 @@ impl Writer {
             self.cleanup.handle_new_item(context.scope.cache, context.log, &mut context.budget.ranker, &entry.key);
         }
         context.budget.expired += u64::from(entry.verb == Verb::Expired);
-        let (cache, key) = (context.scope.cache, &entry.key);
+        let cache = context.scope.cache;
+        let key = &entry.key;
         let store_lacks_it = match entry.change {
             // A table's triggers may keep a row.
             Change::Stored(_) => cache.settings.columns.is_empty(),
@@ -330,7 +342,8 @@ fn change(
     effect: Effect,
     base: Base,
 ) -> Result<(Change, Verb, Option<Step>), Failure> {
-    let (settings, Latest { item, dirty: owed }) = (context.scope.cache.store_settings(key), base.latest);
+    let settings = context.scope.cache.store_settings(key);
+    let Latest { item, dirty: owed } = base.latest;
     let is_mapped = settings.is_mapped();
     let is_put = matches!(effect, Effect::Put(..));
     let (mut draft, verb) = match effect {

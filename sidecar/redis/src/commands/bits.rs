@@ -59,7 +59,8 @@ fn span(words: &[Bytes]) -> Result<Span, Frame> {
         return Err(syntax_error());
     }
     let [from, to] = [0, 1].map(|index| words.get(index).map(|word| number(word)).transpose());
-    let (from, to) = (from?.unwrap_or(0), to?);
+    let from = from?.unwrap_or(0);
+    let to = to?;
     match &*words.get(2).map_or(b"byte".into(), |unit| lower(unit)) {
         unit @ (b"byte" | b"bit") => Ok(Span { from, to, in_bits: unit == b"bit" }),
         _ => Err(syntax_error()),
@@ -104,7 +105,9 @@ fn field(kind: &[u8], place: &[u8], overflow: Overflow) -> Result<Field, Frame> 
 }
 
 fn fields(call: Call) -> Result<Plan, Frame> {
-    let (mut fields, mut overflow, mut words) = (Vec::new(), Overflow::Wrap, call.rest());
+    let mut fields = Vec::new();
+    let mut overflow = Overflow::Wrap;
+    let mut words = call.rest();
     while let [action, rest @ ..] = words {
         words = match (&*lower(action), rest) {
             (b"get", [kind, place, rest @ ..]) => {
@@ -112,7 +115,8 @@ fn fields(call: Call) -> Result<Plan, Frame> {
                 rest
             }
             (action @ (b"set" | b"incrby"), [kind, place, word, rest @ ..]) => {
-                let (field, number) = (field(kind, place, overflow)?, number(word)?);
+                let field = field(kind, place, overflow)?;
+                let number = number(word)?;
                 fields.push(Field {
                     action: if action == b"set" { Action::Set(number) } else { Action::Add(number) },
                     ..field

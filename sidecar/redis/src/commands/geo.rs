@@ -36,7 +36,8 @@ fn geo(call: Call, command: GeoCommand) -> Result<Plan, Frame> {
 }
 
 fn point(longitude: &[u8], latitude: &[u8]) -> Result<Point, Frame> {
-    let (longitude, latitude) = (float(longitude)?, float(latitude)?);
+    let longitude = float(longitude)?;
+    let latitude = float(latitude)?;
     let invalid = || refusal(format_args!("invalid longitude,latitude pair {longitude:.6},{latitude:.6}"));
     Some(Point { longitude, latitude }).filter(|point| point.is_valid()).ok_or_else(invalid)
 }
@@ -71,7 +72,9 @@ fn rectangle(width: &[u8], height: &[u8], metres: &[u8]) -> Result<(Area, f64), 
 }
 
 fn add(call: Call) -> Result<Plan, Frame> {
-    let (mut when, mut count_changed, mut words) = (SortedIf::default(), false, call.rest());
+    let mut when = SortedIf::default();
+    let mut count_changed = false;
+    let mut words = call.rest();
     while let [option, rest @ ..] = words {
         *match &*lower(option) {
             b"nx" => &mut when.is_new,
@@ -134,7 +137,8 @@ struct Wish {
 
 impl Wish {
     fn read(&mut self, name: &str, mut options: &[Bytes]) -> Result<(), Frame> {
-        let (is_search, may_store) = (name.starts_with("geosearch"), matches!(name, "georadius" | "georadiusbymember"));
+        let is_search = name.starts_with("geosearch");
+        let may_store = matches!(name, "georadius" | "georadiusbymember");
         while let Some(option) = options.split_off_first() {
             let mut next = |count: usize| options.split_off(..count).ok_or_else(syntax_error);
             match (&*lower(option), &self.centre, self.area.map(|(area, _)| area)) {
@@ -148,7 +152,8 @@ impl Wish {
                     count => self.count = Some(count as u64),
                 },
                 (how @ (b"store" | b"storedist"), ..) if may_store => {
-                    (self.target, self.stores_distances) = (Some(next(1)?[0].clone()), how == b"storedist");
+                    self.target = Some(next(1)?[0].clone());
+                    self.stores_distances = how == b"storedist";
                 }
                 (b"storedist", ..) if name == "geosearchstore" => self.stores_distances = true,
                 (b"frommember", None | Some(Centre::Member(_)), _) if is_search => {

@@ -54,7 +54,9 @@ fn transfer(call: Call, to: &Bytes, database: Option<i64>, keep: bool, replace: 
 }
 
 fn copy(call: Call) -> Result<Plan, Frame> {
-    let (mut database, mut replace, mut options) = (None, false, call.args[2..].iter());
+    let mut database = None;
+    let mut replace = false;
+    let mut options = call.args[2..].iter();
     while let Some(option) = options.next() {
         match &*lower(option) {
             b"replace" => replace = true,
@@ -83,7 +85,8 @@ fn tag(call: Call) -> Result<Plan, Frame> {
 }
 
 fn sort(call: Call) -> Result<Plan, Frame> {
-    let (mut sort, mut options) = (Sort { key: call.word(0), ..Sort::default() }, call.rest());
+    let mut sort = Sort { key: call.word(0), ..Sort::default() };
+    let mut options = call.rest();
     while let Some(option) = options.split_off_first() {
         let mut next = |count: usize| options.split_off(..count).ok_or_else(syntax_error);
         match &*lower(option) {
@@ -134,7 +137,10 @@ fn memory(call: Call) -> Result<Plan, Frame> {
 }
 
 fn restore(call: Call) -> Result<Plan, Frame> {
-    let (mut replace, mut absolute, mut hint, mut options) = (false, false, None, call.args[3..].iter());
+    let mut replace = false;
+    let mut absolute = false;
+    let mut hint = None;
+    let mut options = call.args[3..].iter();
     while let Some(option) = options.next() {
         match &*lower(option) {
             b"replace" => replace = true,

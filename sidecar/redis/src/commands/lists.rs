@@ -82,7 +82,9 @@ fn trim(call: Call) -> Result<Plan, Frame> {
 }
 
 fn find(call: Call) -> Result<Plan, Frame> {
-    let (mut rank, mut count, mut within) = (1, None, 0);
+    let mut rank = 1;
+    let mut count = None;
+    let mut within = 0;
     for option in call.args[2..].chunks(2) {
         match (&*lower(&option[0]), option.get(1)) {
             (b"rank", Some(word)) if **word == *b"0" => {

@@ -50,7 +50,7 @@ pub enum Group {
 pub enum Access {
     Read,
     Write,
-    /// It does not say by its name.
+    /// The command's name does not say whether it writes.
     Other,
 }
 
@@ -82,7 +82,8 @@ pub(crate) struct Call<'a> {
 
 /// One that the connection runs by itself.
 const fn other(name: &'static str, arity: i64) -> Spec {
-    let (group, access) = (Group::Server, Access::Other);
+    let group = Group::Server;
+    let access = Access::Other;
     Spec { name, arity, group, access, keys: [0; 3], has_movable_keys: false, may_block: false, planner: None }
 }
 
@@ -144,7 +145,7 @@ impl Spec {
         Self { has_movable_keys: true, ..self }
     }
 
-    /// Its only keys follow their number.
+    /// The command's only keys follow their number.
     const fn counted(self) -> Self {
         self.keys(0, 0, 0).movable()
     }

@@ -107,7 +107,9 @@ fn scores(least: &[u8], most: &[u8]) -> Result<Select, Frame> {
 }
 
 fn add(mut args: &[Bytes]) -> Result<(SortedCommand, Shape), Frame> {
-    let (mut when, mut count_changed, mut increment) = (SortedIf::default(), false, false);
+    let mut when = SortedIf::default();
+    let mut count_changed = false;
+    let mut increment = false;
     while let [option, rest @ ..] = args {
         *match &*lower(option) {
             b"nx" => &mut when.is_new,
@@ -155,7 +157,9 @@ fn rank(call: Call, reverse: bool) -> Result<Plan, Frame> {
 
 /// `args` are the two ends and the options, which may say what `by` and `reverse` leave open.
 fn range(args: &[Bytes], mut by: Option<By>, mut reverse: Option<bool>, stores: bool) -> Result<SortedCommand, Frame> {
-    let (mut with_scores, mut limit, mut options) = (false, (0, -1), &args[2..]);
+    let mut with_scores = false;
+    let mut limit = (0, -1);
+    let mut options = &args[2..];
     while let [option, rest @ ..] = options {
         options = rest;
         match (&*lower(option), rest) {
@@ -228,7 +232,9 @@ fn sources<'a>(call: Call, words: &'a [Bytes]) -> Result<(&'a [Bytes], &'a [Byte
 fn combine(call: Call, algebra: Algebra, verb: Option<Verb>) -> Result<Plan, Frame> {
     let (target, words) = call.args.split_at(verb.is_some().into());
     let (keys, mut options) = sources(call, words)?;
-    let (mut weights, mut aggregate, mut with_scores) = (vec![1.0; keys.len()], Aggregate::Sum, false);
+    let mut weights = vec![1.0; keys.len()];
+    let mut aggregate = Aggregate::Sum;
+    let mut with_scores = false;
     while let Some(option) = options.split_off_first() {
         let mut next = |count: usize| {
             options.split_off(..count).filter(|_| algebra != Algebra::Difference).ok_or_else(syntax_error)

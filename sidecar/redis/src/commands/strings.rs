@@ -82,7 +82,10 @@ fn set_range(call: Call) -> Result<Plan, Frame> {
 }
 
 fn longest_common(call: Call) -> Result<Plan, Frame> {
-    let (mut only_length, mut places, mut with_lengths, mut shortest) = (false, false, false, 0);
+    let mut only_length = false;
+    let mut places = false;
+    let mut with_lengths = false;
+    let mut shortest = 0;
     let mut options = call.args[2..].iter();
     while let Some(option) = options.next() {
         match &*lower(option) {
@@ -101,8 +104,8 @@ fn longest_common(call: Call) -> Result<Plan, Frame> {
         if values.iter().any(|value| value.kind() != Kind::String) {
             return Err(Failure::worded("ERR The specified keys must contain string values"));
         }
-        let (common, integer) =
-            (common::longest(&values[0], &values[1], limit)?, |it: usize| Frame::Integer(it as i64));
+        let common = common::longest(&values[0], &values[1], limit)?;
+        let integer = |it: usize| Frame::Integer(it as i64);
         let stretch = |ranges: &[RangeInclusive<usize>; 2]| {
             let length = ranges[0].clone().count();
             let ends = ranges.iter().map(|range| Frame::Array(vec![integer(*range.start()), integer(*range.end())]));
@@ -144,7 +147,10 @@ impl<'a> Time<'a> {
 }
 
 fn set_with_options(name: &str, value: &Bytes, options: &[Bytes], now: u64) -> Result<Command, Frame> {
-    let (mut condition, mut get, mut time, mut tags) = (Condition::Always, false, Time::default(), &[][..]);
+    let mut condition = Condition::Always;
+    let mut get = false;
+    let mut time = Time::default();
+    let mut tags = &[][..];
     let mut options = options.iter();
     while let Some(option) = options.next() {
         match &*lower(option) {
@@ -155,7 +161,8 @@ fn set_with_options(name: &str, value: &Bytes, options: &[Bytes], now: u64) -> R
             option => time.take(option, b"keepttl", &mut options)?,
         }
     }
-    let (value, expiry) = (value.clone(), time.expiry(name, Expiry::Keep, now)?.unwrap_or(Expiry::Default));
+    let value = value.clone();
+    let expiry = time.expiry(name, Expiry::Keep, now)?.unwrap_or(Expiry::Default);
     Ok(match tags {
         [] => Command::Set { value, condition, expiry, get },
         _ => Command::Put {
@@ -168,7 +175,8 @@ fn set_with_options(name: &str, value: &Bytes, options: &[Bytes], now: u64) -> R
 }
 
 fn getex(options: &[Bytes], now: u64) -> Result<Command, Frame> {
-    let (mut time, mut options) = (Time::default(), options.iter());
+    let mut time = Time::default();
+    let mut options = options.iter();
     while let Some(option) = options.next() {
         time.take(&lower(option), b"persist", &mut options)?;
     }

@@ -26,7 +26,8 @@ impl Wake for Unpark {
 /// Lua cannot be left in the middle of a call, so the thread waits. Within one partition nothing ever has to. Unlike
 /// an executor's, this may be nested.
 pub fn block_on<T>(future: impl Future<Output = T>) -> T {
-    let (mut future, mut waker) = (pin!(future), None);
+    let mut future = pin!(future);
+    let mut waker = None;
     loop {
         match future.as_mut().poll(&mut Context::from_waker(waker.as_ref().unwrap_or(Waker::noop()))) {
             Poll::Ready(output) => return output,
@@ -79,7 +80,9 @@ pub(crate) fn run(
     run: &mut Run,
     keys: &mut impl Keys,
 ) -> Result<Frame, Halt> {
-    let (protocol, mut work, memory) = (run.protocol, run.work, run.memory);
+    let protocol = run.protocol;
+    let mut work = run.work;
+    let memory = run.memory;
     let mut command = |words: &[Bytes]| {
         let frame = call(words, read_only, run, keys).unwrap_or_else(|error| error);
         if run.published_bytes > memory {

@@ -70,7 +70,8 @@ pub fn to_lua(lua: &Lua, frame: Frame, protocol: Protocol) -> Result<Value> {
         }
         Frame::Text(text) => lua.create_string(text).map(Value::String),
         Frame::Map(items) | Frame::Keyed(items) if resp3 => {
-            let (table, mut items) = (lua.create_table()?, items.into_iter().map(|item| to_lua(lua, item, protocol)));
+            let table = lua.create_table()?;
+            let mut items = items.into_iter().map(|item| to_lua(lua, item, protocol));
             while let Some((name, value)) = items.next().zip(items.next()) {
                 table.raw_set(name?, value?)?;
             }

@@ -43,7 +43,8 @@ pub(super) fn of_script(source: &[u8]) -> Result<Option<Flags>, Frame> {
     if !source.starts_with(b"#!") {
         return Ok(None);
     }
-    let (words, mut flags) = (words(source).ok_or_else(|| refusal("Invalid script shebang"))?, Flags::default());
+    let words = words(source).ok_or_else(|| refusal("Invalid script shebang"))?;
+    let mut flags = Flags::default();
     if words[0] != b"lua" {
         return Err(refusal(format_args!("Unexpected engine in script shebang: #!{}", quoted(words[0]))));
     }
@@ -70,7 +71,8 @@ pub(super) fn of_library(source: &[u8]) -> Result<String, Frame> {
     if !source.starts_with(b"#!") {
         return Err(refusal("Missing library metadata"));
     }
-    let (words, mut name) = (words(source).ok_or_else(|| refusal("Invalid library metadata"))?, None);
+    let words = words(source).ok_or_else(|| refusal("Invalid library metadata"))?;
+    let mut name = None;
     for word in &words[1..] {
         let given = word.split_at_checked(5).filter(|(key, _)| key.eq_ignore_ascii_case(b"name="));
         let (_, given) =

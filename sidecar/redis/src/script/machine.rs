@@ -64,7 +64,8 @@ impl Machine {
     fn new() -> mlua::Result<Self> {
         let lua = Lua::new_with(StdLib::TABLE | StdLib::STRING | StdLib::MATH, LuaOptions::default())?;
         let state = Arc::new(Mutex::new(State::new(Work::new(LOADING.0), 0)));
-        let (host, [asked, hooked]) = (libraries::all(&lua, &state)?, [state.clone(), state.clone()]);
+        let host = libraries::all(&lua, &state)?;
+        let [asked, hooked] = [state.clone(), state.clone()];
         host.set("is_cheap", lua.create_function(pattern::is_cheap)?)?;
         host.set("line", lua.create_function(line)?)?;
         host.set("is_halted", lua.create_function(move |_, ()| Ok(asked.lock().halt.is_some()))?)?;
@@ -150,7 +151,8 @@ impl Machine {
             Ok(function) => function,
             Err(error) => return Ok(error),
         };
-        let (lua, state) = (&self.lua, &self.state);
+        let lua = &self.lua;
+        let state = &self.state;
         let [keys, args] = lists.map(|list| convert::list(lua, list));
         let (is_done, value, line): (bool, Value, Option<i64>) = lua.scope(|scope| {
             let command = scope.create_function_mut(|lua, (words, count): (Table, usize)| {
@@ -250,7 +252,8 @@ pub(super) fn functions(library: &[u8]) -> Result<Vec<Function>, Frame> {
         let flags = names.sequence_values().try_fold(Flags::default(), |flags, name: mlua::Result<Value>| {
             flags.with(&name.ok()?.as_string()?.as_bytes())
         });
-        let (name, description) = (bytes(name), entry.raw_get::<Option<LuaString>>("description")?.map(bytes));
+        let name = bytes(name);
+        let description = entry.raw_get::<Option<LuaString>>("description")?.map(bytes);
         mlua::Result::Ok(match flags {
             _ if !header::is_name(&name) => Err(header::BAD_NAME),
             None => Err("unknown flag given"),

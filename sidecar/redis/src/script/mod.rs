@@ -33,7 +33,7 @@ pub const MAX_SOURCE: usize = 256 << 10;
 /// A script, or one function of a library.
 #[derive(Clone, Debug)]
 pub struct Script {
-    /// That of the source.
+    /// The SHA-1 of the source.
     pub sha: String,
     pub source: Bytes,
     /// `None` for a script without a shebang line.
@@ -53,7 +53,8 @@ impl Script {
         if source.len() > MAX_SOURCE {
             return Err(refusal(format_args!("a script is limited to {MAX_SOURCE} bytes")));
         }
-        let (flags, is_confined) = (header::of_script(source)?, OnceLock::new());
+        let flags = header::of_script(source)?;
+        let is_confined = OnceLock::new();
         Ok(Self { sha: sha1(source), source: source.clone(), flags, function: None, is_confined })
     }
 

@@ -145,7 +145,8 @@ impl Matcher<'_> {
                 }
             };
             let Some(taken) = taken else { return Ok(None) };
-            (at, pattern) = (at + taken, rest);
+            at += taken;
+            pattern = rest;
         }
     }
 }
@@ -156,7 +157,9 @@ pub fn is_cheap(
     (text, pattern, name, third, fourth): (Option<LuaString>, Option<LuaString>, String, Value, Value),
 ) -> mlua::Result<bool> {
     let Some((text, pattern)) = text.zip(pattern) else { return Ok(true) };
-    let (text, whole, searches) = (text.as_bytes(), pattern.as_bytes(), matches!(&*name, "find" | "match"));
+    let text = text.as_bytes();
+    let whole = pattern.as_bytes();
+    let searches = matches!(&*name, "find" | "match");
     let pattern = whole.split(|&byte| byte == 0).next().unwrap_or_default();
     let is_plain = !matches!(fourth, Value::Nil | Value::Boolean(false))
         || !pattern.iter().any(|byte| b"^$*+?.([%-".contains(byte));
@@ -171,7 +174,8 @@ pub fn is_cheap(
         _ => 0,
     };
     let anchored = pattern.strip_prefix(b"^").filter(|_| name != "gmatch");
-    let (mut matcher, mut matches) = (Matcher { text: &text, steps: STEPS, captures: Vec::new() }, 0usize);
+    let mut matcher = Matcher { text: &text, steps: STEPS, captures: Vec::new() };
+    let mut matches = 0usize;
     while at <= text.len() {
         let Ok(end) = matcher.end(at, anchored.unwrap_or(pattern), 0) else { return Ok(false) };
         matches += usize::from(end.is_some());

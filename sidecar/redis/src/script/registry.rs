@@ -25,7 +25,7 @@ static REGISTRY: LazyLock<RwLock<ScriptRegistry>> = LazyLock::new(RwLock::defaul
 /// A name crosses peer links in postcard, so new variants go at the end.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Name {
-    /// These two remove all that have an earlier stamp, and so must sort first.
+    /// The next two remove all scripts or libraries that have an earlier stamp, and so must sort first.
     AllScripts,
     AllLibraries,
     Library(String),
@@ -100,12 +100,14 @@ impl ScriptRegistry {
         {
             self.scripts.remove(&sha);
             self.entries.remove(&Name::Script(sha));
-            (self.script_bytes, self.dropped) = (self.script_bytes - size, stamp);
+            self.script_bytes -= size;
+            self.dropped = stamp;
         }
     }
 
     fn index_functions(&mut self) {
-        let (floor, entries) = (self.stamp(&Name::AllLibraries), &mut self.entries);
+        let floor = self.stamp(&Name::AllLibraries);
+        let entries = &mut self.entries;
         entries.retain(|name, (stamp, _)| !matches!(name, Name::Library(_)) || *stamp > floor);
         self.libraries.retain(|name, _| entries.get(&Name::Library(name.clone())).is_some_and(|it| it.1.is_some()));
         self.functions.clear();

@@ -19,7 +19,7 @@ type Work = Arc<dyn Fn(Vec<Value>, usize) -> Result<Derived, Failure> + Send + S
 #[derive(Clone)]
 pub struct Derive {
     pub(crate) sources: Vec<Bytes>,
-    /// Those that a source may have. A missing one counts as the first.
+    /// The kinds that a source may have. A missing one counts as the first.
     kinds: &'static [Kind],
     pub(crate) target: Option<Bytes>,
     reads: Reads,
@@ -60,7 +60,8 @@ impl fmt::Debug for Derive {
 }
 
 pub(super) async fn store(keys: &mut impl Keys, target: &Bytes, value: Value, verb: Verb) -> Result<Frame, Frame> {
-    let (count, value) = (value.count(), Some(value).filter(|value| !value.is_void()));
+    let count = value.count();
+    let value = Some(value).filter(|value| !value.is_void());
     step(
         keys,
         None,

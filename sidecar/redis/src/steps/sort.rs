@@ -86,7 +86,9 @@ impl Sort {
     }
 
     pub(crate) async fn run(self, keys: &mut impl Keys) -> Result<Frame, Frame> {
-        let ((skip, take), mut room, mut found) = (self.limit.unwrap_or((0, -1)), keys.limit() / 2, Vec::new());
+        let (skip, take) = self.limit.unwrap_or((0, -1));
+        let mut room = keys.limit() / 2;
+        let mut found = Vec::new();
         let ordered = self.ordered(keys, &mut room).await?;
         for element in ordered.into_iter().skip(skip.max(0) as usize).take(usize::try_from(take).unwrap_or(usize::MAX))
         {

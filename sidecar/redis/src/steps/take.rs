@@ -50,7 +50,8 @@ pub(crate) struct Reading {
 
 impl Popping {
     async fn pop(self, keys: &mut impl Keys, key: &Bytes) -> Result<Option<Frame>, Frame> {
-        let (count, end) = (self.count.unwrap_or(1), self.end);
+        let count = self.count.unwrap_or(1);
+        let end = self.end;
         let (command, shape) = match self.kind {
             Kind::List => (Command::List(ListCommand::Pop { end, count }), Shape::Plain),
             _ => {
@@ -110,7 +111,9 @@ impl Reading {
 
     /// The entries, unless there are none to speak of. The position is fixed, if it depended on the moment.
     async fn read(&self, keys: &mut impl Keys, key: &Bytes, position: &mut Position) -> Result<Option<Frame>, Frame> {
-        let (count, is_acknowledged, stream) = (self.count, self.is_acknowledged, |it| Command::Stream(Box::new(it)));
+        let count = self.count;
+        let is_acknowledged = self.is_acknowledged;
+        let stream = |it| Command::Stream(Box::new(it));
         let after = if let Position::After(id) = *position { Some(id) } else { None };
         let command = match (self.of_group(GroupAction::Read { after, count, is_acknowledged }), after) {
             (Some(command), _) => command,
@@ -125,8 +128,8 @@ impl Reading {
                 stream(StreamCommand::Range { from: Id::MIN, to: Id::MAX, reverse: true, count: Some(1) })
             }
         };
-        let (entries, is_history) =
-            (Shape::Plain.frame(step(keys, None, key, command).await?), self.group.is_some() && after.is_some());
+        let entries = Shape::Plain.frame(step(keys, None, key, command).await?);
+        let is_history = self.group.is_some() && after.is_some();
         Ok(Some(entries).filter(|entries| is_history || *entries != Frame::Array(Vec::new())))
     }
 
@@ -186,7 +189,8 @@ async fn move_element(keys: &mut impl Keys, from: &Bytes, to: &Bytes, ends: [End
 }
 
 async fn move_member(keys: &mut impl Keys, from: &Bytes, to: &Bytes, member: &Bytes) -> Result<Option<Frame>, Frame> {
-    let (members, moved) = (vec![member.clone()], Frame::Integer(1));
+    let members = vec![member.clone()];
+    let moved = Frame::Integer(1);
     if from == to {
         return Ok(Some(
             Shape::Exists.frame(step(keys, None, from, Command::Members(HashCommand::Get(members))).await?),

@@ -174,7 +174,8 @@ impl Keys for Locked<'_> {
     }
 
     async fn beyond(&mut self, spec: Spec, words: &[Bytes]) -> Result<Frame, Frame> {
-        let (map, args) = (self.context.core.map(), &words[1..]);
+        let map = self.context.core.map();
+        let args = &words[1..];
         match spec.name {
             "select" => self.database = databases::find(&map, number(&args[0])?)?.1,
             "wait" => {

@@ -71,7 +71,9 @@ impl Lobby {
                 line.busy.extend(&keys);
                 return Some(Admission::Enter(Pass { lobby: self.clone(), keys, followers: Vec::new() }));
             }
-            keys.iter().for_each(|&key| *line.wanted.entry(key).or_default() += 1);
+            for &key in &keys {
+                *line.wanted.entry(key).or_default() += 1;
+            }
             let (admission, receiver) = oneshot::channel();
             line.count += 1;
             line.waiters.push_back(Waiter { number: line.count, keys, job, admission });
@@ -136,14 +138,18 @@ impl Lobby {
         }
         line.busy.extend(group_of.into_keys());
         drop(line);
-        groups.into_iter().for_each(|(pass, admission, _)| _ = admission.send(Admission::Enter(pass)));
+        for (pass, admission, _) in groups {
+            _ = admission.send(Admission::Enter(pass));
+        }
     }
 }
 
 impl Drop for Pass {
     fn drop(&mut self) {
         let mut line = self.lobby.0.lock();
-        self.keys.iter().for_each(|key| _ = line.busy.remove(key));
+        for key in &self.keys {
+            _ = line.busy.remove(key);
+        }
         let is_wanted = self.keys.iter().any(|key| line.wanted.contains_key(key));
         if line.busy.is_empty() && !is_wanted {
             line.busy.shrink_to(MAX_GROUP_KEYS);

@@ -59,7 +59,8 @@ pub async fn put(walker: &Walker, request: PutRequest) -> Result<PutResponse, Ap
         (Some(0), false) => Condition::IfAbsent,
         (Some(version), _) => Condition::IfVersion(Seq(version)),
     };
-    let (tags, expiry) = (Tags::new(&tags)?, after(ttl_millis, Expiry::Default)?);
+    let tags = Tags::new(&tags)?;
+    let expiry = after(ttl_millis, Expiry::Default)?;
     let command = if fields.is_empty() {
         Command::Put { value, tags, condition, expiry }
     } else if value.is_empty()
@@ -132,7 +133,8 @@ pub async fn batch(walker: &Walker, BatchRequest { calls }: BatchRequest) -> Res
     let keys: HashSet<_> = calls.iter().filter_map(key).collect();
     let are_apart = keys.len() == calls.len() && HashSet::<&String>::from_iter(keys.iter().map(|it| &it.1)).len() <= 1;
     let calls: Vec<_> = calls.into_iter().map(|call| run_call(walker, call.request)).collect();
-    let (limit, mut bytes) = (walker.core.memory.max_value(), 0);
+    let limit = walker.core.memory.max_value();
+    let mut bytes = 0;
     let outcome = |mut result: Result<Response, ApiError>| {
         if let Ok(Response::Get(found)) = &result {
             let size = found.value.as_ref().map_or(0, Bytes::len)

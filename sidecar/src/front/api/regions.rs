@@ -42,7 +42,8 @@ impl<'a> Within<'a> {
     }
 
     pub fn explain(&self, failure: Failure) -> ApiError {
-        let (cache, name) = (&self.cache.name, named(self.name));
+        let cache = &self.cache.name;
+        let name = named(self.name);
         match failure {
             Failure::NoRegion => ApiError::Unknown(format!(
                 "the cache {cache} has no CacheRegion called {name}, nor has a client made one"
@@ -88,6 +89,7 @@ pub async fn drop_region(walker: &Walker, request: DropRegionRequest) -> Result<
     let map = walker.core.map();
     let cache = find_cache(walker, &map, &request.cache)?;
     let region = regions::named(cache, request.region.as_bytes()).map_err(ApiError::Invalid)?;
-    let (within, removed) = (Within::named(cache, &request.region)?, regions::drop(walker, cache, region).await);
+    let within = Within::named(cache, &request.region)?;
+    let removed = regions::drop(walker, cache, region).await;
     Ok(DropRegionResponse { removed: removed.map_err(|failure| within.explain(failure))? })
 }

@@ -48,7 +48,8 @@ impl Position {
     }
 
     fn open(cache: &Cache, sealed: &[u8]) -> Option<Self> {
-        let (Sealed::First(id, epoch, steps), mut last) = (postcard::from_bytes(sealed).ok()?, 0u64);
+        let Sealed::First(id, epoch, steps) = postcard::from_bytes(sealed).ok()?;
+        let mut last = 0u64;
         let heard = Vec::from_iter(steps.into_iter().map(|step| {
             last = last.wrapping_add_signed(step);
             Seq(last)
@@ -80,7 +81,9 @@ async fn replay(core: &Core, watch: &Watch, [from, to]: [&Position; 2], missed: 
         let cache = map.cache(watch.cache)?;
         for (reply, (_, (_, until))) in replies.iter().zip(some) {
             let events = replayed(reply)?.into_iter().filter(|it| it.version <= **until && watch.takes(cache, &it.key));
-            events.for_each(|event| missed.push(Notice::Event(event)));
+            for event in events {
+                missed.push(Notice::Event(event));
+            }
         }
     }
     core.map().cache(watch.cache).filter(|cache| !from.is_void(cache)).map(drop)
@@ -90,7 +93,7 @@ struct Watcher {
     core: Arc<Core>,
     watch: Watch,
     subscriber: Subscriber,
-    /// These go first.
+    /// The replayed events, which go first.
     missed: Arc<Inbox>,
     /// If checkpoints are wanted: the last, and when the next is due.
     checkpoint: Option<(Position, Instant)>,
@@ -98,7 +101,8 @@ struct Watcher {
 
 impl Watcher {
     async fn next(&mut self) -> Notification {
-        let (inbox, cache) = (&self.subscriber.inbox, self.watch.cache);
+        let inbox = &self.subscriber.inbox;
+        let cache = self.watch.cache;
         loop {
             // It goes through the inbox, behind all that it covers.
             if let Some((last, due)) = self.checkpoint.as_mut().filter(|(_, due)| *due <= Instant::now()) {
@@ -117,7 +121,8 @@ impl Watcher {
     }
 
     fn notification(&self, notice: Notice) -> Notification {
-        let (map, plain) = (self.core.map(), |kind: Kind| Notification { kind: kind.into(), ..Default::default() });
+        let map = self.core.map();
+        let plain = |kind: Kind| Notification { kind: kind.into(), ..Default::default() };
         let (event, cache) = match (notice, map.cache(self.watch.cache)) {
             (Notice::Event(event), Some(cache)) => (event, cache),
             (Notice::Checkpoint(position), _) => return Notification { position, ..plain(Kind::Checkpoint) },
@@ -139,7 +144,8 @@ pub async fn watch(
     walker: &Walker,
     request: WatchRequest,
 ) -> Result<impl Stream<Item = Notification> + use<>, ApiError> {
-    let (core, map) = (walker.core.clone(), walker.core.map());
+    let core = walker.core.clone();
+    let map = walker.core.map();
     let cache = find_cache(walker, &map, &request.cache)?;
     let within = Within::named(cache, &request.region)?;
     let watch =
@@ -151,7 +157,8 @@ pub async fn watch(
     let from = Some(&request.resume_from).filter(|sealed| !sealed.is_empty());
     let from = from.map(|sealed| Position::open(cache, sealed).ok_or_else(not_ours)).transpose()?;
 
-    let (mut subscriber, missed) = (Subscriber::new(&core), core.hub.inbox());
+    let mut subscriber = Subscriber::new(&core);
+    let missed = core.hub.inbox();
     subscriber.watch(watch.clone()).await?;
     let mut start = None;
     if request.resumable || from.is_some() {

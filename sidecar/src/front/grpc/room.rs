@@ -27,7 +27,8 @@ pub async fn make_room(State(core): State<Arc<Core>>, request: Request, next: Ne
         return next.run(request).await;
     }
     let (parts, body) = request.into_parts();
-    let (mut rest, mut first) = (body.into_data_stream(), Vec::new());
+    let mut rest = body.into_data_stream();
+    let mut first = Vec::new();
     while first.len() < PREFIX
         && let Ok(Some(Ok(bytes))) = timeout(SLOW_CLIENT, rest.next()).await
     {

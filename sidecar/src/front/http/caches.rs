@@ -74,15 +74,20 @@ pub async fn scan(walker: &Walker, cache: String, mut query: Query) -> Result<Re
     let page = api::scan(walker, request).await?;
     let keys = page.keys.iter().map(|key| {
         let mut json = json!({"region": key.region, "key": data(&key.key), "version": key.version.to_string()});
-        key.item.iter().for_each(|found| json["item"] = item(found));
-        key.error.iter().for_each(|error| json["error"] = error.message.clone().into());
+        if let Some(found) = &key.item {
+            json["item"] = item(found);
+        }
+        if let Some(error) = &key.error {
+            json["error"] = error.message.clone().into();
+        }
         json
     });
     Ok(Json(json!({"keys": Value::from_iter(keys), "cursor": next(&page.cursor)})).into_response())
 }
 
 pub async fn list_regions(walker: &Walker, cache: String, mut query: Query) -> Result<Response, Refusal> {
-    let (cursor, count) = (opaque(query.bytes("cursor"), "cursor")?, query.take("count")?.unwrap_or(0));
+    let cursor = opaque(query.bytes("cursor"), "cursor")?;
+    let count = query.take("count")?.unwrap_or(0);
     query.finish()?;
     let page = api::list_regions(walker, ListRegionsRequest { cache, cursor, count }).await?;
     Ok(Json(json!({"regions": page.regions, "cursor": next(&page.cursor)})).into_response())

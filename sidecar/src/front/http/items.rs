@@ -93,8 +93,8 @@ pub async fn handle(
     headers: &HeaderMap,
     body: Body,
 ) -> Result<Response, Refusal> {
-    let (region, missing) =
-        (query.take("region")?.unwrap_or_default(), || Refusal(StatusCode::NOT_FOUND, "no such key".into()));
+    let region = query.take("region")?.unwrap_or_default();
+    let missing = || Refusal(StatusCode::NOT_FOUND, "no such key".into());
     let done = |existed: bool| existed.then(|| StatusCode::NO_CONTENT.into_response()).ok_or_else(missing);
     match (method, condition(headers, header::IF_MATCH)?, condition(headers, header::IF_NONE_MATCH)?) {
         ("GET", wanted, unwanted) => {
@@ -111,10 +111,11 @@ pub async fn handle(
             }
         }
         ("PUT", wanted, unwanted @ None) | ("PUT", wanted @ None, unwanted @ Some(None)) => {
-            let (ttl_millis, tags) = (millis(query.take("ttl")?)?, query.tags()?);
+            let ttl_millis = millis(query.take("ttl")?)?;
+            let tags = query.tags()?;
             query.finish()?;
-            let ((value, _share), if_version) =
-                (receive(walker, body).await?, wanted.flatten().or(unwanted.map(|_| 0)));
+            let (value, _share) = receive(walker, body).await?;
+            let if_version = wanted.flatten().or(unwanted.map(|_| 0));
             let request = PutRequest {
                 cache,
                 key,
@@ -175,7 +176,9 @@ struct JsonCall {
 
 impl JsonCall {
     fn call(self, cache: String) -> Result<Call, Refusal> {
-        let (key, region, ttl_millis) = (self.key.0, self.region, millis(self.ttl)?);
+        let key = self.key.0;
+        let region = self.region;
+        let ttl_millis = millis(self.ttl)?;
         let if_version =
             self.if_version.map(|text| text.parse().map_err(|_| bad_request("ifVersion is not valid"))).transpose()?;
         let request = match &*self.op {

@@ -69,8 +69,8 @@ async fn handle(State(walker): State<Walker>, request: Request) -> Result<Respon
         let cause = "requests from web pages, or for a host other than localhost, are refused";
         return Err(Refusal(StatusCode::FORBIDDEN, cause.into()));
     }
-    let (query, parts) =
-        (Query::parse(head.uri.query().unwrap_or_default()), Vec::from_iter(head.uri.path().splitn(6, '/')));
+    let query = Query::parse(head.uri.query().unwrap_or_default());
+    let parts = Vec::from_iter(head.uri.path().splitn(6, '/'));
     let cache =
         parts.get(3).map(|cache| percent_decode_str(cache).decode_utf8_lossy().into_owned()).unwrap_or_default();
     let method = if head.method == Method::HEAD { "GET" } else { head.method.as_str() };

@@ -33,7 +33,8 @@ impl Query {
     }
 
     pub fn filter(&mut self) -> Result<Option<Filter>, Refusal> {
-        let (region, all_tags) = (self.take("region")?.unwrap_or_default(), self.take("allTags")?.unwrap_or_default());
+        let region = self.take("region")?.unwrap_or_default();
+        let all_tags = self.take("allTags")?.unwrap_or_default();
         Ok(Some(Filter { region, tags: self.tags()?, all_tags }))
     }
 

@@ -31,7 +31,7 @@ pub struct Status {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Order {
     Close,
-    /// These two end a blocked command.
+    /// The next two end a blocked command.
     TimeOut,
     Fail,
 }
@@ -40,7 +40,7 @@ struct State {
     status: Status,
     active_at: Instant,
     name: Bytes,
-    /// Its name and version.
+    /// The name and version of the client's library.
     library: [Bytes; 2],
     is_blocked: bool,
     order: Option<Order>,
@@ -48,7 +48,7 @@ struct State {
 
 pub struct Client {
     pub id: usize,
-    /// Its messages and invalidations.
+    /// The client's messages and invalidations.
     pub inbox: Arc<Inbox>,
     /// The client's, and this end's.
     addresses: [Option<SocketAddr>; 2],
@@ -88,7 +88,8 @@ fn label(text: &[u8], what: &str) -> Result<Bytes, Frame> {
 impl Client {
     pub fn publish(&self, status: Status) {
         let mut state = self.state.lock();
-        (state.status, state.active_at) = (status, Instant::now());
+        state.status = status;
+        state.active_at = Instant::now();
     }
 
     pub fn name(&self) -> Bytes {
@@ -188,8 +189,9 @@ pub struct Clients(Mutex<BTreeMap<usize, Arc<Client>>>);
 
 impl Clients {
     pub fn add(&self, id: usize, inbox: Arc<Inbox>, addresses: [Option<SocketAddr>; 2]) -> Arc<Client> {
-        let (now, status, (name, library)) =
-            (Instant::now(), Status { command: "NULL", ..Status::default() }, Default::default());
+        let now = Instant::now();
+        let status = Status { command: "NULL", ..Status::default() };
+        let (name, library) = Default::default();
         let state = Mutex::new(State { status, active_at: now, name, library, is_blocked: false, order: None });
         let client = Arc::new(Client { id, inbox, addresses, opened_at: now, state, ordered: Notify::new() });
         self.0.lock().insert(id, client.clone());

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::memory::{Reservation, Share, WorkMemory};
 
-/// It begins as a share of a pool, which others wait for. When the client is slow, it moves to the work memory.
+/// A holding begins as a share of a pool, which others wait for. When the client is slow, it moves to the work memory.
 #[derive(Default)]
 pub struct Holding {
     pub share: Share,

@@ -17,7 +17,7 @@ const MAX_SLICES: usize = 16;
 /// Large strings are not copied, so a message to many subscribers is in memory once.
 #[derive(Default)]
 pub struct Output {
-    /// These go first, and then the tail.
+    /// The parts go first, and then the tail.
     parts: VecDeque<Bytes>,
     bytes_in_parts: usize,
     tail: Vec<u8>,

@@ -71,7 +71,8 @@ impl Options {
             if let Some((other, which)) =
                 others.into_iter().find(|(it, _)| it.starts_with(prefix) || prefix.starts_with(it))
             {
-                let (prefix, other) = (quoted(prefix), quoted(other));
+                let prefix = quoted(prefix);
+                let other = quoted(other);
                 let rule = "Prefixes for a single client must not overlap.";
                 return Err(refusal(format_args!("Prefix '{prefix}' overlaps with {which} prefix '{other}'. {rule}")));
             }
@@ -186,7 +187,7 @@ impl<'a> Tracking<'a> {
                     let other = other.ok_or_else(|| refusal("The client ID you want redirect to does not exist"))?;
                     tracking.redirect = Some((other.id, Arc::downgrade(&other.inbox)));
                 }
-                _ => return Err(syntax_error().into()),
+                _ => return Err(syntax_error()),
             }
         }
         match &*lower(switch) {
@@ -195,7 +196,7 @@ impl<'a> Tracking<'a> {
                 self.stop();
                 return Ok(OK);
             }
-            _ => return Err(syntax_error().into()),
+            _ => return Err(syntax_error()),
         }
         let tracker = Tracker::new(self.client.inbox.clone(), tracking.redirect.clone(), tracking.prefixes.clone());
         start_tracking(self.core, self.client.id, tracker);

@@ -102,7 +102,8 @@ impl Control {
                 () = core.outputs.report_due.notified() => report_at = report_at.min(reported + REPORT_GAP),
                 () = sleep_until(wake_at) => {}
                 Some(Ok((contact, opened))) = self.dials.join_next() => {
-                    let (dialler, was_alone) = (self.dialler.clone(), self.streams.is_empty());
+                    let dialler = self.dialler.clone();
+                    let was_alone = self.streams.is_empty();
                     if self.dialled(&contact, opened, |it| core.identity.renew(&dialler.keys, it)).is_some() {
                         report_at = Instant::now();
                         if was_alone {
@@ -120,7 +121,8 @@ impl Control {
             if now >= report_at {
                 let report = meter.report(&core, &stores, self.contacts.leader_silence(clock::time()));
                 self.send(&Up::Report(Box::new(report)));
-                (reported, report_at) = (now, now + core.view().map.heartbeat());
+                reported = now;
+                report_at = now + core.view().map.heartbeat();
             }
             if now >= self.renew_at {
                 self.send(&Up::Renew(Renew {}));
@@ -133,7 +135,8 @@ impl Control {
     fn start_dials(&mut self) -> Duration {
         let now = clock::time();
         while let Some(contact) = self.contacts.poll_dial(now) {
-            let (dialler, attends) = (self.dialler.clone(), Vec::from_iter(self.contacts.open()).join(","));
+            let dialler = self.dialler.clone();
+            let attends = Vec::from_iter(self.contacts.open()).join(",");
             self.dials.spawn(async move {
                 let opened = dialler.open(&contact, &attends).await;
                 (contact, opened)
@@ -196,7 +199,9 @@ impl Control {
 
     /// A message that finds a queue full is dropped: the next says the same and more.
     fn send(&self, message: &Up) {
-        self.streams.values().for_each(|stream| _ = stream.up.try_send(FromMember { kind: Some(message.clone()) }));
+        for stream in self.streams.values() {
+            _ = stream.up.try_send(FromMember { kind: Some(message.clone()) });
+        }
     }
 
     fn handle(&mut self, replica: &str, message: FromOperator, core: &Core, stores: &Stores) -> anyhow::Result<()> {

@@ -143,11 +143,13 @@ impl Frames {
 
     /// Returns why it has ended.
     pub async fn carry(&mut self, core: &Core, peer: MemberId, outbox: &Outbox) -> io::Error {
-        let (generation, mut alarm) = (outbox.generation(), pin!(sleep(KEEP_ALIVE.0)));
+        let generation = outbox.generation();
+        let mut alarm = pin!(sleep(KEEP_ALIVE.0));
         if let Err(error) = self.put(0, &[]).and_then(|()| self.handle(core, peer)) {
             return error;
         }
-        let (mut has_waited, mut is_armed) = (false, false);
+        let mut has_waited = false;
+        let mut is_armed = false;
         let mut step = |context: &mut Context| -> io::Result<()> {
             let has_read = self.poll_read(context)?.is_ready();
             if has_read {

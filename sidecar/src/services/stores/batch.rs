@@ -39,7 +39,10 @@ impl Batch {
     }
 
     async fn settle(&self, stamp: Stamp, foreign: &[u64]) -> Result<Vec<Verdict>, StoreError> {
-        let (link, mut changes, mut obsolete, mut refused) = (&*self.link, Vec::new(), Vec::new(), Vec::new());
+        let link = &*self.link;
+        let mut changes = Vec::new();
+        let mut obsolete = Vec::new();
+        let mut refused = Vec::new();
         for (index, commit) in self.commits.iter().enumerate() {
             match items::change(link, commit).await {
                 Ok((change, pieces)) => {
@@ -56,7 +59,9 @@ impl Batch {
         if !obsolete.is_empty() {
             items::delete_pieces(link, obsolete).await;
         }
-        refused.into_iter().for_each(|(index, verdict)| verdicts.insert(index.min(verdicts.len()), verdict));
+        for (index, verdict) in refused {
+            verdicts.insert(index.min(verdicts.len()), verdict);
+        }
         Ok(verdicts)
     }
 }
@@ -91,7 +96,8 @@ pub fn answer(link: &Link, outcomes: Vec<(Commit, Committed)>) {
                 );
                 link.core.metrics.count_store("commit", "rejected", 1);
                 let mut health = link.health.lock();
-                (health.rejected, health.rejection) = (health.rejected + 1, reason);
+                health.rejected += 1;
+                health.rejection = reason;
             }
         }
     });

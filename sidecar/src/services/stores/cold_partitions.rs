@@ -13,17 +13,17 @@ use crate::{core::Core, services::notes::StoreNote};
 pub struct WarmUpState {
     /// Each with a map in which this member holds it.
     held: BTreeMap<PartitionId, Epoch>,
-    /// Those of them that it leads, and the holders that it has told.
+    /// The cold partitions that this member leads, and the holders that it has told.
     pub led: BTreeSet<PartitionId>,
     told: BTreeSet<(MemberId, PartitionId)>,
-    /// It has come to lead some since its walk began.
+    /// This member has come to lead some since its walk began.
     pub has_grown: bool,
     /// The walk has found something, and there is room for it.
     pub is_under_way: bool,
     pub loaded: u64,
 }
 
-/// They outlast a change to a store's settings.
+/// Each cache's cold partitions, which outlast a change to a store's settings.
 #[derive(Default)]
 pub struct ColdPartitions {
     caches: Mutex<HashMap<CacheId, WarmUpState>>,
@@ -32,7 +32,9 @@ pub struct ColdPartitions {
 
 fn by_member(pairs: impl IntoIterator<Item = (MemberId, PartitionId)>) -> BTreeMap<MemberId, Vec<PartitionId>> {
     let mut lists = BTreeMap::<_, Vec<_>>::new();
-    pairs.into_iter().for_each(|(member, partition)| lists.entry(member).or_default().push(partition));
+    for (member, partition) in pairs {
+        lists.entry(member).or_default().push(partition);
+    }
     lists
 }
 
@@ -119,7 +121,9 @@ pub fn finish(core: &Core, cold_partitions: &ColdPartitions, cache: CacheId) {
         if warm_up.has_grown {
             return BTreeSet::new();
         }
-        std::mem::take(&mut warm_up.led).iter().for_each(|partition| _ = warm_up.held.remove(partition));
+        for partition in &std::mem::take(&mut warm_up.led) {
+            _ = warm_up.held.remove(partition);
+        }
         warm_up.is_under_way = false;
         std::mem::take(&mut warm_up.told)
     });

@@ -45,7 +45,8 @@ impl Crowd {
     }
 
     fn handle_answered(&mut self, bytes: usize, latency: Duration) {
-        (self.usual, self.in_flight) = (self.usual - self.usual / 8, self.in_flight - bytes);
+        self.usual = self.usual - self.usual / 8;
+        self.in_flight -= bytes;
         self.patience = latency.min(RETURN);
     }
 }
@@ -90,12 +91,16 @@ pub(super) async fn run(link: Arc<Link>, config: control::Store) {
     let max_delay = Duration::from_millis(config.max_delay_millis);
     let mut waiting = Waiting::new(link.clone(), max_delay);
     // A large value goes by itself, since the time that it takes says nothing of the store's load.
-    let (mut retrying, mut large) = (FuturesUnordered::new(), FuturesUnordered::new());
-    let (origin, mut in_flight) = (Instant::now(), FuturesUnordered::new());
+    let mut retrying = FuturesUnordered::new();
+    let mut large = FuturesUnordered::new();
+    let origin = Instant::now();
+    let mut in_flight = FuturesUnordered::new();
     let tuning = tuning(&config);
-    let (mut interval, mut crowd) = (Interval::new(tuning, Duration::ZERO), Crowd::default());
+    let mut interval = Interval::new(tuning, Duration::ZERO);
+    let mut crowd = Crowd::default();
     // When the last commit began, and after a failure how long it is until the next.
-    let (mut last, mut retry) = (None::<Instant>, None::<Duration>);
+    let mut last = None::<Instant>;
+    let mut retry = None::<Duration>;
     loop {
         let Backlog { items, ready_bytes, since, is_awaited, is_urgent, makes_room } =
             core.turn(|state| state.member.backlog(link.cache));
@@ -103,7 +108,8 @@ pub(super) async fn run(link: Arc<Link>, config: control::Store) {
         let after = |gap: Duration| last.map_or(Duration::ZERO, |last| gap.saturating_sub(last.elapsed()));
         // One large value is no batch, and is worth gathering changes to.
         let is_full = ready_bytes >= room && (items > 1 || is_awaited);
-        let (is_urgent, is_alone) = (is_urgent || core.is_leaving(), in_flight.is_empty() && large.is_empty());
+        let is_urgent = is_urgent || core.is_leaving();
+        let is_alone = in_flight.is_empty() && large.is_empty();
         let awaits_crowd = is_awaited && !is_urgent && !is_full && !crowd.is_here(ready_bytes);
         let wait = match retry {
             Some(retry) => after(retry),

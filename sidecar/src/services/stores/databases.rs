@@ -53,7 +53,8 @@ pub fn id_of(config: &Postgres) -> DatabaseId {
 
 impl Databases {
     pub fn open(&self, config: &Postgres) -> Result<Arc<Shared>, StoreError> {
-        let (id, mut all) = (id_of(config), self.0.lock());
+        let id = id_of(config);
+        let mut all = self.0.lock();
         all.retain(|_, shared| shared.strong_count() > 0);
         if let Some(shared) = all.get(&id).and_then(Weak::upgrade) {
             return Ok(shared);
@@ -98,7 +99,8 @@ impl Drop for Asking<'_> {
 impl Shared {
     /// Waits until this member may use the database, which it then may while it holds the result.
     pub async fn enter(&self, core: &Core) -> RwLockReadGuard<'_, Vec<MemberId>> {
-        let (map, seats) = (core.map(), self.seats.load(Relaxed));
+        let map = core.map();
+        let seats = self.seats.load(Relaxed);
         let members = Vec::from_iter(map.members.iter().filter(|member| member.is_live()).map(|member| member.id));
         self.database.set_limit(seats / members.len().max(1));
         let seat = members.iter().position(|&id| id == core.id()).unwrap_or(0) % seats;
@@ -111,11 +113,13 @@ impl Shared {
         drop(yielded);
         let mut yielded = self.yielded.write().await;
         if !is_seated(&yielded) {
-            let (since, (sender, mut answers)) =
-                (clock::unix_millis().max(self.latest.load(Relaxed).saturating_add(1)), mpsc::channel(rivals.len()));
+            let since = clock::unix_millis().max(self.latest.load(Relaxed).saturating_add(1));
+            let (sender, mut answers) = mpsc::channel(rivals.len());
             let _asking = Asking(self);
             self.asking.send_replace(Some((since, sender)));
-            rivals.iter().for_each(|&rival| StoreNote::WantSeat { database: self.id, since }.send(core, rival));
+            for &rival in &rivals {
+                StoreNote::WantSeat { database: self.id, since }.send(core, rival);
+            }
             _ = tokio::time::timeout(PATIENCE, async {
                 for _ in &rivals {
                     answers.recv().await;
@@ -143,10 +147,8 @@ impl Shared {
     }
 
     pub fn handle_free(&self, since: u64) {
-        self.asking
-            .borrow()
-            .iter()
-            .filter(|(mine, _)| *mine == since)
-            .for_each(|(_, answers)| _ = answers.try_send(()));
+        for (_, answers) in self.asking.borrow().iter().filter(|(mine, _)| *mine == since) {
+            _ = answers.try_send(());
+        }
     }
 }

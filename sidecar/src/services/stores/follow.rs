@@ -47,7 +47,7 @@ const NOT_HEARD: &str = "LISTEN hears nothing, as behind a pooler in transaction
 #[derive(Default)]
 pub struct Followers(Mutex<HashMap<DatabaseId, Running>>);
 
-/// Its task ends when this is dropped.
+/// A follower, whose task ends when this is dropped.
 type Running = (Arc<Follower>, JoinSet<()>);
 
 pub struct Follower {
@@ -71,7 +71,9 @@ impl Followers {
         let mut all = self.0.lock();
         let before = Vec::from_iter(all.values().flat_map(|(follower, _)| &follower.configs).map(|(cache, _)| *cache));
         let mut wanted = HashMap::<DatabaseId, Vec<_>>::new();
-        followed.iter().for_each(|one| wanted.entry(id_of(&one.1)).or_default().push(one.clone()));
+        for one in followed {
+            wanted.entry(id_of(&one.1)).or_default().push(one.clone());
+        }
         all.retain(|id, (follower, _)| wanted.get(id) == Some(&follower.configs));
         for (id, configs) in wanted {
             if let Some(shared) = databases.get(id).filter(|_| !all.contains_key(&id)) {
@@ -154,9 +156,11 @@ impl Follower {
     }
 
     async fn run(self: Arc<Self>) {
-        let (me, mut listening) = (self.core.id(), JoinSet::new());
+        let me = self.core.id();
+        let mut listening = JoinSet::new();
         // The last other member that listened, and the last time that this one was to.
-        let (mut other, mut chosen_at) = (None, Instant::now());
+        let mut other = None;
+        let mut chosen_at = Instant::now();
         loop {
             let chosen = listener(&self.core.map());
             if chosen == Some(me) {
@@ -193,7 +197,9 @@ impl Follower {
         loop {
             let began = Instant::now();
             let Err(error) = self.listen().await;
-            self.configs.iter().for_each(|(cache, _)| self.set_problem(*cache, Some(error.to_string())));
+            for (cache, _) in &self.configs {
+                self.set_problem(*cache, Some(error.to_string()));
+            }
             pause =
                 if began.elapsed() > 2 * TIMEOUT { Duration::ZERO } else { (2 * pause + LOOK_EVERY).min(2 * RETRY) };
             sleep(pause).await;
@@ -233,7 +239,9 @@ impl Follower {
     }
 
     async fn follow(&self, listener: &Listener, cache: CacheId, table: Followed) -> Result<Infallible, StoreError> {
-        let (mut session, mut map, mut is_first) = (None, self.core.map(), true);
+        let mut session = None;
+        let mut map = self.core.map();
+        let mut is_first = true;
         loop {
             let as_of = clock::time();
             let news = timeout(TIMEOUT, listener.look(cache.0, &table)).await.unwrap_or(Err(StoreError::TimedOut))?;
@@ -250,7 +258,9 @@ impl Follower {
                 News::Keys(_) | News::All => Some(self.new_session(cache)),
             };
             is_first = false;
-            session.into_iter().for_each(|session| self.assure(cache, Assurance { session, as_of }));
+            if let Some(session) = session {
+                self.assure(cache, Assurance { session, as_of });
+            }
             sleep(if session.is_some() { LOOK_EVERY } else { RETRY }).await;
         }
     }
@@ -272,7 +282,8 @@ impl Follower {
 
     /// The last listener's session, if that has lasted until this member heard for itself.
     async fn adopt(&self, cache: CacheId) -> Option<u64> {
-        let (hears_since, known) = (clock::time(), || self.state.lock().known.get(&cache).copied());
+        let hears_since = clock::time();
+        let known = || self.state.lock().known.get(&cache).copied();
         while clock::time().since(hears_since) < ADOPT_WITHIN {
             if let Some(known) = known().filter(|known| known.as_of >= hears_since) {
                 return Some(known.session);

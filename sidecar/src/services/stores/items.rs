@@ -19,18 +19,19 @@ use super::{
 };
 use crate::core::Core;
 
-/// It follows the name of a kind that has a classic form, if the value is in the general one.
+/// This suffix follows the name of a kind that has a classic form, if the value is in the general one.
 const GENERAL: &str = "/2";
 /// A larger value that changes in place is stored in pieces, unless the store or a member cannot take those.
 const LARGEST_GENERAL: usize = 256 << 10;
 
-/// That of a stored item, however it is stored.
+/// The kind of a stored item, however it is stored.
 pub fn kind(head: &Head) -> Option<Kind> {
     Kind::named([IN_PIECES, GENERAL].iter().find_map(|suffix| head.kind.strip_suffix(suffix)).unwrap_or(&head.kind))
 }
 
 fn stored(content: &Content, suffix: &str, value: Bytes) -> Stored {
-    let (kind, tags) = (format!("{}{suffix}", content.kind.name()), content.tags.to_vec());
+    let kind = format!("{}{suffix}", content.kind.name());
+    let tags = content.tags.to_vec();
     let head = Head { kind, tags, expires_at: content.expires_at, created_at: content.created_at, version: None };
     Stored { head, value }
 }
@@ -51,7 +52,8 @@ fn pieces(link: &Link) -> Result<&Pieces, StoreError> {
 async fn upload(link: &Link, commit: &Commit, value: &Value) -> Result<(Bytes, Vec<Bytes>), StoreError> {
     let stamps = || link.core.turn(|state| state.member.next_stamp());
     let mut upload = pieces(link)?.upload(&commit.record.key, commit.epoch.0, stamps).await?.of_size(value.size());
-    let (mut leaves, mut run) = (Leaves::new(value.clone()), Vec::new());
+    let mut leaves = Leaves::new(value.clone());
+    let mut run = Vec::new();
     while leaves.write_next(&mut run) {
         upload.add(&run).await?;
         run.clear();
@@ -66,7 +68,9 @@ pub fn is_large(commit: &Commit) -> bool {
 
 /// The commit as a change, whose pieces are stored already, and the pieces to delete once it is stored too.
 pub async fn change(link: &Link, commit: &Commit) -> Result<(Change, Vec<Bytes>), StoreError> {
-    let (record, limit, mut obsolete) = (&commit.record, link.core.memory.max_value(), Vec::new());
+    let record = &commit.record;
+    let limit = link.core.memory.max_value();
+    let mut obsolete = Vec::new();
     let largest_flat = if pieces(link).is_ok() { LARGEST_GENERAL } else { limit };
     let mut item = match (&record.content, &commit.open) {
         (None, _) => None,
@@ -128,7 +132,8 @@ async fn download(
     ticket: &LoadTicket,
     (item, kind): (&Stored, Kind),
 ) -> Result<Result<(Value, LoadingRoom), String>, StoreError> {
-    let (mut value, mut room) = (Value::new(kind), LoadingRoom::new(core));
+    let mut value = Value::new(kind);
+    let mut room = LoadingRoom::new(core);
     let mut all = std::pin::pin!(pieces.download(&ticket.key, ticket.epoch.0, item)?);
     while let Some(piece) = all.try_next().await? {
         Leaves::add(&mut value, &piece).ok_or_else(|| StoreError::Format("a piece of the value".into()))?;
@@ -141,7 +146,9 @@ async fn download(
 }
 
 pub async fn load(link: &Link, ticket: &LoadTicket, item: Stored) -> Result<Loaded, String> {
-    let (Stored { head, value }, core, limit) = (&item, &link.core, link.core.memory.max_value());
+    let Stored { head, value } = &item;
+    let core = &link.core;
+    let limit = link.core.memory.max_value();
     if value.len() > limit {
         return Err(format!("the stored value has {} bytes, and this member's memory allows {limit}", value.len()));
     }

@@ -148,7 +148,8 @@ impl Link {
     }
 
     fn note(&self, purpose: Use, error: Option<&StoreError>) {
-        let (cache, mut health) = (&self.name, self.health.lock());
+        let cache = &self.name;
+        let mut health = self.health.lock();
         let was_failing = health.failure().is_some();
         let before = std::mem::replace(&mut health.errors[purpose as usize], error.map(ToString::to_string));
         if purpose == Use::Verify {
@@ -272,7 +273,8 @@ impl Link {
 
     /// The steward tidies. The others only look until the store is well.
     pub async fn tend(self: Arc<Self>, writes: bool) {
-        let (mut verified_at, mut warning) = (None::<Instant>, None);
+        let mut verified_at = None::<Instant>;
+        let mut warning = None;
         let mut collected_at = Instant::now();
         self.core.in_map().await;
         let began = Instant::now();

@@ -109,7 +109,8 @@ async fn load_alone(link: Arc<Link>, ticket: LoadTicket, deadline: Instant) {
     let fetch =
         async {
             let _room = link.core.memory.room_for_load().await;
-            let (key, epoch) = (&ticket.key, ticket.epoch.0);
+            let key = &ticket.key;
+            let epoch = ticket.epoch.0;
             let is_prefetch = ticket.is_prefetch();
             link.call(Use::Read, READ_TIMEOUT, |store| {
                 if is_prefetch { store.fetch(key, epoch) } else { store.recall(key, epoch) }

@@ -86,7 +86,8 @@ impl Opener<'_> {
     fn tier(&mut self, tier: &control::Tier, name: &str) -> Result<Box<dyn Store>, StoreError> {
         match &tier.kind {
             Some(Kind::Postgres(config) | Kind::Composite(config)) => {
-                let (database, table) = (self.database(config)?, table(config));
+                let database = self.database(config)?;
+                let table = table(config);
                 let Some(key) = given(&config.key) else { return Ok(Box::new(Owned::new(database, table, name))) };
                 let mapped =
                     Mapped::new(database, self.config.cache, Mapping { table, key, columns: config.columns.clone() });
@@ -100,7 +101,8 @@ impl Opener<'_> {
                     "_pieces" => Bounds { age: Some(Duration::ZERO), size: None },
                     _ => Bounds::default(),
                 };
-                let (near, far) = (Owned::new(self.database(near)?, table(near), name), self.archives(far, name)?);
+                let near = Owned::new(self.database(near)?, table(near), name);
+                let far = self.archives(far, name)?;
                 Ok(Box::new(Tiered::new(near, far, bounds, self.config.writes)))
             }
             Some(Kind::Http(config)) => {

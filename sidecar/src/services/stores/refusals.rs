@@ -34,7 +34,8 @@ impl Refusals {
     }
 
     pub fn tell(&self, before: &Told, found: impl Iterator<Item = (Shard, Refusal)>) -> Result<(), Failure> {
-        let (mut count, mut last) = (0u64, None::<Refusal>);
+        let mut count = 0u64;
+        let mut last = None::<Refusal>;
         for (shard, refusal) in found {
             let (position, known) = before.get(&shard).copied().unwrap_or_default();
             self.told.lock().insert(shard, (refusal.position, refusal.count));

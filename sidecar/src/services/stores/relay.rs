@@ -114,7 +114,8 @@ impl Endpoint for Relayed {
         if !is_away(&own) {
             return own;
         }
-        let (map, helper) = (self.core.map(), *self.helper.lock());
+        let map = self.core.map();
+        let helper = *self.helper.lock();
         let others = map.members.iter().filter(|it| it.is_live() && it.id != self.core.id());
         let mut others = Vec::from_iter(others.map(|member| member.id));
         fastrand::shuffle(&mut others);

@@ -57,7 +57,7 @@ pub struct Retry {
     pub batch: Batch,
     pub stamp: Stamp,
     pub pasts: Vec<Past>,
-    /// They were in the way before this member was found still to be the primary, so they are no successor's.
+    /// Fences that were in the way before this member was found still to be the primary, and so are no successor's.
     pub foreign: Vec<u64>,
 }
 
@@ -87,7 +87,8 @@ impl Waiting {
 
     /// Answers for a batch, but keeps the changes that are put off. `pasts` is empty for a first attempt.
     pub fn handle_verdicts(&mut self, mut batch: Batch, pasts: Vec<Past>, verdicts: Vec<Verdict>, is_awaited: bool) {
-        let (now, mut outcomes) = (Instant::now(), Vec::new());
+        let now = Instant::now();
+        let mut outcomes = Vec::new();
         // Changes that were put off together may form a chain, which is given time for as long as it gets shorter.
         let resolved =
             pasts.iter().zip(&verdicts).filter(|(past, verdict)| past.conflict.is_some() && verdict.is_stored());
@@ -97,10 +98,13 @@ impl Waiting {
         let chain = self.link.resolved.lock().take();
         let renew = |past: &mut Past| {
             if past.conflict.is_some() && chain.is_some_and(|since| since <= past.since + CHAIN_SPREAD) {
-                (past.conflict, past.pause) = (Some((now, None)), Duration::ZERO);
+                past.conflict = Some((now, None));
+                past.pause = Duration::ZERO;
             }
         };
-        self.changes.iter_mut().for_each(|change| renew(&mut change.past));
+        for change in &mut self.changes {
+            renew(&mut change.past);
+        }
 
         let mut pasts = pasts.into_iter();
         for (commit, verdict) in std::mem::take(&mut batch.commits).into_iter().zip(verdicts) {
@@ -127,7 +131,8 @@ impl Waiting {
 
     /// The rest of a chain may be on other members. They are told only when time is getting short for them.
     fn handle_resolved(&mut self, after: Duration, is_awaited: bool) {
-        let (link, core) = (&self.link, &self.link.core);
+        let link = &self.link;
+        let core = &self.link.core;
         link.note_resolved(after);
         let is_late = after >= if is_awaited { TELL_EVERY } else { self.max_delay };
         if is_late && self.told_at.elapsed() >= TELL_EVERY {
@@ -183,8 +188,11 @@ impl Waiting {
 
     /// About `room` bytes of the changes that are due, as they are now.
     pub fn take_due(&mut self, mut room: usize) -> Option<Retry> {
-        let (link, now, mut gone) = (self.link.clone(), Instant::now(), Vec::new());
-        let (mut batch, mut pasts) = (Batch { link: link.clone(), commits: Vec::new() }, Vec::new());
+        let link = self.link.clone();
+        let now = Instant::now();
+        let mut gone = Vec::new();
+        let mut batch = Batch { link: link.clone(), commits: Vec::new() };
+        let mut pasts = Vec::new();
         let stamp = link.core.turn(|state| {
             for change in std::mem::take(&mut self.changes) {
                 match (change.due <= now && room > 0).then(|| state.member.retake_commit(&change.commit)) {
@@ -215,10 +223,12 @@ impl Waiting {
     pub fn take_stock(&mut self) {
         self.next_due = self.changes.iter().map(|change| change.due).min();
         let is_long = |change: &&PutOff| change.past.since.elapsed() >= REPORT_AFTER;
-        let (long, mut health) = (Vec::from_iter(self.changes.iter().filter(is_long)), self.link.health.lock());
+        let long = Vec::from_iter(self.changes.iter().filter(is_long));
+        let mut health = self.link.health.lock();
         if let Some(PutOff { commit, past, .. }) = long.first() {
             if health.waiting == 0 {
-                let (cache, reason) = (&self.link.name, &*past.reason);
+                let cache = &self.link.name;
+                let reason = &*past.reason;
                 tracing::warn!(cache, key = shown(commit), reason, "the store is putting a change off");
             }
             health.wait_reason = past.reason.to_string();

@@ -58,7 +58,7 @@ impl Drop for Begun<'_> {
 
 /// Why a walk does not go on.
 enum Halt {
-    /// It is to start over, if any partition is cold.
+    /// The walk is to start over, if any partition is cold.
     Changed,
     Full,
     Failed(StoreError),
@@ -91,7 +91,8 @@ impl Warmer {
 
     /// Begins loads from the front of `keys`, for about `room` bytes. Those that have to wait go to the back.
     fn begin(&self, keys: &mut VecDeque<(Bytes, usize)>, mut room: usize) -> Begun<'_> {
-        let (link, mut loads) = (&*self.link, VecDeque::new());
+        let link = &*self.link;
+        let mut loads = VecDeque::new();
         link.core.turn(|state| {
             for _ in 0..keys.len() {
                 let Some((key, size)) = keys.pop_front_if(|_| room > 0 && loads.len() < BATCH) else { break };
@@ -110,7 +111,8 @@ impl Warmer {
 
     /// Returns how many items it has loaded. Keys that are worth another try go to the back of `keys`.
     async fn load(&self, mut begun: Begun<'_>, keys: &mut VecDeque<(Bytes, usize)>) -> Result<usize, StoreError> {
-        let (link, core) = (&*self.link, &self.link.core);
+        let link = &*self.link;
+        let core = &self.link.core;
         let asked = Vec::from_iter(begun.loads.iter().map(|(ticket, _)| ticket.key.clone()));
         let epoch = begun.loads.iter().map(|(ticket, _)| ticket.epoch.0).max().unwrap_or(0);
         let found = link.call(Use::Warm, READ_TIMEOUT, |store| store.load_all(&asked, epoch)).await?;
@@ -122,7 +124,8 @@ impl Warmer {
                 None => None,
             });
         }
-        let (count, before) = (loaded.iter().flatten().count(), keys.len());
+        let count = loaded.iter().flatten().count();
+        let before = keys.len();
         core.turn(|state| {
             for ((ticket, size), item) in begun.loads.drain(..loaded.len()).zip(loaded) {
                 if state.member.finish_warming(&ticket, item) {
@@ -137,13 +140,16 @@ impl Warmer {
 
     /// `each` is the time that one item counts for.
     async fn load_page(&self, mut keys: VecDeque<(Bytes, usize)>, each: Duration) -> Result<(), Halt> {
-        let (memory, mut stuck_since) = (&self.link.core.memory, None);
+        let memory = &self.link.core.memory;
+        let mut stuck_since = None;
         let most = BATCH.min((Duration::from_millis(250).div_duration_f64(each) as usize).max(1));
         while !keys.is_empty() && stuck_since.is_none_or(|since: Instant| since.elapsed() < PATIENCE) {
-            let (room, began) = (self.wait_for_room().await?.min(memory.max_batch() / 4), Instant::now());
+            let room = self.wait_for_room().await?.min(memory.max_batch() / 4);
+            let began = Instant::now();
             let share = memory.room_for_load().await;
             let mut part = VecDeque::from_iter(keys.drain(..most.min(keys.len())));
-            let (begun, left) = (self.begin(&mut part, room), keys.len());
+            let begun = self.begin(&mut part, room);
+            let left = keys.len();
             let count =
                 if begun.loads.is_empty() { 0 } else { self.load(begun, &mut part).await.map_err(Halt::Failed)? };
             drop(share);
@@ -160,7 +166,8 @@ impl Warmer {
 
     /// Loads those of the keys that belong to this member's cold partitions.
     async fn load_own(&self, keys: impl Iterator<Item = (Bytes, usize)>) -> Result<(), Halt> {
-        let (map, cold) = (self.link.core.map(), self.with_state(|warm_up| warm_up.led.clone()));
+        let map = self.link.core.map();
+        let cold = self.with_state(|warm_up| warm_up.led.clone());
         let cache = map.cache(self.link.cache).ok_or(Halt::Changed)?;
         let limit = self.link.core.memory.max_value();
         let is_own = |(key, size): &(Bytes, usize)| *size <= limit && cold.contains(&cache.route(key).partition);
@@ -174,7 +181,8 @@ impl Warmer {
 
     /// Gives items the heat that they had, so that what is loaded after them does not push them out.
     fn restore_heat(&self, keys: &[HotKey]) {
-        let (core, map) = (&self.link.core, self.link.core.map());
+        let core = &self.link.core;
+        let map = self.link.core.map();
         let Some((cache, offload)) =
             map.cache(self.link.cache).and_then(|it| Some((it, it.settings.offload.as_ref()?)))
         else {
@@ -244,9 +252,11 @@ impl Warmer {
             self.wait_for_room().await?;
             let began = Instant::now();
             let recent = link.call(Use::Warm, READ_TIMEOUT, |store| store.recent(cursor.as_deref(), PAGE)).await;
-            let (Recent { keys, next }, took) = (recent.map_err(Halt::Failed)?, began.elapsed());
+            let Recent { keys, next } = recent.map_err(Halt::Failed)?;
+            let took = began.elapsed();
             self.load_own(keys.into_iter()).await?;
-            (*cursor, *failures) = (next, 0);
+            *cursor = next;
+            *failures = 0;
             if cursor.is_none() {
                 return Ok(());
             }
@@ -255,7 +265,8 @@ impl Warmer {
     }
 
     async fn warm(&self) {
-        let (mut cursor, mut failures) = (None, 0);
+        let mut cursor = None;
+        let mut failures = 0;
         self.with_state(|warm_up| warm_up.has_grown = false);
         loop {
             match self.walk(&mut cursor, &mut failures).await {
@@ -276,7 +287,8 @@ impl Warmer {
 }
 
 pub(super) async fn run(link: Arc<Link>, settings: Option<WarmUp>) {
-    let (warmer, due) = (Warmer { link: link.clone(), settings }, Notify::new());
+    let warmer = Warmer { link: link.clone(), settings };
+    let due = Notify::new();
     let warm = async {
         link.tried().await;
         loop {

@@ -181,7 +181,7 @@ mod tests {
     use super::*;
     use crate::Fields;
 
-    /// It fails any attempt with the key `bad`, and while it is broken every attempt.
+    /// A store that fails any attempt with the key `bad`, and while it is broken every attempt.
     #[derive(Default)]
     struct Picky {
         is_broken: AtomicBool,

@@ -77,7 +77,9 @@ impl Store for Chain {
     }
 
     fn set_prefixes(&self, prefixes: &[String]) {
-        self.0.iter().for_each(|store| store.set_prefixes(prefixes));
+        for store in &self.0 {
+            store.set_prefixes(prefixes);
+        }
     }
 
     async fn find(&self, wanted: &Wanted, from: u64, count: usize) -> Result<Page, StoreError> {

@@ -111,8 +111,10 @@ impl Pieces {
         };
         let manifest = Manifest { term: (self.writer, epoch), pieces: Vec::new() };
         let own = stored.pieces.iter().filter(|_| stored.term == manifest.term).map(|name| (hash_in(name), *name));
-        let (written, batch) = (own.collect(), (stamps(), Vec::new(), 0));
-        let (before, piece) = (stored.pieces, Vec::new());
+        let written = own.collect();
+        let batch = (stamps(), Vec::new(), 0);
+        let before = stored.pieces;
+        let piece = Vec::new();
         Ok(Upload { store: self, key, stamps, manifest, before, written, piece, piece_size: PIECE, batch })
     }
 
@@ -184,7 +186,8 @@ impl<S: FnMut() -> Stamp> Upload<'_, S> {
     /// leaves most of its pieces as they were.
     pub async fn add(&mut self, run: &[u8]) -> Result<(), StoreError> {
         self.piece.extend_from_slice(run);
-        let (length, size) = (self.piece.len(), self.piece_size);
+        let length = self.piece.len();
+        let size = self.piece_size;
         if (length >= size / 4 && xxh3_64(run) as usize % size < run.len()) || length >= 4 * size {
             self.end_piece();
             tokio::task::yield_now().await;
@@ -193,7 +196,8 @@ impl<S: FnMut() -> Stamp> Upload<'_, S> {
     }
 
     fn end_piece(&mut self) {
-        let (hash, (stamp, changes, bytes)) = (xxh3_128(&self.piece), &mut self.batch);
+        let hash = xxh3_128(&self.piece);
+        let (stamp, changes, bytes) = &mut self.batch;
         let name = self.written.entry(hash).or_insert_with(|| {
             let mut name = Name::default();
             name.copy_from_slice(

@@ -60,15 +60,15 @@ impl Found {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Verdict {
     Stored,
-    /// It is stored in a mapped table, whose row now reads as this hash. Without a row that is empty.
+    /// The change is stored in a mapped table, whose row now reads as this hash. Without a row that is empty.
     Row(Bytes),
-    /// It is shown to be at fault, and will never be taken.
+    /// The change is shown to be at fault, and will never be taken.
     Rejected(String),
-    /// It may be taken once another change has been, as a child is after its parent.
+    /// The change may be taken once another change has been, as a child is after its parent.
     Conflict(String),
-    /// It has failed by itself, and nothing shows yet that the store takes any change.
+    /// The change has failed by itself, and nothing shows yet that the store takes any change.
     Suspect(String),
-    /// It is not at fault and has to wait, as for a lock.
+    /// The change is not at fault and has to wait, as for a lock.
     Delayed(String),
     /// The key has been written in these later epochs: by a successor, unless the caller is still its primary.
     Superseded(Vec<u64>),
@@ -105,7 +105,7 @@ pub struct Wanted {
     /// An item must have a tag at or beneath any of these, or each with `all_tags`.
     pub tags: Vec<String>,
     pub all_tags: bool,
-    /// Its key must begin with one of these.
+    /// An item's key must begin with one of these.
     pub prefixes: Vec<String>,
 }
 
@@ -142,7 +142,7 @@ pub struct Claim<'a> {
     /// Other names that the same cluster has had.
     pub aliases: &'a [String],
     pub lasts: Duration,
-    /// It may replace another cluster's claim that has not been renewed.
+    /// The claim may replace another cluster's claim that has not been renewed.
     pub takes_lapsed: bool,
 }
 

@@ -90,7 +90,8 @@ impl Tiered {
 
     /// Returns whether any row has left.
     async fn move_down(&self, due: Due) -> Result<bool, StoreError> {
-        let (rows, now) = (self.table.due(due, self.bucket.batch_bytes()).await?, unix_millis());
+        let rows = self.table.due(due, self.bucket.batch_bytes()).await?;
+        let now = unix_millis();
         if rows.is_empty() {
             return Ok(false);
         }

@@ -27,7 +27,8 @@ impl<F: FnMut(Vec<Vec<u8>>)> Writer<'_, F> {
     }
 
     fn collection(&mut self, value: &Value, name: &str) {
-        let (mut words, mut bytes) = (Vec::new(), 0);
+        let mut words = Vec::new();
+        let mut bytes = 0;
         value.each(|first, second| {
             match value.kind() {
                 Kind::Hash => words.extend([first.to_vec(), second.to_vec()]),
@@ -51,9 +52,12 @@ impl<F: FnMut(Vec<Vec<u8>>)> Writer<'_, F> {
     }
 
     fn group(&mut self, stream: &Value, group: Group) {
-        let (last, read) = (group.last.to_string(), group.read.map_or(-1, |read| read as i64).to_string());
+        let last = group.last.to_string();
+        let read = group.read.map_or(-1, |read| read as i64).to_string();
         self.say("XGROUP CREATE", [group.name, last.as_bytes(), b"ENTRIESREAD", read.as_bytes()]);
-        group.consumers(stream).for_each(|consumer| self.say("XGROUP CREATECONSUMER", [group.name, consumer.name]));
+        for consumer in group.consumers(stream) {
+            self.say("XGROUP CREATECONSUMER", [group.name, consumer.name]);
+        }
         for it in group.pending(stream, None, Id::MIN, Id::MAX) {
             let terms = format!("0 {} TIME {} RETRYCOUNT {} FORCE JUSTID", it.id, it.delivered_at, it.deliveries);
             self.say("XCLAIM", [group.name, it.consumer].into_iter().chain(terms.split(' ').map(str::as_bytes)));
@@ -70,7 +74,9 @@ impl<F: FnMut(Vec<Vec<u8>>)> Writer<'_, F> {
         }
         let Head { last, added, last_deleted } = Head::of(stream);
         self.say("XSETID", format!("{last} ENTRIESADDED {added} MAXDELETEDID {last_deleted}").split(' '));
-        Group::all(stream).for_each(|group| self.group(stream, group));
+        for group in Group::all(stream) {
+            self.group(stream, group);
+        }
     }
 }
 

@@ -72,7 +72,9 @@ impl<'a> Input<'a> {
                 Ok(Cow::Owned(self.signed(bytes)?.to_string().into()))
             }
             Some(0xc3) => {
-                let (_, packed, length) = (self.byte()?, self.length()? as usize, self.length()? as usize);
+                let _ = self.byte()?;
+                let packed = self.length()? as usize;
+                let length = self.length()? as usize;
                 let packed = self.take(packed)?;
                 // Three bytes stand for 264 at most.
                 ensure(length / 88 <= packed.len())?;

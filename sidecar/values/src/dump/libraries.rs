@@ -17,7 +17,9 @@ pub fn dump_libraries<'a>(sources: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
 /// The sources may take `limit` bytes together.
 pub fn restore_libraries(payload: &[u8], limit: usize) -> Result<Vec<Vec<u8>>, Failure> {
     let (body, _) = unseal(payload).ok_or_else(|| Failure::worded("ERR DUMP payload version or checksum are wrong"))?;
-    let (mut input, mut sources, mut size) = (Input::new(body, limit), Vec::new(), 0);
+    let mut input = Input::new(body, limit);
+    let mut sources = Vec::new();
+    let mut size = 0;
     while let Ok(kind) = input.byte() {
         if kind != LIBRARY {
             return Err(Failure::worded("ERR given type is not a function"));

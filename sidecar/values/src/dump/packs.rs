@@ -28,7 +28,8 @@ fn bytes_of_length(length: usize) -> usize {
 
 impl<'a> Cells<'a> {
     pub fn new(pack: Pack, bytes: &'a [u8]) -> Result<Self> {
-        let (mut input, mut detail) = (Input::new(bytes, 0), 0);
+        let mut input = Input::new(bytes, 0);
+        let mut detail = 0;
         match pack {
             Pack::Listpack | Pack::Ziplist => {
                 ensure(input.little(4)? == bytes.len() as u64)?;
@@ -65,7 +66,8 @@ impl<'a> Cells<'a> {
     }
 
     fn of_listpack(&mut self) -> Result<Cell<'a>> {
-        let (before, first) = (self.input.rest().len(), self.input.byte()?);
+        let before = self.input.rest().len();
+        let first = self.input.byte()?;
         let cell = match first {
             0..0x80 => Cell::Integer(first.into()),
             0x80..0xc0 => self.text((first & 63).into())?,
@@ -118,7 +120,8 @@ pub fn listpack(cells: &[Cell]) -> Vec<u8> {
             _ => out.extend([0xf0].into_iter().chain((cell.raw().len() as u32).to_le_bytes())),
         }
         out.extend_from_slice(cell.raw());
-        let (length, bytes) = (out.len() - start, bytes_of_length(out.len() - start));
+        let length = out.len() - start;
+        let bytes = bytes_of_length(out.len() - start);
         out.extend(
             (0..bytes).rev().map(|group| (length >> (7 * group) & 127) as u8 | u8::from(group + 1 < bytes) << 7),
         );

@@ -30,7 +30,8 @@ fn packed(it: &mut Editor, input: &mut Input, pack: Pack, width: usize) -> Resul
     let bytes = input.string()?;
     let mut cells = Cells::new(pack, &bytes)?;
     while !cells.is_at_end() {
-        let (name, other) = (cells.cell()?, if width > 1 { cells.cell()? } else { Cell::Text(&[]) });
+        let name = cells.cell()?;
+        let other = if width > 1 { cells.cell()? } else { Cell::Text(&[]) };
         add(it, name, other, if width > 2 { cells.number()? } else { 0 })?;
         input.check_size(it)?;
     }
@@ -47,7 +48,8 @@ fn single(it: &mut Editor, input: &mut Input) -> Result<()> {
 }
 
 fn field(it: &mut Editor, input: &mut Input, deadline: impl FnOnce(&mut Input) -> Result<u64>) -> Result<()> {
-    let (name, value) = (input.string()?, input.string()?);
+    let name = input.string()?;
+    let value = input.string()?;
     add(it, Cell::of(&name), Cell::of(&value), deadline(input)?)
 }
 

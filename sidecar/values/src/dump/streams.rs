@@ -37,19 +37,24 @@ fn known(number: u64) -> Option<u64> {
 }
 
 fn read_pack(it: &mut Editor, input: &mut Input) -> Result<()> {
-    let (base, bytes) = (raw_id(&mut Input::new(&input.string()?, 0))?, input.string()?);
+    let base = raw_id(&mut Input::new(&input.string()?, 0))?;
+    let bytes = input.string()?;
     let mut cells = Cells::new(Pack::Listpack, &bytes)?;
-    let (_live, _deleted) = (cells.number()?, cells.number()?);
+    let _live = cells.number()?;
+    let _deleted = cells.number()?;
     let shared = (0..cells.number()?).map(|_| cells.cell()).collect::<Result<Vec<_>>>()?;
     cells.number()?;
     while !cells.is_at_end() {
-        let (flags, millis, sequence) = (cells.number()?, cells.number()?, cells.number()?);
+        let flags = cells.number()?;
+        let millis = cells.number()?;
+        let sequence = cells.number()?;
         let id = Id { millis: base.millis.wrapping_add(millis), sequence: base.sequence.wrapping_add(sequence) };
         let pairs: Result<Vec<_>> = match flags & SHARES_FIELDS {
             0 => (0..cells.number()?).map(|_| Ok([cells.cell()?, cells.cell()?])).collect(),
             _ => shared.iter().map(|&field| Ok([field, cells.cell()?])).collect(),
         };
-        let (pairs, _count) = (pairs?, cells.number()?);
+        let pairs = pairs?;
+        let _count = cells.number()?;
         if flags & DELETED == 0 {
             ensure(id > entries::top_id(it) && !pairs.is_empty())?;
             entries::append(it, id, pairs.as_flattened());
@@ -60,16 +65,19 @@ fn read_pack(it: &mut Editor, input: &mut Input) -> Result<()> {
 }
 
 fn read_group(it: &mut Editor, input: &mut Input, code: u8) -> Result<()> {
-    let (name, last) = (input.string()?, id(input)?);
+    let name = input.string()?;
+    let last = id(input)?;
     let read = if code >= WITH_COUNTS { known(input.length()?) } else { entries::ever_up_to(it, last) };
-    let (group, mut unowned) = (Group { name: &name, last, read }, BTreeMap::new());
+    let group = Group { name: &name, last, read };
+    let mut unowned = BTreeMap::new();
     ensure(Group::find(it, &name).is_none())?;
     group.save(it);
     for _ in 0..input.length()? {
         unowned.insert(raw_id(input)?, (input.little(8)?, input.length()?));
     }
     for _ in 0..input.length()? {
-        let (name, seen_at) = (input.string()?, input.little(8)?);
+        let name = input.string()?;
+        let seen_at = input.little(8)?;
         let active_at = if code >= WITH_ACTIVITY { known(input.little(8)?) } else { Some(seen_at) };
         group.save_consumer(it, Consumer { name: &name, seen_at, active_at });
         input.check_size(it)?;
@@ -95,11 +103,13 @@ pub fn read(it: &mut Editor, input: &mut Input, code: u8) -> Result<()> {
 }
 
 fn write_pack(out: &mut Vec<u8>, stream: &Value, rows: &[Row]) {
-    let (base, number) = (Id::of_entry(rows[0]), |count: usize| Cell::of_number(count as u64));
+    let base = Id::of_entry(rows[0]);
+    let number = |count: usize| Cell::of_number(count as u64);
     // It shares no fields.
     let mut cells = vec![number(rows.len()), number(0), number(0), number(0)];
     for &row in rows {
-        let (id, pairs) = (Id::of_entry(row), entries::cells(stream, row));
+        let id = Id::of_entry(row);
+        let pairs = entries::cells(stream, row);
         let after =
             Id { millis: id.millis.wrapping_sub(base.millis), sequence: id.sequence.wrapping_sub(base.sequence) };
         cells.extend([number(0)].into_iter().chain(after.cells()).chain([number(pairs.len() / 2)]));
@@ -111,8 +121,11 @@ fn write_pack(out: &mut Vec<u8>, stream: &Value, rows: &[Row]) {
 
 fn write_group(out: &mut Vec<u8>, stream: &Value, group: Group) {
     string(out, group.name);
-    let (read, pending) = (group.read.unwrap_or(u64::MAX), group.count_pending(stream, None) as u64);
-    [group.last.millis, group.last.sequence, read, pending].into_iter().for_each(|number| length(out, number));
+    let read = group.read.unwrap_or(u64::MAX);
+    let pending = group.count_pending(stream, None) as u64;
+    for number in [group.last.millis, group.last.sequence, read, pending] {
+        length(out, number);
+    }
     for pending in group.pending(stream, None, Id::MIN, Id::MAX) {
         out.extend(pending.id.number().to_be_bytes().into_iter().chain(pending.delivered_at.to_le_bytes()));
         length(out, pending.deliveries);
@@ -129,13 +142,21 @@ fn write_group(out: &mut Vec<u8>, stream: &Value, group: Group) {
 }
 
 pub fn write(stream: &Value) -> Vec<u8> {
-    let (mut out, rows, head) = (vec![WITH_ACTIVITY], Vec::from_iter(stream::rows(stream)), Head::of(stream));
+    let mut out = vec![WITH_ACTIVITY];
+    let rows = Vec::from_iter(stream::rows(stream));
+    let head = Head::of(stream);
     length(&mut out, rows.len().div_ceil(PACKED_TOGETHER) as u64);
-    rows.chunks(PACKED_TOGETHER).for_each(|rows| write_pack(&mut out, stream, rows));
+    for rows in rows.chunks(PACKED_TOGETHER) {
+        write_pack(&mut out, stream, rows);
+    }
     let ids =
         [head.last, entries::first_id(stream), head.last_deleted].into_iter().flat_map(|id| [id.millis, id.sequence]);
     let numbers = [rows.len() as u64].into_iter().chain(ids).chain([head.added, Group::all(stream).len() as u64]);
-    numbers.for_each(|number| length(&mut out, number));
-    Group::all(stream).for_each(|group| write_group(&mut out, stream, group));
+    for number in numbers {
+        length(&mut out, number);
+    }
+    for group in Group::all(stream) {
+        write_group(&mut out, stream, group);
+    }
     out
 }

@@ -7,7 +7,8 @@ use super::{
 use crate::{Held, Kind, Value, hash::deadlines};
 
 pub fn value(value: &Value) -> Vec<u8> {
-    let (mut out, earliest) = (Vec::with_capacity(value.size()), value.next_deadline());
+    let mut out = Vec::with_capacity(value.size());
+    let earliest = value.next_deadline();
     match (value.kind(), earliest) {
         (Kind::String, _) => {
             out.push(0);

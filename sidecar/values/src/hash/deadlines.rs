@@ -78,11 +78,9 @@ fn reap(it: &mut Editor, now: u64) {
     // By rank, so that each round gets further whatever state the other parts are in.
     it.splice(BY_TIME, 0..fields.len(), &[]);
     for field in fields {
-        it.part(BY_FIELD)
-            .find_hashed(field)
-            .map(|(rank, _)| rank)
-            .into_iter()
-            .for_each(|rank| it.remove(BY_FIELD, rank));
+        if let Ok(rank) = it.part(BY_FIELD).find_hashed(field).map(|(rank, _)| rank) {
+            it.remove(BY_FIELD, rank);
+        }
         delete(it, field);
     }
     it.call(Verb::HashExpired);

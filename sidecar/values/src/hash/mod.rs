@@ -18,7 +18,7 @@ use crate::{
 pub(crate) static PARTS: [Shape; 4] =
     [table::few(2), Shape::hashed(2), Shape::hashed(2), Shape::sorted(2, |row| row.first().number())];
 
-/// They also serve for a set, as a hash whose values are empty.
+/// The commands also serve for a set, as a hash whose values are empty.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum HashCommand {
     /// Replies with a value or none for each field.
@@ -107,12 +107,15 @@ fn delete(it: &mut Editor, field: Cell) -> bool {
 fn writer(fields: bool, values: bool) -> impl Fn(&mut Out, Row) {
     move |out, row| {
         let [field, value] = row.cells();
-        [fields.then_some(field), values.then_some(value)].into_iter().flatten().for_each(|cell| _ = out.cell(cell));
+        for cell in [fields.then_some(field), values.then_some(value)].into_iter().flatten() {
+            _ = out.cell(cell);
+        }
     }
 }
 
 fn pop(it: &mut Editor, count: usize, random: u64, bounds: Bounds) -> Result<Reply, Failure> {
-    let (before, mut out) = (Value::clone(it), Out::new(bounds));
+    let before = Value::clone(it);
+    let mut out = Out::new(bounds);
     let rows = table::rows(&before);
     if count.min(rows.len()) > bounds.reply / size_of::<crate::Token>() {
         return Err(Failure::ReplyTooLong(bounds.reply));

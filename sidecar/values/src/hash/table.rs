@@ -34,7 +34,8 @@ pub fn find<'a>(value: &'a Value, name: Cell) -> Result<(usize, Row<'a>), usize>
     if part_in_use(value) == MANY {
         return value.part(MANY).find_hashed(name);
     }
-    let (few, wanted) = (value.part(FEW), encode([name]));
+    let few = value.part(FEW);
+    let wanted = encode([name]);
     few.all().enumerate().find(|(_, row)| row.0.starts_with(&wanted)).ok_or(few.len())
 }
 
@@ -57,7 +58,8 @@ pub fn put(it: &mut Editor, place: Result<usize, usize>, name: Cell, other: Cell
     }
     let few = it.part(FEW);
     if few.len() > MOST_FEW || few.packed().is_none() {
-        let (count, all) = (few.len(), by_hash(few.all()));
+        let count = few.len();
+        let all = by_hash(few.all());
         it.splice(FEW, 0..count, &[]);
         it.splice(MANY, 0..0, &all);
     }
@@ -78,7 +80,8 @@ pub fn remove(it: &mut Editor, rank: usize) {
 
 /// From the classic form.
 pub fn import(kind: Kind, classic: &[u8]) -> Value {
-    let (mut value, width) = (Value::new(kind), if kind == Kind::Set { 1 } else { 2 });
+    let mut value = Value::new(kind);
+    let width = if kind == Kind::Set { 1 } else { 2 };
     let bytes = encode(fields(classic).flat_map(|(name, other)| [name, other].into_iter().take(width).map(Cell::of)));
     match bytes.len() <= PACKED && Row::all(&bytes, width).count() <= MOST_FEW {
         true => value.append(FEW, &bytes),
@@ -101,15 +104,19 @@ pub fn scan(
     bounds: Bounds,
     write: impl Fn(&mut Out, Row),
 ) -> Result<Reply, Failure> {
-    let (mut out, mut next) = (Out::new(bounds), 0);
+    let mut out = Out::new(bounds);
+    let mut next = 0;
     out.null();
     let mut unhashed = Vec::from_iter(hashed.is_empty().then(|| few.all()).into_iter().flatten());
     if cursor == 0 && is_one_page(kind, &unhashed) {
-        unhashed.drain(..).for_each(|row| write(&mut out, row));
+        for row in unhashed.drain(..) {
+            write(&mut out, row);
+        }
     }
     unhashed.retain(|row| row.first().hash() >= cursor);
     unhashed.sort_by_cached_key(|row| row.first().hash());
-    let (first, mut last) = (hashed.search(Some(cursor), |_| false).0, None);
+    let first = hashed.search(Some(cursor), |_| false).0;
+    let mut last = None;
     for (taken, row) in unhashed.into_iter().chain(hashed.range(first..hashed.len(), false)).enumerate() {
         let hash = row.first().hash();
         // A cursor cannot point between two rows of one hash.
@@ -128,7 +135,7 @@ pub fn scan(
     Ok(reply)
 }
 
-/// That many different ranks below `length`, in no order.
+/// Draws `count` different ranks below `length`, in no order.
 pub fn draw(count: usize, length: usize, rng: &mut fastrand::Rng) -> Vec<usize> {
     let mut drawn = FxHashSet::default();
     let mut next = |most: usize| {
@@ -148,8 +155,9 @@ pub fn sample(
     width: usize,
     write: impl Fn(&mut Out, Row),
 ) -> Result<Reply, Failure> {
-    let (mut rng, mut out, wanted) =
-        (fastrand::Rng::with_seed(random), Out::new(bounds), count.unsigned_abs() as usize);
+    let mut rng = fastrand::Rng::with_seed(random);
+    let mut out = Out::new(bounds);
+    let wanted = count.unsigned_abs() as usize;
     if rows.is_empty() || (count >= 0 && wanted >= rows.len()) {
         return Out::list(bounds, rows.all(), width, write);
     }
@@ -160,6 +168,8 @@ pub fn sample(
         0.. => draw(wanted, rows.len(), &mut rng),
         _ => (0..wanted).map(|_| rng.usize(..rows.len())).collect(),
     };
-    ranks.into_iter().filter_map(|rank| rows.get(rank)).for_each(|row| write(&mut out, row));
+    for row in ranks.into_iter().filter_map(|rank| rows.get(rank)) {
+        write(&mut out, row);
+    }
     out.into_values()
 }

@@ -69,7 +69,8 @@ fn rank_of(list: &Value, index: i64) -> Option<usize> {
 
 /// The ranks of the elements that equal `element`, among the first `within` from the one end.
 fn occurrences(list: &Value, element: &[u8], from_right: bool, within: usize) -> impl Iterator<Item = usize> {
-    let (wanted, length) = (encode([Cell::of(element)]), list.count());
+    let wanted = encode([Cell::of(element)]);
+    let length = list.count();
     let rows = list.part(ELEMENTS).range(0..length, from_right).take(within).enumerate();
     rows.filter(move |(_, row)| row.0 == wanted).map(move |(at, _)| if from_right { length - 1 - at } else { at })
 }

@@ -88,7 +88,8 @@ impl<'a> Cell<'a> {
     pub fn split(bytes: &mut &'a [u8]) -> Option<Self> {
         let (header, length) = measure(bytes)?;
         let cell = bytes.split_off(..length)?;
-        let (first, rest) = (cell[0], &cell[header..]);
+        let first = cell[0];
+        let rest = &cell[header..];
         Some(match first {
             0..0x80 | 0xc0..0xd0 | 0xf8 => Self::Text(rest),
             0x80..0xc0 => Self::Integer(big_endian((first & 63).into(), rest)),
@@ -134,7 +135,8 @@ impl<'a> Cell<'a> {
         match self {
             Self::Text(text) => Spelling::Text(text),
             Self::Integer(number) => {
-                let (mut buffer, mut digits) = (itoa::Buffer::new(), [0; 20]);
+                let mut buffer = itoa::Buffer::new();
+                let mut digits = [0; 20];
                 let text = buffer.format(number).as_bytes();
                 digits[..text.len()].copy_from_slice(text);
                 Spelling::Digits(digits, text.len())
@@ -167,7 +169,7 @@ impl<'a> Cell<'a> {
         if let Self::Integer(number) = self { number as u64 } else { 0 }
     }
 
-    /// It decides the order of stored rows, so it never changes. It has 52 bits, since it serves as a cursor and some
+    /// The hash decides the order of stored rows, so it never changes. It has 52 bits, since it serves as a cursor and some
     /// clients read those as floats.
     #[inline]
     pub fn hash(self) -> u64 {
@@ -218,7 +220,9 @@ impl<'a> Row<'a> {
 /// The bytes of one or more rows.
 pub fn encode<'a>(cells: impl IntoIterator<Item = Cell<'a>>) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(64);
-    cells.into_iter().for_each(|cell| cell.write(&mut bytes));
+    for cell in cells {
+        cell.write(&mut bytes);
+    }
     bytes
 }
 
@@ -228,7 +232,8 @@ mod tests {
 
     #[test]
     fn every_cell_reads_back_and_none_that_is_cut_short_does() {
-        let (text, edges) = (vec![7; 5000], (0..64).flat_map(|bit| [1i64 << bit, (1i64 << bit).wrapping_sub(1)]));
+        let text = vec![7; 5000];
+        let edges = (0..64).flat_map(|bit| [1i64 << bit, (1i64 << bit).wrapping_sub(1)]);
         let integers = edges.flat_map(|edge| [edge, !edge]).map(Cell::Integer);
         let texts = [0, 127, 128, 4095, 4096].map(|length| Cell::Text(&text[..length]));
         for cell in integers.chain(texts).chain([0.5, 0.1, f64::INFINITY].map(Cell::Float)) {

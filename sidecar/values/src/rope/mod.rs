@@ -70,7 +70,8 @@ impl Rope {
     /// Puts `new` in place of the rows in `range`. After `None`, for a range or rows that are not right, nothing has
     /// changed.
     pub fn splice(&mut self, shape: &Shape, range: Range<usize>, new: &[u8]) -> Option<()> {
-        let (count, length) = (shape.count(new)?, self.0.as_ref().map_or(0, |root| root.rows as usize));
+        let count = shape.count(new)?;
+        let length = self.0.as_ref().map_or(0, |root| root.rows as usize);
         if range.start > range.end || range.end > length || length + count > u32::MAX as usize {
             return None;
         }
@@ -127,7 +128,8 @@ impl<'a> Rows<'a> {
 
     /// The leaf with the row of that rank, and the ranks of all its rows.
     pub fn leaf(self, rank: usize) -> Option<(&'a [u8], Range<usize>)> {
-        let (mut node, mut start) = (self.root.filter(|_| rank < self.len())?, 0);
+        let mut node = self.root.filter(|_| rank < self.len())?;
+        let mut start = 0;
         loop {
             match &node.body {
                 Body::Leaf(bytes) => return Some((bytes, start..start + node.rows as usize)),
@@ -195,7 +197,8 @@ impl<'a> Rows<'a> {
 
 /// For how many of the first `count` numbers it holds, given that it holds for none after those.
 fn count_leading(count: usize, holds: impl Fn(usize) -> bool) -> usize {
-    let (mut low, mut high) = (0, count);
+    let mut low = 0;
+    let mut high = count;
     while low < high {
         let middle = low.midpoint(high);
         (low, high) = if holds(middle) { (middle + 1, high) } else { (low, middle) };
@@ -239,7 +242,8 @@ impl<'a> Iterator for Iter<'a> {
     fn nth(&mut self, count: usize) -> Option<Row<'a>> {
         if count > 0 {
             _ = if self.reverse { self.ranks.nth_back(count - 1) } else { self.ranks.nth(count - 1) };
-            (self.ahead, self.behind) = (&[], Vec::new());
+            self.ahead = &[];
+            self.behind = Vec::new();
         }
         self.next()
     }
@@ -263,10 +267,14 @@ mod tests {
 
     #[test]
     fn splices_do_what_they_do_to_a_vector_and_leave_clones_alone() {
-        let (mut rng, padding) = (fastrand::Rng::with_seed(1), [0; 9000]);
-        let (mut rope, mut model, mut next) = (Rope::default(), Vec::new(), 0..);
+        let mut rng = fastrand::Rng::with_seed(1);
+        let padding = [0; 9000];
+        let mut rope = Rope::default();
+        let mut model = Vec::new();
+        let mut next = 0..;
         for round in 0..4000 {
-            let (old, old_model) = (rope.clone(), model.clone());
+            let old = rope.clone();
+            let old_model = model.clone();
             let most = if rng.u8(..30) == 0 { 2000 } else { 3 };
             let start = [0, model.len(), rng.usize(..=model.len())][rng.usize(..3)];
             let range = start..model.len().min(start + rng.usize(..most));
@@ -287,7 +295,8 @@ mod tests {
 
     #[test]
     fn a_search_finds_each_place_and_a_rope_that_shrinks_gives_its_memory_back() {
-        let (mut rng, mut rope) = (fastrand::Rng::with_seed(2), Rope::default());
+        let mut rng = fastrand::Rng::with_seed(2);
+        let mut rope = Rope::default();
         let mut all = Vec::from_iter(0..20_000);
         rng.shuffle(&mut all);
         let place = |rope: &Rope, number: u64| {

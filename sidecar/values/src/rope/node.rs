@@ -53,7 +53,8 @@ pub fn offset(leaf: &[u8], rank: usize, width: usize) -> usize {
 
 impl Node {
     pub fn leaf(bytes: Arc<[u8]>, rows: usize, shape: &Shape) -> Self {
-        let (size, prefix) = (charge(bytes.len()), (shape.prefix)(Row(&bytes)));
+        let size = charge(bytes.len());
+        let prefix = (shape.prefix)(Row(&bytes));
         Self { body: Body::Leaf(bytes), rows: rows as u32, size, prefix }
     }
 
@@ -119,7 +120,8 @@ impl Node {
         let (Body::Leaf(old), rows, (new, count)) = (&self.body, self.rows as usize, new) else { return None };
         let start = if range.start == rows { old.len() } else { offset(old, range.start, shape.width) };
         let end = if range.end == rows { old.len() } else { start + offset(&old[start..], range.len(), shape.width) };
-        let (length, rows) = (old.len() - (end - start) + new.len(), rows - range.len() + count);
+        let length = old.len() - (end - start) + new.len();
+        let rows = rows - range.len() + count;
         // Rows that come in order leave full leaves behind.
         if length > most && range.is_empty() && old.len() <= shape.leaf && (start == 0 || start == old.len()) {
             let mut leaves = cut(new, shape, shape.leaf);
@@ -164,13 +166,16 @@ fn splice_children(
     new: (&[u8], usize),
 ) -> Option<Vec<Node>> {
     let find = |rank: usize| {
-        let (mut index, mut start) = (0, 0);
+        let mut index = 0;
+        let mut start = 0;
         while index + 1 < children.len() && start + children[index].rows as usize <= rank {
-            (start, index) = (start + children[index].rows as usize, index + 1);
+            start += children[index].rows as usize;
+            index += 1;
         }
         (index, start)
     };
-    let ((first, start), (last, last_start)) = (find(range.start), find(range.end.max(range.start + 1) - 1));
+    let (first, start) = find(range.start);
+    let (last, last_start) = find(range.end.max(range.start + 1) - 1);
     // Reading the counts has the processor fetch them together, where raising them would wait for each in turn.
     std::hint::black_box(children.iter().map(Node::owners).sum::<usize>());
     let children = Arc::make_mut(children);
@@ -200,12 +205,14 @@ fn splice_children(
 pub fn cut(mut bytes: &[u8], shape: &Shape, size: usize) -> Vec<Node> {
     let mut leaves = Vec::new();
     while !bytes.is_empty() {
-        let (mut length, mut rows) = (0, 0);
+        let mut length = 0;
+        let mut rows = 0;
         for row in Row::all(bytes, shape.width) {
             if rows > 0 && (length >= size || length + row.0.len() > shape.leaf) {
                 break;
             }
-            (length, rows) = (length + row.0.len(), rows + 1);
+            length += row.0.len();
+            rows += 1;
         }
         let Some(leaf) = bytes.split_off(..length).filter(|_| rows > 0) else { break };
         leaves.push(Node::leaf(leaf.into(), rows, shape));

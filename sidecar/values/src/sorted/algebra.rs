@@ -53,7 +53,8 @@ pub fn combine(
     let walked = if algebra == Algebra::Union { sources.len() } else { 1 };
     for (source, weight) in sources.iter().take(walked) {
         for (member, own) in members(source) {
-            let (weighted, mut others) = (or_zero(own * weight), sources[1..].iter());
+            let weighted = or_zero(own * weight);
+            let mut others = sources[1..].iter();
             let old = (algebra == Algebra::Union).then(|| ranking::score(&result, member)).flatten();
             let new = match algebra {
                 Algebra::Union => Some(old.map_or(weighted, |old| aggregate.of(old, weighted))),
@@ -61,7 +62,9 @@ pub fn combine(
                     .try_fold(weighted, |all, (other, weight)| Some(aggregate.of(all, score(other, member)? * weight))),
                 Algebra::Difference => others.all(|(other, _)| score(other, member).is_none()).then_some(own),
             };
-            new.into_iter().for_each(|new| ranking::put(&mut result, member, old, new));
+            if let Some(new) = new {
+                ranking::put(&mut result, member, old, new);
+            }
             if result.size() > limit {
                 return Err(Failure::Overgrown { size: result.size(), limit });
             }

@@ -65,7 +65,7 @@ pub enum SortedCommand {
         count: u64,
         highest: bool,
     },
-    /// These two are as those of [`crate::HashCommand`].
+    /// The next two are as those of [`crate::HashCommand`].
     Sample {
         count: i64,
         random: u64,
@@ -187,12 +187,14 @@ fn locate(set: &Value, member: &[u8], reverse: bool) -> Option<(usize, f64)> {
 
 /// Returns how many members are new, and how many are new or changed.
 fn add(it: &mut Editor, members: &[(Bytes, f64)], when: SortedIf) -> (i64, i64) {
-    let (mut new, mut changed) = (0, 0);
+    let mut new = 0;
+    let mut changed = 0;
     for (member, score) in members {
         let old = ranking::score(it, Cell::of(member));
         if when.holds(old, *score) && old != Some(*score) {
             ranking::put(it, Cell::of(member), old, *score);
-            (new, changed) = (new + i64::from(old.is_none()), changed + 1);
+            new += i64::from(old.is_none());
+            changed += 1;
         }
     }
     (new, changed)
@@ -255,7 +257,8 @@ impl Meaning for SortedCommand {
     }
 
     fn run(&self, it: &mut Editor, bounds: Bounds) -> Result<Reply, Failure> {
-        let (ranks, mut out) = (self.ranks(it), Out::new(bounds));
+        let ranks = self.ranks(it);
+        let mut out = Out::new(bounds);
         it.call(self.verb());
         Ok(match self {
             Self::Add { members, when, count_changed } => {
@@ -281,7 +284,9 @@ impl Meaning for SortedCommand {
             Self::Remove(members) => {
                 let before = it.count();
                 for member in members {
-                    locate(it, member, false).into_iter().for_each(|(rank, _)| ranking::remove(it, rank..rank + 1));
+                    if let Some((rank, _)) = locate(it, member, false) {
+                        ranking::remove(it, rank..rank + 1);
+                    }
                 }
                 Reply::Integer((before - it.count()) as i64)
             }
@@ -303,9 +308,9 @@ impl Meaning for SortedCommand {
                 locate(it, member, *reverse).map_or(Reply::Value(None), |(rank, _)| Reply::Integer(rank as i64))
             }
             Self::RankAndScore { member, reverse } => {
-                locate(it, member, *reverse)
-                    .into_iter()
-                    .for_each(|(rank, score)| _ = out.text(rank.to_string()).score(score));
+                if let Some((rank, score)) = locate(it, member, *reverse) {
+                    _ = out.text(rank.to_string()).score(score);
+                }
                 out.into_values()?
             }
             &Self::Range { reverse, scores, .. } => list(it, ranks, reverse, scores, bounds)?,

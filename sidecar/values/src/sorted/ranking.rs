@@ -15,7 +15,7 @@ const MOST_UNINDEXED: usize = 128;
 
 pub static PARTS: [Shape; 2] = [Shape::sorted(2, |row| prefix(row.second().score())), Shape::hashed(2)];
 
-/// It rises with the score. Adding zero makes the two zeros one.
+/// The prefix rises with the score. Adding zero makes the two zeros one.
 pub fn prefix(score: f64) -> u64 {
     let bits = (score + 0.0).to_bits();
     if bits >> 63 == 0 { bits | 1 << 63 } else { !bits }
@@ -47,7 +47,8 @@ fn needs_index(order: Rows) -> bool {
 
 /// `old` is the score that the member has.
 pub fn put(it: &mut Editor, member: Cell, old: Option<f64>, score: f64) {
-    let (row, to) = ([member, Cell::of_score(score)], rank(it, member, score));
+    let row = [member, Cell::of_score(score)];
+    let to = rank(it, member, score);
     match old.map(|old| rank(it, member, old)) {
         Some(from) if to == from || to == from + 1 => it.put(ORDER, Ok(from), row),
         Some(from) => {
@@ -69,11 +70,9 @@ pub fn remove(it: &mut Editor, ranks: Range<usize>) {
     } else if !it.part(INDEX).is_empty() {
         let before = Value::clone(it);
         for member in before.part(ORDER).range(ranks.clone(), false).map(Row::first) {
-            it.part(INDEX)
-                .find_hashed(member)
-                .map(|(rank, _)| rank)
-                .into_iter()
-                .for_each(|rank| it.remove(INDEX, rank));
+            if let Ok(rank) = it.part(INDEX).find_hashed(member).map(|(rank, _)| rank) {
+                it.remove(INDEX, rank);
+            }
         }
     }
     it.splice(ORDER, ranks, &[]);

@@ -110,7 +110,9 @@ impl Visit<'_, '_> {
     }
 
     fn read_own(&mut self, after: Id, count: u64) {
-        let (opened, mut given, from) = (self.out.open(), 0, after.next().unwrap_or(Id::MAX));
+        let opened = self.out.open();
+        let mut given = 0;
+        let from = after.next().unwrap_or(Id::MAX);
         for pending in self.group.pending(self.before, Some(self.consumer.name), from, Id::MAX).take(count as usize) {
             if let (_, Some(entry)) = entries::find(self.before, pending.id) {
                 entries::write(&mut self.out, self.before, entry);
@@ -160,7 +162,9 @@ impl Visit<'_, '_> {
     fn claim_from(&mut self, from: Id, count: usize, terms: Claim) {
         let mut ids = self.group.pending(self.before, None, from, Id::MAX).map(|pending| pending.id);
         let cursor = self.out.array(3).open();
-        let (opened, mut claimed, mut deleted) = (self.out.open(), 0, Vec::new());
+        let opened = self.out.open();
+        let mut claimed = 0;
+        let mut deleted = Vec::new();
         for id in ids.by_ref().take(count.saturating_mul(ATTEMPTS)) {
             match self.claim(id, terms) {
                 Some(is_claimed) => claimed += usize::from(is_claimed),
@@ -173,7 +177,9 @@ impl Visit<'_, '_> {
         self.out.replace(cursor, Token::Bulk(ids.next().unwrap_or_default().to_string().into()));
         self.out.close(opened, claimed);
         self.out.array(deleted.len());
-        deleted.into_iter().for_each(|id| _ = self.out.text(id.to_string()));
+        for id in deleted {
+            _ = self.out.text(id.to_string());
+        }
     }
 }
 
@@ -209,7 +215,9 @@ impl GroupCommand {
     }
 
     fn visit(&self, it: &mut Editor, group: Group, bounds: Bounds) -> Result<Reply, Failure> {
-        let (name, before, now) = (self.consumer.as_deref().unwrap_or_default(), Value::clone(it), bounds.now);
+        let name = self.consumer.as_deref().unwrap_or_default();
+        let before = Value::clone(it);
+        let now = bounds.now;
         let known = group.consumer(it, name);
         it.call(if known.is_some() { Verb::Silent } else { Verb::ConsumerCreate });
         let consumer = Consumer { name, seen_at: now, active_at: known.and_then(|known| known.active_at) };
@@ -246,7 +254,8 @@ impl Meaning for GroupCommand {
     }
 
     fn run(&self, it: &mut Editor, bounds: Bounds) -> Result<Reply, Failure> {
-        let (found, mut out) = (Group::find(it, &self.group), Out::new(bounds));
+        let found = Group::find(it, &self.group);
+        let mut out = Out::new(bounds);
         let Some(group) = found else {
             return match self.action {
                 GroupAction::Create { start, makes_stream } if makes_stream || it.exists() => {

@@ -76,7 +76,8 @@ impl Head {
     }
 
     pub fn save(self, it: &mut Editor) {
-        let ([a, b], [c, d]) = (self.last.cells(), self.last_deleted.cells());
+        let [a, b] = self.last.cells();
+        let [c, d] = self.last_deleted.cells();
         it.splice(HEAD, 0..it.part(HEAD).len(), &encode([a, b, Cell::of_number(self.added), c, d]));
     }
 }
@@ -85,7 +86,7 @@ pub fn first_id(stream: &Value) -> Id {
     stream.part(ENTRIES).get(0).map_or(Id::MIN, Id::of_entry)
 }
 
-/// That of the last entry that is still there.
+/// The id of the last entry that is still there.
 pub fn top_id(stream: &Value) -> Id {
     stream.part(ENTRIES).last().map_or(Id::MIN, Id::of_entry)
 }
@@ -104,7 +105,8 @@ pub fn between(stream: &Value, from: Id, to: Id) -> Range<usize> {
 
 /// `cells` are the fields and values in turn.
 pub fn append(it: &mut Editor, id: Id, cells: &[Cell]) {
-    let (layout, layouts) = (encode(cells.iter().step_by(2).copied()), it.part(LAYOUTS));
+    let layout = encode(cells.iter().step_by(2).copied());
+    let layouts = it.part(LAYOUTS);
     let mut number = layouts.all().position(|row| row.first().raw() == layout);
     if number.is_none() && layouts.len() < MOST_LAYOUTS && layout.len() <= LONGEST_LAYOUT {
         number = Some(layouts.len());
@@ -113,7 +115,9 @@ pub fn append(it: &mut Editor, id: Id, cells: &[Cell]) {
     // The body's first byte is 0, or one more than the number of its layout.
     let mut body = vec![number.map_or(0, |number| number as u8 + 1)];
     let omitted = usize::from(number.is_some());
-    cells.iter().skip(omitted).step_by(1 + omitted).for_each(|cell| cell.write(&mut body));
+    for cell in cells.iter().skip(omitted).step_by(1 + omitted) {
+        cell.write(&mut body);
+    }
     let [millis, sequence] = id.cells();
     it.put(ENTRIES, Err(it.count()), [millis, sequence, Cell::Text(&body)]);
 }
@@ -130,7 +134,9 @@ pub fn cells<'a>(stream: &'a Value, entry: Row<'a>) -> Vec<Cell<'a>> {
 pub fn write(out: &mut Out, stream: &Value, entry: Row) {
     let cells = cells(stream, entry);
     out.array(2).text(Id::of_entry(entry).to_string()).array(cells.len());
-    cells.into_iter().for_each(|cell| _ = out.cell(cell));
+    for cell in cells {
+        _ = out.cell(cell);
+    }
 }
 
 /// Whether an entry from `id` on has been deleted from among the others.
@@ -141,7 +147,8 @@ pub fn has_hole_from(stream: &Value, id: Id) -> bool {
 
 /// How many entries it has ever had up to the id, if that can be known.
 pub fn ever_up_to(stream: &Value, id: Id) -> Option<u64> {
-    let (head, first) = (Head::of(stream), first_id(stream));
+    let head = Head::of(stream);
+    let first = first_id(stream);
     if head.added == 0 || id == head.last || (stream.count() == 0 && id < head.last) {
         return Some(head.added);
     }

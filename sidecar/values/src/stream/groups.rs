@@ -113,7 +113,8 @@ impl<'a> Group<'a> {
     /// Moves on to the next entry.
     pub fn advance(&mut self, stream: &Value, id: Id) {
         let counted = self.read.filter(|_| !entries::has_hole_from(stream, id));
-        (self.last, self.read) = (id, counted.map(|read| read + 1).or_else(|| entries::ever_up_to(stream, id)));
+        self.last = id;
+        self.read = counted.map(|read| read + 1).or_else(|| entries::ever_up_to(stream, id));
     }
 
     /// How many entries it has yet to be given, if that can be known.
@@ -145,9 +146,9 @@ impl<'a> Group<'a> {
     /// Returns how many entries it had pending.
     pub fn remove_consumer(self, it: &mut Editor, name: &[u8]) -> usize {
         let before = Value::clone(it);
-        rank(place(&before, CONSUMERS, consumer_key, [self.name, name]))
-            .into_iter()
-            .for_each(|rank| it.remove(CONSUMERS, rank));
+        if let Ok(rank) = rank(place(&before, CONSUMERS, consumer_key, [self.name, name])) {
+            it.remove(CONSUMERS, rank);
+        }
         self.pending(&before, Some(name), Id::MIN, Id::MAX).filter(|pending| self.acknowledge(it, pending.id)).count()
     }
 
@@ -175,7 +176,8 @@ impl<'a> Group<'a> {
         from: Id,
         to: Id,
     ) -> impl Iterator<Item = Pending<'s>> + use<'a, 's> {
-        let (ranks, is_owned) = (self.pending_ranks(stream, consumer, from, to), consumer.is_some());
+        let ranks = self.pending_ranks(stream, consumer, from, to);
+        let is_owned = consumer.is_some();
         let rows = stream.part(if is_owned { OWNED } else { PENDING }).range(ranks, false);
         rows.filter_map(
             move |row| if is_owned { self.find_pending(stream, owned_key(row).2) } else { Some(Pending::of(row)) },
@@ -192,7 +194,9 @@ impl<'a> Group<'a> {
         let Ok((in_pending, row)) = place(it, PENDING, pending_key, (self.name, id)) else { return false };
         let in_owned = rank(place(it, OWNED, owned_key, (self.name, Pending::of(row).consumer, id)));
         it.remove(PENDING, in_pending);
-        in_owned.into_iter().for_each(|rank| it.remove(OWNED, rank));
+        if let Ok(rank) = in_owned {
+            it.remove(OWNED, rank);
+        }
         true
     }
 
@@ -203,7 +207,8 @@ impl<'a> Group<'a> {
             in_pending = Err(rank);
         }
         let in_owned = rank(place(it, OWNED, owned_key, (self.name, consumer, id)));
-        let ([group, consumer], [millis, sequence]) = ([self.name, consumer].map(Cell::Text), id.cells());
+        let [group, consumer] = [self.name, consumer].map(Cell::Text);
+        let [millis, sequence] = id.cells();
         let [at, count] = [delivered_at, deliveries].map(Cell::of_number);
         it.put(PENDING, in_pending, [group, millis, sequence, consumer, at, count]);
         it.put(OWNED, in_owned, [group, consumer, millis, sequence]);

@@ -9,7 +9,9 @@ use crate::{Token, Value, out::Out};
 
 /// With `full`, lists have that many elements at most.
 pub fn stream(out: &mut Out, stream: &Value, full: Option<usize>) {
-    let (head, rows, nodes) = (Head::of(stream), stream.part(ENTRIES), stream.count().div_ceil(super::TRIM_STEP.0));
+    let head = Head::of(stream);
+    let rows = stream.part(ENTRIES);
+    let nodes = stream.count().div_ceil(super::TRIM_STEP.0);
     out.map(if full.is_some() { 9 } else { 10 }).text("length").integer(rows.len());
     // Clients expect these two, which describe a structure that only Redis has.
     out.text("radix-tree-keys").integer(nodes).text("radix-tree-nodes").integer(nodes + 1);

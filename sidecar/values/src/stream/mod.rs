@@ -157,7 +157,8 @@ impl Trim {
 }
 
 fn delete(it: &mut Editor, ids: &[Id]) -> usize {
-    let (mut head, before) = (Head::of(it), it.count());
+    let mut head = Head::of(it);
+    let before = it.count();
     for &id in ids {
         if let (rank, Some(_)) = entries::find(it, id) {
             it.remove(ENTRIES, rank);
@@ -188,7 +189,8 @@ fn set_id(it: &mut Editor, last: Id, added: Option<u64>, last_deleted: Id) -> Re
 
 /// Writes the entries after `after`, up to `count` or a full reply, and returns their ids.
 fn read(out: &mut Out, stream: &Value, after: Id, count: u64) -> Vec<Id> {
-    let (opened, mut ids) = (out.open(), Vec::new());
+    let opened = out.open();
+    let mut ids = Vec::new();
     let ranks = after.next().map_or(0..0, |from| entries::between(stream, from, Id::MAX));
     for entry in stream.part(ENTRIES).range(ranks, false).take(count as usize) {
         entries::write(out, stream, entry);

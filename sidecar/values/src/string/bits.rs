@@ -71,7 +71,8 @@ fn masked(held: Held<'_>, bits: Range<usize>, flip: u8) -> impl Iterator<Item = 
     let bytes = bits.start / 8..bits.end.div_ceil(8);
     let all = text::chunks(held, bytes.clone()).flatten();
     bytes.zip(all).map(move |(at, byte)| {
-        let (before, after) = (bits.start.saturating_sub(8 * at), (8 * at + 8).saturating_sub(bits.end));
+        let before = bits.start.saturating_sub(8 * at);
+        let after = (8 * at + 8).saturating_sub(bits.end);
         (at, (byte ^ flip) & (0xff >> before) & (0xff << after))
     })
 }
@@ -133,7 +134,8 @@ impl Field {
 
     /// `None` for an overflow that is to fail.
     fn run(self, it: &mut Editor, bounds: Bounds) -> Result<Option<i64>, Failure> {
-        let (range, length) = (self.bytes(), it.held().length());
+        let range = self.bytes();
+        let length = it.held().length();
         let word = text::read(it.held(), range.clone()).into_iter().fold(0, |word, byte| word << 8 | i128::from(byte));
         let shift = (8 - (self.offset % 8 + u64::from(self.width())) % 8) % 8;
         let old = self.wrap(word >> shift);
@@ -188,7 +190,8 @@ impl Meaning for BitCommand {
 /// Shorter strings count as followed by zeros.
 pub fn combine(logic: Logic, sources: &[Value]) -> Value {
     const STEP: usize = 64 << 10;
-    let (mut result, length) = (Value::new(Kind::String), sources.iter().map(Value::count).max().unwrap_or(0));
+    let mut result = Value::new(Kind::String);
+    let length = sources.iter().map(Value::count).max().unwrap_or(0);
     for start in (0..length).step_by(STEP) {
         let mut pieces = sources.iter().map(|source| text::read(Held::Open(source), start..length.min(start + STEP)));
         let mut all = pieces.next().unwrap_or_default();
@@ -201,7 +204,9 @@ pub fn combine(logic: Logic, sources: &[Value]) -> Value {
             }
         }
         if logic == Logic::Not {
-            all.iter_mut().for_each(|byte| *byte = !*byte);
+            for byte in &mut all {
+                *byte = !*byte;
+            }
         }
         text::write(&mut result, start, &all);
     }

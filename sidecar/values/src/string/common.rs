@@ -15,27 +15,34 @@ pub struct Common {
 
 /// `limit` is the bytes that it may take to work that out.
 pub fn longest(a: &Value, b: &Value, limit: usize) -> Result<Common, Failure> {
-    let (steps, longer) = (a.count().saturating_mul(b.count()), a.count().max(b.count()));
+    let steps = a.count().saturating_mul(b.count());
+    let longer = a.count().max(b.count());
     if steps > MOST_STEPS.min(8 * limit) || 8 * longer > limit {
         return Err(Failure::worded("ERR Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len"));
     }
     let [a, b] = [a, b].map(|value| Held::Open(value).flat(Kind::String));
     // One bit for each pair of places says which way the path goes back from there.
-    let (mut goes_up, mut lengths) = (vec![0u64; steps.div_ceil(64)], vec![0u32; b.len() + 1]);
+    let mut goes_up = vec![0u64; steps.div_ceil(64)];
+    let mut lengths = vec![0u32; b.len() + 1];
     for (row, x) in a.iter().enumerate() {
         let mut diagonal = 0;
         for (column, y) in b.iter().enumerate() {
-            let (up, left, step) = (lengths[column + 1], lengths[column], row * b.len() + column);
+            let up = lengths[column + 1];
+            let left = lengths[column];
+            let step = row * b.len() + column;
             goes_up[step / 64] |= u64::from(up > left) << (step % 64);
             lengths[column + 1] = if x == y { diagonal + 1 } else { up.max(left) };
             diagonal = up;
         }
     }
-    let (mut pairs, mut row, mut column) = (Vec::new(), a.len(), b.len());
+    let mut pairs = Vec::new();
+    let mut row = a.len();
+    let mut column = b.len();
     while row > 0 && column > 0 {
         let step = (row - 1) * b.len() + column - 1;
         if a[row - 1] == b[column - 1] {
-            (row, column) = (row - 1, column - 1);
+            row -= 1;
+            column -= 1;
             pairs.push((row, column));
         } else if goes_up[step / 64] >> (step % 64) & 1 == 1 {
             row -= 1;

@@ -26,10 +26,10 @@ pub enum StringCommand {
     Length,
     /// From and to, both included. A negative place counts from the end.
     Range(i64, i64),
-    /// These two reply with the value, and delete the item or give it a new expiry.
+    /// The next two reply with the value, and delete the item or give it a new expiry.
     Take,
     GetExpire(Expiry),
-    /// These two reply with the new length.
+    /// The next two reply with the new length.
     Append(Bytes),
     Overwrite(u64, Bytes),
     AddDecimal(Bytes),

@@ -42,15 +42,19 @@ fn is_dense(held: Held) -> Result<bool, Failure> {
 
 /// Calls `visit` with each register that is not zero.
 fn each(held: Held, mut visit: impl FnMut(usize, u8)) -> Result<(), Failure> {
-    let (is_dense, body) = (is_dense(held)?, text::read(held, HEADER..held.length().min(HEADER + 2 * REGISTERS + 2)));
+    let is_dense = is_dense(held)?;
+    let body = text::read(held, HEADER..held.length().min(HEADER + 2 * REGISTERS + 2));
     if is_dense {
         for (group, &[a, b, c]) in body.as_chunks().0.iter().enumerate() {
             let ranks = (0..4).map(|at| (4 * group + at, (u32::from_le_bytes([a, b, c, 0]) >> (6 * at) & 63) as u8));
-            ranks.filter(|&(_, rank)| rank > 0).for_each(|(index, rank)| visit(index, rank));
+            for (index, rank) in ranks.filter(|&(_, rank)| rank > 0) {
+                visit(index, rank);
+            }
         }
         return Ok(());
     }
-    let (mut index, mut bytes) = (0, body.into_iter());
+    let mut index = 0;
+    let mut bytes = body.into_iter();
     while let Some(byte) = bytes.next() {
         let (rank, run) = match byte >> 6 {
             0 => (0, usize::from(byte)),
@@ -58,7 +62,9 @@ fn each(held: Held, mut visit: impl FnMut(usize, u8)) -> Result<(), Failure> {
             _ => ((byte >> 2 & 31) + 1, usize::from(byte & 3)),
         };
         if rank > 0 {
-            (index..REGISTERS.min(index + run + 1)).for_each(|index| visit(index, rank));
+            for index in index..REGISTERS.min(index + run + 1) {
+                visit(index, rank);
+            }
         }
         index += run + 1;
     }
@@ -78,7 +84,8 @@ fn header(is_dense: bool) -> Vec<u8> {
 }
 
 fn sparse(registers: &Registers) -> Option<Vec<u8>> {
-    let (mut out, mut next) = (header(false), 0);
+    let mut out = header(false);
+    let mut next = 0;
     let zeros = |out: &mut Vec<u8>, run: usize| match run {
         0 => {}
         1..=64 => out.push(run as u8 - 1),
@@ -98,7 +105,9 @@ fn sparse(registers: &Registers) -> Option<Vec<u8>> {
 fn encode(registers: &Registers, is_dense: bool) -> Vec<u8> {
     (!is_dense).then(|| sparse(registers)).flatten().unwrap_or_else(|| {
         let mut groups = vec![0u32; REGISTERS / 4];
-        registers.iter().for_each(|(&index, &rank)| groups[index / 4] |= u32::from(rank) << (6 * (index % 4)));
+        for (&index, &rank) in registers {
+            groups[index / 4] |= u32::from(rank) << (6 * (index % 4));
+        }
         header(true)
             .into_iter()
             .chain(groups.into_iter().flat_map(|group| group.to_le_bytes().into_iter().take(3)))
@@ -137,19 +146,27 @@ fn converge(mut sum: f64, mut term: impl FnMut() -> f64) -> f64 {
 }
 
 fn estimate(ranks: impl Iterator<Item = u8>) -> i64 {
-    let (mut counts, all, highest) = ([0.0; 64], REGISTERS as f64, (64 - INDEX_BITS) as usize);
-    ranks.for_each(|rank| counts[usize::from(rank & 63)] += 1.0);
-    let (mut empty, mut unfilled) = (1.0 - counts[1..].iter().sum::<f64>() / all, 1.0 - counts[highest + 1] / all);
+    let mut counts = [0.0; 64];
+    let all = REGISTERS as f64;
+    let highest = (64 - INDEX_BITS) as usize;
+    for rank in ranks {
+        counts[usize::from(rank & 63)] += 1.0;
+    }
+    let mut empty = 1.0 - counts[1..].iter().sum::<f64>() / all;
+    let mut unfilled = 1.0 - counts[highest + 1] / all;
     if empty == 1.0 {
         return 0;
     }
-    let (mut rising, mut falling) = (0.5, 1.0);
+    let mut rising = 0.5;
+    let mut falling = 1.0;
     let sigma = converge(empty, || {
-        (empty, rising) = (empty * empty, 2.0 * rising);
+        empty = empty * empty;
+        rising *= 2.0;
         empty * rising
     });
     let tau = converge(1.0 - unfilled, || {
-        (unfilled, falling) = (unfilled.sqrt(), falling / 2.0);
+        unfilled = unfilled.sqrt();
+        falling /= 2.0;
         -(1.0 - unfilled).powi(2) * falling
     });
     let sum = counts[1..=highest].iter().rfold(all * tau / 3.0, |sum, count| (sum + count) / 2.0) + all * sigma;
@@ -157,7 +174,8 @@ fn estimate(ranks: impl Iterator<Item = u8>) -> i64 {
 }
 
 fn union<'a>(sketches: impl Iterator<Item = Held<'a>>) -> Result<(Registers, bool), Failure> {
-    let (mut ranks, mut any_dense) = (vec![0; REGISTERS], false);
+    let mut ranks = vec![0; REGISTERS];
+    let mut any_dense = false;
     for held in sketches {
         any_dense |= is_dense(held)?;
         each(held, |index, rank| ranks[index] = rank.max(ranks[index]))?;
@@ -177,7 +195,8 @@ pub fn count_union<'a>(sketches: impl Iterator<Item = &'a Value>) -> Result<i64,
 fn add_dense(it: &mut Editor, elements: &[Bytes]) -> bool {
     let mut has_changed = false;
     for (index, rank) in elements.iter().map(|element| register_of(element)) {
-        let (start, shift) = (HEADER + index / 4 * 3, 6 * (index % 4));
+        let start = HEADER + index / 4 * 3;
+        let shift = 6 * (index % 4);
         let group =
             text::read(it.held(), start..start + 3).into_iter().rfold(0, |word, byte| word << 8 | u32::from(byte));
         if group >> shift & 63 < rank.into() {
@@ -198,7 +217,8 @@ fn add(it: &mut Editor, elements: &[Bytes]) -> Result<bool, Failure> {
     } else if it.exists() {
         each(it.held(), |index, rank| registers.push((index, rank)))?;
     }
-    let (mut registers, mut has_changed) = (Registers::from_iter(registers), !it.exists());
+    let mut registers = Registers::from_iter(registers);
+    let mut has_changed = !it.exists();
     for (index, rank) in elements.iter().map(|element| register_of(element)) {
         has_changed |= raise(&mut registers, index, rank);
     }

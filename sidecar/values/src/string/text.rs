@@ -52,9 +52,11 @@ impl StringBuilder {
 pub fn write(value: &mut Value, offset: usize, bytes: &[u8]) -> Option<()> {
     let end = offset.checked_add(bytes.len()).filter(|&end| end <= MAX_STRING)?;
     for index in offset.min(length(value)) / CHUNK..end.div_ceil(CHUNK) {
-        let (old, start) = (value.part(0).get(index), index * CHUNK);
+        let old = value.part(0).get(index);
+        let start = index * CHUNK;
         let mut chunk = old.map_or(&[][..], |row| row.first().raw()).to_vec();
-        let (from, to) = (offset.clamp(start, start + CHUNK), end.min(start + CHUNK));
+        let from = offset.clamp(start, start + CHUNK);
+        let to = end.min(start + CHUNK);
         chunk.resize(chunk.len().max(to - start), 0);
         if from < to {
             chunk[from - start..to - start].copy_from_slice(&bytes[from - offset..to - offset]);
@@ -84,7 +86,9 @@ pub fn chunks(held: Held<'_>, range: Range<usize>) -> impl Iterator<Item = &[u8]
 /// The range, with zeros beyond the end.
 pub fn read(held: Held, range: Range<usize>) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(range.len());
-    chunks(held, range.clone()).for_each(|chunk| bytes.extend_from_slice(chunk));
+    for chunk in chunks(held, range.clone()) {
+        bytes.extend_from_slice(chunk);
+    }
     bytes.resize(range.len(), 0);
     bytes
 }

@@ -86,7 +86,7 @@ pub struct Locks {
 }
 
 impl Locks {
-    /// Those of the attempts that have prepared. All that the log has is applied.
+    /// Takes again the locks of the attempts that have prepared. The whole log must be applied.
     pub fn restore(&mut self, log: &mut Log, now: Time) {
         for prepared in log.intents.prepared.values() {
             let mut holder = Holder::new(prepared.age, Stage::Prepared { is_complete: prepared.is_complete }, now);
@@ -138,7 +138,8 @@ impl Locks {
         patience: Patience,
         now: Now,
     ) -> Claim {
-        let ((key, mode), rank) = (want, |id: &AttemptId| self.holders.get(id).map(|holder| (holder.age, *id)));
+        let (key, mode) = want;
+        let rank = |id: &AttemptId| self.holders.get(id).map(|holder| (holder.age, *id));
         if let Some(lock) = self.by_key.get(key) {
             if lock.holders.contains(&attempt) {
                 return Claim::Granted;
@@ -211,7 +212,9 @@ impl Locks {
         };
         for attempt in Vec::from_iter(self.impatient.iter().copied().filter(is_over)) {
             let Some(mut call) = self.stop_waiting(attempt) else { continue };
-            call.work_mut().into_iter().for_each(|work| work.patience = Patience::None);
+            if let Some(work) = call.work_mut() {
+                work.patience = Patience::None;
+            }
             self.freed.push(call);
         }
     }

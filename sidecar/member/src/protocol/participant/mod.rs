@@ -224,13 +224,18 @@ impl Participant {
             return Ok(Outcome::Say(holder.last.insert(Reply::Many(std::mem::take(&mut holder.progress))).clone()));
         }
         let amendments = Vec::from_iter(holder.keys.iter().filter_map(|(key, (_, it))| it.amendment(key)));
-        let (changed, mut replies) = (changed_keys(&amendments), holder.progress.clone());
+        let changed = changed_keys(&amendments);
+        let mut replies = holder.progress.clone();
         replies.push(changed);
         let intent = match &work.then {
             Then::Prepare { decider, is_complete } => {
                 let locks = holder.keys.iter().map(|(key, (mode, _))| (key.clone(), *mode)).collect();
-                let (age, decider, is_complete) = (holder.age, *decider, *is_complete);
-                (holder.stage, holder.last, holder.progress) = (Stage::Prepared { is_complete }, None, Vec::new());
+                let age = holder.age;
+                let decider = *decider;
+                let is_complete = *is_complete;
+                holder.stage = Stage::Prepared { is_complete };
+                holder.last = None;
+                holder.progress = Vec::new();
                 Some(Intent::Prepare(Prepared { attempt, age, decider, is_complete, locks, amendments }))
             }
             Then::Commit { epoch, writers } => {
@@ -299,7 +304,8 @@ fn run(writer: &mut Writer, context: &mut WriteContext, holder: &mut Holder, wor
         if operation.command.needs_primary() || (*mode == Mode::Shared && !operation.command.is_read()) {
             return Err(Failure::Apart.into());
         }
-        let (bytes, swelling) = (workspace.bytes, workspace.swelling);
+        let bytes = workspace.bytes;
+        let swelling = workspace.swelling;
         let reply = match run_locked(writer, context, workspace, operation) {
             Ok(Reply::Failed(Failure::OutOfMemory)) => return Err(Failure::OutOfMemory.into()),
             Ok(reply) => reply,
@@ -327,7 +333,8 @@ fn run(writer: &mut Writer, context: &mut WriteContext, holder: &mut Holder, wor
 
 /// What the later operations will want too, so that it is loaded together.
 fn also_missing(writer: &Writer, context: &WriteContext, operations: &[Operation]) -> Missing {
-    let (guard, mut seen) = (larder_engine::pin(), FxHashSet::default());
+    let guard = larder_engine::pin();
+    let mut seen = FxHashSet::default();
     let wanted = |Operation { key, command }: &Operation| {
         let need = Some(command.need(&context.scope.cache.settings)).filter(|&need| need != Need::Nothing)?;
         Some((key.clone(), writer.loads.look_up(context, key, need, &guard).err()?))

@@ -66,10 +66,13 @@ impl<R: CoordinatorIo> Transaction<R> {
         is_complete: bool,
     ) -> Result<BTreeMap<Shard, Replies>, Failure> {
         let epoch = self.io.map().partition(shard).map(|(_, partition)| partition.epoch).unwrap_or_default();
-        let (decider, fences) = (Decider { shard, epoch }, !others.is_empty());
+        let decider = Decider { shard, epoch };
+        let fences = !others.is_empty();
         // Those that were only read prepare too. Other copies serve reads of a key until its write is prepared or made,
         // so a lock that went sooner would let a later write be seen before this one.
-        others.values_mut().for_each(|work| work.then = Then::Prepare { decider, is_complete });
+        for work in others.values_mut() {
+            work.then = Then::Prepare { decider, is_complete };
+        }
         let mut replies = self.round(others).await;
         if self.halt.is_some() {
             return Ok(replies);

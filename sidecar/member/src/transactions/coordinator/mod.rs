@@ -53,7 +53,7 @@ pub enum End {
     /// With the key of each write.
     Committed(Vec<Name>),
     WatchedKeyChanged,
-    /// It must be made again from the start.
+    /// The attempt must be made again from the start.
     Again,
 }
 
@@ -151,7 +151,9 @@ impl<R: CoordinatorIo> Transaction<R> {
     async fn wait_in_line(&mut self, mode: Mode, copy_up_to: Option<u32>) {
         if let Some(name) = self.contended.clone() {
             let mut works = self.plan_locks([(&name, mode)].into_iter());
-            works.values_mut().for_each(|work| (work.patience, work.copy_up_to) = (Patience::Endless, copy_up_to));
+            for work in works.values_mut() {
+                (work.patience, work.copy_up_to) = (Patience::Endless, copy_up_to);
+            }
             self.round(works).await;
         }
     }
@@ -188,7 +190,9 @@ impl<R: CoordinatorIo> Transaction<R> {
 
     async fn lock_with_copies(&mut self, mut works: BTreeMap<Shard, Work>) {
         let count: usize = works.values().map(|work| work.locks.len()).sum();
-        works.values_mut().for_each(|work| work.copy_up_to = Some(COPY.min(COPIES / count.max(1)) as u32));
+        for work in works.values_mut() {
+            work.copy_up_to = Some(COPY.min(COPIES / count.max(1)) as u32);
+        }
         self.round(works).await;
     }
 
@@ -196,7 +200,9 @@ impl<R: CoordinatorIo> Transaction<R> {
         let writes = self.parties.writes(shard, &work);
         let party = self.parties.all.entry(shard).or_default();
         party.writes = writes;
-        (work.number, work.visit, work.age) = (party.steps, party.visit, self.age);
+        work.number = party.steps;
+        work.visit = party.visit;
+        work.age = self.age;
         party.steps += 1;
         if work.patience == Patience::None && self.contended.is_some() {
             work.patience = Patience::Short;
@@ -255,7 +261,8 @@ impl<R: CoordinatorIo> Transaction<R> {
     fn note_visit(&mut self, shard: Shard, reply: Option<Reply>) -> u64 {
         let (visit, now) = reply.as_ref().and_then(Visit::of_reply).unwrap_or_default();
         if let Some(party) = self.parties.all.get_mut(&shard).filter(|party| party.visit.is_none()) {
-            (party.visit, party.since) = (Some(visit), now);
+            party.visit = Some(visit);
+            party.since = now;
         }
         now
     }
@@ -306,11 +313,13 @@ impl<R: CoordinatorIo> Transaction<R> {
     }
 
     fn run_on_copy(&mut self, name: &Name, Operation { key, command }: &Operation) -> Option<Reply> {
-        let (map, limits) = (self.io.map(), self.io.limits());
+        let map = self.io.map();
+        let limits = self.io.limits();
         let held = self.parties.held.get_mut(name).filter(|it| it.mode == Mode::Exclusive || command.is_read())?;
         // Much of this, and the primary is to see that the attempt stays within its limits.
         let copy = held.copy.as_mut().filter(|copy| self.halt.is_none() && copy.bytes < COPIES.min(limits.value))?;
-        let (value, before) = (limits.value.min(4 * COPY), copy.bytes);
+        let value = limits.value.min(4 * COPY);
+        let before = copy.bytes;
         let limits = Limits { value, collection: value, ..limits };
         let default_ttl = map.cache(name.0)?.default_ttl(key);
         let marks_own_ttl = map.cache(name.0)?.settings.marks_own_ttl(map.protocol);
@@ -356,11 +365,13 @@ impl<R: CoordinatorIo> Transaction<R> {
             parties.held.get(&(*cache, operation.key.clone())).map(|held| held.shard)
         };
         for it in valid() {
-            shard_of(&self.parties, it)
-                .into_iter()
-                .for_each(|at| works.entry(at).or_default().operations.push(it.1.clone()));
+            if let Some(at) = shard_of(&self.parties, it) {
+                works.entry(at).or_default().operations.push(it.1.clone());
+            }
         }
-        self.parties.all.keys().for_each(|&shard| _ = works.entry(shard).or_default());
+        for &shard in self.parties.all.keys() {
+            _ = works.entry(shard).or_default();
+        }
         let (end, replies) = self.conclude(works, false).await?;
         let mut replies = BTreeMap::from_iter(replies.into_iter().map(|(shard, all)| (shard, all.into_iter())));
         let reply = |(it, check): (&(CacheId, Operation), Result<(), Failure>)| {

@@ -170,7 +170,7 @@ pub enum Command {
     Place(Box<Placed>),
     /// Replies [`larder_values::Reply::Facts`].
     Describe,
-    /// These two are Redis's `DUMP` and `RESTORE`.
+    /// The next two are Redis's `DUMP` and `RESTORE`.
     Serialize,
     Deserialize {
         payload: Bytes,
@@ -247,7 +247,7 @@ pub struct Placed {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Atomic {
     pub keys: Vec<Bytes>,
-    /// It runs only if each of these has that version, or with `None` is absent, or fits the mark of [`Command::Watch`].
+    /// The program runs only if each of these keys has that version, or with `None` is absent, or fits the mark of [`Command::Watch`].
     pub watched: Vec<(Bytes, Option<Seq>)>,
     /// For the primary's [`crate::Interpreter`].
     pub program: Bytes,

@@ -86,7 +86,7 @@ impl Visit {
     }
 }
 
-/// Its parts are done in this order. The reply is [`Reply::Many`]: the [`Visit`], a copy for each lock if those are
+/// A step's parts are done in this order. The reply is [`Reply::Many`]: the [`Visit`], a copy for each lock if those are
 /// wanted, the reply to each operation, and unless it holds on the key of each write.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Work {

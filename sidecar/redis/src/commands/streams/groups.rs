@@ -22,7 +22,10 @@ fn group(call: Call, consumer: Option<&Bytes>, action: GroupAction) -> Result<Pl
 
 /// Where a group is to begin, and whether the stream is to be made.
 fn start(action: &Bytes, id: &[u8], options: &[Bytes]) -> Result<(Start, bool), Frame> {
-    let (creates, mut read, mut makes_stream, mut options) = (lower(action) == b"create", None, false, options.iter());
+    let creates = lower(action) == b"create";
+    let mut read = None;
+    let mut makes_stream = false;
+    let mut options = options.iter();
     while let Some(option) = options.next() {
         match (&*lower(option), options.as_slice()) {
             (b"mkstream", _) if creates => makes_stream = true,
@@ -44,7 +47,8 @@ fn start(action: &Bytes, id: &[u8], options: &[Bytes]) -> Result<(Start, bool), 
 }
 
 pub fn manage(whole: Call) -> Result<Plan, Frame> {
-    let (action, call) = (&whole.args[0], Call { args: whole.rest(), ..whole });
+    let action = &whole.args[0];
+    let call = Call { args: whole.rest(), ..whole };
     match (&*lower(action), call.args) {
         (b"create", [_, _, id, options @ ..]) => {
             let (start, makes_stream) = start(action, id, options)?;
@@ -72,7 +76,8 @@ pub fn manage(whole: Call) -> Result<Plan, Frame> {
 }
 
 pub fn describe(whole: Call) -> Result<Plan, Frame> {
-    let (action, call) = (&whole.args[0], Call { args: whole.rest(), ..whole });
+    let action = &whole.args[0];
+    let call = Call { args: whole.rest(), ..whole };
     match (&*lower(action), call.args) {
         (b"stream", [_]) => stream(call, StreamCommand::Describe(None)),
         (b"stream", [_, full]) if lower(full) == b"full" => stream(call, StreamCommand::Describe(Some(10))),
@@ -123,7 +128,8 @@ fn terms(call: Call) -> Result<Claim, Frame> {
 }
 
 pub fn claim(call: Call) -> Result<Plan, Frame> {
-    let (mut terms, mut last) = (terms(call)?, Id::MIN);
+    let mut terms = terms(call)?;
+    let mut last = Id::MIN;
     let ids = Vec::from_iter(call.args[4..].iter().map_while(|word| strict_id(word).ok()));
     let mut options = &call.args[4 + ids.len()..];
     while let Some(option) = options.split_off_first() {
@@ -143,7 +149,9 @@ pub fn claim(call: Call) -> Result<Plan, Frame> {
 }
 
 pub fn claim_from(call: Call) -> Result<Plan, Frame> {
-    let (mut terms, from, mut count) = (terms(call)?, bound(&call.args[4], false)?, 100);
+    let mut terms = terms(call)?;
+    let from = bound(&call.args[4], false)?;
+    let mut count = 100;
     let mut options = call.args[5..].iter();
     while let Some(option) = options.next() {
         match &*lower(option) {

@@ -161,7 +161,9 @@ fn trim(call: Call) -> Result<Plan, Frame> {
 
 fn range(call: Call, reverse: bool) -> Result<Plan, Frame> {
     let [from, to] = if reverse { [2, 1] } else { [1, 2] }.map(|index| &call.args[index]);
-    let (from, to, mut count) = (bound(from, false)?, bound(to, true)?, None);
+    let from = bound(from, false)?;
+    let to = bound(to, true)?;
+    let mut count = None;
     for option in call.args[3..].chunks(2) {
         match option {
             [name, word] if lower(name) == b"count" => count = Some(number(word)?.max(0) as u64),
@@ -172,7 +174,9 @@ fn range(call: Call, reverse: bool) -> Result<Plan, Frame> {
 }
 
 fn set_id(call: Call) -> Result<Plan, Frame> {
-    let (last, mut added, mut last_deleted) = (strict_id(&call.args[1])?, None, Id::MIN);
+    let last = strict_id(&call.args[1])?;
+    let mut added = None;
+    let mut last_deleted = Id::MIN;
     for option in call.args[2..].chunks(2) {
         match (&*lower(&option[0]), option.get(1)) {
             (b"entriesadded", Some(word)) => {
@@ -207,7 +211,9 @@ fn position(word: &[u8], of_group: bool) -> Result<Position, Frame> {
 }
 
 fn read_streams(call: Call) -> Result<Plan, Frame> {
-    let (of_group, mut words, mut patience) = (call.name == "xreadgroup", call.args, None);
+    let of_group = call.name == "xreadgroup";
+    let mut words = call.args;
+    let mut patience = None;
     let mut reading = Reading { count: u64::MAX, group: None, is_acknowledged: false };
     let only_of_group = |option| {
         refusal(format_args!("The {option} option is only supported by XREADGROUP. You called XREAD instead."))
@@ -231,7 +237,8 @@ fn read_streams(call: Call) -> Result<Plan, Frame> {
         }
     }
     if words.len() % 2 == 1 {
-        let (name, symbol) = (call.name, if of_group { '>' } else { '$' });
+        let name = call.name;
+        let symbol = if of_group { '>' } else { '$' };
         return Err(refusal(format_args!(
             "Unbalanced '{name}' list of streams: for each stream key an ID or '{symbol}' must be specified."
         )));

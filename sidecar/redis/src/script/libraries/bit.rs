@@ -36,7 +36,8 @@ fn shift(call: &Call, shift: fn(u32, u32) -> u32) -> Result {
 
 /// A negative number of digits asks for capitals.
 fn to_hex(call: &Call) -> Result {
-    let (number, digits) = (bits(call, 1)?, if call.count < 2 { 8 } else { bits(call, 2)? as i32 });
+    let number = bits(call, 1)?;
+    let digits = if call.count < 2 { 8 } else { bits(call, 2)? as i32 };
     let text = if digits < 0 { format!("{number:08X}") } else { format!("{number:08x}") };
     call.give_bytes(&text.as_bytes()[8 - digits.unsigned_abs().min(8) as usize..])
 }

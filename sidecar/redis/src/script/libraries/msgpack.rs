@@ -77,11 +77,13 @@ fn write(call: &Call, value: &Value, depth: usize, out: &mut Vec<u8>) -> Result<
 }
 
 fn write_table(call: &Call, table: &Table, depth: usize, out: &mut Vec<u8>) -> Result<()> {
-    let (mut count, mut highest) = (0, 0.0f64);
+    let mut count = 0;
+    let mut highest = 0.0f64;
     for pair in table.pairs() {
         let (key, _): (Value, Value) = pair?;
         let index = number(&key).filter(|index| index.fract() == 0.0 && *index >= 1.0);
-        (count, highest) = (count + 1, highest.max(index.unwrap_or(f64::INFINITY)));
+        count += 1;
+        highest = highest.max(index.unwrap_or(f64::INFINITY));
     }
     if highest == count as f64 {
         write_length([0x90, 0xdc], count, out);
@@ -96,12 +98,14 @@ fn write_table(call: &Call, table: &Table, depth: usize, out: &mut Vec<u8>) -> R
 
 /// With a limit or an offset, the first result is where to go on, or -1 at the end.
 fn unpack(call: &Call, limit: f64, offset: f64) -> Result {
-    let (bytes, values) = (call.string(1)?.as_bytes(), call.lua.create_table()?);
+    let bytes = call.string(1)?.as_bytes();
+    let values = call.lua.create_table()?;
     if limit < 0.0 || offset < 0.0 {
         return Err(format!("Invalid request to unpack with offset of {offset} and limit of {}.", bytes.len()).into());
     }
     let too_far = || format!("Start offset {offset} greater than input length {}.", bytes.len());
-    let (mut rest, takes_all) = (bytes.get(offset as usize..).ok_or_else(too_far)?, (limit, offset) == (0.0, 0.0));
+    let mut rest = bytes.get(offset as usize..).ok_or_else(too_far)?;
+    let takes_all = (limit, offset) == (0.0, 0.0);
     let mut count = usize::from(!takes_all);
     while !rest.is_empty() && (takes_all || count <= limit as usize) {
         count += 1;
@@ -144,7 +148,8 @@ fn read(call: &Call, rest: &mut &[u8], depth: usize) -> Result<Value> {
         }
         0xa0..0xc0 | 0xd9..=0xdb => Value::String(call.lua.create_string(take(rest, length as usize)?)?),
         0x80..0xa0 | 0xdc..=0xdf if depth < MAX_READ_DEPTH => {
-            let (table, is_map) = (call.lua.create_table()?, matches!(marker, 0x80..0x90 | 0xde | 0xdf));
+            let table = call.lua.create_table()?;
+            let is_map = matches!(marker, 0x80..0x90 | 0xde | 0xdf);
             for index in 1..=length {
                 let key = if is_map { read(call, rest, depth + 1)? } else { Value::Number(index as f64) };
                 if key.is_nil() || number(&key).is_some_and(f64::is_nan) {

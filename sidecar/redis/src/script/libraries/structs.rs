@@ -19,7 +19,7 @@ enum Field {
     Padding,
     /// Of a fixed size, or with 0 of any.
     Characters,
-    /// It ends with a zero.
+    /// A string that ends with a zero.
     String,
 }
 
@@ -86,7 +86,9 @@ impl<'a> Format<'a> {
 
 fn pack(call: &Call) -> Result {
     let text = call.string(1)?.as_bytes();
-    let (mut format, mut out, mut index) = (Format::new(&text), Vec::new(), 1);
+    let mut format = Format::new(&text);
+    let mut out = Vec::new();
+    let mut index = 1;
     while let Some((field, size)) = format.next(call)? {
         call.step(out.len())?;
         out.resize(out.len() + format.padding(out.len(), (field, size)), 0);
@@ -124,10 +126,13 @@ fn read_number(field: Field, lowest_first: &[u8]) -> f64 {
 
 /// The last result is the place after the last byte that it has read.
 fn unpack(call: &Call) -> Result {
-    let (text, data, values) = (call.string(1)?.as_bytes(), call.string(2)?.as_bytes(), call.lua.create_table()?);
+    let text = call.string(1)?.as_bytes();
+    let data = call.string(2)?.as_bytes();
+    let values = call.lua.create_table()?;
     let start = (call.number_or(3, 1.0)? as i64 as usize).checked_sub(1);
     let mut at = start.ok_or_else(|| call.bad_argument(3, "offset must be 1 or greater"))?;
-    let (mut format, mut count) = (Format::new(&text), 0);
+    let mut format = Format::new(&text);
+    let mut count = 0;
     while let Some((field, mut size)) = format.next(call)? {
         call.step(0)?;
         at = at.saturating_add(format.padding(at, (field, size)));
@@ -155,7 +160,8 @@ fn unpack(call: &Call) -> Result {
 
 fn size(call: &Call) -> Result {
     let text = call.string(1)?.as_bytes();
-    let (mut format, mut total) = (Format::new(&text), 0);
+    let mut format = Format::new(&text);
+    let mut total = 0;
     while let Some((field, size)) = format.next(call)? {
         match (field, size) {
             (Field::String, _) => return Err(call.bad_argument(1, "option 's' has no fixed size")),

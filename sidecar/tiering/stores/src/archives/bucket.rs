@@ -83,7 +83,8 @@ fn connect(address: &Address) -> Result<(Arc<dyn ObjectStore>, &str), Failed> {
 
 /// The error's text without credentials. A signed URL has them in its query, in another encoding.
 fn describe(error: &dyn std::error::Error, secrets: &[String]) -> String {
-    let (text, cause) = (error.to_string(), std::iter::successors(error.source(), |error| error.source()).last());
+    let text = error.to_string();
+    let cause = std::iter::successors(error.source(), |error| error.source()).last();
     let cause = cause.map(ToString::to_string).filter(|cause| !text.contains(cause));
     let text = cause.map_or_else(|| text.clone(), |cause| format!("{text}: {cause}"));
     let text = secrets.iter().fold(text, |text, secret| text.replace(secret, "(hidden)"));

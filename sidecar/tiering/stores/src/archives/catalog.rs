@@ -104,7 +104,7 @@ pub(super) struct Catalog {
     pub archives: BTreeMap<Name, Arc<Index>>,
     /// Why each of these could not be read. Of one that is not among `archives`, not even the keys are known.
     pub unreadable: BTreeMap<Name, String>,
-    /// It has every archive that was there when this member came to know this epoch. `None` when it may not.
+    /// The catalog has every archive that was there when this member came to know this epoch. `None` when it may not.
     pub epoch: Option<u64>,
     /// How many listings have begun, and the number of the last that has been taken in.
     pub begun: u64,
@@ -134,7 +134,8 @@ pub(super) fn reach(lists: &[&[u32]], low: u32, count: usize) -> u32 {
     let within = |high: u32| -> usize {
         lists.iter().map(|marks| marks.partition_point(|&at| at <= high) - marks.partition_point(|&at| at < low)).sum()
     };
-    let (mut least, mut most) = (low, u32::MAX);
+    let mut least = low;
+    let mut most = u32::MAX;
     while least < most {
         let middle = least.midpoint(most);
         if within(middle) >= count { most = middle } else { least = middle + 1 }

@@ -9,7 +9,7 @@ use crate::{Head, Stamp, Stored, store::unix_millis};
 pub struct Entry {
     pub key: Bytes,
     pub stamp: Stamp,
-    /// That of a delete has the time of the delete as its expiry.
+    /// The head of a delete has the time of the delete as its expiry.
     pub head: Head,
     /// The value's length, or `None` for a delete.
     pub length: Option<u32>,

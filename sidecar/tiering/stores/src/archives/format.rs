@@ -80,7 +80,8 @@ pub(super) fn runs(blocks: impl IntoIterator<Item = usize>, longest: usize) -> V
 
 /// The time by which what has `half` of the weight has passed.
 fn median(times: impl Iterator<Item = (u64, usize)>, half: usize) -> u64 {
-    let (mut times, mut passed) = (Vec::from_iter(times), 0);
+    let mut times = Vec::from_iter(times);
+    let mut passed = 0;
     times.sort_unstable();
     let is_enough = |&(_, weight): &(u64, usize)| {
         passed += weight;
@@ -107,27 +108,39 @@ pub(super) fn encode_for(entries: Vec<Entry>, prefixes: &[String]) -> (Vec<u8>, 
 
     let mut compressor = zstd::bulk::Compressor::new(1).expect("level 1 exists");
     compressor.include_checksum(true).expect("the parameter exists");
-    let (mut out, mut heads, mut blocks, mut first) = (Vec::with_capacity(size), Vec::new(), Vec::new(), 0);
+    let mut out = Vec::with_capacity(size);
+    let mut heads = Vec::new();
+    let mut blocks = Vec::new();
+    let mut first = 0;
     while first < entries.len() {
-        let (mut filled, mut end) = (0, first);
+        let mut filled = 0;
+        let mut end = first;
         while end < entries.len() && filled < BLOCK {
-            (filled, end) = (filled + entries[end].size(), end + 1);
+            filled += entries[end].size();
+            end += 1;
         }
         let block = &mut entries[first..end];
         let versions = Vec::from_iter(block.iter().map(|entry| entry.head.version));
         out.extend(pack(&(&block, VERSIONS_FORMAT, versions), &mut compressor));
-        block.iter_mut().for_each(|entry| entry.value = Bytes::new());
+        for entry in block.iter_mut() {
+            entry.value = Bytes::new();
+        }
         heads.extend(pack(&block, &mut compressor));
         blocks.push(Block { first: first as u32, ends: [out.len() as u32, heads.len() as u32] });
         first = end;
     }
     let ends = blocks.iter().skip(1).map(|block| block.first as usize).chain([entries.len()]);
     let terms = Terms::of(blocks.iter().zip(ends).map(|(block, end)| &entries[block.first as usize..end]), prefixes);
-    let (marks, blocks, size) = (marks.into(), blocks.into(), size as u64);
+    let marks = marks.into();
+    let blocks = blocks.into();
+    let size = size as u64;
     let index = Index { marks, blocks, size, half_expired_at, half_ended_at, terms };
     let packed = pack(&(&index, &index.terms), &mut compressor);
-    let (length, checksum) = ((packed.len() as u32).to_be_bytes(), xxhash_rust::xxh3::xxh3_64(&packed).to_be_bytes());
-    [&heads, &packed, &length[..], &checksum, MAGIC].into_iter().for_each(|part| out.extend_from_slice(part));
+    let length = (packed.len() as u32).to_be_bytes();
+    let checksum = xxhash_rust::xxh3::xxh3_64(&packed).to_be_bytes();
+    for part in [&heads, &packed, &length[..], &checksum, MAGIC] {
+        out.extend_from_slice(part);
+    }
     (out, index)
 }
 
@@ -168,7 +181,7 @@ impl Index {
         found.map_or_else(|| vec![self.all_blocks()], |blocks| runs(blocks, usize::MAX))
     }
 
-    /// Those of the entries in these blocks.
+    /// The marks of the entries in these blocks.
     pub(super) fn marks_in(&self, blocks: &Range<usize>) -> &[u32] {
         let first = |block: usize| self.blocks.get(block).map_or(self.marks.len(), |block| block.first as usize);
         self.marks.get(first(blocks.start)..first(blocks.end)).unwrap_or_default()

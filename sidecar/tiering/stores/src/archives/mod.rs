@@ -56,7 +56,7 @@ pub struct Archives {
     /// When and why the last attempt to delete has failed.
     undeleted: Mutex<Option<(Instant, String)>>,
     looked_at: Mutex<Option<Instant>>,
-    /// Those that new archives are indexed by.
+    /// The prefixes that new archives are indexed by.
     prefixes: Mutex<Vec<String>>,
 }
 
@@ -109,7 +109,8 @@ impl Archives {
             }
         }
         let mut catalog = self.catalog.lock();
-        (catalog.listed, catalog.epoch) = (number, known.max(Some(epoch)));
+        catalog.listed = number;
+        catalog.epoch = known.max(Some(epoch));
         catalog.listed_at = Some(Instant::now());
         Ok(())
     }
@@ -242,7 +243,8 @@ impl Store for Archives {
         let asked = Vec::from_iter(keys.iter().map(|key| &**key));
         let heads = self.persist(|attempt| self.look_up(&asked, Part::Heads, epoch, attempt > 0)).await?;
         let mut found = Vec::from_iter(keys.iter().map(|_| None));
-        let (mut slots, mut fitting) = (Vec::new(), Vec::new());
+        let mut slots = Vec::new();
+        let mut fitting = Vec::new();
         for ((slot, key), head) in found.iter_mut().zip(keys).zip(heads) {
             match head.and_then(|head| head.length).map(|length| bytes.checked_sub(length as usize)) {
                 None => *slot = Some(Found::Nothing),
@@ -281,7 +283,8 @@ impl Store for Archives {
 
     /// An archive is never changed, so nothing can be stored over another cluster's later stamp.
     async fn settle(&self, stamp: Stamp, changes: &[Change], foreign: &[u64]) -> Result<Vec<Verdict>, StoreError> {
-        let (mut verdicts, mut going) = (Vec::new(), Vec::new());
+        let mut verdicts = Vec::new();
+        let mut going = Vec::new();
         for change in changes {
             verdicts.push(match self.later_epoch(&change.key, stamp).await? {
                 Some(epoch) if foreign.contains(&epoch) => {

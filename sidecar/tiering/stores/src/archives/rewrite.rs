@@ -73,7 +73,9 @@ impl Rewriter {
         while outcome.is_ok() && !self.replaced.is_empty() {
             let names = Vec::from_iter(self.replaced.iter().copied().take(DELETE_MOST));
             outcome = store.bucket.delete(&Vec::from_iter(names.iter().map(Name::to_string))).await;
-            names.iter().filter(|_| outcome.is_ok()).for_each(|name| _ = self.replaced.remove(name));
+            for name in names.iter().filter(|_| outcome.is_ok()) {
+                _ = self.replaced.remove(name);
+            }
         }
         *store.undeleted.lock() = outcome.err().map(|error| (Instant::now(), error.to_string()));
     }
@@ -82,7 +84,8 @@ impl Rewriter {
         let unreadable = BTreeSet::from_iter(store.catalog.lock().unreadable.keys().copied());
         let passed_over = &unreadable | &self.replaced;
         let is_small = |it: &&Archive| it.index.size < store.size as u64 / 4 && !passed_over.contains(&it.name);
-        let (mut small, mut room) = (Vec::from_iter(all.iter().filter(is_small)), store.size as u64);
+        let mut small = Vec::from_iter(all.iter().filter(is_small));
+        let mut room = store.size as u64;
         // While nothing can be deleted every rewrite adds to the bucket, so only those of one generation are merged.
         if !self.replaced.is_empty() {
             small.sort_by_key(|archive| archive.name.generation);

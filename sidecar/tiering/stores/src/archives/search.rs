@@ -58,11 +58,13 @@ impl Archives {
         if is_stale || self.catalog.lock().epoch < Some(epoch) {
             self.refresh(epoch).await?;
         }
-        let (marks, is_single) = (Vec::from_iter(keys.iter().map(|key| mark(key))), keys.len() == 1);
+        let marks = Vec::from_iter(keys.iter().map(|key| mark(key)));
+        let is_single = keys.len() == 1;
         let places = HashMap::<&[u8], usize>::from_iter(keys.iter().copied().zip(0..));
         let archives = Some(self.catalog.lock())
             .and_then(|known| known.epoch.map(|_| known.all(|index| !is_single || index.has(marks[0]))));
-        let (archives, mut best) = (archives.ok_or(Stop::Gone)?, vec![None::<Entry>; keys.len()]);
+        let archives = archives.ok_or(Stop::Gone)?;
+        let mut best = vec![None::<Entry>; keys.len()];
         // What one archive has may spare the reading of older ones. For many keys, waiting to see costs more.
         for together in archives.chunks(if is_single { 1 } else { AT_ONCE }) {
             let mut reads = Vec::new();
@@ -98,10 +100,12 @@ impl Archives {
     }
 
     pub(super) async fn page(&self, from: u64, count: usize) -> Result<Page, Stop> {
-        let (archives, low) = (self.all_archives().await?, (from >> 32) as u32);
+        let archives = self.all_archives().await?;
+        let low = (from >> 32) as u32;
         let high = reach(&Vec::from_iter(archives.iter().map(|it| &*it.index.marks)), low, count.max(1));
         let reads = Vec::from_iter(archives.iter().filter_map(|it| Some((it, it.index.blocks(low, high)?))));
-        let (next, mut latest) = (after(high), BTreeMap::new());
+        let next = after(high);
+        let mut latest = BTreeMap::new();
         let take = |entry: Entry| {
             let place = (position(&entry.key), entry.key.clone());
             let is_later = latest.get(&place).is_none_or(|known: &Entry| known.stamp < entry.stamp);
@@ -116,19 +120,23 @@ impl Archives {
 
     /// Reads only the blocks that have a match, and then those that could have a later entry of its key.
     pub(super) async fn matches(&self, wanted: &Wanted, from: u64, count: usize) -> Result<Page, Stop> {
-        let (archives, low, count) = (self.all_archives().await?, (from >> 32) as u32, count.max(1));
+        let archives = self.all_archives().await?;
+        let low = (from >> 32) as u32;
+        let count = count.max(1);
         let mut spans = Vec::<Read>::new();
         for archive in &archives {
             spans.extend(archive.index.blocks_with(wanted).into_iter().map(|run| (archive, run)));
         }
         let marks = Vec::from_iter(spans.iter().map(|(archive, run)| archive.index.marks_in(run)));
-        let (high, mut reads) = (reach(&marks, low, LOOKED_AT.max(count)), Vec::new());
+        let high = reach(&marks, low, LOOKED_AT.max(count));
+        let mut reads = Vec::new();
         for (archive, run) in spans {
             let within = archive.index.blocks(low, high).unwrap_or_default();
             let blocks = run.start.max(within.start)..run.end.min(within.end);
             reads.extend(runs(blocks, RUN).into_iter().map(|run| (archive, run)));
         }
-        let (mut next, mut found) = (after(high), BTreeSet::new());
+        let mut next = after(high);
+        let mut found = BTreeSet::new();
         let take = |entry: Entry| {
             let place = wanted.takes(&entry.key, &entry.head).then(|| position(&entry.key));
             if let Some(place) = place.filter(|&place| place >= from && next.is_none_or(|next| place < next)) {
@@ -152,7 +160,9 @@ impl Archives {
         let mut archives = self.catalog.lock().all(|_| true);
         archives.retain(|it| from.is_none_or(|(name, _)| it.name <= name));
         archives.retain(|it| !self.catalog.lock().unreadable.contains_key(&it.name));
-        let (mut reads, mut entries, mut next) = (Vec::new(), 0, None);
+        let mut reads = Vec::new();
+        let mut entries = 0;
+        let mut next = None;
         'archives: for archive in &archives {
             let first = from.filter(|(name, _)| *name == archive.name).map_or(0, |(_, block)| block);
             for run in runs(first..archive.index.all_blocks().end, RUN) {
@@ -164,7 +174,8 @@ impl Archives {
                 reads.push((archive, run));
             }
         }
-        let (now, mut keys) = (unix_millis(), Vec::new());
+        let now = unix_millis();
+        let mut keys = Vec::new();
         let take = |Entry { key, head, length, .. }| {
             let length = length.filter(|_| head.expires_at.is_none_or(|at| at > now));
             keys.extend(length.map(|length| (key, length as usize)));

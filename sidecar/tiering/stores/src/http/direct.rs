@@ -64,7 +64,8 @@ impl Endpoint for Direct {
     async fn post(&self, route: Route, body: Bytes) -> Result<Answer, StoreError> {
         let request = self.client.post(format!("{}/{}", self.url, route.name())).timeout(route.timeout()).body(body);
         let mut response = request.send().await.map_err(|error| failure(&error))?;
-        let (status, mut body) = (response.status().as_u16(), Vec::new());
+        let status = response.status().as_u16();
+        let mut body = Vec::new();
         while status == 200
             && let Some(chunk) = response.chunk().await.map_err(|error| failure(&error))?
         {

@@ -24,7 +24,7 @@ const USUAL_VALUE: usize = 8 << 10;
 /// A 413 for a smaller change by itself is more likely to come from a proxy that is set up wrongly.
 const PLAUSIBLY_TOO_LARGE: usize = 64 << 10;
 
-/// It crosses peer links, where a variant is known by its position: add new ones at the end.
+/// A route crosses peer links, where a variant is known by its position: add new ones at the end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Route {
     Load,
@@ -67,10 +67,12 @@ pub struct Application {
 
 /// No error quotes the answer, or a policy could read any page of the pod through its status.
 fn read<T: DeserializeOwned>(route: Route, answer: &Answer) -> Result<T, StoreError> {
-    let (name, status) = (route.name(), answer.status);
+    let name = route.name();
+    let status = answer.status;
     match status {
         200 => serde_json::from_slice(&answer.body).map_err(|error| {
-            let (line, column) = (error.line(), error.column());
+            let line = error.line();
+            let column = error.column();
             broken(route, &format!("what the contract does not have, at line {line} and column {column}"))
         }),
         300..=399 => Err(StoreError::SetUp(format!("the application redirects /{name}, which is not followed"))),

@@ -55,7 +55,7 @@ pub struct Item {
 /// An item's expiry also follows this in a tag, which an application that knows nothing of expiry gives back.
 const EXPIRY_TAG: &str = "larder.dev/expires-at/";
 
-/// Those of a hash as Larder's table has it. `None` if a name is not text.
+/// The fields of a hash as Larder's table has it. `None` if a name is not text.
 fn unpack(mut packed: &[u8]) -> Option<BTreeMap<String, Option<Text>>> {
     fn next<'a>(packed: &mut &'a [u8]) -> Option<&'a [u8]> {
         let length = u32::from_be_bytes(*packed.split_off(..4)?.first_chunk()?);

@@ -182,7 +182,8 @@ impl Connector {
     ) -> Result<Session, StoreError> {
         let count = self.hosts.len();
         let first = if self.is_shuffled { fastrand::usize(..count) } else { self.favourite.load(Relaxed) };
-        let (mut second_best, mut problems) = (None, Vec::new());
+        let mut second_best = None;
+        let mut problems = Vec::new();
         for index in (first..count).chain(0..first) {
             let opened = timeout(self.timeout, self.open(&self.hosts[index], hear.clone())).await;
             let session = match opened.map(|opened| opened.map_err(|error| explain(&error))) {
@@ -192,7 +193,8 @@ impl Connector {
                     continue;
                 }
             };
-            let (is_standby, is_read_only) = (session.is_standby, session.is_read_only);
+            let is_standby = session.is_standby;
+            let is_read_only = session.is_read_only;
             let is_allowed = match self.target {
                 Target::Any | Target::PreferStandby => true,
                 Target::ReadWrite => !is_read_only,

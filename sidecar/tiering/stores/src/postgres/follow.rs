@@ -29,7 +29,7 @@ const MAX_KEYS: usize = 10_000;
 const MAX_BYTES: usize = 256 << 10;
 const ECHO_WITHIN: Duration = Duration::from_secs(3);
 
-/// It gives a text that changes with all that can change rows unheard: the triggers, a rewrite, a new column, and
+/// Selects a text that changes with all that can change rows unheard: the triggers, a rewrite, a new column, and
 /// partitions that come, go or are emptied. And whether the key's types have only one text form.
 const INSPECT: &str = "
     SELECT (SELECT string_agg(oid || '/' || xmin::text, ' ' ORDER BY oid) FROM pg_trigger
@@ -48,14 +48,15 @@ pub struct Followed {
 }
 
 impl Followed {
-    /// That of the function, the row trigger and the channel. A new form of the payload must change it.
+    /// The name of the function, the row trigger and the channel. A new form of the payload must change it.
     fn name(&self) -> String {
         format!("larder_1_{:016x}", position(format!("{}\0{}", self.table, self.keys.join("\0")).as_bytes()))
     }
 
     /// What installs the trigger. The payload is the key's values as a JSON array of text, or empty for all rows.
     pub fn trigger_sql(&self) -> String {
-        let (name, table) = (self.name(), &self.table);
+        let name = self.name();
+        let table = &self.table;
         let function = schema_of(table).map_or(name.clone(), |schema| format!("{schema}.{name}"));
         let key =
             |row: &str| Vec::from_iter(self.keys.iter().map(|key| format!("{row}.{}::text", quoted(key)))).join(", ");
@@ -100,7 +101,7 @@ pub enum News {
     Keys(Vec<Bytes>),
     /// Any row may have changed.
     All,
-    /// Its changes cannot be heard, for this reason.
+    /// The table's changes cannot be heard, for this reason.
     Deaf(String),
 }
 
@@ -145,8 +146,10 @@ pub struct Listener {
 
 impl Listener {
     pub async fn connect(database: &Database) -> Result<Self, StoreError> {
-        let (inbox, echo) = (Arc::<Inbox>::default(), format!("larder_echo_{:016x}", fastrand::u64(..)));
-        let (shared, channel) = (inbox.clone(), echo.clone());
+        let inbox = Arc::<Inbox>::default();
+        let echo = format!("larder_echo_{:016x}", fastrand::u64(..));
+        let shared = inbox.clone();
+        let channel = echo.clone();
         let session = database.connector().connect(true, move |heard| shared.put(&heard, &channel)).await?;
         session.client.batch_execute(&format!("LISTEN {echo}")).await?;
         Ok(Self { session, echo, inbox, states: Mutex::default() })
@@ -163,7 +166,8 @@ impl Listener {
     /// All that was committed before this call and that `reader` has not been told. Its first answer is [`News::All`],
     /// and so is the first after it was deaf. An error ends the listener.
     pub async fn look(&self, reader: u64, followed: &Followed) -> Result<News, StoreError> {
-        let (name, client) = (followed.name(), &self.session.client);
+        let name = followed.name();
+        let client = &self.session.client;
         let before = self.states.lock().remove(&reader);
         if before.is_none() {
             self.inbox.heard.lock().insert(reader, (name.clone(), Heard::default()));

@@ -27,7 +27,7 @@ const IDLE: Duration = Duration::from_secs(5);
 const LIFE: Duration = Duration::from_secs(300);
 const LIFE_IF_READ_ONLY: Duration = Duration::from_secs(2);
 
-/// Its clones share the connections.
+/// Clones share the connections.
 #[derive(Clone)]
 pub struct Database {
     pool: Arc<Pool>,
@@ -94,7 +94,8 @@ impl Database {
     }
 
     pub(super) async fn borrow(&self, writes: bool) -> Result<Borrowed, StoreError> {
-        let (pool, writes) = (self.pool.clone(), writes || self.writes);
+        let pool = self.pool.clone();
+        let writes = writes || self.writes;
         pool.reaper.call_once(|| _ = tokio::spawn(reap(Arc::downgrade(&pool))));
         let share = (PERMITS / pool.limit.load(Relaxed)) as u32;
         let permit = pool.permits.clone().acquire_many_owned(share).await.expect("it is never closed");
@@ -103,7 +104,8 @@ impl Database {
         let pooled = match idle {
             Some(pooled) => pooled,
             None => {
-                let (session, now) = (pool.connector.connect(writes, drop).await?, Instant::now());
+                let session = pool.connector.connect(writes, drop).await?;
+                let now = Instant::now();
                 Pooled { session, opened_at: now, used_at: now, _open: pool.open.clone() }
             }
         };

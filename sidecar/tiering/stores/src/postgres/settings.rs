@@ -48,7 +48,8 @@ fn parse_url(text: &str) -> Result<Settings, StoreError> {
     let (hosts, database) = rest.split_once('/').unwrap_or((rest, ""));
     let hosts = split_hosts(hosts).ok_or_else(|| invalid("a port is not a number"))?;
     let (hosts, ports): (Vec<_>, Vec<_>) = hosts.into_iter().unzip();
-    let (hosts, ports) = (hosts.join(","), ports.join(","));
+    let hosts = hosts.join(",");
+    let ports = ports.join(",");
 
     let mut settings = Settings::new();
     let named = [("user", user), ("password", password), ("host", &hosts), ("port", &ports), ("dbname", database)];
@@ -68,7 +69,8 @@ fn parse_pairs(mut text: &str) -> Result<Settings, StoreError> {
     while !text.is_empty() {
         let (name, rest) = text.split_once('=').ok_or_else(|| invalid("it must begin with postgres://"))?;
         let rest = rest.trim_start();
-        let (is_quoted, mut value) = (rest.starts_with('\''), String::new());
+        let is_quoted = rest.starts_with('\'');
+        let mut value = String::new();
         let mut letters = rest[usize::from(is_quoted)..].chars();
         loop {
             match letters.next() {

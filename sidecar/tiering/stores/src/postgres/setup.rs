@@ -71,7 +71,8 @@ pub(super) struct OwnTable<'a> {
 impl OwnTable<'_> {
     /// Makes it unless it is there. It refuses one that Larder did not make, or that the role cannot use.
     pub async fn ensure(&self, database: &Database, role: &Role, writes: bool) -> Result<(), StoreError> {
-        let (name, user) = (self.name, &role.name);
+        let name = self.name;
+        let user = &role.name;
         let mut found = match (database.run(Purpose::Read, self.find()).await, schema_of(name)) {
             (Err(failed), Some(schema)) if failed.is_among(&["42501"]) => {
                 return Err(mend(
@@ -132,7 +133,8 @@ impl OwnTable<'_> {
     }
 
     fn ask_for_it(&self, role: &Role) -> StoreError {
-        let (user, mut statements) = (&role.name, Vec::new());
+        let user = &role.name;
+        let mut statements = Vec::new();
         let name = match (schema_of(self.name), &role.schema) {
             (None, Some(schema)) => format!("{schema}.{}", self.name),
             (named, _) => {
@@ -160,8 +162,10 @@ pub(super) fn schema_of(table: &str) -> Option<&str> {
 
 /// The error of a statement that only reads `table`, with what to do about it.
 pub(super) fn advise(failed: Failed, table: &str, role: &Role) -> StoreError {
-    let (is_forbidden, is_missing) = (failed.is_among(&["42501"]), failed.is_among(&["42", "3F", "0A"]));
-    let (user, error) = (&role.name, StoreError::from(failed));
+    let is_forbidden = failed.is_among(&["42501"]);
+    let is_missing = failed.is_among(&["42", "3F", "0A"]);
+    let user = &role.name;
+    let error = StoreError::from(failed);
     if is_forbidden {
         let usage = schema_of(table).map(|schema| format!("GRANT USAGE ON SCHEMA {schema} TO {user}; "));
         mend(&error.to_string(), &format!("{}GRANT SELECT ON {table} TO {user};", usage.unwrap_or_default()))

@@ -82,13 +82,14 @@ impl<'a> Statement<'a> {
         Self { sql: format!("EXPLAIN {}", self.sql), ..self }
     }
 
-    /// Its results must have built-in types, or the library would prepare a statement to look them up.
+    /// The statement's results must have built-in types, or the library would prepare a statement to look them up.
     pub async fn run(&self, client: &Client) -> Result<Done, tokio_postgres::Error> {
         let mut parameters = Vec::<(&(dyn ToSql + Sync), Type)>::new();
         for (value, of) in &self.parameters {
             parameters.push((&**value, of.clone()));
         }
-        let (mut stream, mut rows) = (std::pin::pin!(client.query_typed_raw(&self.sql, parameters).await?), Vec::new());
+        let mut stream = std::pin::pin!(client.query_typed_raw(&self.sql, parameters).await?);
+        let mut rows = Vec::new();
         while let Some(row) = stream.try_next().await? {
             rows.push(row);
         }
@@ -152,16 +153,16 @@ impl From<tokio_postgres::Error> for StoreError {
 #[derive(Clone, Copy)]
 pub(super) enum Purpose {
     Read,
-    /// It waits this long for a lock.
+    /// The transaction waits this long for a lock.
     Write(Duration),
-    /// It sees what others commit while it waits, whatever the default isolation.
+    /// The transaction sees what others commit while it waits, whatever the default isolation.
     Create,
 }
 
 /// Dropping it before its end closes the connection.
 pub(super) struct Transaction {
     connection: Borrowed,
-    /// It goes with the first statements.
+    /// The SQL that begins the transaction goes with the first statements.
     opening: Option<String>,
 }
 
@@ -218,7 +219,8 @@ impl Transaction {
 
     async fn send(&mut self, statements: &[Statement<'_>], commits: bool) -> Result<Vec<Done>, Failed> {
         self.connection.is_reusable = false;
-        let (client, opening) = (self.connection.client(), self.opening.take());
+        let client = self.connection.client();
+        let opening = self.opening.take();
         let mut requests = Vec::<BoxFuture<_>>::new();
         requests.push(Box::pin(run_simple(client, opening.as_deref())));
         for statement in statements {

@@ -59,7 +59,8 @@ impl Point {
 
     /// In metres, by the haversine formula.
     pub fn distance(self, other: Self) -> f64 {
-        let (from, to) = (self.latitude.to_radians(), other.latitude.to_radians());
+        let from = self.latitude.to_radians();
+        let to = other.latitude.to_radians();
         let across = ((other.longitude.to_radians() - self.longitude.to_radians()) / 2.0).sin();
         if across == 0.0 {
             return EARTH_RADIUS * (to - from).abs();
@@ -75,7 +76,8 @@ impl Point {
         let spread = (sideways / EARTH_RADIUS / (self.latitude.abs() + rise).to_radians().cos()).to_degrees();
         let covers = |depth: u32| {
             let [low, high] = self.square(depth, MOST_LATITUDE).corners();
-            let (width, height) = (high.longitude - low.longitude, high.latitude - low.latitude);
+            let width = high.longitude - low.longitude;
+            let height = high.latitude - low.latitude;
             spread >= 0.0
                 && (low.latitude - height..=high.latitude + height).contains(&(self.latitude - rise))
                 && (low.latitude - height..=high.latitude + height).contains(&(self.latitude + rise))

@@ -101,7 +101,8 @@ impl Search {
             let [start, end] = square.scores().map(|score| ranking::below(set, score, false));
             set.part(ORDER).range(start..end, false)
         });
-        let (count, mut found) = (self.count.map_or(usize::MAX, |count| count as usize), Vec::new());
+        let count = self.count.map_or(usize::MAX, |count| count as usize);
+        let mut found = Vec::new();
         let sort = |found: &mut Vec<Found>| {
             let sign = if self.descending == Some(true) { -1.0 } else { 1.0 };
             if self.descending.is_some() || (self.count.is_some() && !self.any) {
@@ -186,7 +187,9 @@ impl Meaning for GeoCommand {
             Self::Search(search) => {
                 let found = search.find(it, bounds.reply)?;
                 out.array(found.len());
-                found.iter().for_each(|found| search.write(&mut out, found));
+                for found in &found {
+                    search.write(&mut out, found);
+                }
             }
         }
         out.into_tokens()

@@ -27,7 +27,8 @@ pub fn decode(call: &Call) -> Result {
     if call.count != 1 {
         return Err(call.bad_argument(1, "expected 1 argument"));
     }
-    let (text, settings) = (call.string(1)?.as_bytes(), call.state.lock().settings.json);
+    let text = call.string(1)?.as_bytes();
+    let settings = call.state.lock().settings.json;
     if text.first_chunk::<2>().is_some_and(|first| first.contains(&0)) {
         return Err("JSON parser does not support UTF-16 or UTF-32".into());
     }
@@ -171,7 +172,8 @@ impl Decoder<'_> {
     }
 
     fn table(&mut self, is_object: bool, depth: i64) -> Result<Value> {
-        let (table, mut token) = (self.call.lua.create_table()?, self.token());
+        let table = self.call.lua.create_table()?;
+        let mut token = self.token();
         let (end, after) = if is_object { (b'}', "comma or object end") } else { (b']', "comma or array end") };
         if matches!(token, Token::Mark(mark) if mark == end) {
             return Ok(Value::Table(table));

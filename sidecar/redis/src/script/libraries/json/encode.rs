@@ -69,15 +69,17 @@ impl Encoder<'_> {
         Ok(())
     }
 
-    /// Its highest index, unless it is to be an object.
+    /// The table's highest index, unless it is to be an object.
     fn length(&self, table: &Table) -> Result<Option<usize>> {
-        let (mut highest, mut count) = (0.0f64, 0.0);
+        let mut highest = 0.0f64;
+        let mut count = 0.0;
         for pair in table.pairs() {
             let (key, _): (Value, Value) = pair?;
             let Some(index) = number(&key).filter(|index| index.fract() == 0.0 && *index >= 1.0) else {
                 return Ok(None);
             };
-            (highest, count) = (highest.max(index), count + 1.0);
+            highest = highest.max(index);
+            count += 1.0;
         }
         let Settings { sparse_ratio, sparse_safe, converts_sparse, .. } = self.settings;
         match sparse_ratio > 0 && highest > count * sparse_ratio as f64 && highest > sparse_safe as f64 {

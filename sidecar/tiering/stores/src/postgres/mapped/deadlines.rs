@@ -51,7 +51,9 @@ impl Mapped {
 
     /// The statements that record each change's deadline, or that it has none.
     pub(super) fn record_deadlines<'a>(&self, changes: impl Iterator<Item = &'a Change>) -> Vec<Statement<'a>> {
-        let (mut lasting, mut expiring, mut times) = (Vec::new(), Vec::new(), Vec::new());
+        let mut lasting = Vec::new();
+        let mut expiring = Vec::new();
+        let mut times = Vec::new();
         for change in changes {
             match change.item.as_ref().and_then(|item| item.head.expires_at) {
                 None => lasting.push(&*change.key),

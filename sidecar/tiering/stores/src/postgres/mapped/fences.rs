@@ -52,7 +52,7 @@ impl Fences<'_> {
         })
     }
 
-    /// It removes the table's old fences, whichever cache they are of.
+    /// Removes the table's old fences, whichever cache they are of.
     pub fn tidy(&self, now: u64) -> Statement<'_> {
         let sql = format!(
             "DELETE FROM larder_fences WHERE (target, key_hash) IN (

@@ -21,7 +21,9 @@ pub fn split(key: &[u8], count: usize) -> Result<Vec<Vec<u8>>, String> {
     if count == 1 {
         return Ok(vec![key.into()]);
     }
-    let (mut parts, mut part, mut bytes) = (Vec::new(), Vec::new(), key.iter().copied());
+    let mut parts = Vec::new();
+    let mut part = Vec::new();
+    let mut bytes = key.iter().copied();
     while let Some(byte) = bytes.next() {
         match byte {
             b':' => parts.push(std::mem::take(&mut part)),

@@ -109,7 +109,8 @@ impl Mapped {
 
     /// `None` if the shape was out of date.
     fn read(&self, key: &[u8], shape: &Shape, done: &Done) -> Result<Option<Found>, StoreError> {
-        let (row, count) = (done.only()?, self.layout.keys.len());
+        let row = done.only()?;
+        let count = self.layout.keys.len();
         let spelling_at = count + self.layout.columns.len();
         if row.try_get::<_, Vec<bool>>(spelling_at + count)? != shape.keys {
             return Ok(None);
@@ -145,7 +146,8 @@ impl Mapped {
 
     /// The role need not have every right: a change that takes one that it lacks is refused by itself.
     async fn verify_rights(&self, role: &Role) -> Result<(), StoreError> {
-        let (table, user) = (&self.layout.table, &role.name);
+        let table = &self.layout.table;
+        let user = &role.name;
         let rights = self.database.run(Purpose::Read, self.layout.find_rights()).await?;
         let row = rights.only()?;
         match (row.try_get::<_, Option<&str>>(0)?, row.try_get(1)?, row.try_get(2)?) {
@@ -180,7 +182,8 @@ impl Store for Mapped {
     }
 
     async fn verify(&self, writes: bool) -> Result<(), StoreError> {
-        let (table, role) = (&self.layout.table, self.database.role(writes).await?);
+        let table = &self.layout.table;
+        let role = self.database.role(writes).await?;
         role.require(if writes { 11 } else { 0 }, "writing a mapped table")?;
         let purpose = if writes { PATIENT } else { Purpose::Read };
         let described = self.database.run(purpose, self.layout.describe()).await;

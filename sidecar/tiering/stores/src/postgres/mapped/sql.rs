@@ -80,10 +80,11 @@ impl Layout {
         format!("SELECT {list} FROM (SELECT) AS one LEFT JOIN {} AS t ON false", self.table)
     }
 
-    /// It gives the parts of a [`Shape`], which then hold until the transaction ends.
+    /// Selects the parts of a [`Shape`], which then hold until the transaction ends.
     pub fn describe(&self) -> Statement<'static> {
         let types = self.keys.iter().map(|key| format!("pg_typeof(CASE WHEN false THEN {} END)::text", of_row(key)));
-        let (keys, columns) = (Self::shapes(&self.keys), Self::shapes(&self.columns));
+        let keys = Self::shapes(&self.keys);
+        let columns = Self::shapes(&self.columns);
         Statement::new(self.without_rows(&format!("{keys}, {columns}, ARRAY[{}]", listed(types, ", "))))
     }
 
@@ -104,7 +105,7 @@ impl Layout {
         listed(self.keys.iter().enumerate().map(spelling), ", ")
     }
 
-    /// It gives the key as Postgres spells it, and fails only if the values are not of the columns' types, or if it
+    /// Selects the key as Postgres spells it, and fails only if the values are not of the columns' types, or if it
     /// also does without any.
     pub fn spell<'a>(&self, shape: &Shape, parts: Option<&'a Parts>) -> Statement<'a> {
         let mut statement = Statement::new("");
@@ -118,13 +119,15 @@ impl Layout {
         listed(columns.map(|column| as_seen(&of_row(column))), ", ")
     }
 
-    /// It gives the row's key and columns, then the given key as Postgres spells it, then the keys' half of the shape.
+    /// Selects the row's key and columns, then the given key as Postgres spells it, then the keys' half of the shape.
     /// Without a row the first are NULL.
     pub fn load<'a>(&self, shape: &Shape, parts: &'a Parts) -> Statement<'a> {
         let mut statement = Statement::new("");
-        let (matches, spellings) =
-            (self.matches(&mut statement, shape, parts), self.spellings(&mut statement, shape, Some(parts)));
-        let (row, shapes, table) = (self.row(true), Self::shapes(&self.keys), &self.table);
+        let matches = self.matches(&mut statement, shape, parts);
+        let spellings = self.spellings(&mut statement, shape, Some(parts));
+        let row = self.row(true);
+        let shapes = Self::shapes(&self.keys);
+        let table = &self.table;
         statement.sql = format!(
             "SELECT {row}, {spellings}, {shapes} FROM (SELECT) AS one LEFT JOIN {table} AS t ON {matches} LIMIT 2"
         );
@@ -166,7 +169,7 @@ impl Layout {
         statement
     }
 
-    /// It gives the key of each row that has one of these, and with `with_columns` its columns.
+    /// Selects the key of each row that has one of these, and with `with_columns` its columns.
     pub fn select<'a>(&self, shape: &Shape, keys: &[&'a Parts], with_columns: bool) -> Statement<'a> {
         let mut statement = Statement::new("");
         let matches = listed(keys.iter().map(|parts| self.matches(&mut statement, shape, parts)), " OR ");
@@ -174,9 +177,10 @@ impl Layout {
         statement
     }
 
-    /// It gives the highest keys below that one, each with the bytes of its columns.
+    /// Selects the highest keys below that one, each with the bytes of its columns.
     pub fn descend<'a>(&self, shape: &Shape, below: Option<&'a Parts>, count: usize) -> Statement<'a> {
-        let (mut statement, keys) = (Statement::new(""), || self.keys.iter().map(|key| of_row(key)));
+        let mut statement = Statement::new("");
+        let keys = || self.keys.iter().map(|key| of_row(key));
         let mut conditions = listed(keys().map(|key| format!("{key} IS NOT NULL")), " AND ");
         if let Some(parts) = below {
             let bound = parts.iter().zip(&shape.keys).map(|(part, &is_bytes)| statement.bind(Some(part), is_bytes));
@@ -193,7 +197,7 @@ impl Layout {
         statement
     }
 
-    /// It says whether the rows are stored. To list a view or a foreign table may cost anything.
+    /// Selects whether the rows are stored. To list a view or a foreign table may cost anything.
     pub fn is_stored(&self) -> Statement<'_> {
         let sql = "SELECT EXISTS (SELECT FROM pg_class WHERE oid = $1::regclass AND relkind IN ('r', 'p', 'm'))";
         Statement::new(sql).with(&self.table, Type::TEXT)
@@ -227,13 +231,13 @@ impl Layout {
             }
             New::Default => format!("{} = DEFAULT", quoted(&self.columns[index])),
         };
-        let (assignments, matches) =
-            (listed(values.iter().map(assign), ", "), self.matches(&mut statement, shape, parts));
+        let assignments = listed(values.iter().map(assign), ", ");
+        let matches = self.matches(&mut statement, shape, parts);
         statement.sql = format!("UPDATE {} AS t SET {assignments} WHERE {matches}", self.table);
         statement
     }
 
-    /// It gives a row if the row has these values already, as their types judge that.
+    /// Selects a row if the row has these values already, as their types judge that.
     pub fn compare<'a>(&self, shape: &Shape, parts: &'a Parts, values: &[(usize, Option<&'a [u8]>)]) -> Statement<'a> {
         let mut statement = Statement::new("");
         let mut conditions = self.matches(&mut statement, shape, parts);
@@ -247,7 +251,9 @@ impl Layout {
 
     /// With `had_the_key` it may take a key that only the table's identity should give out.
     pub fn insert<'a>(&self, shape: &Shape, parts: &'a Parts, values: &Values<'a>, had_the_key: bool) -> Statement<'a> {
-        let (mut statement, mut names, mut places) = (Statement::new(""), Vec::new(), Vec::new());
+        let mut statement = Statement::new("");
+        let mut names = Vec::new();
+        let mut places = Vec::new();
         for ((column, &is_bytes), part) in self.keys.iter().zip(&shape.keys).zip(parts) {
             names.push(quoted(column));
             places.push(statement.bind(Some(part), is_bytes));
@@ -258,7 +264,8 @@ impl Layout {
                 places.push(statement.bind(value, shape.columns[index]));
             }
         }
-        let (table, matches) = (&self.table, self.matches(&mut statement, shape, parts));
+        let table = &self.table;
+        let matches = self.matches(&mut statement, shape, parts);
         statement.sql = format!(
             "INSERT INTO {table} ({}) {} SELECT {} WHERE NOT EXISTS (SELECT FROM {table} AS t WHERE {matches})",
             names.join(", "),
@@ -273,7 +280,7 @@ impl Layout {
         format!("SELECT * FROM (SELECT {columns} FROM {} LIMIT 16) AS few ORDER BY random() LIMIT 1", self.table)
     }
 
-    /// It sets the column of some row to the value that it has.
+    /// Sets the column of some row to the value that it has.
     pub fn touch_any(&self, column: &str) -> Statement<'static> {
         let keys = listed(self.keys.iter().map(|key| quoted(key)), ", ");
         let column = quoted(column);
@@ -281,12 +288,12 @@ impl Layout {
         Statement::new(format!("UPDATE {} SET {column} = {column} WHERE ({keys}) = ({row})", self.table))
     }
 
-    /// It inserts some row a second time.
+    /// Inserts some row a second time.
     pub fn copy_any(&self) -> Statement<'static> {
         Statement::new(format!("INSERT INTO {} OVERRIDING SYSTEM VALUE {}", self.table, self.any_row("*")))
     }
 
-    /// It gives a mapped column that the role could update, if there is one, and whether it could insert.
+    /// Selects a mapped column that the role could update, if there is one, and whether it could insert.
     pub fn find_rights(&self) -> Statement<'_> {
         let sql = "SELECT (SELECT min(attname::text) FROM pg_attribute
                            WHERE attrelid = t AND attname = ANY($2::name[]) AND has_column_privilege(t, attnum, 'UPDATE')

@@ -14,7 +14,8 @@ impl Mapped {
         {
             return Ok(Recent::default());
         }
-        let (select, mut keys) = (self.layout.descend(&self.describe().await?, below.as_deref(), count), Vec::new());
+        let select = self.layout.descend(&self.describe().await?, below.as_deref(), count);
+        let mut keys = Vec::new();
         for row in &self.database.run(Purpose::Read, select).await?.rows {
             let bytes = row.try_get::<_, i64>(width)? as usize;
             keys.extend(read_key(row, 0, width)?.map(|key| (Bytes::from(key), bytes)));

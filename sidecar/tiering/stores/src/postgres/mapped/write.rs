@@ -97,7 +97,8 @@ impl Mapped {
     }
 
     fn statements<'a>(&self, shape: &Shape, write: &'a Write, action: Action) -> Vec<Statement<'a>> {
-        let (layout, Write { parts, values, .. }) = (&self.layout, write);
+        let layout = &self.layout;
+        let Write { parts, values, .. } = write;
         match action {
             Action::Nothing => Vec::new(),
             Action::Delete => vec![layout.delete(shape, parts)],
@@ -138,7 +139,9 @@ impl Mapped {
     ) -> Result<(), Fault> {
         let found = transaction.run(&self.selects(shape, writes, false)).await;
         let before = self.rows(&found.map_err(|failed| failed.into_fault(|_| None))?, false)?;
-        let (mut actions, mut statements, mut owners) = (Vec::new(), Vec::new(), Vec::new());
+        let mut actions = Vec::new();
+        let mut statements = Vec::new();
+        let mut owners = Vec::new();
         for write in writes {
             actions.push(write.action(before.contains_key(&*write.change.key)));
             statements.extend(self.statements(shape, write, actions[actions.len() - 1]));
@@ -189,9 +192,11 @@ impl Attempts for Mapped {
             Err(failed) if !failed.is_among(&["40", "55P03"]) => return Err(Fault::Store(failed.into())),
             opened => opened.map_err(|failed| failed.into_fault(|_| None))?,
         };
-        let (shape, mut later) = (read_shape(&opened[0])?, fences::later_epochs(&opened[2])?);
+        let shape = read_shape(&opened[0])?;
+        let mut later = fences::later_epochs(&opened[2])?;
 
-        let (mut verdicts, mut writes) = (vec![Verdict::Untried; changes.len()], Vec::new());
+        let mut verdicts = vec![Verdict::Untried; changes.len()];
+        let mut writes = Vec::new();
         for (index, &change) in changes.iter().enumerate() {
             match (later.remove(&*change.key), key::split(&change.key, self.layout.keys.len())) {
                 (Some(epochs), _) => verdicts[index] = Verdict::Superseded(epochs),

@@ -88,7 +88,7 @@ pub(super) struct Survey {
 }
 
 impl Survey {
-    /// They rewrite no row. A table that was restored without its function lacks only the trigger.
+    /// The statements rewrite no row. A table that was restored without its function lacks only the trigger.
     fn statements(&self, role: &Role) -> Vec<String> {
         let table = &self.full_name;
         let mut statements = Vec::new();

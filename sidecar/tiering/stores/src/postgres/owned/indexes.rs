@@ -54,7 +54,7 @@ pub(super) fn of_new_table(table: &str) -> [String; 2] {
 
 #[derive(Default)]
 pub(super) struct Indexes {
-    /// Those for tags and keys have been seen.
+    /// The indexes for tags and keys have been seen.
     serve_searches: AtomicBool,
     is_building: AtomicBool,
     trouble: Mutex<Option<String>>,
@@ -86,7 +86,8 @@ impl Owned {
         let (number, is_under_way): (i64, bool) = (done.only()?.try_get(3)?, done.only()?.try_get(4)?);
         let found = done.rows.iter().map(|row| Ok((row.try_get(0)?, row.try_get(1)?, row.try_get(2)?)));
         let found: Vec<(&str, bool, &str)> = found.collect::<Result<_, StoreError>>()?;
-        let (mut statements, mut serve_searches) = (Vec::new(), true);
+        let mut statements = Vec::new();
+        let mut serve_searches = true;
         for index in [Index::Tags, Index::Keys].into_iter().chain(self.is_moving.then_some(Index::Ages)) {
             let (suffix, words) = index.marks();
             let alike = || found.iter().filter(|(definition, ..)| definition.contains(words));
@@ -120,7 +121,8 @@ impl Owned {
         if statements.is_empty() || self.indexes.is_building.swap(true, Relaxed) {
             return Ok(());
         }
-        let (database, indexes) = (self.database.clone(), self.indexes.clone());
+        let database = self.database.clone();
+        let indexes = self.indexes.clone();
         tokio::spawn(async move {
             *indexes.trouble.lock() = build(&database, &statements).await.err().map(|why| {
                 let sql = statements.join("; ");

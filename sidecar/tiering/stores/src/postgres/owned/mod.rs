@@ -46,13 +46,13 @@ pub struct Owned {
     database: Database,
     table: String,
     cache: String,
-    /// It has been found to be there, and to be Larder's.
+    /// The table has been found to be there, and to be Larder's.
     is_there: AtomicBool,
     tidied: Tidied,
     indexes: Arc<Indexes>,
     migration: Migration,
     blame: Blame,
-    /// Its rows move on to a farther store.
+    /// The table's rows move on to a farther store.
     is_moving: bool,
 }
 
@@ -129,7 +129,8 @@ impl Owned {
     }
 
     fn upsert<'a>(&'a self, terms: Terms<'_>, changes: &[&'a Change]) -> Statement<'a> {
-        let (table, renewal) = (&self.table, if self.is_moving { ", stored_at = now()" } else { "" });
+        let table = &self.table;
+        let renewal = if self.is_moving { ", stored_at = now()" } else { "" };
         let [column, value, update] = match self.migration.has_versions() {
             true => [
                 ", item_version",
@@ -227,7 +228,8 @@ impl Store for Owned {
     }
 
     async fn verify(&self, writes: bool) -> Result<(), StoreError> {
-        let (table, role) = (&self.table, self.database.role(writes).await?);
+        let table = &self.table;
+        let role = self.database.role(writes).await?;
         role.require(12, "a table of Larder's")?;
         OwnTable { name: table, definition }.ensure(&self.database, &role, writes).await?;
         let select =

@@ -38,7 +38,7 @@ pub enum Place<T> {
 pub enum Due {
     /// The oldest, for so many bytes, and all that were stored before that time.
     Old { excess: u64, before: u64 },
-    /// Those that were deleted or expired before this time.
+    /// The rows that were deleted or expired before this time.
     Ended(u64),
 }
 
@@ -56,7 +56,7 @@ pub struct Resident {
 pub enum Fate {
     Moved,
     Buried,
-    /// It goes to the back of the queue.
+    /// The row goes to the back of the queue.
     Stays,
 }
 
