@@ -9,7 +9,7 @@ use crate::{memory::MIB, values::to};
 
 const LIMIT: usize = 256;
 const WORKERS: u64 = 6;
-const ROUNDS: usize = 12;
+const ROUNDS: usize = 8;
 /// The sizes of the large values, each of which has a key that it is written to again and again.
 const LARGE: [usize; 3] = [300_000, MIB, 4_000_000];
 

@@ -22,6 +22,10 @@ impl Holding {
         self.share.is_empty() && self.reservation.is_none()
     }
 
+    pub fn bytes(&self) -> usize {
+        self.share.bytes() + self.reservation.as_ref().map_or(0, Reservation::bytes)
+    }
+
     /// Gives the share back to its pool, if the work memory has room for it. Returns whether no share is left.
     pub fn leave_pool(&mut self, work: &Arc<WorkMemory>) -> bool {
         if !self.share.is_empty() {

@@ -163,6 +163,7 @@ impl<'a> Wire<'a> {
     async fn wait_for_reader(&mut self, mut reply_memory: Share, shared_bytes: usize) -> io::Result<()> {
         let work = &self.memory.work;
         let began = Instant::now();
+        let held_for_replies: usize = self.replies.iter().map(Holding::bytes).sum();
         let mut read_at = began;
         let mut unsent = work.reservation();
         let mut has_left_pools = false;
@@ -186,13 +187,13 @@ impl<'a> Wire<'a> {
 
             if !has_left_pools
                 && began.elapsed() >= STALL
-                && unsent.try_resize(STALLED_SOCKET + self.output.len().saturating_sub(shared_bytes))
+                && unsent.try_resize(STALLED_SOCKET + self.output.len().saturating_sub(shared_bytes + held_for_replies))
             {
                 reply_memory = Share::default();
                 let holdings = [&mut self.buffers, &mut self.long_pipeline, &mut self.request];
                 has_left_pools = holdings.into_iter().chain(&mut self.replies).all(|holding| holding.leave_pool(work));
             }
-            held = unsent.bytes() + self.backlog.bytes() + self.inbox.backlog();
+            held = held_for_replies + unsent.bytes() + self.backlog.bytes() + self.inbox.backlog();
             let is_in_the_way = match read_at.elapsed() {
                 _ if !has_left_pools => began.elapsed() > SLOW_CLIENT,
                 idle if idle > SLOW_CLIENT => work.is_short() || work.is_overdrawn() || input == ReadAhead::NoMemory,
