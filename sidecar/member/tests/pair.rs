@@ -401,12 +401,12 @@ fn large_commits_to_one_partition_never_make_an_append_too_large_for_a_link() {
     pair.inboxes[1].clear();
     pair.members[0].handle_link_reset(IDS[1]);
     pair.members[1].handle_link_reset(IDS[0]);
-    let mut longest = 0;
-    for _ in 0..20 {
-        pair.run(1, |_| true);
-        longest = pair.inboxes[1].iter().map(Vec::len).fold(longest, usize::max);
-    }
-    assert!(longest < 48 * MIB, "{longest}");
+    let fits_a_frame = |message: &Message| {
+        let mut bytes = Vec::new();
+        message.encode(&mut bytes);
+        bytes.len() <= 48 * MIB
+    };
+    pair.run(20, fits_a_frame);
     assert_eq!(pair.replies.len() as u64, TRANSACTIONS);
     assert_eq!(pair.members[1].totals(CACHE).items as u64, 2 * TRANSACTIONS);
 }
