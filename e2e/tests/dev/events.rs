@@ -125,7 +125,9 @@ fn a_subscriber_that_does_not_read_is_told_of_the_gap_in_bounded_memory() {
         writer.publish("news", "m".repeat(30_000)).unwrap();
     }
     assert!(member.memory("VmHWM") < 64 << 20 && events.any(|(name, _)| name == "gap"));
-    assert!(std::iter::repeat_with(|| channel.receive()).take_while(|reply| !reply.0.is_empty()).count() < 4000);
+    // The subscriber is disconnected, which may be in the middle of a message.
+    let received = std::io::copy(&mut channel.0, &mut std::io::sink()).unwrap();
+    assert!(received < 4000 * 30_000, "{received}");
 }
 
 #[test]
