@@ -22,3 +22,13 @@ pub fn release() {
     // SAFETY: it may be called at any time from any thread, and touches only memory that is free.
     unsafe { libmimalloc_sys::mi_collect(true) }
 }
+
+/// Has pages go back to the system as soon as they are unused, or else after mimalloc's usual second. The first costs a
+/// page fault for each page that is used again.
+pub fn set_release_at_once(at_once: bool) {
+    // The bindings have no name for it.
+    const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
+    let millis = if at_once { 0 } else { 1000 };
+    // SAFETY: the option is one word that mimalloc reads whenever a page falls empty, and either value is right then.
+    unsafe { libmimalloc_sys::mi_option_set(PURGE_DELAY, millis) }
+}

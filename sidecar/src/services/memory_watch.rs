@@ -16,8 +16,12 @@ const REREAD_LIMIT: Duration = Duration::from_millis(500);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
 const USUAL_PAUSE: Duration = Duration::from_millis(100);
 const IDLE_PAUSE: Duration = Duration::from_millis(500);
-/// Above this share of the limit, freed memory goes back at once.
+/// Above this share of the limit, freed memory goes back in every round.
 const RELEASE_PERCENT: usize = 84;
+/// Large work can free several percent of the limit between two rounds. So above this share, and for a while after such
+/// work was seen, freed memory goes back at once.
+const LARGE_WORK_RELEASE_PERCENT: usize = 70;
+const LARGE_WORK_LINGERS: Duration = Duration::from_secs(1);
 /// How much further the process may go while clients are giving memory back.
 const GRACE_PERCENT: usize = 3;
 
@@ -50,6 +54,7 @@ pub async fn run(core: Arc<Core>, stores: Arc<Stores>, mut source: LimitSource) 
     let mut withheld = 0;
     let mut last = Sample::default();
     let mut limit_read_at = Instant::now();
+    let mut large_work_until = Instant::now();
     loop {
         if limit_read_at.elapsed() >= REREAD_LIMIT {
             limit_read_at = Instant::now();
@@ -76,6 +81,12 @@ pub async fn run(core: Arc<Core>, stores: Arc<Stores>, mut source: LimitSource) 
             larder_engine::memory::release();
             sample.resident = resident();
         }
+
+        if memory.work.used() > percent {
+            large_work_until = Instant::now() + LARGE_WORK_LINGERS;
+        }
+        let is_near_limit = sample.resident > LARGE_WORK_RELEASE_PERCENT * percent;
+        larder_engine::memory::set_release_at_once(is_near_limit && Instant::now() < large_work_until);
 
         let was_whole = withheld == 0;
         // What work has overdrawn is being given back.
