@@ -18,8 +18,9 @@ const USUAL_PAUSE: Duration = Duration::from_millis(100);
 const IDLE_PAUSE: Duration = Duration::from_millis(500);
 /// Above this share of the limit, freed memory goes back in every round.
 const RELEASE_PERCENT: usize = 84;
-/// Large work can free several percent of the limit between two rounds. So above this share, and for a while after such
-/// work was seen, freed memory goes back at once.
+/// Work can free several percent of the limit between two rounds. So above this share, freed memory goes back at once.
+const RELEASE_AT_ONCE_PERCENT: usize = 86;
+/// The same share while large work runs, and for a while after it.
 const LARGE_WORK_RELEASE_PERCENT: usize = 70;
 const LARGE_WORK_LINGERS: Duration = Duration::from_secs(1);
 /// How much further the process may go while clients are giving memory back.
@@ -85,8 +86,9 @@ pub async fn run(core: Arc<Core>, stores: Arc<Stores>, mut source: LimitSource) 
         if memory.work.used() > percent {
             large_work_until = Instant::now() + LARGE_WORK_LINGERS;
         }
-        let is_near_limit = sample.resident > LARGE_WORK_RELEASE_PERCENT * percent;
-        larder_engine::memory::set_release_at_once(is_near_limit && Instant::now() < large_work_until);
+        let has_large_work = Instant::now() < large_work_until;
+        let at_once_percent = if has_large_work { LARGE_WORK_RELEASE_PERCENT } else { RELEASE_AT_ONCE_PERCENT };
+        larder_engine::memory::set_release_at_once(sample.resident > at_once_percent * percent);
 
         let was_whole = withheld == 0;
         // What work has overdrawn is being given back.
