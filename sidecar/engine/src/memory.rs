@@ -23,10 +23,10 @@ pub fn release() {
     unsafe { libmimalloc_sys::mi_collect(true) }
 }
 
-/// Has pages go back to the system as soon as they are unused, or else after mimalloc's usual second. The first costs a
+/// Has pages go back to the system as soon as they are unused, or else after mimalloc's usual second. At once costs a
 /// page fault for each page that is used again.
 pub fn set_release_at_once(at_once: bool) {
-    // The bindings have no name for it.
+    // The bindings have no name for `mi_option_purge_delay`.
     const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
     let millis = if at_once { 0 } else { 1000 };
     // SAFETY: the option is one word that mimalloc reads whenever a page falls empty, and either value is right then.

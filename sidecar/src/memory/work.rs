@@ -1,7 +1,7 @@
 //! Memory for work that is large or that waits for a client: wide commands, transactions, unread replies and messages.
 //!
-//! Its capacity is all that items and other work are not using. It never makes items give way: a reservation that does
-//! not fit waits, or is refused.
+//! Work may use all that items and other work leave. Items never give way to work: a reservation that does not fit waits,
+//! or is refused.
 
 use std::{
     sync::{

@@ -36,7 +36,7 @@ struct Sample {
 /// The part of the item budget that is kept back because items take more than they are charged, as when a change in
 /// their sizes leaves the allocator's pages half empty.
 ///
-/// It grows only as far as new data has come, so neither work nor time makes the member evict.
+/// The withheld part grows only as far as new data has come, so neither work nor time makes the member evict.
 fn withheld_after(withheld: usize, budget: usize, danger: usize, before: Sample, now: Sample) -> usize {
     let Some(excess) = now.resident.checked_sub(danger) else {
         return withheld.saturating_sub((danger - now.resident) / 16);

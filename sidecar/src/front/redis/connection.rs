@@ -400,7 +400,7 @@ impl<'a> Connection<'a> {
         let context = &*self.executor.context;
         let name = spec.name;
         match (name, args) {
-            // These need not wait for the commands before them, which would cost each of those a round trip.
+            // The commands below join the batch. Waiting for earlier commands would cost each of those a round trip.
             ("ping" | "echo", _) if self.subscriptions.is_empty() => {
                 let frame = self.run_on_connection(name, args)?;
                 self.batch.say(frame);

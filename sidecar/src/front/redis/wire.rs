@@ -216,9 +216,9 @@ impl<'a> Wire<'a> {
         !self.long_pipeline.is_empty()
     }
 
-    /// Waits for memory for the command that is arriving. Returns how much that has now, or `None` if there is too little.
+    /// Waits for memory for the command that is arriving. Returns the bytes granted, or `None` if there are too few.
     pub async fn admit_request(&mut self, bytes: usize) -> Option<usize> {
-        // Its later words may ask for more.
+        // The grant has slack, since the command's later arguments may need more.
         let granted = bytes + READ + bytes / 8;
         let pool = &self.memory.requests;
         if bytes <= pool.size() && self.request.reservation.is_none() {
